@@ -1,0 +1,83 @@
+//! Tensors from bytes, and bytes from tensors.
+
+use napi::{Error, Result, bindgen_prelude::Uint8ArraySlice};
+use napi_derive::napi;
+
+use super::{Extent, Handle, devices::DeviceName, require};
+use crate::{
+    bytes::{
+        bits::{self, Packing},
+        numbers::{self, NumberType},
+    },
+    tensor::{Elements, Kind, Shape},
+};
+
+#[napi(object)]
+#[derive(Clone, Copy)]
+pub struct CodePacking {
+    pub bits: u32,
+    /// The length of a padded row. Without it, rows follow each other bit to bit.
+    pub row_bytes: Option<u32>,
+}
+
+impl CodePacking {
+    fn checked(self, shape: Shape, bytes: usize) -> Result<Packing> {
+        let width = self.bits as usize;
+        require((1..=16).contains(&width), "codes take 1 to 16 bits")?;
+        let (runs, run_codes) =
+            if self.row_bytes.is_some() { (shape.rows, shape.columns) } else { (1, shape.len()) };
+        let least = (run_codes * width).div_ceil(8);
+        let run_bytes = self.row_bytes.map_or(least, |bytes| bytes as usize);
+        require(run_bytes >= least && runs * run_bytes == bytes, "the bytes do not fit the shape")?;
+        Ok(Packing { width, run_codes, run_bytes })
+    }
+}
+
+#[napi(catch_unwind)]
+pub fn zeros(shape: Extent, device: DeviceName) -> Result<Handle> {
+    Handle::wrap(device.device()?.zeros(shape.shape()?, Kind::Values))
+}
+
+#[napi(catch_unwind)]
+pub fn read_numbers(
+    bytes: &[u8],
+    number_type: NumberType,
+    shape: Extent,
+    device: DeviceName,
+) -> Result<Handle> {
+    let shape = shape.shape()?;
+    require(bytes.len() == shape.len() * number_type.size(), "the bytes do not fit the shape")?;
+    Handle::wrap(device.device()?.upload(shape, Elements::Values(numbers::read(bytes, number_type))))
+}
+
+#[napi(catch_unwind)]
+pub fn unpack_codes(bytes: &[u8], packing: CodePacking, shape: Extent, device: DeviceName) -> Result<Handle> {
+    let shape = shape.shape()?;
+    let codes = bits::unpack(bytes, packing.checked(shape, bytes.len())?, shape.len());
+    Handle::wrap(device.device()?.upload(shape, Elements::Codes(codes)))
+}
+
+#[napi(catch_unwind)]
+pub fn write_numbers(x: &Handle, number_type: NumberType, mut output: Uint8ArraySlice) -> Result<()> {
+    let x = x.values()?;
+    require(output.len() == x.shape.len() * number_type.size(), "the bytes do not fit the shape")?;
+    if let Elements::Values(values) = &*x.device().download(x).map_err(Error::from_reason)? {
+        numbers::write(values, number_type, writable(&mut output));
+    }
+    Ok(())
+}
+
+#[napi(catch_unwind)]
+pub fn pack_codes(x: &Handle, packing: CodePacking, mut output: Uint8ArraySlice) -> Result<()> {
+    let x = x.of(Kind::Codes)?;
+    let packing = packing.checked(x.shape, output.len())?;
+    if let Elements::Codes(codes) = &*x.device().download(x).map_err(Error::from_reason)? {
+        bits::pack(codes, packing, writable(&mut output));
+    }
+    Ok(())
+}
+
+fn writable<'a>(array: &'a mut Uint8ArraySlice) -> &'a mut [u8] {
+    // SAFETY: the call is synchronous, so JavaScript cannot touch the array until it returns.
+    unsafe { array.as_mut() }
+}

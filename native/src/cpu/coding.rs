@@ -1,0 +1,119 @@
+//! Between values and codes, for any format: the format arrives as a grid or a table.
+
+use std::hint::select_unpredictable;
+
+use super::rows::{self, Widener, row_of};
+use crate::{
+    ops::{Grid, Scaling, rank},
+    tensor::Tensor,
+};
+
+/// Values searched together; their positions stay in vector registers.
+const BATCH: usize = 64;
+/// Up to this many boundaries, comparing with each beats a binary search and its gathers.
+const FEW_BOUNDARIES: usize = 64;
+
+#[derive(Default)]
+struct Scratch {
+    scales: Widener,
+    zeros: Widener,
+    scaled: Vec<f32>,
+}
+
+pub fn encode(x: &Tensor, scaling: &Scaling, grid: &Grid) -> Tensor {
+    let columns = x.shape.columns;
+    let codes = rows::build(
+        x.shape,
+        columns,
+        #[inline(always)]
+        |scratch: &mut Scratch, row, output| {
+            let scaled = &mut scratch.scaled;
+            scaled.resize(columns.next_multiple_of(BATCH), 0.0);
+            let scales = scratch.scales.row(scaling.scales, scaling.spread, row, columns);
+            for ((scaled, &value), &scale) in
+                scaled.iter_mut().zip(row_of(x.values(), x.shape, row)).zip(scales)
+            {
+                *scaled = value / if scale == 0.0 { f32::INFINITY } else { scale };
+            }
+            if let Some(zeros) = scaling.zeros {
+                let zeros = scratch.zeros.row(zeros, scaling.spread, row, columns);
+                scaled.iter_mut().zip(zeros).for_each(|(scaled, zero)| *scaled += zero);
+            }
+            for (output, batch) in output.chunks_mut(BATCH).zip(scaled.as_chunks().0) {
+                let codes = round(batch, output.len(), grid);
+                output.iter_mut().zip(codes).for_each(|(output, code)| *output = code as u16);
+            }
+        },
+    );
+    Tensor::from_codes(x.shape, codes)
+}
+
+/// Clamps the index, where a bounds check would keep the loop around it from being vectorized.
+#[inline(always)]
+fn look_up<T: Copy>(table: &[T], index: u32) -> T {
+    table[(index as usize).min(table.len().checked_sub(1).expect("tables are not empty"))]
+}
+
+/// The codes of the first `count` values.
+#[inline(always)]
+fn round(values: &[f32; BATCH], count: usize, Grid { boundaries, codes }: &Grid) -> [u32; BATCH] {
+    let mut ranks = [0; BATCH];
+    ranks.iter_mut().zip(values).for_each(|(ranked, &value)| *ranked = rank(value));
+    if boundaries.len() <= FEW_BOUNDARIES {
+        let mut found = [codes[0].into(); BATCH];
+        for (&boundary, &code) in boundaries.iter().zip(&codes[1..]) {
+            for (found, &ranked) in found.iter_mut().zip(&ranks) {
+                *found = select_unpredictable(ranked >= boundary, code.into(), *found);
+            }
+        }
+        return found;
+    }
+    let mut positions = [0; BATCH];
+    let mut candidates = codes.len() as u32;
+    while candidates > 1 {
+        let half = candidates / 2;
+        for (position, &ranked) in positions.iter_mut().zip(&ranks[..count]) {
+            *position += select_unpredictable(ranked >= look_up(boundaries, *position + half - 1), half, 0);
+        }
+        candidates -= half;
+    }
+    positions[..count].iter_mut().for_each(|position| *position = look_up(codes, *position).into());
+    positions
+}
+
+pub fn decode(codes: &Tensor, scaling: &Scaling, table: &[f32]) -> Tensor {
+    let columns = codes.shape.columns;
+    let values = rows::build(
+        codes.shape,
+        columns,
+        #[inline(always)]
+        |scratch: &mut Scratch, row, output: &mut [f32]| {
+            for (output, &code) in output.iter_mut().zip(row_of(codes.codes(), codes.shape, row)) {
+                *output = look_up(table, code.into());
+            }
+            if let Some(zeros) = scaling.zeros {
+                let zeros = scratch.zeros.row(zeros, scaling.spread, row, columns);
+                output.iter_mut().zip(zeros).for_each(|(output, zero)| *output -= zero);
+            }
+            let scales = scratch.scales.row(scaling.scales, scaling.spread, row, columns);
+            output.iter_mut().zip(scales).for_each(|(output, scale)| *output *= scale);
+        },
+    );
+    Tensor::from_values(codes.shape, values)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_searches_count_the_boundaries_at_or_below_a_value() {
+        let values = std::array::from_fn(|i| i as f32 * 4.5 - 8.0);
+        for count in 0..300u16 {
+            let boundaries: Vec<i32> = (0..count).map(|i| rank(f32::from(i))).collect();
+            let expected = values.map(|value| (0..count).filter(|&i| f32::from(i) <= value).count() as u32);
+            let grid = Grid { boundaries: &boundaries, codes: &(0..=count).collect::<Vec<_>>() };
+            assert_eq!(round(&values, BATCH, &grid), expected, "{count} boundaries");
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Pooling and histograms.
+
+use rayon::prelude::*;
+
+use super::rows::{self, row_of};
+use crate::{
+    ops::{Bins, Reducer, rank},
+    tensor::{Shape, Tensor},
+};
+
+const LANES: usize = 16;
+
+pub fn pool(x: &Tensor, block: Shape, reducer: Reducer) -> Tensor {
+    match reducer {
+        Reducer::Min => pool_with::<Min>(x, block),
+        Reducer::Max => pool_with::<Max>(x, block),
+        Reducer::Extreme => pool_with::<Extreme>(x, block),
+        Reducer::Norm => pool_with::<Norm>(x, block),
+        Reducer::First => pool_with::<First>(x, block),
+    }
+}
+
+/// A reduction that gives the same result when applied to its own partial results.
+trait Reduce {
+    fn reduce(values: &[f32]) -> f32;
+}
+
+/// Reduces along rows, then down columns, so that even a single block uses every thread.
+fn pool_with<R: Reduce>(x: &Tensor, block: Shape) -> Tensor {
+    let narrow = x.shape.in_blocks(Shape::new(1, block.columns));
+    let across = rows::build(
+        narrow,
+        x.shape.columns,
+        #[inline(always)]
+        |(): &mut (), row, output| {
+            let blocks = row_of(x.values(), x.shape, row).chunks(block.columns);
+            for (output, values) in output.iter_mut().zip(blocks) {
+                *output = R::reduce(values);
+            }
+        },
+    );
+    if block.rows == 1 {
+        return Tensor::from_values(narrow, across);
+    }
+    let shape = x.shape.in_blocks(block);
+    let down = rows::build(
+        shape,
+        block.rows * shape.columns,
+        #[inline(always)]
+        |gathered: &mut Vec<f32>, row, output| {
+            let band = &across[narrow.span(row * block.rows..narrow.rows.min((row + 1) * block.rows))];
+            for (column, output) in output.iter_mut().enumerate() {
+                gathered.clear();
+                gathered.extend(band[column..].iter().step_by(shape.columns));
+                *output = R::reduce(gathered);
+            }
+        },
+    );
+    Tensor::from_values(shape, down)
+}
+
+struct Min;
+struct Max;
+struct Extreme;
+struct Norm;
+struct First;
+
+impl Reduce for Min {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        unrank(values.iter().fold(i32::MAX, |least, &value| least.min(rank(value))))
+    }
+}
+
+impl Reduce for Max {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        unrank(values.iter().fold(i32::MIN, |most, &value| most.max(rank(value))))
+    }
+}
+
+/// Ranking is its own inverse.
+#[inline(always)]
+fn unrank(ranked: i32) -> f32 {
+    f32::from_bits(rank(f32::from_bits(ranked as u32)) as u32)
+}
+
+impl Reduce for Extreme {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        // With the sign rotated to the lowest bit, integer order is order of magnitude.
+        let (mut favouring_minus, mut favouring_plus) = (0, 0);
+        for value in values {
+            let key = value.to_bits().rotate_left(1);
+            favouring_minus = key.max(favouring_minus);
+            favouring_plus = (key ^ 1).max(favouring_plus);
+        }
+        let largest = f32::from_bits(favouring_minus.rotate_right(1));
+        let both_signs_reach_it = favouring_minus == favouring_plus;
+        if both_signs_reach_it {
+            return values.iter().copied().find(|value| value.abs() == largest.abs()).unwrap_or(largest);
+        }
+        largest
+    }
+}
+
+impl Reduce for Norm {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        let square = |value: f32| f64::from(value) * f64::from(value);
+        let (chunks, rest) = values.as_chunks::<LANES>();
+        let mut sums = [0.0; LANES];
+        for chunk in chunks {
+            for (sum, &value) in sums.iter_mut().zip(chunk) {
+                *sum += square(value);
+            }
+        }
+        (sums.iter().sum::<f64>() + rest.iter().map(|&value| square(value)).sum::<f64>()).sqrt() as f32
+    }
+}
+
+impl Reduce for First {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        values[0]
+    }
+}
+
+pub fn histogram(values: &[f32], bins: Bins) -> Vec<u32> {
+    let per_unit = bins.per_unit();
+    let slot = |value: f32| match value {
+        _ if value.is_finite() => {
+            (((value - bins.low) * per_unit) as u32).min(bins.count as u32 - 1) as usize
+        }
+        _ if value.is_nan() => bins.count,
+        _ => bins.count + 1,
+    };
+    let empty = || vec![0; bins.count + 2];
+    values
+        .par_chunks(1 << 16)
+        .fold(empty, |mut counts, values| {
+            values.iter().for_each(|&value| counts[slot(value)] += 1);
+            counts
+        })
+        .reduce(empty, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect())
+}

@@ -1,0 +1,168 @@
+//! The op set in WGSL, through wgpu. Every element is an f32 here, codes included.
+
+mod context;
+mod launch;
+
+use std::{borrow::Cow, ops::Range};
+
+pub use context::{Gpu, adapters};
+use launch::{Binding, Kernel};
+
+use crate::{
+    ops::{Bins, Device, Grid, Operator, Reducer, Result, Scaling, Spread, Transfer},
+    tensor::{Elements, Kind, Shape, Storage, Tensor},
+};
+
+/// The most values one invocation reduces. Longer blocks take several passes, which keeps loops
+/// far from the driver's watchdog and sums accurate in f32.
+const POOL_RUN: usize = 64;
+
+macro_rules! kernel {
+    ($name:literal) => {
+        Kernel { name: $name, source: include_str!(concat!("shaders/", $name, ".wgsl")) }
+    };
+}
+
+pub struct Buffer {
+    pub gpu: &'static Gpu,
+    pub kind: Kind,
+    pub raw: wgpu::Buffer,
+}
+
+impl Device for Gpu {
+    fn zeros(&'static self, shape: Shape, kind: Kind) -> Result<Tensor> {
+        let raw = self.allocate(shape.len())?;
+        Ok(Tensor { shape, storage: Storage::Gpu(Buffer { gpu: self, kind, raw }) })
+    }
+
+    fn upload(&'static self, shape: Shape, elements: Elements) -> Result<Tensor> {
+        let tensor = self.zeros(shape, elements.kind())?;
+        let values: Cow<[f32]> = match &elements {
+            Elements::Values(values) => values.into(),
+            Elements::Codes(codes) => codes.iter().copied().map(f32::from).collect(),
+        };
+        self.write(tensor.buffer(), &values)?;
+        Ok(tensor)
+    }
+
+    fn download<'a>(&self, x: &'a Tensor) -> Result<Cow<'a, Elements>> {
+        let values: Vec<f32> = self.read(x.buffer())?;
+        Ok(Cow::Owned(match x.kind() {
+            Kind::Values => Elements::Values(values),
+            Kind::Codes => Elements::Codes(values.into_iter().map(|code| code as u16).collect()),
+        }))
+    }
+
+    fn copy(&self, source: &Tensor, target: &mut Tensor, transfer: Transfer) -> Result<()> {
+        let Transfer { shape, from, to } = transfer;
+        let shifted = |by: usize| move |rows: Range<usize>| rows.start + by..rows.end + by;
+        let bindings = [Binding::rows(source, shifted(from.0)), Binding::rows(target, shifted(to.0))];
+        let arguments = [from.0, from.1, source.shape.columns, to.0, to.1, target.shape.columns];
+        self.launch(kernel!("copy"), shape, &bindings, &arguments)
+    }
+
+    fn transpose(&'static self, x: &Tensor) -> Result<Tensor> {
+        // A band of input rows scatters over the whole output, so a large tensor goes by strips.
+        let mut output = self.zeros(Shape::new(x.shape.columns, x.shape.rows), x.kind())?;
+        let height = (self.binding_elements / 2 / x.shape.columns).max(1);
+        for start in (0..x.shape.rows).step_by(height) {
+            let shape = Shape::new(x.shape.columns, height.min(x.shape.rows - start));
+            let strip = self.zeros(shape, x.kind())?;
+            let bindings =
+                [Binding::rows(x, move |_| start..start + shape.columns), Binding::aligned(&strip)];
+            self.launch(kernel!("transpose"), shape, &bindings, &[start, x.shape.columns])?;
+            self.copy(&strip, &mut output, Transfer { shape, from: (0, 0), to: (0, start) })?;
+        }
+        Ok(output)
+    }
+
+    fn combine(&'static self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor> {
+        let output = self.zeros(a.shape, Kind::Values)?;
+        let bindings = [Binding::aligned(a), Binding::spread(b, spread), Binding::aligned(&output)];
+        let arguments = [spread.block.rows, spread.block.columns, spread.first_row, operator as usize];
+        self.launch(kernel!("combine"), a.shape, &bindings, &arguments)?;
+        Ok(output)
+    }
+
+    fn pool(&'static self, x: &Tensor, block: Shape, reducer: Reducer) -> Result<Tensor> {
+        let across = self.pool_along(Axis::Across, x, block.columns, reducer)?;
+        if block.rows == 1 { Ok(across) } else { self.pool_along(Axis::Down, &across, block.rows, reducer) }
+    }
+
+    fn histogram(&'static self, x: &Tensor, bins: Bins) -> Result<Vec<u32>> {
+        let counts = self.allocate(bins.count + 2)?;
+        let arguments = [bins.count, bins.low.to_bits() as usize, bins.per_unit().to_bits() as usize];
+        self.launch(
+            kernel!("histogram"),
+            x.shape,
+            &[Binding::aligned(x), Binding::whole(&counts)],
+            &arguments,
+        )?;
+        self.read(&counts)
+    }
+
+    fn encode(&'static self, x: &Tensor, scaling: &Scaling, grid: &Grid) -> Result<Tensor> {
+        let codes = grid.codes.iter().map(|&code| i32::from(code));
+        let table: Vec<i32> = grid.boundaries.iter().copied().chain(codes).collect();
+        self.code(kernel!("encode"), x, scaling, bytemuck::cast_slice(&table), Kind::Codes)
+    }
+
+    fn decode(&'static self, codes: &Tensor, scaling: &Scaling, table: &[f32]) -> Result<Tensor> {
+        self.code(kernel!("decode"), codes, scaling, table, Kind::Values)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Axis {
+    Across,
+    Down,
+}
+
+impl Gpu {
+    /// Reduces each block of `length` values along an axis to its runs, and those until one is left.
+    fn pool_along(&'static self, axis: Axis, x: &Tensor, length: usize, reducer: Reducer) -> Result<Tensor> {
+        let Shape { rows, columns } = x.shape;
+        let run = match axis {
+            Axis::Across => POOL_RUN,
+            Axis::Down => (self.binding_elements / 2 / columns).clamp(2, POOL_RUN),
+        };
+        let runs = length.div_ceil(run);
+        let pooled = |extent: usize| extent / length * runs + (extent % length).div_ceil(run);
+        let start_of = move |index: usize| rows.min(index / runs * length + index % runs * run);
+        let (shape, input) = match axis {
+            Axis::Across => (Shape::new(rows, pooled(columns)), Binding::aligned(x)),
+            Axis::Down => (
+                Shape::new(pooled(rows), columns),
+                Binding::rows(x, move |r| start_of(r.start)..start_of(r.end)),
+            ),
+        };
+        let output = self.zeros(shape, Kind::Values)?;
+        let arguments = [axis as usize, rows, columns, length, run, reducer as usize];
+        self.launch(kernel!("pool"), shape, &[input, Binding::aligned(&output)], &arguments)?;
+        if runs == 1 { Ok(output) } else { self.pool_along(axis, &output, runs, reducer) }
+    }
+
+    fn code(
+        &'static self,
+        kernel: Kernel,
+        x: &Tensor,
+        scaling: &Scaling,
+        table: &[f32],
+        kind: Kind,
+    ) -> Result<Tensor> {
+        let Scaling { scales, zeros, spread } = *scaling;
+        let output = self.zeros(x.shape, kind)?;
+        let table_buffer = self.allocate(table.len())?;
+        self.write(&table_buffer, table)?;
+        let bindings = [
+            Binding::aligned(x),
+            Binding::spread(scales, spread),
+            Binding::spread(zeros.unwrap_or(scales), spread),
+            Binding::whole(&table_buffer),
+            Binding::aligned(&output),
+        ];
+        let arguments = [spread.block.rows, spread.block.columns, spread.first_row, zeros.is_some().into()];
+        self.launch(kernel, x.shape, &bindings, &arguments)?;
+        Ok(output)
+    }
+}

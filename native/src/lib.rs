@@ -1,0 +1,11 @@
+//! The loops of Quantlens. TypeScript decides; these kernels only run what they are handed.
+//!
+//! [`ops::Device`] is the op set, [`cpu`] and [`gpu`] implement it, [`bytes`] converts to and
+//! from stored bytes, and [`bindings`] checks arguments on their way in from JavaScript.
+
+pub mod bindings;
+mod bytes;
+mod cpu;
+mod gpu;
+mod ops;
+mod tensor;

@@ -1,0 +1,121 @@
+//! The op set: everything a device must be able to do.
+
+use std::{borrow::Cow, ops::Range};
+
+use napi_derive::napi;
+
+use crate::tensor::{Elements, Kind, Shape, Tensor};
+
+pub type Result<T> = std::result::Result<T, String>;
+
+/// The shaders switch on these in declaration order.
+#[napi(string_enum = "camelCase")]
+#[derive(Clone, Copy)]
+pub enum Reducer {
+    Min,
+    Max,
+    /// The first value of the largest magnitude. NaN outranks infinity, so neither gets lost.
+    Extreme,
+    /// The root of the sum of squares. Unlike the sum itself, it cannot leave the range of f32.
+    Norm,
+    First,
+}
+
+/// The shaders switch on these in declaration order.
+#[napi(string_enum = "camelCase")]
+#[derive(Clone, Copy)]
+pub enum Operator {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Min,
+    Max,
+    /// `a`, moved away from zero until its magnitude is at least `b`.
+    AtLeast,
+    /// `a` if it is finite, else `b`.
+    FiniteOr,
+}
+
+/// How a small tensor is laid over a large one: each of its values covers one block.
+#[derive(Clone, Copy)]
+pub struct Spread {
+    pub block: Shape,
+    /// The large tensor may be a band that starts at this row of the blocked matrix.
+    pub first_row: usize,
+}
+
+impl Spread {
+    /// The rows of the small tensor that cover these rows of the large one.
+    pub fn rows_over(self, rows: Range<usize>) -> Range<usize> {
+        let (start, end) = (self.first_row + rows.start, self.first_row + rows.end);
+        start / self.block.rows..end.div_ceil(self.block.rows)
+    }
+}
+
+/// weight = (element - zero) * scale, with one scale and zero point per block.
+pub struct Scaling<'a> {
+    pub scales: &'a Tensor,
+    pub zeros: Option<&'a Tensor>,
+    pub spread: Spread,
+}
+
+/// A rounding rule. A value takes `codes[i]`, where i counts the boundaries at or below it.
+pub struct Grid<'a> {
+    /// Ascending, as [`rank`]s.
+    pub boundaries: &'a [i32],
+    pub codes: &'a [u16],
+}
+
+/// An integer that sorts as the float does, with -0 below +0. Comparing ranks is exact on every
+/// device, where comparing floats depends on how subnormals are treated.
+#[inline(always)]
+pub fn rank(value: f32) -> i32 {
+    let bits = value.to_bits() as i32;
+    bits ^ ((bits >> 31) & i32::MAX)
+}
+
+/// Equal bins from `low` to `high`. Finite values beyond them fall into the end bins.
+#[derive(Clone, Copy)]
+pub struct Bins {
+    pub low: f32,
+    pub high: f32,
+    pub count: usize,
+}
+
+impl Bins {
+    pub fn per_unit(self) -> f32 {
+        self.count as f32 / (self.high - self.low)
+    }
+}
+
+/// A rectangle of `shape`, taken at `from` and put at `to`. Both are (row, column).
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    pub shape: Shape,
+    pub from: (usize, usize),
+    pub to: (usize, usize),
+}
+
+pub trait Device: Sync {
+    fn zeros(&'static self, shape: Shape, kind: Kind) -> Result<Tensor>;
+    fn upload(&'static self, shape: Shape, elements: Elements) -> Result<Tensor>;
+    fn download<'a>(&self, x: &'a Tensor) -> Result<Cow<'a, Elements>>;
+
+    fn copy(&self, source: &Tensor, target: &mut Tensor, transfer: Transfer) -> Result<()>;
+    fn slice(&'static self, x: &Tensor, corner: (usize, usize), shape: Shape) -> Result<Tensor> {
+        let mut slice = self.zeros(shape, x.kind())?;
+        self.copy(x, &mut slice, Transfer { shape, from: corner, to: (0, 0) }).map(|()| slice)
+    }
+    fn transpose(&'static self, x: &Tensor) -> Result<Tensor>;
+    fn combine(&'static self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor>;
+
+    /// One value per block: scale statistics, error sums and heatmap tiles are all this.
+    fn pool(&'static self, x: &Tensor, block: Shape, reducer: Reducer) -> Result<Tensor>;
+    /// The count of each bin, then of NaNs, then of infinities.
+    fn histogram(&'static self, x: &Tensor, bins: Bins) -> Result<Vec<u32>>;
+
+    fn encode(&'static self, x: &Tensor, scaling: &Scaling, grid: &Grid) -> Result<Tensor>;
+    /// A code past the end of the table takes its last value.
+    fn decode(&'static self, codes: &Tensor, scaling: &Scaling, table: &[f32]) -> Result<Tensor>;
+}
