@@ -1,0 +1,78 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import typescript from 'typescript-eslint';
+
+/** Imports only point down this list. */
+const ROOMS = [
+  'extension',
+  'cli',
+  'engine',
+  'methods',
+  'analysis',
+  'model',
+  'checkpoint',
+  'formats',
+  'tensor',
+  'protocol',
+];
+
+/** What a room must not know, though it lies below. Front ends do no arithmetic, so they see only the client. */
+const frontEnd = [
+  'engine/(?!client$)',
+  ...ROOMS.slice(ROOMS.indexOf('methods'), -1).map((room) => `${room}/`),
+];
+const UNKNOWN_TO = {
+  extension: ['cli/', ...frontEnd],
+  cli: frontEnd,
+  methods: ['checkpoint/'],
+  analysis: ['checkpoint/'],
+  model: ['checkpoint/'],
+};
+
+const forbid = (files, ...patterns) => ({
+  files,
+  rules: { 'no-restricted-imports': ['error', { patterns }] },
+});
+
+const rooms = ROOMS.map((room, index) => {
+  const closed = [...ROOMS.slice(0, index).map((above) => `${above}/`), ...(UNKNOWN_TO[room] ?? [])];
+  return forbid(
+    [`src/${room}/**`],
+    {
+      regex: `^(\\.\\./)+(${[...closed, 'webview/'].join('|')})`,
+      message: 'See the rooms in docs/architecture.md.',
+    },
+    ...(room === 'extension' ? [] : [{ regex: '^vscode$', message: 'Only src/extension knows the editor.' }]),
+    ...(room === 'tensor'
+      ? []
+      : [{ regex: '/tensor/addon$', allowTypeImports: true, message: 'Only src/tensor calls the addon.' }]),
+  );
+});
+
+export default defineConfig(
+  { ignores: ['dist', '.cache', 'native'] },
+  js.configs.recommended,
+  typescript.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ['test/e2e/**', 'test/bench/**', 'test/support/editor.mjs'],
+    languageOptions: { globals: globals.browser },
+  },
+  {
+    files: ['src/**/*.ts', 'webview/**/*.ts'],
+    extends: [typescript.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-non-null-assertion': 'error',
+    },
+  },
+  // The extension host loads its test modules with `require`.
+  { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  rooms,
+  forbid(['webview/**'], {
+    regex: '/src/(?!protocol/)|^(vscode$|node:)',
+    message: 'A page knows only src/protocol.',
+  }),
+);

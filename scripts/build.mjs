@@ -1,0 +1,98 @@
+/** Installs what is missing, then builds the addon and the bundles into `dist`. */
+
+import { copyFileSync, existsSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs';
+import path from 'node:path';
+
+import { findProgram, main, root, run, StepError } from './shell.mjs';
+
+const dist = path.join(root, 'dist');
+
+function installPackages() {
+  const [lock, installed] = ['package-lock.json', 'node_modules/.package-lock.json'].map((file) =>
+    statSync(path.join(root, file), { throwIfNoEntry: false }),
+  );
+  const isCurrent = installed && installed.mtimeMs >= (lock?.mtimeMs ?? 0) - 60_000;
+  if (isCurrent && existsSync(path.join(root, 'node_modules/esbuild'))) return;
+  // The flags undo what an outer `npm install --global` or `npm pack --dry-run` passes down.
+  run('npm', [
+    lock ? 'ci' : 'install',
+    '--ignore-scripts',
+    '--include=dev',
+    '--global=false',
+    '--dry-run=false',
+    `--prefix=${root}`,
+  ]);
+}
+
+function buildAddon() {
+  if (!findProgram('cargo'))
+    throw new StepError(
+      'Building Quantlens needs Rust, and cargo is not on the PATH. See https://rustup.rs.',
+    );
+  run('cargo', ['build', '--release', '--locked'], { cwd: path.join(root, 'native') });
+  const library =
+    process.platform === 'win32'
+      ? 'quantlens.dll'
+      : `libquantlens.${process.platform === 'darwin' ? 'dylib' : 'so'}`;
+  const built = path.resolve(root, 'native', process.env.CARGO_TARGET_DIR ?? 'target', 'release', library);
+  // Renamed into place, because overwriting a library crashes the processes that have it loaded.
+  copyFileSync(built, path.join(dist, 'addon.partial'));
+  renameSync(
+    path.join(dist, 'addon.partial'),
+    path.join(dist, `quantlens.${process.platform}-${process.arch}.node`),
+  );
+}
+
+async function bundle() {
+  const esbuild = await import('esbuild');
+  /** @type {import('esbuild').BuildOptions} */
+  const common = { absWorkingDir: root, outdir: dist, bundle: true, logLevel: 'warning' };
+  /** @type {import('esbuild').BuildOptions} */
+  const node = { ...common, platform: 'node', target: 'node20', external: ['vscode'] };
+  await Promise.all([
+    esbuild.build({
+      ...node,
+      entryPoints: { cli: 'src/cli/main.ts' },
+      banner: { js: '#!/usr/bin/env node' },
+    }),
+    esbuild.build({
+      ...node,
+      entryPoints: { engine: 'src/engine/main.ts', extension: 'src/extension/main.ts' },
+    }),
+    esbuild.build({
+      ...common,
+      entryPoints: [
+        { in: 'webview/main.ts', out: 'webview' },
+        { in: '@vscode/codicons/dist/codicon.css', out: 'codicon' },
+      ],
+      target: 'chrome128',
+      minify: true,
+      loader: { '.ttf': 'file' },
+    }),
+  ]);
+}
+
+export async function build() {
+  mkdirSync(dist, { recursive: true });
+  installPackages();
+  buildAddon();
+  await bundle();
+}
+
+/** Packs what is built, and gives the path of the .vsix. */
+export function packageExtension() {
+  const { name, version } = /** @type {{ name: string, version: string }} */ (
+    JSON.parse(readFileSync(path.join(root, 'package.json'), 'utf8'))
+  );
+  const target = `${process.platform}-${process.arch}`;
+  const vsix = path.join(root, `${name}-${version}-${target}.vsix`);
+  const flags = ['--no-dependencies', '--allow-missing-repository', '--no-rewrite-relative-links'];
+  run(
+    process.execPath,
+    ['node_modules/@vscode/vsce/vsce', 'package', ...flags, '--target', target, '--out', vsix],
+    { stdio: ['ignore', 'ignore', 2] },
+  );
+  return vsix;
+}
+
+await main(import.meta, build);

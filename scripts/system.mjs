@@ -1,0 +1,110 @@
+/** What the tests need beyond Node and Rust. Each function installs it, or says what is missing. */
+
+import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import path from 'node:path';
+
+import { findProgram, root, succeeds } from './shell.mjs';
+
+/** VS Code 1.100 as an npm package, which runs in a browser and so needs no display. */
+const CODE_SERVER = 'code-server@4.100.3';
+export const EDITOR_FOLDER = path.join(root, '.cache', CODE_SERVER);
+
+export const findBrowser = () =>
+  process.env.QUANTLENS_BROWSER ?? findProgram('chromium', 'chromium-browser', 'google-chrome');
+
+/** @param {string} folder */
+const hasFiles = (folder) => existsSync(folder) && readdirSync(folder).length > 0;
+
+let listsAreFresh = false;
+
+/**
+ * @param {Record<string, () => unknown>} packages Debian's names, and how to tell that each is there.
+ * @returns {string | undefined} What could not be installed.
+ */
+function needPackages(packages) {
+  const missing = () => Object.keys(packages).filter((name) => !packages[name]?.());
+  if (missing().length > 0 && findProgram('apt-get')) {
+    /** @param {string[]} args */
+    const apt = (...args) => {
+      const command = ['DEBIAN_FRONTEND=noninteractive', 'apt-get', '-qq', ...args];
+      return process.getuid?.() === 0
+        ? succeeds('env', command)
+        : succeeds('sudo', ['--non-interactive', 'env', ...command]);
+    };
+    listsAreFresh ||= apt('update');
+    apt('install', '--yes', '--no-install-recommends', ...missing());
+  }
+  return missing().length > 0
+    ? `these system packages could not be installed: ${missing().join(', ')}`
+    : undefined;
+}
+
+/** A software adapter, where Linux has no Vulkan driver at all. */
+export function needGpu() {
+  const hasAdapter = () =>
+    succeeds(
+      process.execPath,
+      ['dist/cli.js', 'compare', 'media/sample', '--format', 'int8', '--device', 'gpu'],
+      { stdio: 'ignore' },
+    );
+  return needPackages({ 'mesa-vulkan-drivers': hasAdapter, libvulkan1: hasAdapter });
+}
+
+/** @param {'clippy' | 'rustfmt'} component */
+export function needRustComponent(component) {
+  const isThere = () =>
+    succeeds('cargo', [component === 'rustfmt' ? 'fmt' : component, '--version'], { stdio: 'ignore' });
+  return isThere() || succeeds('rustup', ['component', 'add', component])
+    ? undefined
+    : `Rust's ${component} could not be installed`;
+}
+
+export function needEditor() {
+  if (process.platform !== 'linux')
+    return 'this editor runs on Linux; "npm run test:desktop" uses desktop VS Code';
+  if (!process.version.startsWith('v20.'))
+    return `${CODE_SERVER} needs Node 20; "npm run test:desktop" uses desktop VS Code`;
+  const missing = needPackages({
+    chromium: findBrowser,
+    ripgrep: () => findProgram('rg'),
+    'fonts-dejavu-core': () => hasFiles('/usr/share/fonts'),
+    'g++': () => findProgram('g++'),
+    make: () => findProgram('make'),
+    // For node-gyp, which compiles three modules of the editor.
+    python3: () => findProgram('python3'),
+  });
+  return missing ?? (installEditor() ? undefined : `${CODE_SERVER} could not be installed from npm`);
+}
+
+/** Its own install scripts download binaries, so they are skipped and the few native modules compiled. */
+function installEditor() {
+  const marker = path.join(EDITOR_FOLDER, 'installed');
+  if (existsSync(marker)) return true;
+  rmSync(EDITOR_FOLDER, { recursive: true, force: true });
+  mkdirSync(EDITOR_FOLDER, { recursive: true });
+  writeFileSync(path.join(EDITOR_FOLDER, 'package.json'), '{"private":true}');
+
+  const nodeHome = path.resolve(process.execPath, '../..');
+  const headers = existsSync(path.join(nodeHome, 'include/node/node.h'))
+    ? { npm_config_nodedir: nodeHome }
+    : {};
+  const env = { ...process.env, ...headers, npm_config_build_from_source: 'true', JOBS: 'max' };
+  const vscode = path.join(EDITOR_FOLDER, 'node_modules/code-server/lib/vscode');
+  /** @type {(cwd: string, ...args: string[]) => boolean} */
+  const npm = (cwd, ...args) =>
+    succeeds('npm', [...args, '--loglevel=error', `--prefix=${cwd}`], { cwd, env });
+  const installed =
+    npm(EDITOR_FOLDER, 'install', '--ignore-scripts', CODE_SERVER) &&
+    npm(EDITOR_FOLDER, 'rebuild', 'argon2') &&
+    npm(vscode, 'install', '--ignore-scripts', '--omit=dev') &&
+    npm(vscode, 'rebuild', '@vscode/spdlog', 'native-watchdog') &&
+    npm(path.join(vscode, 'extensions'), 'install', '--ignore-scripts', '--omit=dev');
+  if (!installed) return false;
+
+  const ripgrep = path.join(vscode, 'node_modules/@vscode/ripgrep/bin');
+  mkdirSync(ripgrep, { recursive: true });
+  symlinkSync(findProgram('rg') ?? 'rg', path.join(ripgrep, 'rg'));
+  symlinkSync('node_modules', path.join(vscode, 'node_modules.asar'));
+  writeFileSync(marker, '');
+  return true;
+}

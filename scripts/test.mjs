@@ -1,0 +1,114 @@
+/** `npm test`: every check, each run even if an earlier one fails. With CI=true, a skip is a failure. */
+
+import { spawnSync } from 'node:child_process';
+import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
+import path from 'node:path';
+
+import { build, packageExtension } from './build.mjs';
+import { root, succeeds } from './shell.mjs';
+import { needEditor, needGpu, needRustComponent } from './system.mjs';
+
+const native = path.join(root, 'native');
+const tally = { passed: 0, failed: 0, skipped: 0 };
+/** @type {string[]} */
+const notes = [];
+
+/** @typedef {{ passed: number, failed: number }} Counts */
+
+/** @type {(what: string, reason: string) => void} */
+function skip(what, reason) {
+  tally[process.env.CI === 'true' ? 'failed' : 'skipped']++;
+  notes.push(`Skipped ${what}: ${reason}.`);
+}
+
+/** @type {(name: string, work: () => Counts, obstacle?: string) => void} */
+function step(name, work, obstacle) {
+  if (obstacle) return skip(name, obstacle);
+  console.log(`\n== ${name}`);
+  const { passed, failed } = work();
+  tally.passed += passed;
+  tally.failed += failed;
+  if (failed > 0) notes.push(`Failed: ${name}.`);
+}
+
+/** @type {(ok: boolean) => Counts} */
+const verdict = (ok) => ({ passed: Number(ok), failed: Number(!ok) });
+
+/** @type {(script: string, ...args: string[]) => boolean} */
+const tool = (script, ...args) =>
+  succeeds(process.execPath, [path.join('node_modules', script), ...args], { stdio: 'inherit' });
+
+/** @type {(...args: string[]) => () => Counts} */
+const cargo =
+  (...args) =>
+  () =>
+    verdict(succeeds('cargo', args, { cwd: native }));
+
+function rustTests() {
+  const { status, stdout } = spawnSync('cargo', ['test', '--release', '--locked'], {
+    cwd: native,
+    encoding: 'utf8',
+    stdio: ['ignore', 'pipe', 2],
+  });
+  console.log(stdout);
+  const count = (/** @type {string} */ outcome) =>
+    stdout.split('\n').filter((line) => line.endsWith(`... ${outcome}`)).length;
+  return { passed: count('ok'), failed: Math.max(count('FAILED'), Number(status !== 0)) };
+}
+
+/** @type {(project: string) => () => Counts} */
+const vitest = (project) => () => {
+  const report = path.join(root, '.cache', `${project}.json`);
+  rmSync(report, { force: true });
+  const ok = tool(
+    'vitest/vitest.mjs',
+    'run',
+    '--project',
+    project,
+    '--reporter=dot',
+    '--reporter=json',
+    `--outputFile=${report}`,
+  );
+  const counts = /** @type {Record<string, number>} */ (
+    existsSync(report) ? JSON.parse(readFileSync(report, 'utf8')) : {}
+  );
+  return { passed: counts.numPassedTests ?? 0, failed: Math.max(counts.numFailedTests ?? 0, Number(!ok)) };
+};
+
+async function runAll() {
+  mkdirSync(path.join(root, '.cache'), { recursive: true });
+  await build();
+  step('Prettier', () => verdict(tool('prettier/bin/prettier.cjs', '--check', '.')));
+  step('ESLint', () => verdict(tool('eslint/bin/eslint.js', '.')));
+  for (const project of ['.', 'webview'])
+    step(`types of ${project === '.' ? 'src' : project}`, () =>
+      verdict(tool('typescript/bin/tsc', '--project', project)),
+    );
+  step('rustfmt', cargo('fmt', '--check'), needRustComponent('rustfmt'));
+  step(
+    'clippy',
+    cargo('clippy', '--release', '--locked', '--all-targets', '--', '--deny', 'warnings'),
+    needRustComponent('clippy'),
+  );
+  step('Rust tests', rustTests);
+
+  const noGpu = needGpu();
+  if (noGpu) {
+    skip('the GPU tests', noGpu);
+    process.env.QUANTLENS_SKIP_GPU = '1';
+  }
+  step('unit tests', vitest('unit'));
+  step('package tests', vitest('package'));
+  process.env.QUANTLENS_VSIX = packageExtension();
+  step('tests in VS Code', vitest('editor'), needEditor());
+}
+
+await runAll().catch((/** @type {Error} */ error) => {
+  tally.failed++;
+  notes.push(error.message);
+});
+const { passed, failed, skipped } = tally;
+console.log(
+  ['', ...notes, `${passed} passed, ${failed} failed${skipped > 0 ? `, ${skipped} skipped` : ''}`].join('\n'),
+);
+process.exitCode = failed > 0 ? 1 : 0;

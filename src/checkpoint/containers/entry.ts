@@ -1,0 +1,96 @@
+/** A tensor as a container stores it: a run of bytes with a dtype and dimensions. */
+
+import { badInput } from '../../protocol/errors';
+import { matrixShape, product, type Span } from '../../protocol/geometry';
+import type { Matrix } from '../../tensor/matrix';
+import { scoped } from '../../tensor/scope';
+import type { Tensor } from '../../tensor/tensor';
+import { readAt, reading } from '../files';
+import { decodeBytes, type Dtype, DTYPES } from './dtypes';
+
+export interface EntrySpec {
+  name: string;
+  dtype: Dtype;
+  dimensions: number[];
+  bytes: number;
+}
+
+export interface Entry extends EntrySpec {
+  file: string;
+  offset: number;
+}
+
+export function specify(name: string, dtype: Dtype, dimensions: number[]): EntrySpec {
+  return { name, dtype, dimensions, bytes: (product(dimensions) * DTYPES[dtype].bits) / 8 };
+}
+
+/** Reused by reads that fit, since paging in a fresh buffer takes as long as filling it. */
+let spare: Buffer | undefined;
+export const SPARE_BYTES = 2 ** 23;
+
+/** Shows `use` some bytes of an entry. They are overwritten once it returns. */
+export function withBytes<Result>(
+  entry: Entry,
+  { start, end }: Span,
+  use: (bytes: Uint8Array) => Result,
+): Promise<Result> {
+  const length = end - start;
+  return reading(entry.file, (descriptor) => {
+    const buffer =
+      length <= SPARE_BYTES
+        ? (spare ??= Buffer.allocUnsafeSlow(SPARE_BYTES))
+        : Buffer.allocUnsafeSlow(length);
+    const bytes = readAt(descriptor, entry.offset + start, buffer.subarray(0, length));
+    if (bytes.length < length)
+      throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. Download it again.`);
+    return use(bytes);
+  });
+}
+
+export function readEntry(entry: Entry): Promise<Uint8Array> {
+  return withBytes(entry, { start: 0, end: entry.bytes }, (bytes) =>
+    entry.bytes > SPARE_BYTES ? bytes : new Uint8Array(bytes),
+  );
+}
+
+export function entryValues(entry: Entry): Matrix {
+  const shape = matrixShape(entry.dimensions);
+  const { bits, coding } = DTYPES[entry.dtype];
+  const rowBytes = (shape.columns * bits) / 8;
+  // Rows of 4- and 6-bit floats may end inside a byte, but every fourth row starts on one.
+  const step = Number.isInteger(rowBytes) ? 1 : 4;
+  return {
+    shape,
+    async read({ start, end }) {
+      if (!coding)
+        throw badInput(`${entry.name} in ${entry.file} holds complex numbers, which Quantlens cannot show.`);
+      const first = start - (start % step);
+      const decode = (bytes: Uint8Array): Tensor => {
+        const values = decodeBytes(bytes, entry.dtype, { ...shape, rows: end - first });
+        return first === start ? values : values.sliceRows({ start: start - first, end: end - first });
+      };
+      return withBytes(entry, { start: first * rowBytes, end: Math.ceil(end * rowBytes) }, (bytes) =>
+        scoped(() => decode(bytes)),
+      );
+    },
+  };
+}
+
+export interface StoredBytes {
+  get(name: string): Uint8Array;
+  optional(name: string): Uint8Array | undefined;
+}
+
+/** Reads first, so that decoding can be synchronous and scoped. */
+export async function readEntries(entries: Entry[]): Promise<StoredBytes> {
+  const read = new Map<string, Uint8Array>();
+  for (const entry of entries) read.set(entry.name, await readEntry(entry));
+  return {
+    optional: (name) => read.get(name),
+    get(name) {
+      const bytes = read.get(name);
+      if (!bytes) throw new Error(`${name} was not read.`);
+      return bytes;
+    },
+  };
+}

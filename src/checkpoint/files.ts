@@ -1,0 +1,116 @@
+/** File access whose failures name the file and the way out. */
+
+import { closeSync, openSync, readSync, type Stats } from 'node:fs';
+import { readFile, stat } from 'node:fs/promises';
+
+import { badInput, report } from '../protocol/errors';
+import type { Json } from './checkpoint';
+import { describeImpostor } from './containers/impostors';
+
+const LARGEST_JSON_BYTES = 200e6;
+/** One read or write may move less than 2 GiB. */
+export const LARGEST_TRANSFER = 2 ** 30;
+
+const CAUSES: Record<string, string> = {
+  ENOENT: 'it does not exist. Check the path',
+  ENOTDIR: 'part of the path is a file, not a folder. Check the path',
+  EISDIR: 'it is a folder, not a file. Check the path',
+  EACCES: 'permission is denied. Change the permissions, or use another place',
+  EPERM: 'permission is denied. Change the permissions, or use another place',
+  EROFS: 'the disk is read-only. Use another place',
+  ENOSPC: 'the disk is full. Free some space, or write to another disk',
+  EDQUOT: 'your disk quota is used up. Free some space, or write to another disk',
+  EFBIG: 'the file is larger than this disk or your limits allow. Write to another disk',
+};
+
+export const errorCode = (error: unknown): string | undefined =>
+  error instanceof Error && 'syscall' in error ? (error as NodeJS.ErrnoException).code : undefined;
+
+/** Rewords a refusal by the operating system. Other errors pass unchanged. */
+export function explain(error: unknown, verb: 'read' | 'write', file: string): unknown {
+  const code = errorCode(error);
+  return code ? badInput(`Cannot ${verb} ${file}: ${CAUSES[code] ?? report(error).message}.`) : error;
+}
+
+export async function explained<Result>(
+  verb: 'read' | 'write',
+  file: string,
+  work: () => Result | Promise<Result>,
+): Promise<Result> {
+  try {
+    return await work();
+  } catch (error) {
+    throw explain(error, verb, file);
+  }
+}
+
+export async function statIfPresent(file: string): Promise<Stats | undefined> {
+  const absent = (error: unknown): undefined => {
+    if (errorCode(error) === 'ENOENT' || errorCode(error) === 'ENOTDIR') return undefined;
+    throw error;
+  };
+  return explained('read', file, () => stat(file).catch(absent));
+}
+
+/**
+ * No handle outlives a read, so a file on show is never locked. The calls are synchronous: the
+ * engine has its process to itself, and a hand-over to Node's threads takes longer than most reads.
+ */
+export function reading<Result>(file: string, work: (descriptor: number) => Result): Promise<Result> {
+  return explained('read', file, () => {
+    const descriptor = openSync(file, 'r');
+    try {
+      return work(descriptor);
+    } finally {
+      closeSync(descriptor);
+    }
+  });
+}
+
+/** Fills the buffer, or gives as much of it as the file had left. */
+export function readAt(descriptor: number, position: number, buffer: Buffer): Buffer {
+  for (let filled = 0; filled < buffer.length;) {
+    const count = readSync(
+      descriptor,
+      buffer,
+      filled,
+      Math.min(buffer.length - filled, LARGEST_TRANSFER),
+      position + filled,
+    );
+    if (count === 0) return buffer.subarray(0, filled);
+    filled += count;
+  }
+  return buffer;
+}
+
+/** UTF-8, or whatever a byte-order mark says. */
+export function decodeText(bytes: Uint8Array): string {
+  const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0);
+  return new TextDecoder(mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8').decode(bytes);
+}
+
+export const isJsonObject = (value: unknown): value is Json =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+export async function readJson(file: string): Promise<Json> {
+  if (((await statIfPresent(file))?.size ?? 0) > LARGEST_JSON_BYTES)
+    throw badInput(`${file} is too large to be a model's JSON file.`);
+  const bytes = await explained('read', file, () => readFile(file));
+  try {
+    const value = parsePythonJson(decodeText(bytes));
+    if (isJsonObject(value)) return value;
+    throw new Error('it does not hold an object');
+  } catch (error) {
+    throw badInput(
+      `${file} ${describeImpostor(bytes) ?? `is not valid JSON (${report(error).message}). Mend it, or download it again.`}`,
+    );
+  }
+}
+
+/** Python writes bare NaN and Infinity. They become the tagged objects that transformers also reads. */
+function parsePythonJson(text: string): unknown {
+  const tagged = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|(-?Infinity|NaN)/g, (match, word?: string) =>
+    word ? `{"__float__":"${word}"}` : match,
+  );
+  return JSON.parse(tagged);
+}

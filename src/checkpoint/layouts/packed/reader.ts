@@ -1,0 +1,125 @@
+import { elementNamed } from '../../../formats/elements';
+import { type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
+import { badInput, type Failure } from '../../../protocol/errors';
+import { area, inBlocks, overlap, type Region, type Shape, whole } from '../../../protocol/geometry';
+import { scoped } from '../../../tensor/scope';
+import { Tensor } from '../../../tensor/tensor';
+import type { Outline, PackedWeight } from '../../checkpoint';
+import { type Entry, readEntries } from '../../containers/entry';
+import type { Container } from '../../containers/safetensors/reader';
+import { expectEntries, type LayoutReader, type Store } from '../layout';
+import { readGlobalScale, readScales } from '../scales';
+import {
+  codeBytes,
+  headerSchema,
+  METADATA_KEY,
+  packedEntries,
+  partEntryName,
+  VERSION,
+  weightSchema,
+} from './schema';
+
+export const packedReader: LayoutReader = {
+  name: 'quantlens',
+  recognizes: ({ containers }) => containers.some(({ metadata }) => METADATA_KEY in metadata),
+  findWeights: (store) =>
+    store.containers.flatMap((container) =>
+      descriptionsIn(container).map(
+        (description) => () => toWeight(store, parseOutline(container.path, description)),
+      ),
+    ),
+};
+
+const damaged = (file: string, cause: string): Failure =>
+  badInput(`${file} has damaged "${METADATA_KEY}" metadata: ${cause}. Quantize the model again.`);
+
+function descriptionsIn({ path, metadata }: Container): unknown[] {
+  const text = metadata[METADATA_KEY];
+  if (text === undefined) return [];
+  let header: unknown;
+  try {
+    header = JSON.parse(text);
+  } catch {
+    throw damaged(path, 'it is not JSON');
+  }
+  const version = (header as { version?: unknown } | null)?.version;
+  if (typeof version === 'number' && version > VERSION) {
+    throw badInput(
+      `${path} has packed layout version ${version}, and this Quantlens reads up to ${VERSION}. Update Quantlens.`,
+    );
+  }
+  const parsed = headerSchema.safeParse(header);
+  if (!parsed.success) throw damaged(path, 'it lacks a version or a list of weights');
+  return parsed.data.weights;
+}
+
+function parseOutline(file: string, description: unknown): Outline {
+  const parsed = weightSchema.safeParse(description);
+  if (!parsed.success)
+    throw damaged(file, `a weight has an invalid "${parsed.error.issues[0]?.path.join('.')}"`);
+  const {
+    name,
+    shape: [rows, columns],
+  } = parsed.data;
+  const parts = parsed.data.parts.map(
+    ({ origin, shape, element: elementName, block, ...rest }): PartOutline => {
+      const element = elementNamed(elementName);
+      if (!element) throw damaged(file, `${name} has the unknown element type "${elementName}"`);
+      return {
+        region: { row: origin[0], column: origin[1], rows: shape[0], columns: shape[1] },
+        format: { ...rest, element, block: { rows: block[0] ?? Infinity, columns: block[1] ?? Infinity } },
+      };
+    },
+  );
+  if (
+    !coverOnce(
+      parts.map((part) => part.region),
+      { rows, columns },
+    )
+  )
+    throw damaged(file, `the parts of ${name} do not cover it once`);
+  return { name, shape: { rows, columns }, parts };
+}
+
+function coverOnce(regions: Region[], shape: Shape): boolean {
+  const inside = regions.reduce(
+    (sum, region) => sum + area(overlap(region, whole(shape)) ?? { rows: 0, columns: 0 }),
+    0,
+  );
+  const total = regions.reduce((sum, region) => sum + area(region), 0);
+  const apart = regions.every((region, index) =>
+    regions.slice(0, index).every((other) => !overlap(region, other)),
+  );
+  return apart && inside === total && total === area(shape);
+}
+
+function toWeight(store: Store, outline: Outline): PackedWeight {
+  const entries = expectEntries(store, packedEntries(outline), 'its metadata');
+  const { rows, columns } = outline.shape;
+  return {
+    kind: 'packed',
+    ...outline,
+    dimensions: [rows, columns],
+    entries,
+    load: () => load(outline, entries),
+  };
+}
+
+async function load({ name, shape, parts }: Outline, entries: Entry[]): Promise<QuantizedWeight> {
+  const stored = await readEntries(entries);
+  let start = 0;
+  const loadPart = (part: PartOutline, index: number): Part => {
+    const { region, format } = part;
+    const packing = { bits: format.element.bits };
+    const zeros = stored.optional(partEntryName(name, index, 'zeros'));
+    return {
+      ...part,
+      codes: Tensor.unpack(stored.get(name).subarray(start, (start += codeBytes(part))), packing, region),
+      scales: readScales(stored.get(partEntryName(name, index, 'scales')), format, region),
+      zeros:
+        zeros && Tensor.unpack(zeros, packing, inBlocks(region, format.block)).decode(format.element.values),
+      globalScale: readGlobalScale(stored.optional(partEntryName(name, index, 'global_scale'))),
+    };
+  };
+  return scoped(() => new QuantizedWeight(shape, parts.map(loadPart)));
+}

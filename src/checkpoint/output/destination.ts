@@ -1,0 +1,63 @@
+/** What stands in the way of writing to a place, found before any work is done. */
+
+import { access, constants, readdir, realpath, statfs } from 'node:fs/promises';
+import path from 'node:path';
+
+import { report } from '../../protocol/errors';
+import type { Destination } from '../../protocol/jobs';
+import { formatBytes } from '../../protocol/wording';
+import type { Checkpoint } from '../checkpoint';
+import { explained, statIfPresent } from '../files';
+import { isStaging, nearestFolder } from './staging';
+
+export interface DestinationReport {
+  replaces: boolean;
+  obstacle?: string;
+}
+
+export async function checkDestination(
+  { out, force }: Destination,
+  source: Checkpoint,
+  bytes: number,
+): Promise<DestinationReport> {
+  const existing = await statIfPresent(out);
+  const contents = existing?.isDirectory() ? await explained('read', out, () => readdir(out)) : [];
+  const replaces = contents.some((name) => !isStaging(name));
+  const blocked = (obstacle: string): DestinationReport => ({ replaces, obstacle });
+
+  if (existing && (await holdsSource(out, source))) {
+    return blocked(
+      `${out} is or holds the model being read, which is never written to. Choose another destination.`,
+    );
+  }
+  if (/\.gguf$/i.test(out))
+    return blocked(`${out} names a GGUF file, and Quantlens writes model folders. Give a folder's name.`);
+  if (existing && !existing.isDirectory())
+    return blocked(
+      `${out} already exists and is a file, where the result is a folder. Choose another destination.`,
+    );
+  if (replaces && !force)
+    return blocked(
+      `${out} already exists. Choose another destination, or pass --force to replace the model in it.`,
+    );
+
+  const folder = await nearestFolder(out);
+  const refusal = await explained('write', out, () => access(folder, constants.W_OK)).catch(report);
+  if (refusal) return blocked(refusal.message);
+  const disk = await statfs(folder).catch(() => undefined);
+  // Some network disks report no size at all.
+  const free = disk?.blocks ? disk.bavail * disk.bsize : Infinity;
+  if (free >= bytes) return { replaces };
+  return blocked(
+    `The disk of ${out} is too full: ${formatBytes(free)} is free and the result needs ${formatBytes(bytes)}. Free some space, or write to another disk.`,
+  );
+}
+
+/** Links count too: a snapshot in the Hugging Face cache is a folder of links to its blobs. */
+async function holdsSource(out: string, { files }: Checkpoint): Promise<boolean> {
+  const target = await realpath(out);
+  const places = await Promise.all(
+    files.flatMap((file) => [realpath(file.path), realpath(path.dirname(file.path))]),
+  );
+  return places.some((place) => path.join(place, path.sep).startsWith(path.join(target, path.sep)));
+}

@@ -1,0 +1,122 @@
+/** Writes a Hugging Face model folder: shards, index, config and the files that go with them. */
+
+import { readdir, readFile, writeFile } from 'node:fs/promises';
+import path from 'node:path';
+
+import type { Destination } from '../../protocol/jobs';
+import { type Json, type Outline, sumBytes } from '../checkpoint';
+import type { EntrySpec } from '../containers/entry';
+import { type FilePlan, planSafetensors, SafetensorsWriter } from '../containers/safetensors/writer';
+import { explained, statIfPresent } from '../files';
+import type { LayoutWriter } from '../layouts/layout';
+import { INDEX_FILE, SINGLE_FILE } from '../locate';
+import { RECORD_FILE } from './record';
+import { Staging } from './staging';
+
+const SHARD_BYTES = 5e9;
+
+/** Tokenizer, templates, generation settings, model code and the licence. */
+const COMPANION =
+  /^(tokenizer.*|.*\.(model|tiktoken|jinja|py)|(special_tokens_map|added_tokens|chat_template|tekken|(generation|(video_)?(pre)?processor)_config)\.json|vocab\.(json|txt)|merges\.txt|licen[cs]e.*|notice.*)$/i;
+
+/** Left over from an older model in the same folder, these would be taken for part of the new one. */
+const isOutdated = (name: string): boolean =>
+  /^model(-\d+-of-\d+)?\.safetensors$/.test(name) || [INDEX_FILE, RECORD_FILE, 'config.json'].includes(name);
+
+/** The entries of one weight, which stay in one shard. */
+export interface Item {
+  entries: EntrySpec[];
+  outline?: Outline;
+}
+
+export interface Shard<Planned extends Item> extends FilePlan {
+  name: string;
+  items: Planned[];
+}
+
+export function planShards<Planned extends Item>(
+  items: Planned[],
+  layout?: LayoutWriter,
+  shardBytes = SHARD_BYTES,
+): Shard<Planned>[] {
+  const groups: Planned[][] = [[]];
+  let filled = 0;
+  for (const item of items) {
+    const bytes = sumBytes(item.entries);
+    if (filled > 0 && filled + bytes > shardBytes) {
+      groups.push([]);
+      filled = 0;
+    }
+    groups.at(-1)?.push(item);
+    filled += bytes;
+  }
+  const padded = (count: number): string => String(count).padStart(5, '0');
+  return groups.map((group, index) => {
+    const metadata = { format: 'pt', ...layout?.metadata(group.flatMap((item) => item.outline ?? [])) };
+    const name =
+      groups.length === 1
+        ? SINGLE_FILE
+        : `model-${padded(index + 1)}-of-${padded(groups.length)}.safetensors`;
+    return {
+      name,
+      items: group,
+      ...planSafetensors(
+        group.flatMap((item) => item.entries),
+        metadata,
+      ),
+    };
+  });
+}
+
+export interface FolderContents<Planned extends Item> {
+  shards: Shard<Planned>[];
+  writeItem: (item: Planned, file: SafetensorsWriter) => Promise<void>;
+  /** JSON files by name, asked for once the weights are written. */
+  documents: () => Record<string, Json | undefined>;
+  companionsFrom?: string;
+}
+
+/** The folder appears whole, or not at all. */
+export function writeFolder<Planned extends Item>(
+  destination: Destination,
+  contents: FolderContents<Planned>,
+  signal: AbortSignal,
+): Promise<void> {
+  const { shards, writeItem, documents, companionsFrom } = contents;
+  return explained('write', destination.out, async () => {
+    await using staging = await Staging.create(destination);
+    for (const shard of shards) {
+      using file = new SafetensorsWriter(path.join(staging.folder, shard.name), shard, destination.out);
+      for (const item of shard.items) await writeItem(item, file);
+      file.finish();
+    }
+    if (companionsFrom) await copyCompanions(companionsFrom, staging.folder);
+    for (const [name, document] of Object.entries({ ...documents(), [INDEX_FILE]: indexOf(shards) })) {
+      if (document)
+        await writeFile(path.join(staging.folder, name), `${JSON.stringify(document, null, 2)}\n`);
+    }
+    signal.throwIfAborted();
+    staging.publish(isOutdated);
+  });
+}
+
+function indexOf(shards: Shard<Item>[]): Json | undefined {
+  if (shards.length === 1) return undefined;
+  const entries = shards.flatMap((shard) =>
+    shard.items.flatMap((item) => item.entries.map((entry) => ({ ...entry, shard }))),
+  );
+  return {
+    metadata: { total_size: sumBytes(entries) },
+    weight_map: Object.fromEntries(entries.map(({ name, shard }) => [name, shard.name])),
+  };
+}
+
+/** Contents are copied, not links or permissions: the source may be a read-only cache. */
+async function copyCompanions(from: string, to: string): Promise<void> {
+  for (const name of await readdir(from)) {
+    const file = path.join(from, name);
+    if (COMPANION.test(name) && (await statIfPresent(file))?.isFile()) {
+      await writeFile(path.join(to, name), await explained('read', file, () => readFile(file)));
+    }
+  }
+}

@@ -1,0 +1,81 @@
+/** Output is written to a hidden folder beside its destination, and renamed when whole. */
+
+import { randomBytes } from 'node:crypto';
+import { mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { mkdir, readdir, rm, stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import path from 'node:path';
+
+import { badInput } from '../../protocol/errors';
+import type { Destination } from '../../protocol/jobs';
+
+const PREFIX = '.quantlens-partial-';
+/** A process id means something only on its own machine, and disks are shared. */
+const OWN_PREFIX = `${PREFIX}${hostname().replace(/\W/g, '')}-`;
+
+export const isStaging = (name: string): boolean => name.startsWith(PREFIX);
+
+/** `out` itself if it exists: it may be a mount, and a rename cannot cross disks. */
+export async function nearestFolder(out: string): Promise<string> {
+  const isFolder = (await stat(out).catch(() => undefined))?.isDirectory();
+  return isFolder || out === path.dirname(out) ? out : nearestFolder(path.dirname(out));
+}
+
+/** Removes what jobs that are no longer running left near `out`. */
+export async function sweepAbandoned(out: string): Promise<void> {
+  const folder = await nearestFolder(path.resolve(out));
+  for (const name of await readdir(folder).catch(() => [])) {
+    if (name.startsWith(OWN_PREFIX) && !isRunning(parseInt(name.slice(OWN_PREFIX.length)))) {
+      await rm(path.join(folder, name), { recursive: true, force: true }).catch(() => undefined);
+    }
+  }
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ESRCH';
+  }
+}
+
+export class Staging implements AsyncDisposable {
+  private constructor(
+    readonly folder: string,
+    private readonly destination: Destination,
+  ) {}
+
+  static async create(destination: Destination): Promise<Staging> {
+    await sweepAbandoned(destination.out);
+    const folder = path.join(
+      await nearestFolder(destination.out),
+      `${OWN_PREFIX}${process.pid}-${randomBytes(4).toString('hex')}`,
+    );
+    await mkdir(folder);
+    return new Staging(folder, destination);
+  }
+
+  /**
+   * In a folder that exists, only the old model's files go: those replaced, and those `isOutdated`.
+   * This is synchronous, so that a request to cancel cannot fall between two renames.
+   */
+  publish(isOutdated: (name: string) => boolean): void {
+    const { out, force } = this.destination;
+    if (path.dirname(this.folder) !== out) {
+      mkdirSync(path.dirname(out), { recursive: true });
+      return renameSync(this.folder, out);
+    }
+    const [old, fresh] = [readdirSync(out).filter((name) => !isStaging(name)), readdirSync(this.folder)];
+    if (old.length > 0 && !force)
+      throw badInput(
+        `Something else wrote to ${out} meanwhile, and is left as it is. Choose another destination.`,
+      );
+    for (const name of fresh) renameSync(path.join(this.folder, name), path.join(out, name));
+    for (const name of old)
+      if (!fresh.includes(name) && isOutdated(name)) rmSync(path.join(out, name), { force: true });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return rm(this.folder, { recursive: true, force: true });
+  }
+}

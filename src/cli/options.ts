@@ -1,0 +1,45 @@
+/** The options that every command takes. */
+
+import { type Command, InvalidArgumentError, Option } from 'commander';
+
+import { DEVICE_CHOICES, type EngineSettings } from '../protocol/engine';
+import { parseSize } from '../protocol/wording';
+
+export interface CommonOptions {
+  json?: boolean;
+  device: EngineSettings['device'];
+  threads?: number;
+  memory?: number;
+  seed?: number;
+}
+
+export function addCommonOptions(program: Command): Command {
+  return program
+    .option('--json', 'print one JSON value')
+    .addOption(new Option('--device <name>', 'where to compute').choices(DEVICE_CHOICES).default('auto'))
+    .option('--threads <count>', 'CPU threads (default: all)', wholeNumber(1, 1024))
+    .option('--memory <size>', 'refuse a job that needs more, such as 4GB', size)
+    .option('--seed <number>', 'for anything random; kept in the recipe', wholeNumber(0, 2 ** 32 - 1));
+}
+
+export const toSettings = ({ device, threads, memory, seed }: CommonOptions): EngineSettings => ({
+  device,
+  threads,
+  memoryBytes: memory,
+  seed,
+});
+
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+export function wholeNumber(least: number, most: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from ${least} to ${most}.`);
+  };
+}
+
+function size(text: string): number {
+  const bytes = parseSize(text);
+  if (!bytes) throw new InvalidArgumentError('Give a size such as 4GB, 512MiB or 3.5g.');
+  return bytes;
+}

@@ -1,0 +1,52 @@
+/** Writing a weight as plain numbers. */
+
+import { openWeight } from '../checkpoint/checkpoint';
+import { type Dtype, encodeBytes } from '../checkpoint/containers/dtypes';
+import { SPARE_BYTES, withBytes } from '../checkpoint/containers/entry';
+import type { SafetensorsWriter } from '../checkpoint/containers/safetensors/writer';
+import { badInput } from '../protocol/errors';
+import { bands, held, pause, readAll } from '../tensor/matrix';
+import { scoped } from '../tensor/scope';
+import type { Tensor } from '../tensor/tensor';
+import type { ModelWeight } from './model';
+
+/** From here on, a value rounds to infinity in F16. */
+const F16_OVERFLOW = 65520;
+
+/** The dimensions that the architecture expects on disk. */
+export const storedDimensions = ({ dimensions, role }: ModelWeight): number[] =>
+  role?.transposed ? dimensions.toReversed() : dimensions;
+
+/** A weight that already has the dtype is copied byte for byte. */
+export async function writeUnquantized(
+  weight: ModelWeight,
+  dtype: Dtype,
+  file: SafetensorsWriter,
+  signal: AbortSignal,
+): Promise<void> {
+  const [entry] = weight.entries;
+  if (entry && weight.kind === 'dense' && weight.dtype === dtype) {
+    for (let start = 0; start < entry.bytes; start += SPARE_BYTES) {
+      await pause(signal);
+      await withBytes(entry, { start, end: Math.min(start + SPARE_BYTES, entry.bytes) }, (bytes) =>
+        file.append(weight.name, bytes),
+      );
+    }
+    return;
+  }
+  using opened = await openWeight(weight);
+  using whole = weight.role?.transposed ? await readAll(opened.values) : undefined;
+  using flipped = whole?.transpose();
+  for await (const { band } of bands(flipped ? held(flipped) : opened.values, { signal })) {
+    if (dtype === 'F16') refuseOverflow(weight, band);
+    file.append(weight.name, encodeBytes(band, dtype));
+  }
+}
+
+function refuseOverflow({ name, entries }: ModelWeight, band: Tensor): void {
+  const peak = Math.abs(scoped(() => band.finiteOr(0).reduce('extreme')));
+  if (peak >= F16_OVERFLOW)
+    throw badInput(
+      `${name} in ${entries[0]?.file} reaches ${peak}, which F16 cannot hold. Use --dtype bf16 or f32.`,
+    );
+}

@@ -1,0 +1,79 @@
+/** Each layer of the tensor view is a matrix of the tensor's shape, so one pooling draws them all. */
+
+import { summarize } from '../../analysis/statistics';
+import { DTYPES, isDtype } from '../../checkpoint/containers/dtypes';
+import { countBits } from '../../formats/format';
+import type { PartBand } from '../../formats/quantized';
+import { area } from '../../protocol/geometry';
+import type { Absence, LayerName } from '../../protocol/view';
+import type { Reducer } from '../../tensor/addon';
+import { computed, difference, mapMatrix, type Matrix } from '../../tensor/matrix';
+import { Tensor } from '../../tensor/tensor';
+import type { Shown } from './cache';
+
+interface Layer {
+  /** The extreme keeps outliers in sight. Where it would always be the top code, a sample says more. */
+  reducer: Reducer;
+  matrix: (shown: Shown, signal: AbortSignal) => Matrix | Absence | Promise<Matrix>;
+}
+
+const notQuantized = ({ format }: Shown, what: string): Absence => ({
+  reason: `This tensor is plain ${format}, so it has no ${what}. Compare Formats shows those that a format would give it.`,
+});
+
+const perBlock = ({ region, scaling }: PartBand, values: Tensor | number): Tensor =>
+  Tensor.zeros(region).add(values, typeof values === 'number' ? undefined : scaling);
+
+export const LAYERS: Record<LayerName, Layer> = {
+  weights: { reducer: 'extreme', matrix: ({ values }) => values },
+  scales: {
+    reducer: 'extreme',
+    matrix: (shown) =>
+      shown.quantized?.map((band) => perBlock(band, band.scaling.scales)) ??
+      notQuantized(shown, 'block scales'),
+  },
+  zeros: {
+    reducer: 'first',
+    matrix(shown) {
+      if (!shown.quantized) return notQuantized(shown, 'zero points');
+      if (!shown.quantized.parts.some(({ zeros }) => zeros))
+        return { reason: `${shown.format} is symmetric, so it has no zero points.` };
+      return shown.quantized.map((band) => perBlock(band, band.scaling.zeros ?? 0));
+    },
+  },
+  codes: {
+    reducer: 'first',
+    matrix: (shown) =>
+      shown.quantized?.map(({ part, codes }) => codes.decode(part.format.element.values)) ??
+      notQuantized(shown, 'codes'),
+  },
+  bits: {
+    reducer: 'extreme',
+    matrix({ quantized, values: { shape }, format }) {
+      if (quantized)
+        return quantized.map((band) =>
+          perBlock(band, countBits(band.part.format, band.part.region) / area(band.part.region)),
+        );
+      const dtype = format.toUpperCase();
+      const bits = isDtype(dtype) ? DTYPES[dtype].bits : NaN;
+      return computed(shape, ({ start, end }) => Tensor.zeros({ ...shape, rows: end - start }).add(bits));
+    },
+  },
+  outliers: {
+    reducer: 'extreme',
+    async matrix(shown, signal) {
+      const rms = (shown.rms ??= (await summarize(shown.values, signal)).rms);
+      return mapMatrix(shown.values, (band) => band.divide(rms || 1));
+    },
+  },
+  error: {
+    reducer: 'extreme',
+    matrix: ({ values, original }) =>
+      original
+        ? difference(values, original.values)
+        : {
+            reason:
+              'Error is measured against an original, and this has none. Compare Formats shows the error of a format or of another checkpoint.',
+          },
+  },
+};

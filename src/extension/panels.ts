@@ -1,0 +1,112 @@
+/** The inspector and Compare: webviews, and the calls they may make. */
+
+import { randomBytes } from 'node:crypto';
+import path from 'node:path';
+
+import * as vscode from 'vscode';
+
+import type { Engine } from '../engine/client';
+import { type Page, type PageApi, wrapNonFinite } from '../protocol/page';
+import { type Handlers, type Request, Responder } from '../protocol/rpc';
+import { reportingFailures } from './notices';
+import { chooseFormat, chooseModel } from './pickers';
+import { formatFault } from './plan-picker';
+
+export class Panels implements vscode.CustomReadonlyEditorProvider {
+  private readonly pages = new Map<vscode.WebviewPanel, Page>();
+
+  constructor(
+    private readonly extension: vscode.Uri,
+    private readonly engine: Engine,
+    private readonly quantize: (path: string, format?: string) => Promise<void>,
+  ) {}
+
+  get activeModel(): string | undefined {
+    return [...this.pages].find(([panel]) => panel.active)?.[1].path;
+  }
+
+  /** A page that is open already comes to the front, unless `fresh` asks to read its files again. */
+  open(page: Page, { column = vscode.ViewColumn.Active, fresh = false } = {}): void {
+    const [existing] =
+      [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
+    if (existing && !fresh) return existing.reveal();
+    existing?.dispose();
+    const name = path.basename(page.path);
+    const title = page.kind === 'compare' ? `Compare ${name}` : name;
+    const panel = vscode.window.createWebviewPanel(`quantlens.${page.kind}Panel`, title, column, {
+      retainContextWhenHidden: true,
+    });
+    panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
+    this.host(panel, page);
+  }
+
+  openCustomDocument(uri: vscode.Uri): vscode.CustomDocument {
+    return { uri, dispose: () => undefined };
+  }
+
+  resolveCustomEditor({ uri }: vscode.CustomDocument, panel: vscode.WebviewPanel): void {
+    this.host(panel, { kind: 'inspector', path: uri.fsPath });
+  }
+
+  private host(panel: vscode.WebviewPanel, page: Page): void {
+    const { webview } = panel;
+    const dist = vscode.Uri.joinPath(this.extension, 'dist');
+    const responder = new Responder(this.handlers(page), (reply) => {
+      if (this.pages.has(panel)) void webview.postMessage(wrapNonFinite(reply));
+    });
+    this.pages.set(panel, page);
+    webview.options = { enableScripts: true, localResourceRoots: [dist] };
+    webview.onDidReceiveMessage((request: Request) => responder.receive(request));
+    webview.html = shell(webview, dist);
+    panel.onDidDispose(() => {
+      this.pages.delete(panel);
+      void responder.cancelAll();
+    });
+  }
+
+  private handlers(page: Page): Handlers<PageApi> {
+    const { engine } = this;
+    return {
+      page: () => Promise.resolve(page),
+      inspect: (input, { signal }) => engine.ask('inspect', input, signal),
+      choices: (input, { signal }) => engine.ask('choices', input, signal),
+      tile: (input, { signal }) => engine.ask('tile', input, signal),
+      detail: (input, { signal }) => engine.ask('detail', input, signal),
+      probe: (input, { signal }) => engine.ask('probe', input, signal),
+      survey: (input, call) => engine.run('survey', input, call),
+      compare: (input, call) => engine.run('compare', input, call),
+      startQuantize: ({ format }) => reportingFailures(() => this.quantize(page.path, format)),
+      openCompare: ({ reference, candidates }) =>
+        Promise.resolve(this.open({ kind: 'compare', path: reference, candidates })),
+      async pickCandidate({ source }) {
+        if (source === 'checkpoint') {
+          const path = await chooseModel('Add a checkpoint');
+          return path ? { path } : undefined;
+        }
+        const choices = await engine.ask('choices', { path: page.path });
+        const format = await chooseFormat('Add a format', choices, (text) =>
+          formatFault(engine, page.path, text),
+        );
+        return format ? { format } : undefined;
+      },
+    };
+  }
+}
+
+/** The page holds no data, so nothing from a file can become markup. */
+function shell(webview: vscode.Webview, dist: vscode.Uri): string {
+  const nonce = randomBytes(16).toString('hex');
+  const url = (file: string): string => webview.asWebviewUri(vscode.Uri.joinPath(dist, file)).toString();
+  const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource}; font-src ${webview.cspSource}`;
+  return `<!doctype html>
+    <html lang="en">
+      <head>
+        <meta charset="utf-8">
+        <meta http-equiv="Content-Security-Policy" content="${policy}">
+        <title>Quantlens</title>
+        <link rel="stylesheet" href="${url('codicon.css')}" id="vscode-codicon-stylesheet">
+        <link rel="stylesheet" href="${url('webview.css')}">
+      </head>
+      <body><script nonce="${nonce}" src="${url('webview.js')}"></script></body>
+    </html>`;
+}

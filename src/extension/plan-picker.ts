@@ -1,0 +1,95 @@
+/** Shows a plan, and lets the user mend what stands in its way. */
+
+import path from 'node:path';
+
+import * as vscode from 'vscode';
+
+import type { Engine } from '../engine/client';
+import { report } from '../protocol/errors';
+import type { Plan, QuantizeRequest } from '../protocol/jobs';
+import { formatBits, formatBytes, formatShape, plural, sizeChange } from '../protocol/wording';
+import { inert } from './notices';
+
+type Action = 'start' | 'move' | 'skip' | 'replace';
+type Item = vscode.QuickPickItem & { action?: Action };
+
+export async function formatFault(
+  engine: Engine,
+  model: string,
+  format: string,
+): Promise<string | undefined> {
+  try {
+    await engine.ask('plan', { path: model, format, out: `${model}-plan` });
+    return undefined;
+  } catch (error) {
+    return report(error).message;
+  }
+}
+
+/** The request as the user approved it. */
+export async function approvePlan(
+  engine: Engine,
+  title: string,
+  proposed: QuantizeRequest,
+): Promise<QuantizeRequest | undefined> {
+  let request = proposed;
+  for (;;) {
+    const plan = await engine.ask('plan', request);
+    const options = { title, placeHolder: 'Check the plan, or search its tensors', ignoreFocusOut: true };
+    const picked = await vscode.window.showQuickPick(itemsOf(plan, request), options);
+    if (!picked) return undefined;
+    if (picked.action === 'start') return request;
+    if (picked.action === 'skip') request = { ...request, skipUnfit: true };
+    if (picked.action === 'replace') request = { ...request, force: true };
+    if (picked.action === 'move') {
+      const out = await vscode.window.showInputBox({
+        title,
+        prompt: 'The folder to write',
+        value: plan.out,
+        ignoreFocusOut: true,
+      });
+      if (out) request = { ...request, out: path.resolve(path.dirname(plan.out), out), force: false };
+    }
+  }
+}
+
+function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
+  const errors = plan.problems.filter(({ severity }) => severity === 'error');
+  const quantized = plan.tensors.filter((tensor) => tensor.quantized);
+  const kept = plan.tensors.filter((tensor) => !tensor.quantized);
+  const heading = (label: string): Item => ({ label, kind: vscode.QuickPickItemKind.Separator });
+  const offers: [boolean, Item][] = [
+    [
+      errors.length === 0,
+      {
+        action: 'start',
+        label: force ? '$(play) Quantize and replace' : '$(play) Quantize',
+        description: `${sizeChange(plan.sourceBytes, plan.bytes)} · ${formatBits(plan.bitsPerWeight)} bits per weight`,
+        detail: `${plan.format} by ${plan.method} · ${plan.layout} · about ${formatBytes(plan.memoryBytes)} of memory`,
+      },
+    ],
+    [true, { action: 'move', label: '$(folder) Change the destination…', detail: inert(plan.out) }],
+    [plan.replaces && !force, { action: 'replace', label: '$(replace) Replace the model that is there' }],
+    [
+      errors.some(({ tensor }) => tensor),
+      { action: 'skip', label: '$(debug-step-over) Skip the tensors that the block does not fit' },
+    ],
+  ];
+  return [
+    ...offers.filter(([offered]) => offered).map(([, item]) => item),
+    ...plan.problems.map(({ severity, message }) => ({
+      label: `$(${severity}) ${severity === 'error' ? 'Obstacle' : 'Note'}`,
+      detail: inert(message),
+    })),
+    heading(`${plural(quantized.length, 'tensor')} quantized`),
+    ...quantized.map(({ name, shape, format }) => ({
+      label: inert(name),
+      description: `${formatShape(shape)} · ${format}`,
+    })),
+    heading(`${kept.length} kept`),
+    ...kept.map(({ name, format, kept: reason }) => ({
+      label: inert(name),
+      description: `${format} · ${reason}`,
+    })),
+  ];
+}

@@ -1,0 +1,73 @@
+/** The formats that have a name. */
+
+import type { Shape } from '../protocol/geometry';
+import { ROW } from '../tensor/tensor';
+import { type Element, elementNamed, fixedPoint, float, nf4 } from './elements';
+import type { Format } from './format';
+
+export interface NamedFormat {
+  name: string;
+  description: string;
+  /** Lazy, since an element holds a table of all its values. */
+  format: () => Format;
+}
+
+export const blockOf = (columns: number): Shape => ({ rows: 1, columns });
+
+/** What an element's name alone means. Blocks of 64 divide nearly every model; 8 bits need none. */
+export function plainFormat(element: Element): Format {
+  const scaling = element.family === 'unsigned' ? 'minmax' : 'absmax';
+  return { element, block: element.bits < 8 ? blockOf(64) : ROW, scaling, scale: 'bf16', rule: 'ocp' };
+}
+
+const mx = (element: Element): Format => ({ ...plainFormat(element), block: blockOf(32), scale: 'e8m0' });
+
+const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
+
+/** Formats whose name settles their block and scale. Where two names mean one format, the first is shown. */
+export const STANDARD_FORMATS: NamedFormat[] = [
+  { name: 'fp8', description: 'E4M3 floats with a scale per row', format: () => plainFormat(float(4, 3)) },
+  {
+    name: 'nvfp4',
+    description: 'E2M1 floats in blocks of 16, with E4M3 scales under one F32',
+    format: () => ({ ...plainFormat(float(2, 1)), block: blockOf(16), scale: 'e4m3' }),
+  },
+  { name: 'nf4', description: 'Normal quantiles in blocks of 64', format: () => plainFormat(nf4()) },
+  ...(
+    [
+      ['mxfp4', 2, 1],
+      ['mxfp6', 2, 3],
+      ['mxfp6_e2m3', 2, 3],
+      ['mxfp6_e3m2', 3, 2],
+      ['mxfp8', 4, 3],
+      ['mxfp8_e4m3', 4, 3],
+      ['mxfp8_e5m2', 5, 2],
+    ] as const
+  ).map(([name, exponent, mantissa]) => ({
+    name,
+    description: `E${exponent}M${mantissa} floats in blocks of 32, with power-of-two scales`,
+    format: () => mx(float(exponent, mantissa)),
+  })),
+  ...WIDTHS.map((bits) => ({
+    name: `mxint${bits}`,
+    description: `${bits}-bit integers in blocks of 32, with power-of-two scales`,
+    format: () => mx(fixedPoint(bits)),
+  })),
+];
+
+export function formatNamed(name: string): Format | undefined {
+  const element = elementNamed(name);
+  return (
+    STANDARD_FORMATS.find((standard) => standard.name === name)?.format() ?? (element && plainFormat(element))
+  );
+}
+
+export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
+  ...WIDTHS.map((bits) => ({ name: `int${bits}`, description: `Symmetric ${bits}-bit integers` })),
+  ...WIDTHS.map((bits) => ({ name: `uint${bits}`, description: `${bits}-bit integers with a zero point` })),
+  ...STANDARD_FORMATS.map(({ name, description }) => ({ name, description })),
+  {
+    name: 'e3m2',
+    description: 'Floats with 3 exponent and 2 mantissa bits; any eXmY of up to 16 bits works',
+  },
+];

@@ -1,0 +1,104 @@
+/** Element types: the values that a code of a few bits can stand for. */
+
+import type { Grid } from '../tensor/tensor';
+import { nearestGrid } from './grids';
+
+export interface Element {
+  name: string;
+  bits: number;
+  family: 'signed' | 'unsigned' | 'float' | 'codebook';
+  /** The value of each code. */
+  values: Float32Array;
+  /** The finite values, ascending, with one zero. */
+  levels: Float32Array;
+  /** Rounds to nearest, ties to the even code, and saturates. */
+  grid: Grid;
+}
+
+const made = new Map<string, Element>();
+
+function define(
+  name: string,
+  bits: number,
+  family: Element['family'],
+  valueOf: (code: number) => number,
+): Element {
+  let element = made.get(name);
+  if (!element) {
+    const values = new Float32Array(2 ** bits).map((_, code) => valueOf(code));
+    const levels = values.filter((value) => Number.isFinite(value) && !Object.is(value, -0)).sort();
+    element = { name, bits, family, values, levels, grid: nearestGrid(values) };
+    made.set(name, element);
+  }
+  return element;
+}
+
+export const lowest = ({ levels }: Element): number => levels[0] ?? NaN;
+export const highest = ({ levels }: Element): number => levels.at(-1) ?? NaN;
+
+/** Offset binary, as packed integer weights are stored by other tools. */
+export const signedInteger = (bits: number): Element =>
+  define(`int${bits}`, bits, 'signed', (code) => code - 2 ** (bits - 1));
+
+export const unsignedInteger = (bits: number): Element =>
+  define(`uint${bits}`, bits, 'unsigned', (code) => code);
+
+/** The MX integer: two's complement, with one bit before the point. */
+export const fixedPoint = (bits: number): Element =>
+  define(`fixed${bits}`, bits, 'signed', (code) => ((code << (32 - bits)) >> (32 - bits)) / 2 ** (bits - 2));
+
+function floatValue(code: number, exponentBits: number, mantissaBits: number, bias: number): number {
+  const sign = code >> (exponentBits + mantissaBits) ? -1 : 1;
+  const exponent = (code >> mantissaBits) % 2 ** exponentBits;
+  const fraction = (code % 2 ** mantissaBits) / 2 ** mantissaBits;
+  return sign * (exponent === 0 ? fraction * 2 ** (1 - bias) : (1 + fraction) * 2 ** (exponent - bias));
+}
+
+/**
+ * Every code is a number, as in the OCP's 4- and 6-bit floats, unless a standard says otherwise:
+ * E4M3 has one NaN of each sign, and E5M2, E5M10 and E8Mx keep IEEE's top exponent.
+ */
+export function float(exponentBits: number, mantissaBits: number): Element {
+  const name = `e${exponentBits}m${mantissaBits}`;
+  const magnitudes = 2 ** (exponentBits + mantissaBits);
+  const ieee = name === 'e5m2' || name === 'e5m10' || exponentBits === 8;
+  const infinity = ieee ? magnitudes - 2 ** mantissaBits : Infinity;
+  return define(name, 1 + exponentBits + mantissaBits, 'float', (code) => {
+    const magnitude = code % magnitudes;
+    if (magnitude > infinity || (name === 'e4m3' && magnitude === magnitudes - 1)) return NaN;
+    if (magnitude === infinity) return code < magnitudes ? Infinity : -Infinity;
+    return floatValue(code, exponentBits, mantissaBits, 2 ** (exponentBits - 1) - 1);
+  });
+}
+
+/** The 8-bit floats of AMD and Graphcore: no infinity, and NaN in place of negative zero. */
+export const floatFnuz = (exponentBits: number): Element =>
+  define(`e${exponentBits}m${7 - exponentBits}fnuz`, 8, 'float', (code) =>
+    code === 128 ? NaN : floatValue(code, exponentBits, 7 - exponentBits, 2 ** (exponentBits - 1)),
+  );
+
+/** The MX scale: a power of two, with no sign and no zero. */
+export const e8m0 = (): Element =>
+  define('ue8m0', 8, 'float', (code) => (code === 255 ? NaN : 2 ** (code - 127)));
+
+/** The quantiles of a normal distribution, from "QLoRA: Efficient Finetuning of Quantized LLMs". */
+const NF4 = [
+  -1, -0.6961928009986877, -0.5250730514526367, -0.39491748809814453, -0.28444138169288635,
+  -0.18477343022823334, -0.09105003625154495, 0, 0.07958029955625534, 0.16093020141124725,
+  0.24611230194568634, 0.33791524171829224, 0.44070982933044434, 0.5626170039176941, 0.7229568362236023, 1,
+];
+
+export const nf4 = (): Element => define('nf4', 4, 'codebook', (code) => NF4[code] ?? NaN);
+
+/** The inverse of `Element.name`, for the elements that weights can have. */
+export function elementNamed(name: string): Element | undefined {
+  if (name === 'nf4') return nf4();
+  const [, family, bits] = /^(int|uint|fixed)([2-8])$/.exec(name) ?? [];
+  if (family)
+    return (family === 'int' ? signedInteger : family === 'uint' ? unsignedInteger : fixedPoint)(
+      Number(bits),
+    );
+  const [, exponent, mantissa] = /^e([1-8])m(\d\d?)$/.exec(name) ?? [];
+  const fitsACode = Number(exponent) + Number(mantissa) < 16;
+  return fitsACode && name !== 'e8m0' ? float(Number(exponent), Number(mantissa)) : undefined;
+}

@@ -1,0 +1,95 @@
+/** Formats as text: `name[:option=value,...]`. */
+
+import { badUsage } from '../protocol/errors';
+import { sameShape, type Shape } from '../protocol/geometry';
+import { didYouMean } from '../protocol/wording';
+import { ALL, ROW } from '../tensor/tensor';
+import { blockOf, FORMAT_CATALOGUE, formatNamed, plainFormat, STANDARD_FORMATS } from './catalogue';
+import { type Format, SCALINGS } from './format';
+import { MX_RULES, SCALE_TYPES } from './scales';
+
+const CHOICES = { scaling: SCALINGS, scale: Object.keys(SCALE_TYPES), rule: Object.keys(MX_RULES) };
+const OPTIONS = ['block', 'scaling', 'scale', 'rule'] as const;
+type Option = (typeof OPTIONS)[number];
+
+export function parseFormat(text: string): Format {
+  const refuse = (cause: string): never => {
+    throw badUsage(`Format "${text}": ${cause}`);
+  };
+  const [name = '', ...rest] = text.toLowerCase().replace(/\s/g, '').split(/[:,]/);
+  const names = FORMAT_CATALOGUE.map((entry) => entry.name);
+  let format =
+    formatNamed(name) ??
+    refuse(`there is no such format.${didYouMean(name, names)} "quantlens list formats" shows them all.`);
+
+  const given = new Set<string>();
+  for (const setting of rest) {
+    const [, key = '', value = ''] = /^([^=]*)=?(.*)$/.exec(setting) ?? [];
+    const option =
+      OPTIONS.find((known) => known === key) ??
+      refuse(`"${key}" is not an option.${didYouMean(key, OPTIONS)} The options are ${OPTIONS.join(', ')}.`);
+    if (given.has(option)) refuse(`${option} is given twice.`);
+    given.add(option);
+    if (option === 'block') {
+      format = {
+        ...format,
+        block:
+          parseBlock(value) ??
+          refuse('a block is a length such as 64, a tile such as 32x32, "row" or "tensor".'),
+      };
+    } else {
+      if (!CHOICES[option].some((choice) => choice === value))
+        refuse(`${option} is one of ${CHOICES[option].join(', ')}.`);
+      format = { ...format, [option]: value };
+    }
+  }
+  if (given.has('rule') && format.scale !== 'e8m0') refuse('a rule applies to scale=e8m0 only.');
+  const conflict = findConflict(format);
+  return conflict ? refuse(conflict) : format;
+}
+
+function parseBlock(text: string): Shape | undefined {
+  if (text === 'row') return ROW;
+  if (text === 'tensor') return ALL;
+  const [, rows = '1', columns] = /^(?:([1-9]\d{0,8})x)?([1-9]\d{0,8})$/.exec(text) ?? [];
+  return columns ? { ...blockOf(Number(columns)), rows: Number(rows) } : undefined;
+}
+
+function findConflict({ element, scaling, scale }: Format): string | undefined {
+  if (element.family === 'unsigned' && scaling !== 'minmax') {
+    return `unsigned integers take scaling=minmax. For ${scaling}, use int${element.bits}.`;
+  }
+  if (element.family !== 'unsigned' && scaling === 'minmax') {
+    return 'minmax scaling needs a zero point, which the formats uint2 to uint8 have.';
+  }
+  if (scaling === 'signmax' && scale === 'e8m0')
+    return 'signmax needs a scale with a sign, and e8m0 has none.';
+  return undefined;
+}
+
+/** The text that `parseFormat` reads back. Only a standard's name may leave the block unsaid. */
+export function nameFormat(format: Format): string {
+  const differing = (base: Format): Option[] =>
+    OPTIONS.filter((option) => valueOf(format, option) !== valueOf(base, option));
+  const spell = (name: string, options: Option[]): string =>
+    [name, options.map((option) => `${option}=${valueOf(format, option)}`).join(',')]
+      .filter(Boolean)
+      .join(':');
+
+  const standard = STANDARD_FORMATS.find((named) => {
+    const { element, scale } = named.format();
+    return element === format.element && scale === format.scale;
+  });
+  if (standard) return spell(standard.name, differing(standard.format()));
+  return spell(format.element.name, [
+    ...new Set<Option>(['block', ...differing(plainFormat(format.element))]),
+  ]);
+}
+
+function valueOf(format: Format, option: Option): string {
+  if (option !== 'block') return format[option];
+  const { block } = format;
+  if (sameShape(block, ROW)) return 'row';
+  if (sameShape(block, ALL)) return 'tensor';
+  return block.rows === 1 ? String(block.columns) : `${block.rows}x${block.columns}`;
+}

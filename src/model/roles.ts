@@ -1,0 +1,80 @@
+/** What each tensor of a decoder is for, as told by its name. */
+
+import type { Place } from '../protocol/inspection';
+
+/** How one family of models names its decoder. */
+interface Naming {
+  /** Captures the layer, and the path of the module within it. */
+  module: RegExp;
+  /** The linear modules of a layer, in the order they run. */
+  linears: string[];
+  /** Runtimes fuse these into one matrix. */
+  fused?: string[][];
+  /** Weights are stored as [in, out]. */
+  transposed?: boolean;
+}
+
+const NAMINGS: Naming[] = [
+  {
+    // Llama, and the many that follow it: Mistral, Mixtral, Qwen, Gemma, Phi-3.
+    module: /^(?:language_model\.)?(?:model\.)?(?:language_model\.)?layers\.(\d+)\.(.+)\.weight$/,
+    linears: [
+      'qkv_proj',
+      'q_proj',
+      'k_proj',
+      'v_proj',
+      'o_proj',
+      'gate_up_proj',
+      'gate_proj',
+      'up_proj',
+      'down_proj',
+      'w1',
+      'w3',
+      'w2',
+    ],
+    fused: [
+      ['q_proj', 'k_proj', 'v_proj'],
+      ['gate_proj', 'up_proj'],
+      ['w1', 'w3'],
+    ],
+  },
+  {
+    // OPT
+    module: /^(?:model\.)?decoder\.layers\.(\d+)\.(.+)\.weight$/,
+    linears: ['q_proj', 'k_proj', 'v_proj', 'out_proj', 'fc1', 'fc2'],
+    fused: [['q_proj', 'k_proj', 'v_proj']],
+  },
+  {
+    // GPT-2
+    module: /^(?:transformer\.)?h\.(\d+)\.(.+)\.weight$/,
+    linears: ['attn.c_attn', 'attn.c_proj', 'mlp.c_fc', 'mlp.c_proj'],
+    transposed: true,
+  },
+];
+
+/** The role of a linear layer's weight in the decoder. */
+export interface Role extends Place {
+  /** Equal for the weights that runtimes fuse. */
+  fusedSet?: string;
+  transposed: boolean;
+}
+
+/** `modelType` is config.json's: GPT-2's names are borrowed by models that store [out, in]. */
+export function roleOf(name: string, modelType?: string): Role | undefined {
+  for (const { module, linears, fused = [], transposed = false } of NAMINGS) {
+    const [, layer, path = ''] = module.exec(name) ?? [];
+    const linear = linears.find((known) => `.${path}`.endsWith(`.${known}`));
+    if (!linear) continue;
+    const set = fused.find((members) => members.includes(linear));
+    const expert = /experts\.(\d+)\./.exec(path)?.[1];
+    const owner = expert ? `expert ${expert} ` : path.includes('shared_expert') ? 'shared ' : '';
+    return {
+      layer: Number(layer),
+      projection: owner + linear,
+      order: linears.indexOf(linear) + (owner ? linears.length * (Number(expert ?? -1) + 2) : 0),
+      fusedSet: set && `${layer}.${path.slice(0, -linear.length)}${set.join('+')}`,
+      transposed: transposed && modelType === 'gpt2',
+    };
+  }
+  return undefined;
+}

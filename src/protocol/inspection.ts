@@ -1,0 +1,55 @@
+/** What is in a checkpoint. */
+
+import type { Position } from './geometry';
+
+export interface Problem {
+  severity: 'error' | 'warning';
+  message: string;
+  tensor?: string;
+  at?: Position;
+}
+
+/** Where a tensor sits in the decoder. */
+export interface Place {
+  layer: number;
+  projection: string;
+  /** Sorts the projections of a layer into the order they run. */
+  order: number;
+}
+
+export interface TensorSummary {
+  name: string;
+  /** [out, in] for a matrix. */
+  shape: number[];
+  /** The name of a format, or of a dtype if the tensor is not quantized. */
+  format: string;
+  quantized: boolean;
+  bitsPerWeight: number;
+  bytes: number;
+  place?: Place;
+}
+
+export interface Inspection {
+  name: string;
+  path: string;
+  architecture?: string;
+  layout: string;
+  parameters: number;
+  /** The size of the weight files. */
+  bytes: number;
+  bitsPerWeight: number;
+  /** The checkpoint this one was quantized from, if it is still there. */
+  original?: string;
+  tensors: TensorSummary[];
+  metadata: { key: string; value: string }[];
+  problems: Problem[];
+}
+
+/** What only reading a tensor's values can tell. Non-finite values are counted apart. */
+export interface TensorFigures {
+  name: string;
+  rms: number;
+  peak: number;
+  nonFinite: number;
+  relativeError?: number;
+}

@@ -1,0 +1,39 @@
+/** What a webview may ask of the extension. None of it writes a file without a dialog. */
+
+import type { Jobs, Queries } from './engine';
+import type { Candidate } from './jobs';
+import type { Operation } from './rpc';
+
+export type Page =
+  { kind: 'inspector'; path: string } | { kind: 'compare'; path: string; candidates?: Candidate[] };
+
+export interface PageApi
+  extends
+    Pick<Queries, 'inspect' | 'choices' | 'tile' | 'detail' | 'probe'>,
+    Pick<Jobs, 'survey' | 'compare'> {
+  page: Operation<undefined, Page>;
+  /** These open the editor's own pickers; the first gives nothing if it is dismissed. */
+  pickCandidate: Operation<{ source: 'format' | 'checkpoint' }, Candidate | undefined>;
+  startQuantize: Operation<{ format?: string }, void>;
+  openCompare: Operation<{ reference: string; candidates?: Candidate[] }, void>;
+}
+
+// Messages to a webview travel as JSON, which would turn NaN and Infinity into null.
+
+function mapLeaves(value: unknown, change: (value: unknown) => unknown): unknown {
+  const changed = change(value);
+  if (changed !== value || typeof value !== 'object' || value === null || ArrayBuffer.isView(value))
+    return changed;
+  if (Array.isArray(value)) return value.map((item) => mapLeaves(item, change));
+  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, mapLeaves(item, change)]));
+}
+
+export const wrapNonFinite = (message: unknown): unknown =>
+  mapLeaves(message, (value) =>
+    typeof value === 'number' && !Number.isFinite(value) ? { $number: String(value) } : value,
+  );
+
+export const unwrapNonFinite = (message: unknown): unknown =>
+  mapLeaves(message, (value) =>
+    typeof value === 'object' && value && '$number' in value ? Number(value.$number) : value,
+  );

@@ -1,0 +1,72 @@
+/** What the tensor view asks for. It gets tiles and summaries, never tensors. */
+
+import type { Position, Region, Shape } from './geometry';
+import type { TensorFigures } from './inspection';
+
+/** The model in one pane. */
+export interface Subject {
+  path: string;
+  /** Round the checkpoint to this format on the fly. */
+  format?: string;
+  /** The checkpoint to measure error against. */
+  original?: string;
+}
+
+export interface Viewed {
+  subject: Subject;
+  tensor: string;
+}
+
+export type LayerName = 'weights' | 'scales' | 'zeros' | 'codes' | 'bits' | 'outliers' | 'error';
+
+export interface TileRequest extends Viewed {
+  layer: LayerName;
+  region: Region;
+  /** The weights pooled into one value of the tile. */
+  cell: Shape;
+}
+
+export interface Tile {
+  region: Region;
+  cell: Shape;
+  shape: Shape;
+  values: Float32Array;
+}
+
+/** Why a subject has nothing to show on a layer. */
+export interface Absence {
+  reason: string;
+}
+
+export interface Histogram {
+  low: number;
+  high: number;
+  counts: number[];
+}
+
+export interface TensorDetail extends TensorFigures {
+  format: string;
+  /** With codepoints, it is of the weights divided by their scales. */
+  histogram: Histogram;
+  codepoints?: number[];
+}
+
+export interface Probe extends Position {
+  value: number;
+  original?: number;
+  block?: BlockProbe;
+}
+
+/** The block that holds a probed weight. */
+export interface BlockProbe {
+  region: Region;
+  code: number;
+  bits: number;
+  scale: number;
+  zero?: number;
+  /** What this block can represent, ascending. */
+  levels: number[];
+  /** The block's weights, or for a large block those around the probed one. */
+  values: Float32Array;
+  originals?: Float32Array;
+}

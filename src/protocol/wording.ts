@@ -1,0 +1,52 @@
+/** How numbers and lists are worded, so that messages, tables and views agree. */
+
+import { closest, distance } from 'fastest-levenshtein';
+
+function withUnit(value: number, step: number, units: string[]): string {
+  const power = Math.min(units.length - 1, Math.floor(Math.log(Math.max(value, 1)) / Math.log(step)));
+  const scaled = value / step ** power;
+  return `${power === 0 ? value : scaled.toFixed(scaled < 10 ? 2 : 1)}${units[power] ?? ''}`;
+}
+
+export const formatBytes = (bytes: number): string =>
+  withUnit(bytes, 1000, [' B', ' kB', ' MB', ' GB', ' TB']);
+
+export const formatCount = (count: number): string => withUnit(count, 1000, ['', 'K', 'M', 'B', 'T']);
+
+export const formatBits = (bits: number): string => bits.toFixed(2);
+
+export const formatPercent = (share: number): string => `${(100 * share).toFixed(2)}%`;
+
+export const formatShape = (dimensions: readonly number[]): string => dimensions.join(' × ') || 'scalar';
+
+export function formatDuration(seconds: number): string {
+  if (seconds < 90) return `${Math.ceil(seconds)} s`;
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+export function plural(count: number, noun: string): string {
+  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** "a, b, c and 7 more" */
+export function someOf(names: readonly string[], shown = 3): string {
+  const head = names.slice(0, shown).join(', ');
+  return names.length > shown ? `${head} and ${names.length - shown} more` : head;
+}
+
+/** A sentence to append to a message about a mistyped word, or nothing if no word is near. */
+export function didYouMean(word: string, known: readonly string[]): string {
+  const nearest = closest(word, known);
+  return distance(word, nearest) <= 2 ? ` Did you mean "${nearest}"?` : '';
+}
+
+/** Bytes from "4GB", "4 GiB" or "3.5g". Only the units with an "i" count in 1024s. */
+export function parseSize(text: string): number | undefined {
+  const [, number, prefix = '', binary] =
+    /^(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i)?)?b?$/.exec(text.trim().toLowerCase()) ?? [];
+  const power = prefix ? 'kmgt'.indexOf(prefix) + 1 : 0;
+  return number ? Math.round(Number(number) * (binary ? 1024 : 1000) ** power) : undefined;
+}
+
+export const sizeChange = (before: number, after: number): string =>
+  `${formatBytes(after)}, ${Math.round((100 * after) / before)}% of ${formatBytes(before)}`;

@@ -1,0 +1,73 @@
+/** Matrices that are read a band of rows at a time, so that their size does not decide our memory. */
+
+import { setImmediate } from 'node:timers/promises';
+
+import type { Shape, Span } from '../protocol/geometry';
+import { scoped } from './scope';
+import type { Tensor } from './tensor';
+
+const BAND_ELEMENTS = 2 ** 20;
+
+export interface Matrix {
+  shape: Shape;
+  /** The caller owns the result. */
+  read(rows: Span): Promise<Tensor>;
+}
+
+export const allRows = ({ rows }: Shape): Span => ({ start: 0, end: rows });
+
+export const readAll = (matrix: Matrix): Promise<Tensor> => matrix.read(allRows(matrix.shape));
+
+/** A matrix whose bands are computed on demand. */
+export function computed(shape: Shape, compute: (rows: Span) => Tensor): Matrix {
+  return { shape, read: (rows) => Promise.resolve(scoped(() => compute(rows))) };
+}
+
+export const held = (tensor: Tensor): Matrix => computed(tensor.shape, (rows) => tensor.sliceRows(rows));
+
+/** `transform` must return a new tensor of the same shape. */
+export function mapMatrix(matrix: Matrix, transform: (band: Tensor, rows: Span) => Tensor): Matrix {
+  return {
+    shape: matrix.shape,
+    async read(rows) {
+      using band = await matrix.read(rows);
+      return scoped(() => transform(band, rows));
+    },
+  };
+}
+
+export function difference(a: Matrix, b: Matrix): Matrix {
+  return {
+    shape: a.shape,
+    async read(rows) {
+      using left = await a.read(rows);
+      using right = await b.read(rows);
+      return left.subtract(right);
+    },
+  };
+}
+
+/** A turn of the event loop, in which a request to cancel can arrive. */
+export async function pause(signal?: AbortSignal): Promise<void> {
+  await setImmediate();
+  signal?.throwIfAborted();
+}
+
+export interface Walk {
+  signal?: AbortSignal;
+  rows?: Span;
+  /** Every band but the last is a multiple of this many rows high. */
+  multipleOf?: number;
+}
+
+/** Each band is freed when the next is asked for. */
+export async function* bands(matrix: Matrix, walk: Walk = {}): AsyncGenerator<{ band: Tensor; rows: Span }> {
+  const { signal, rows: { start: first, end: last } = allRows(matrix.shape), multipleOf = 1 } = walk;
+  const height = multipleOf * Math.ceil(BAND_ELEMENTS / matrix.shape.columns / multipleOf);
+  for (let start = first; start < last; start += height) {
+    await pause(signal);
+    const rows = { start, end: Math.min(start + height, last) };
+    using band = await matrix.read(rows);
+    yield { band, rows };
+  }
+}

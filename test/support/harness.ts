@@ -1,0 +1,59 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+
+import { beforeEach, describe, expect, onTestFinished } from 'vitest';
+
+import { operations } from '../../src/engine/operations';
+import { useDevice } from '../../src/tensor/device';
+import { root } from './files.mjs';
+
+export const CLI = path.join(root, 'dist/cli.js');
+
+/** A folder that is removed after the test. Its name has a space and an accent, as users' do. */
+export function scratch() {
+  const folder = realpathSync(mkdtempSync(path.join(os.tmpdir(), 'quantlens é ')));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** Runs a suite on the CPU and on the GPU. */
+export function onEachDevice(title, suite) {
+  for (const device of ['cpu', 'gpu']) {
+    describe.skipIf(device === 'gpu' && process.env.QUANTLENS_SKIP_GPU)(`${title} on the ${device}`, () => {
+      beforeEach(() => {
+        useDevice({ device });
+        return () => useDevice({ device: 'cpu' });
+      });
+      suite(device);
+    });
+  }
+}
+
+/** The engine's operations, called in this process. */
+export function engine(settings = {}) {
+  const handlers = Object.entries(operations({ device: 'cpu', ...settings }));
+  const call = { signal: new AbortController().signal, update: () => {} };
+  return Object.fromEntries(
+    handlers.map(([name, handler]) => [name, (input, own) => handler(input, { ...call, ...own })]),
+  );
+}
+
+export function cli(...args) {
+  const { status, stdout, stderr } = spawnSync(process.execPath, [CLI, ...args], { encoding: 'utf8' });
+  return { status, stdout, stderr, json: args.includes('--json') ? JSON.parse(stdout) : undefined };
+}
+
+/** Within `tolerance` of the largest expected magnitude. Non-finite values must match exactly. */
+export function expectClose(actual, expected, tolerance) {
+  expect(actual.length).toBe(expected.length);
+  const peak = expected.reduce(
+    (most, value) => (Number.isFinite(value) ? Math.max(most, Math.abs(value)) : most),
+    0,
+  );
+  const wrong = expected.findIndex(
+    (value, i) => !Object.is(value, actual[i]) && !(Math.abs(value - actual[i]) <= tolerance * peak),
+  );
+  expect(wrong, `element ${wrong} is ${actual[wrong]}, not ${expected[wrong]}`).toBe(-1);
+}

@@ -1,0 +1,89 @@
+/** Perceptual colour scales that follow the theme. */
+
+import {
+  interpolateLab,
+  interpolateViridis,
+  piecewise,
+  range,
+  rgb,
+  scaleLinear,
+  scaleSymlog,
+  type ScaleContinuousNumeric,
+} from 'd3';
+
+/** An odd count gives zero a colour of its own. */
+const STEPS = 255;
+
+/** Neither is on any ramp. */
+export const NAN_COLOUR = '#ff00ff';
+export const INFINITY_COLOUR = '#00e000';
+
+/** Lightness moves away from the background's, equally on both sides, as magnitude grows. */
+const DIVERGING = {
+  light: piecewise(interpolateLab, [
+    '#08306b',
+    '#2f7fbf',
+    '#a3cbe5',
+    '#f7f7f7',
+    '#f5b596',
+    '#cd4f3c',
+    '#67001f',
+  ]),
+  dark: piecewise(interpolateLab, [
+    '#d2ecff',
+    '#58a6e8',
+    '#24598c',
+    '#16171a',
+    '#8c4322',
+    '#ec8a45',
+    '#ffe5c2',
+  ]),
+};
+
+export const isDark = (): boolean => !document.body.matches('.vscode-light, .vscode-high-contrast-light');
+
+export const themeColour = (name: string): string =>
+  getComputedStyle(document.body).getPropertyValue(`--vscode-${name}`);
+
+export interface ColourScale {
+  kind: 'diverging' | 'sequential';
+  low: number;
+  high: number;
+  /** Given this, the scale is linear up to about here and logarithmic beyond. */
+  knee?: number;
+}
+
+/** From values to positions between 0 and 1. */
+export function positions({ low, high, knee }: ColourScale): ScaleContinuousNumeric<number, number> {
+  return (knee ? scaleSymlog().constant(knee) : scaleLinear()).domain([low, high]).clamp(true);
+}
+
+export function ramp({ kind }: ColourScale): (position: number) => string {
+  return kind === 'sequential' ? interpolateViridis : DIVERGING[isDark() ? 'dark' : 'light'];
+}
+
+export function colourOf(scale: ColourScale): (value: number) => string {
+  const [position, colour] = [positions(scale), ramp(scale)];
+  return (value) =>
+    Number.isFinite(value) ? colour(position(value)) : Number.isNaN(value) ? NAN_COLOUR : INFINITY_COLOUR;
+}
+
+/** The same colours as pixels, through a table, since a d3 call per pixel is too slow to pan with. */
+export function pixelOf(scale: ColourScale): (value: number) => number {
+  const pack = (colour: string): number => {
+    const { r, g, b } = rgb(colour);
+    return new Uint32Array(Uint8Array.of(r, g, b, 255).buffer)[0] ?? 0;
+  };
+  const colour = ramp(scale);
+  const table = Uint32Array.from(range(STEPS), (step) => pack(colour(step / (STEPS - 1))));
+  const [nan, infinity] = [pack(NAN_COLOUR), pack(INFINITY_COLOUR)];
+  const { knee } = scale;
+  const warp = (value: number): number =>
+    knee ? Math.sign(value) * Math.log1p(Math.abs(value / knee)) : value;
+  const [start, span] = [warp(scale.low), warp(scale.high) - warp(scale.low)];
+  return (value) => {
+    if (!Number.isFinite(value)) return Number.isNaN(value) ? nan : infinity;
+    const position = span ? Math.min(1, Math.max(0, (warp(value) - start) / span)) : 0.5;
+    return table[Math.round(position * (STEPS - 1))] ?? 0;
+  };
+}

@@ -1,0 +1,125 @@
+import '../tensor/tensor-view';
+import './compare.css';
+import './tradeoff-chart';
+
+import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
+import { customElement, property, state } from 'lit/decorators.js';
+
+import type { Inspection } from '../../src/protocol/inspection';
+import type { Candidate } from '../../src/protocol/jobs';
+import { formatShape } from '../../src/protocol/wording';
+import { significant } from '../charts/numbers';
+import { host, QUICK_TO_READ_BYTES } from '../host';
+import { dropdown } from '../parts/controls';
+import { modelHeader } from '../parts/header';
+import { empty, failed, progressLine, waiting } from '../parts/states';
+import { View } from '../parts/view';
+import { firstToShow } from '../tensor/first';
+import type { PaneSpec } from '../tensor/pane';
+import { scoreTable } from './score-table';
+import { Scoreboard } from './scoreboard';
+
+/** What Compare opens with. The first few get a pane. */
+const STARTERS = ['uint4', 'nvfp4', 'mxfp4', 'nf4', 'uint3', 'uint5', 'fp8'];
+const STARTING_PANES = 3;
+
+@customElement('ql-compare')
+export class ComparePage extends View {
+  @property({ attribute: false }) model!: Inspection;
+  @property({ attribute: false }) requested?: Candidate[];
+
+  @state() private chosen?: string;
+  @state() private status: TemplateResult | undefined = waiting('Choosing formats…');
+  private board!: Scoreboard;
+
+  protected override willUpdate(changes: PropertyValues<this>): void {
+    if (!changes.has('model')) return;
+    this.chosen = firstToShow(this.model.tensors)?.name;
+    this.board = new Scoreboard(this, this.model.path);
+    this.attempt(() => this.addStarters());
+  }
+
+  private attempt(work: () => Promise<void>): void {
+    work().then(
+      () => (this.status = undefined),
+      (error: unknown) => (this.status = failed(error, () => this.attempt(work))),
+    );
+  }
+
+  private async addStarters(): Promise<void> {
+    const choices = await host.call('choices', { path: this.model.path });
+    const formats = STARTERS.flatMap((name) =>
+      choices.filter(({ format }) => format.split(':')[0] === name).map(({ format }) => ({ format })),
+    );
+    [...(this.requested ?? []), ...formats].forEach((candidate, index) =>
+      this.board.add(candidate, index < STARTING_PANES),
+    );
+    if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+  }
+
+  private add(source: 'format' | 'checkpoint'): void {
+    this.attempt(async () => {
+      const candidate = await host.call('pickCandidate', { source });
+      if (!candidate) return;
+      this.board.add(candidate);
+      if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+    });
+  }
+
+  protected override render(): TemplateResult {
+    const actions = html`<vscode-button secondary icon="add" @click=${() => this.add('checkpoint')}
+        >Checkpoint…</vscode-button
+      >
+      <vscode-button secondary icon="add" @click=${() => this.add('format')}>Format…</vscode-button>`;
+    const points = this.board.entries.flatMap(({ label, score }) =>
+      score ? [{ label, x: score.bitsPerWeight, y: score.relativeError }] : [],
+    );
+    return html`${modelHeader(this.model, actions)}
+      <main>
+        <section class="tensor" aria-label="Tensor">${this.status ?? this.tensor()}</section>
+        <section class="table" aria-label="Whole model">
+          <div class="section-title">
+            <h2>Whole model</h2>
+            ${this.measuring()}
+          </div>
+          ${scoreTable(this.board, this.chosen)}
+        </section>
+        <ql-tradeoff-chart
+          .points=${points}
+          measure="Relative error"
+          .format=${(share: number) => `${significant(100 * share)}%`}
+        ></ql-tradeoff-chart>
+      </main>`;
+  }
+
+  private measuring(): TemplateResult | typeof nothing {
+    const { running, waiting } = this.board;
+    if (running)
+      return progressLine(`Measuring ${running.entry.label}`, running.progress, () =>
+        running.controller.abort(),
+      );
+    return waiting
+      ? html`<vscode-button @click=${() => this.board.measure()}>Measure</vscode-button>`
+      : nothing;
+  }
+
+  private tensor(): TemplateResult {
+    const { path, tensors } = this.model;
+    const matrices = tensors.filter(({ shape }) => shape.length === 2);
+    const tensor = matrices.find(({ name }) => name === this.chosen);
+    if (!tensor) return empty('This checkpoint has no matrix to compare.');
+    const panes = this.board.entries
+      .filter(({ shown }) => shown)
+      .map(({ label, candidate }): PaneSpec => ({
+        label,
+        subject: 'format' in candidate ? { path, ...candidate } : { ...candidate, original: path },
+      }));
+    const choices = matrices.map(({ name }) => ({ key: name, label: name }));
+    return html`<div class="section-title">
+        ${dropdown('Tensor', choices, tensor.name, (name) => (this.chosen = name))}<span class="muted"
+          >${formatShape(tensor.shape)}</span
+        >
+      </div>
+      ${panes.length > 0 ? html`<ql-tensor-view .tensor=${tensor} .panes=${panes} layer="error"></ql-tensor-view>` : empty('Tick a candidate below to give it a pane.')}`;
+  }
+}

@@ -1,0 +1,89 @@
+import { axisBottom, axisLeft, extent, line, scaleLinear, scaleLog } from 'd3';
+import { html, type TemplateResult } from 'lit';
+import { customElement, property } from 'lit/decorators.js';
+
+import { addAxis, addLabel, freshPlot } from '../charts/drawing';
+import { significant } from '../charts/numbers';
+import { Figure } from '../parts/view';
+import { paretoFront, type Point, spreadLabels } from './pareto';
+
+const MARGIN = { top: 22, right: 64, bottom: 32, left: 46 };
+const LABEL = { gap: 12, height: 12, character: 6 };
+
+/** Damage against true bits. Error halves with each bit, so its axis is logarithmic where it can be. */
+@customElement('ql-tradeoff-chart')
+export class TradeoffChart extends Figure {
+  @property({ attribute: false }) points: Point[] = [];
+  @property() measure = '';
+  @property({ attribute: false }) format: (value: number) => string = significant;
+
+  protected override render(): TemplateResult {
+    const front = paretoFront(this.points).map(({ label }) => label);
+    return html`<svg
+      role="img"
+      aria-label="${this.measure} against bits per weight. On the Pareto front: ${front.join(', ')}"
+    ></svg>`;
+  }
+
+  protected draw(): void {
+    const { points } = this;
+    const [width, height] = [
+      this.width - MARGIN.left - MARGIN.right,
+      this.height - MARGIN.top - MARGIN.bottom,
+    ];
+    const [[left = 4, right = 8], [low = 0.01, high = 0.2]] = [
+      extent(points, ({ x }) => x),
+      extent(points, ({ y }) => y),
+    ];
+    const x = scaleLinear([left - 0.25, right + 0.25], [0, width]);
+    const y =
+      low > 0
+        ? scaleLog([low / 1.3, high * 1.3], [height, 0])
+        : scaleLinear([0, 1.1 * high || 1], [height, 0]);
+    const plot = freshPlot(this, MARGIN);
+
+    const roundTicks = y.ticks().filter((tick) => /^[125]e/.test(tick.toExponential()));
+    const yTicks = low > 0 && roundTicks.length > 1 ? roundTicks : y.ticks(4);
+    addAxis(
+      plot,
+      axisLeft(y)
+        .tickValues(yTicks)
+        .tickFormat((value) => this.format(value.valueOf())),
+    );
+    addAxis(plot, axisBottom(x).ticks(width / 60), height);
+    addLabel(plot, `↑ ${this.measure}`, -MARGIN.left + 4, -10);
+    addLabel(plot, 'True bits per weight →', width, height + 29, 'end');
+
+    const front = paretoFront(points);
+    plot
+      .append('path')
+      .attr('class', 'front')
+      .attr('d', line()(front.map((point) => [x(point.x), y(point.y)])));
+    if (front.length > 1) {
+      plot
+        .append('path')
+        .attr('class', 'front')
+        .attr('d', `M${width - 24},-14h18`);
+      addLabel(plot, 'Pareto front', width, -10);
+    }
+    const anchors = points.map((point) => ({
+      x: x(point.x),
+      y: y(point.y),
+      width: LABEL.gap + LABEL.character * point.label.length,
+    }));
+    const heights = spreadLabels(anchors, LABEL.height);
+    points.forEach((point, index) => {
+      const [cx, cy, labelY = 0] = [x(point.x), y(point.y), heights[index]];
+      const side = cx + LABEL.gap + LABEL.character * point.label.length > width + MARGIN.right ? -1 : 1;
+      const mark = plot.append('g').attr('class', front.includes(point) ? 'point on-front' : 'point');
+      mark.append('path').attr('d', `M${cx},${cy}L${cx + side * (LABEL.gap - 2)},${labelY}`);
+      mark.append('circle').attr('cx', cx).attr('cy', cy).attr('r', 4);
+      mark
+        .append('text')
+        .attr('x', cx + side * LABEL.gap)
+        .attr('y', labelY + 3.5)
+        .attr('text-anchor', side > 0 ? 'start' : 'end')
+        .text(point.label);
+    });
+  }
+}

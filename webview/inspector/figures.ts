@@ -1,0 +1,64 @@
+/** The per-tensor figures that can colour the model map. */
+
+import { product } from '../../src/protocol/geometry';
+import type { TensorFigures, TensorSummary } from '../../src/protocol/inspection';
+import { formatBits, formatCount, formatPercent } from '../../src/protocol/wording';
+import { significant } from '../charts/numbers';
+
+export type Row = TensorSummary & Partial<TensorFigures>;
+
+export interface TensorFigure {
+  key: string;
+  label: string;
+  /** Headers cannot tell it; the whole model must be read. */
+  measured?: boolean;
+  value: (row: Row) => number | undefined;
+  format: (value: number) => string;
+}
+
+export const ERROR: TensorFigure = {
+  key: 'error',
+  label: 'Relative error',
+  measured: true,
+  value: (row) => row.relativeError,
+  format: formatPercent,
+};
+
+export const PEAK: TensorFigure = {
+  key: 'peak',
+  label: 'Peak ÷ RMS',
+  measured: true,
+  value: ({ peak, rms }) => (peak !== undefined && rms ? peak / rms : undefined),
+  format: (value) => `${significant(value)}×`,
+};
+
+export const BITS: TensorFigure = {
+  key: 'bits',
+  label: 'Bits per weight',
+  value: (row) => row.bitsPerWeight,
+  format: formatBits,
+};
+
+export const FIGURES: TensorFigure[] = [
+  ERROR,
+  PEAK,
+  {
+    key: 'rms',
+    label: 'RMS',
+    measured: true,
+    value: (row) => row.rms,
+    format: (value) => significant(value),
+  },
+  BITS,
+  {
+    key: 'parameters',
+    label: 'Parameters',
+    value: (row) => product(row.shape),
+    format: (value) => formatCount(Math.round(value)),
+  },
+];
+
+export function describeFigure(figure: TensorFigure, row: Row): string {
+  const value = figure.value(row);
+  return value === undefined ? '–' : figure.format(value);
+}

@@ -1,0 +1,50 @@
+/** What stands in for content that is not there, or not yet. */
+
+import { html, nothing, type TemplateResult } from 'lit';
+
+import { report } from '../../src/protocol/errors';
+import type { Problem } from '../../src/protocol/inspection';
+import { describeProgress, type Progress } from '../../src/protocol/jobs';
+
+export const icon = (name: string): TemplateResult =>
+  html`<span class="codicon codicon-${name}" aria-hidden="true"></span>`;
+
+export function iconButton(name: string, label: string, action: () => unknown): TemplateResult {
+  return html`<button class="icon-button" title=${label} aria-label=${label} @click=${action}>
+    ${icon(name)}
+  </button>`;
+}
+
+export const waiting = (text: string): TemplateResult =>
+  html`<div class="state waiting" role="status">
+    ${icon('loading codicon-modifier-spin')}<span>${text}</span>
+  </div>`;
+
+export const empty = (text: string): TemplateResult =>
+  html`<div class="state">${icon('info')}<span>${text}</span></div>`;
+
+export function failed(error: unknown, retry?: () => void): TemplateResult {
+  return html`<div class="state error" role="alert">
+    ${icon('error')}<span>${report(error).message}</span>
+    ${retry ? html`<vscode-button secondary @click=${retry}>Try again</vscode-button>` : nothing}
+  </div>`;
+}
+
+export function progressLine(
+  label: string,
+  progress: Progress | undefined,
+  cancel: () => void,
+): TemplateResult {
+  return html`<span class="progress" role="status">
+    <progress .value=${progress?.fraction ?? 0} aria-label=${label}></progress>
+    <span>${label}${progress ? `: ${describeProgress(progress)}` : '…'}</span>
+    ${iconButton('debug-stop', 'Cancel', cancel)}
+  </span>`;
+}
+
+export function problemList(problems: Problem[]): TemplateResult | typeof nothing {
+  if (problems.length === 0) return nothing;
+  return html`<ul class="problems" aria-label="Problems" tabindex="0">
+    ${problems.map(({ severity, message }) => html`<li class=${severity}>${icon(severity)}<span>${message}</span></li>`)}
+  </ul>`;
+}

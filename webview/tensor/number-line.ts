@@ -1,0 +1,62 @@
+import { axisBottom, extent, scaleLinear } from 'd3';
+import { html, type TemplateResult } from 'lit';
+import { customElement, property } from 'lit/decorators.js';
+
+import type { BlockProbe, Probe } from '../../src/protocol/view';
+import { addAxis, addLabel, freshPlot } from '../charts/drawing';
+import { significant } from '../charts/numbers';
+import { Figure } from '../parts/view';
+import { FRAME } from './frame';
+
+const MARGIN = { ...FRAME, top: 10 };
+
+/** One block on its format's number line: each weight, and the level that it went to. */
+@customElement('ql-number-line')
+export class NumberLine extends Figure {
+  @property({ attribute: false }) probe!: Probe;
+  @property({ attribute: false }) block!: BlockProbe;
+
+  protected override render(): TemplateResult {
+    return html`<svg
+      role="img"
+      aria-label="The block's weights, and the levels that they were rounded to"
+    ></svg>`;
+  }
+
+  protected draw(): void {
+    const { levels, values, originals } = this.block;
+    const [width, height] = [
+      this.width - MARGIN.left - MARGIN.right,
+      this.height - MARGIN.top - MARGIN.bottom,
+    ];
+    const [low = 0, high = 0] = extent([...levels, ...values, ...(originals ?? [])].filter(Number.isFinite));
+    const x = scaleLinear([low, high], [8, width]);
+    const [above, below] = [0, height - 8];
+    const plot = freshPlot(this, MARGIN);
+
+    plot
+      .append('path')
+      .attr('class', 'codepoints')
+      .attr('d', levels.map((level) => `M${x(level)},${below - 6}V${height}`).join(''));
+    const addWeight = (value: number, original: number | undefined, kind: string): void => {
+      if (!Number.isFinite(value + (original ?? 0))) return;
+      const mark = plot.append('g').attr('class', kind);
+      mark.append('circle').attr('cx', x(value)).attr('cy', below).attr('r', 2.5);
+      if (original === undefined) return;
+      mark.append('path').attr('d', `M${x(original)},${above}L${x(value)},${below}`);
+      mark.append('circle').attr('cx', x(original)).attr('cy', above).attr('r', 2.5);
+    };
+    values.forEach((value, index) => addWeight(value, originals?.[index], 'weight'));
+    addWeight(this.probe.value, this.probe.original, 'weight picked');
+
+    if (originals) addLabel(plot, 'original', 0, above + 3, 'end');
+    addLabel(plot, 'stored', 0, below + 3, 'end');
+    addAxis(
+      plot,
+      axisBottom(x)
+        .ticks(width / 70)
+        .tickFormat((value) => significant(value.valueOf())),
+      height,
+    );
+  }
+}

@@ -1,0 +1,97 @@
+import '../charts/legend';
+import './pane';
+import './tensor.css';
+
+import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
+import { customElement, property, state } from 'lit/decorators.js';
+import { repeat } from 'lit/directives/repeat.js';
+
+import { matrixShape, type Position, type Region, type Shape, whole } from '../../src/protocol/geometry';
+import type { TensorSummary } from '../../src/protocol/inspection';
+import type { LayerName } from '../../src/protocol/view';
+import { type ColourScale, INFINITY_COLOUR, NAN_COLOUR } from '../charts/colours';
+import { swatch } from '../charts/legend';
+import { tabs } from '../parts/controls';
+import { iconButton } from '../parts/states';
+import { View } from '../parts/view';
+import { viewAfterKey } from './gestures';
+import { type Extent, LAYERS, scaleFor } from './layers';
+import type { Heatmap } from './heatmap';
+import type { PaneSpec } from './pane';
+
+const LAYER_TABS = Object.entries(LAYERS).map(([key, { label, hint }]) => ({
+  key: key as LayerName,
+  label,
+  hint,
+}));
+
+/** One tensor in one or more panes, which share their layer, zoom and colour scale. */
+@customElement('ql-tensor-view')
+export class TensorView extends View {
+  @property({ attribute: false }) tensor!: TensorSummary;
+  @property({ attribute: false }) panes: PaneSpec[] = [];
+  @property() layer: LayerName = 'weights';
+
+  @state() private view!: Region;
+  @state() private picked?: Position;
+  @state() private showSigns = false;
+  @state() private extents = new Map<string, Extent>();
+
+  private get shape(): Shape {
+    return matrixShape(this.tensor.shape);
+  }
+
+  protected override willUpdate(changes: PropertyValues<this>): void {
+    if (changes.has('tensor') || changes.has('layer')) this.extents = new Map();
+    // Stepping through tensors of one shape keeps the place.
+    if (changes.has('tensor') && String(changes.get('tensor')?.shape) !== String(this.tensor.shape)) {
+      this.view = whole(this.shape);
+      this.picked = undefined;
+    }
+  }
+
+  protected override render(): TemplateResult {
+    const keyOf = ({ subject }: PaneSpec): string => JSON.stringify([subject, this.tensor.name]);
+    const extents = this.panes.flatMap((pane) => this.extents.get(keyOf(pane)) ?? []);
+    const scale = scaleFor(LAYERS[this.layer], extents, !this.showSigns);
+    const pane = (spec: PaneSpec): TemplateResult =>
+      html`<ql-pane
+        .spec=${spec}
+        .tensor=${this.tensor.name}
+        .shape=${this.shape}
+        .layer=${this.layer}
+        .view=${this.view}
+        .scale=${scale}
+        .picked=${this.picked}
+        @move=${({ detail }: CustomEvent<Region>) => (this.view = detail)}
+        @pick=${({ detail }: CustomEvent<Position>) => (this.picked = detail)}
+        @extent=${({ detail }: CustomEvent<Extent>) => (this.extents = new Map(this.extents).set(keyOf(spec), detail))}
+      ></ql-pane>`;
+    return html`<div class="toolbar">
+        ${tabs('Layer', LAYER_TABS, this.layer, (layer) => (this.layer = layer))}
+        <span class="zoom">
+          ${iconButton('zoom-in', 'Zoom in (+)', () => this.press('+'))}
+          ${iconButton('zoom-out', 'Zoom out (−)', () => this.press('-'))}
+          ${iconButton('screen-full', 'Show the whole tensor (0)', () => this.press('0'))}
+        </span>
+      </div>
+      <div class="legend">${scale ? this.legend(scale, extents) : nothing}</div>
+      <div class="panes">${repeat(this.panes, keyOf, pane)}</div>`;
+  }
+
+  private legend(scale: ColourScale, extents: Extent[]): TemplateResult {
+    const { unit, threshold } = LAYERS[this.layer];
+    const isSigned = !threshold && extents.some(({ least }) => least < 0);
+    return html`<span class="unit">${isSigned && !this.showSigns ? `|${unit}|` : unit}</span>
+      <ql-ramp .scale=${scale}></ql-ramp>
+      ${isSigned ? html`<vscode-checkbox label="Signs" ?checked=${this.showSigns} @change=${() => (this.showSigns = !this.showSigns)}></vscode-checkbox>` : nothing}
+      ${threshold ? swatch(`under ${threshold}`, 'transparent') : nothing}
+      ${extents.some(({ hasNaN }) => hasNaN) ? swatch('NaN', NAN_COLOUR) : nothing}
+      ${extents.some(({ hasInfinity }) => hasInfinity) ? swatch('Inf', INFINITY_COLOUR) : nothing}`;
+  }
+
+  private press(key: string): void {
+    const heatmap = this.querySelector<Heatmap>('ql-heatmap');
+    this.view = (heatmap && viewAfterKey(key, heatmap.stage)) ?? this.view;
+  }
+}
