@@ -13,7 +13,8 @@ function quantlens(...args) {
 
 await main(import.meta, async () => {
   await build();
-  console.log('\nThe sample is a small synthetic model: seeded random weights that know no language.');
+  process.env.QUANTLENS_CACHE ??= path.join(root, '.cache', 'results');
+  console.log('\nThe sample is a Llama of one million parameters, trained with "quantlens train".');
   const out = '.cache/sample-uint4';
   quantlens('quantize', 'media/sample', '--format', 'uint4:block=64', '--out', out, '--force');
   quantlens(
@@ -21,6 +22,7 @@ await main(import.meta, async () => {
     'media/sample',
     out,
     ...['nvfp4', 'mxfp4', 'nf4', 'fp8'].flatMap((format) => ['--format', format]),
+    '--text',
   );
   console.log(
     `\nTo install the extension:\n\n  code --install-extension ${path.relative(root, packageExtension())}\n`,

@@ -11,3 +11,6 @@ window.addEventListener('message', (event) => host.receive(unwrapNonFinite(event
 
 /** Up to this size, a page reads a whole model without being asked to. */
 export const QUICK_TO_READ_BYTES = 1e9;
+
+/** Up to this size, a page runs a model for KL without being asked to. */
+export const QUICK_TO_RUN_BYTES = 2e7;

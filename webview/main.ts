@@ -8,6 +8,7 @@ import './page.css';
 import './charts/charts.css';
 import './compare/compare-page';
 import './inspector/inspector-page';
+import './saliency/saliency-page';
 
 import { html, render } from 'lit';
 
@@ -18,12 +19,16 @@ async function start(): Promise<void> {
   render(waiting('Reading the headers…'), document.body);
   const page = await host.call('page', undefined);
   const model = await host.call('inspect', { path: page.path });
-  render(
-    page.kind === 'compare'
-      ? html`<ql-compare .model=${model} .requested=${page.candidates}></ql-compare>`
-      : html`<ql-inspector .model=${model}></ql-inspector>`,
-    document.body,
-  );
+  const pages = {
+    inspector: html`<ql-inspector class="page" .model=${model}></ql-inspector>`,
+    compare: html`<ql-compare class="page" .model=${model} .requested=${page.candidates}></ql-compare>`,
+    saliency: html`<ql-saliency
+      class="page"
+      .model=${model}
+      .candidate=${page.candidates?.[0]}
+    ></ql-saliency>`,
+  };
+  render(pages[page.kind], document.body);
 }
 
 function run(): void {

@@ -19,6 +19,8 @@ pub enum Reducer {
     /// The root of the sum of squares. Unlike the sum itself, it cannot leave the range of f32.
     Norm,
     First,
+    Sum,
+    LogSumExp,
 }
 
 /// The shaders switch on these in declaration order.
@@ -35,6 +37,31 @@ pub enum Operator {
     AtLeast,
     /// `a` if it is finite, else `b`.
     FiniteOr,
+    /// One or zero.
+    Equal,
+}
+
+/// The shaders switch on these in declaration order. A slope is a derivative.
+#[napi(string_enum = "camelCase", js_name = "ElementFunction")]
+#[derive(Clone, Copy)]
+pub enum Function {
+    Abs,
+    Square,
+    Sqrt,
+    Exp,
+    Log,
+    /// Turns uniform noise into Gumbel noise.
+    Gumbel,
+    Tanh,
+    TanhSlope,
+    Relu,
+    ReluSlope,
+    Silu,
+    SiluSlope,
+    Gelu,
+    GeluSlope,
+    GeluTanh,
+    GeluTanhSlope,
 }
 
 /// How a small tensor is laid over a large one: each of its values covers one block.
@@ -46,6 +73,11 @@ pub struct Spread {
 }
 
 impl Spread {
+    /// Each value covers this many columns of one row.
+    pub fn over(columns: usize) -> Self {
+        Self { block: Shape::new(1, columns), first_row: 0 }
+    }
+
     /// The rows of the small tensor that cover these rows of the large one.
     pub fn rows_over(self, rows: Range<usize>) -> Range<usize> {
         let (start, end) = (self.first_row + rows.start, self.first_row + rows.end);
@@ -97,6 +129,52 @@ pub struct Transfer {
     pub to: (usize, usize),
 }
 
+/// One side of a matrix product.
+#[derive(Clone, Copy)]
+pub struct Factor<'a> {
+    pub tensor: &'a Tensor,
+    pub transposed: bool,
+}
+
+impl Factor<'_> {
+    pub fn shape(self) -> Shape {
+        let Shape { rows, columns } = self.tensor.shape;
+        if self.transposed { Shape::new(columns, rows) } else { Shape::new(rows, columns) }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Attention {
+    pub head_width: usize,
+    pub scale: f32,
+    /// How many keys a query sees, its own included.
+    pub window: usize,
+    /// Scores are squashed by tanh to lie within this.
+    pub cap: Option<f32>,
+}
+
+impl Attention {
+    pub fn keys_seen_by(self, queries: Range<usize>) -> Range<usize> {
+        (queries.start + 1).saturating_sub(self.window)..queries.end
+    }
+}
+
+/// One sequence: a row per token, with heads side by side. Query heads share keys in equal groups.
+#[derive(Clone, Copy)]
+pub struct AttentionInputs<'a> {
+    pub q: &'a Tensor,
+    pub k: &'a Tensor,
+    pub v: &'a Tensor,
+    pub spec: Attention,
+}
+
+/// List i is `rows[starts[i]..starts[i + 1]]`.
+#[derive(Clone, Copy)]
+pub struct RowLists<'a> {
+    pub starts: &'a [u32],
+    pub rows: &'a [u32],
+}
+
 pub trait Device: Sync {
     fn zeros(&'static self, shape: Shape, kind: Kind) -> Result<Tensor>;
     fn upload(&'static self, shape: Shape, elements: Elements) -> Result<Tensor>;
@@ -109,6 +187,31 @@ pub trait Device: Sync {
     }
     fn transpose(&'static self, x: &Tensor) -> Result<Tensor>;
     fn combine(&'static self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor>;
+
+    fn map(&'static self, function: Function, x: &Tensor) -> Result<Tensor>;
+    /// Noise on (0, 1), the same on every device.
+    fn uniform(&'static self, shape: Shape, seed: u32) -> Result<Tensor>;
+
+    fn product(&'static self, a: Factor, b: Factor) -> Result<Tensor>;
+    fn add_product(&self, sum: &mut Tensor, a: Factor, b: Factor) -> Result<()>;
+    fn attend(&'static self, inputs: AttentionInputs) -> Result<Tensor>;
+    /// The gradients of q, k and v.
+    fn attend_backward(&'static self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]>;
+    /// Turns column i of each head with column i + n, by a row of `angles`: n cosines, then n sines.
+    fn rotate(
+        &'static self,
+        x: &Tensor,
+        angles: &Tensor,
+        head_width: usize,
+        direction: f32,
+    ) -> Result<Tensor>;
+
+    /// A row for each list: the sum of the rows that it names. Gathering and scattering are both this.
+    fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor>;
+    /// From each row of `x`, the values at that row's `columns`.
+    fn pick(&'static self, x: &Tensor, columns: &Tensor) -> Result<Tensor>;
+    /// The columns of each row's largest values, largest first, and of equals the leftmost first.
+    fn top(&'static self, x: &Tensor, count: usize) -> Result<Tensor>;
 
     /// One value per block: scale statistics, error sums and heatmap tiles are all this.
     fn pool(&'static self, x: &Tensor, block: Shape, reducer: Reducer) -> Result<Tensor>;

@@ -111,6 +111,13 @@ impl Tensor {
         }
     }
 
+    pub fn values_mut(&mut self) -> &mut [f32] {
+        match &mut self.storage {
+            Storage::Cpu(Elements::Values(values)) => values,
+            _ => unreachable!("expected values on the CPU"),
+        }
+    }
+
     pub fn codes(&self) -> &[u16] {
         match &self.storage {
             Storage::Cpu(Elements::Codes(codes)) => codes,

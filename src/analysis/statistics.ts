@@ -39,6 +39,12 @@ export async function summarize(matrix: Matrix, signal?: AbortSignal): Promise<S
   return { norm, rms: norm / Math.sqrt(area(matrix.shape)), peak, nonFinite };
 }
 
+export async function total(matrix: Matrix, signal?: AbortSignal): Promise<number> {
+  let sum = 0;
+  for await (const { band } of bands(matrix, { signal })) sum += band.reduce('sum');
+  return sum;
+}
+
 export function findNonFinite(values: Tensor): NonFinite | undefined {
   return scoped(() => {
     const firstIn = (line: Tensor): number => line.toArray().findIndex((value) => !Number.isFinite(value));

@@ -1,6 +1,6 @@
 /** File access whose failures name the file and the way out. */
 
-import { closeSync, openSync, readSync, type Stats } from 'node:fs';
+import { closeSync, fstatSync, openSync, readFileSync, readSync, type Stats, writeSync } from 'node:fs';
 import { readFile, stat } from 'node:fs/promises';
 
 import { badInput, report } from '../protocol/errors';
@@ -8,8 +8,9 @@ import type { Json } from './checkpoint';
 import { describeImpostor } from './containers/impostors';
 
 const LARGEST_JSON_BYTES = 200e6;
+const LARGEST_TEXT_BYTES = 200e6;
 /** One read or write may move less than 2 GiB. */
-export const LARGEST_TRANSFER = 2 ** 30;
+const LARGEST_TRANSFER = 2 ** 30;
 
 const CAUSES: Record<string, string> = {
   ENOENT: 'it does not exist. Check the path',
@@ -27,7 +28,7 @@ export const errorCode = (error: unknown): string | undefined =>
   error instanceof Error && 'syscall' in error ? (error as NodeJS.ErrnoException).code : undefined;
 
 /** Rewords a refusal by the operating system. Other errors pass unchanged. */
-export function explain(error: unknown, verb: 'read' | 'write', file: string): unknown {
+function explain(error: unknown, verb: 'read' | 'write', file: string): unknown {
   const code = errorCode(error);
   return code ? badInput(`Cannot ${verb} ${file}: ${CAUSES[code] ?? report(error).message}.`) : error;
 }
@@ -83,10 +84,52 @@ export function readAt(descriptor: number, position: number, buffer: Buffer): Bu
   return buffer;
 }
 
-/** UTF-8, or whatever a byte-order mark says. */
+/** `shownAs` is the place that the user knows. */
+export function writeAt(descriptor: number, position: number, bytes: Uint8Array, shownAs: string): void {
+  try {
+    for (let done = 0; done < bytes.length;) {
+      done += writeSync(
+        descriptor,
+        bytes,
+        done,
+        Math.min(bytes.length - done, LARGEST_TRANSFER),
+        position + done,
+      );
+    }
+  } catch (error) {
+    throw explain(error, 'write', shownAs);
+  }
+}
+
+/** What a byte-order mark says; without one UTF-8, or if it is not that, Windows-1252. */
 export function decodeText(bytes: Uint8Array): string {
   const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0);
-  return new TextDecoder(mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8').decode(bytes);
+  if (mark === 0xfffe || mark === 0xfeff)
+    return new TextDecoder(mark === 0xfffe ? 'utf-16le' : 'utf-16be').decode(bytes);
+  // Decoding as a stream forgives a last character that is cut off.
+  try {
+    return new TextDecoder('utf-8', { fatal: true }).decode(bytes, {
+      stream: bytes.length >= LARGEST_TEXT_BYTES,
+    });
+  } catch {
+    return new TextDecoder('windows-1252').decode(bytes, { stream: true });
+  }
+}
+
+/** Of a larger file, only the lines that end within the limit. */
+export function readText(file: string): Promise<string> {
+  return reading(file, (descriptor) => {
+    const stats = fstatSync(descriptor);
+    const isLarge = stats.size > LARGEST_TEXT_BYTES;
+    const text = decodeText(
+      isLarge ? readAt(descriptor, 0, Buffer.alloc(LARGEST_TEXT_BYTES)) : readFileSync(descriptor),
+    );
+    if (text.includes('\0'))
+      throw badInput(
+        `${file} holds NUL bytes, so it is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text.`,
+      );
+    return isLarge ? text.slice(0, text.lastIndexOf('\n') + 1 || undefined) : text;
+  });
 }
 
 export const isJsonObject = (value: unknown): value is Json =>

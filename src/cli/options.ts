@@ -29,6 +29,32 @@ export const toSettings = ({ device, threads, memory, seed }: CommonOptions): En
   seed,
 });
 
+export interface LengthOptions {
+  sequences?: number;
+  length?: number;
+}
+
+export function addLengthOptions(command: Command): Command {
+  return command
+    .option('--sequences <count>', 'how many runs of tokens to take from the text', wholeNumber(1, 1e6))
+    .option('--length <tokens>', 'the length of each (default: 512)', wholeNumber(2, 1e7));
+}
+
+export function positive(text: string): number {
+  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
+  throw new InvalidArgumentError('Give a number above zero.');
+}
+
+export const CHECKPOINT = [
+  '<checkpoint>',
+  'a model folder, a .safetensors file, a shard or an index',
+] as const;
+export const FORCE = ['--force', 'replace what is already there'] as const;
+export const SKIP_UNFIT = [
+  '--skip-unfit',
+  'leave tensors as they are where the block does not divide their width',
+] as const;
+
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 export function wholeNumber(least: number, most: number): (text: string) => number {

@@ -3,7 +3,6 @@
 import { Argument, Command, Option } from 'commander';
 
 import { description, version } from '../../package.json';
-import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import {
   CATALOGUES,
@@ -13,16 +12,10 @@ import {
   type Destination,
   type Recipe,
 } from '../protocol/jobs';
-import { addCommonOptions, type CommonOptions, repeated } from './options';
+import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, SKIP_UNFIT } from './options';
 import * as reports from './reports';
+import { addRunningCommands } from './running';
 import { Session } from './session';
-
-const CHECKPOINT = ['<checkpoint>', 'a model folder, a .safetensors file, a shard or an index'] as const;
-const FORCE = ['--force', 'replace the model that is already there'] as const;
-const SKIP_UNFIT = [
-  '--skip-unfit',
-  'leave tensors as they are where the block does not divide their width',
-] as const;
 
 function failOnErrors({ problems }: { problems: Problem[] }): void {
   if (problems.some(({ severity }) => severity === 'error')) process.exitCode = 1;
@@ -86,31 +79,7 @@ export function buildProgram(engineScript: string): Command {
       session.print(await session.run('dequantize', { path, ...options }), reports.dequantizedLines);
     });
 
-  program
-    .command('compare')
-    .description('measure checkpoints, and formats tried on the fly, against a reference')
-    .argument('<reference>', 'the original model')
-    .argument('[checkpoints...]', 'quantized copies of it')
-    .option('--format <format>', 'a format to try; may be repeated', repeated)
-    .option(...SKIP_UNFIT)
-    .action(
-      async (
-        reference: string,
-        paths: string[],
-        { format: formats = [], skipUnfit }: { format?: string[]; skipUnfit?: boolean },
-      ) => {
-        const candidates = [...paths.map((path) => ({ path })), ...formats.map((format) => ({ format }))];
-        if (candidates.length === 0)
-          throw badUsage(
-            'There is nothing to compare. Add a checkpoint, or a format such as --format nvfp4.',
-          );
-        using session = start();
-        session.print(
-          await session.run('compare', { reference, candidates, skipUnfit }),
-          reports.comparisonLines,
-        );
-      },
-    );
+  addRunningCommands(program, start);
 
   program
     .command('list')

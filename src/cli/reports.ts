@@ -1,7 +1,16 @@
 /** Results as lines for a person to read. */
 
 import type { Inspection, Problem, TensorSummary } from '../protocol/inspection';
-import type { CatalogueEntry, Comparison, DequantizeResult, Plan, QuantizeResult } from '../protocol/jobs';
+import type {
+  CandidateScore,
+  CatalogueEntry,
+  Comparison,
+  DequantizeResult,
+  Plan,
+  QuantizeResult,
+  TrainResult,
+} from '../protocol/jobs';
+import type { Blamed, BlameResult, SaliencyResult } from '../protocol/saliency';
 import {
   formatBits,
   formatBytes,
@@ -74,15 +83,63 @@ export const dequantizedLines = ({ out, bytes }: DequantizeResult): string[] => 
   `Wrote ${out} (${formatBytes(bytes)})`,
 ];
 
-export const comparisonLines = ({ reference, candidates }: Comparison): string[] => [
-  `Against ${reference.name} (${formatBytes(reference.bytes)})`,
+const figure = (value?: number): string => value?.toPrecision(3) ?? '-';
+
+const withError = ({ kl, klError }: { kl?: number; klError?: number }): string =>
+  `${figure(kl)} ± ${klError?.toPrecision(2)}`;
+
+const RUN_COLUMNS: Column<CandidateScore>[] = [
+  { title: 'KL', cell: withError, numeric: true },
+  { title: 'KL p99', cell: ({ klPercentiles }) => figure(klPercentiles?.p99), numeric: true },
+  { title: 'Perplexity', cell: ({ perplexity = NaN }) => perplexity.toFixed(2), numeric: true },
+  { title: 'Top-1', cell: ({ top1 = NaN }) => formatPercent(top1), numeric: true },
+];
+
+export function comparisonLines({ reference, candidates, tokens }: Comparison): string[] {
+  const run = tokens ? `, perplexity ${reference.perplexity?.toFixed(2)} on ${plural(tokens, 'token')}` : '';
+  return [
+    `Against ${reference.name} (${formatBytes(reference.bytes)}${run})`,
+    '',
+    ...table(candidates, [
+      { title: 'Candidate', cell: ({ name }) => name },
+      { title: 'Bits', cell: ({ bitsPerWeight }) => formatBits(bitsPerWeight), numeric: true },
+      { title: 'Size', cell: ({ bytes }) => formatBytes(bytes), numeric: true },
+      { title: 'Relative error', cell: ({ relativeError }) => formatPercent(relativeError), numeric: true },
+      ...(tokens ? RUN_COLUMNS : []),
+    ]),
+  ];
+}
+
+export const saliencyLines = ({ out, metric, tokens, tensors }: SaliencyResult): string[] => [
+  `Wrote ${out}: ${metric} for ${plural(tensors.length, 'tensor')}, from ${plural(tokens, 'token')}. The largest totals:`,
   '',
-  ...table(candidates, [
-    { title: 'Candidate', cell: ({ name }) => name },
-    { title: 'Bits', cell: ({ bitsPerWeight }) => formatBits(bitsPerWeight), numeric: true },
-    { title: 'Size', cell: ({ bytes }) => formatBytes(bytes), numeric: true },
-    { title: 'Relative error', cell: ({ relativeError }) => formatPercent(relativeError), numeric: true },
+  ...table(tensors.toSorted((a, b) => b.total - a.total).slice(0, 10), [
+    { title: 'Tensor', cell: ({ name }) => name },
+    { title: 'Total', cell: ({ total }) => figure(total), numeric: true },
   ]),
+];
+
+export function blameLines({ candidate, suspects }: BlameResult): string[] {
+  const columns: Column<Blamed>[] = [
+    { title: 'Quantized alone', cell: ({ name }) => name },
+    { title: 'Predicted KL', cell: ({ predictedKl }) => figure(predictedKl), numeric: true },
+    ...(suspects[0]?.kl === undefined ? [] : [{ title: 'Measured KL', cell: withError, numeric: true }]),
+  ];
+  const damage = ({ kl, predictedKl }: Blamed): number => kl ?? predictedKl ?? 0;
+  const predicted = suspects.reduce((sum, { predictedKl = 0 }) => sum + predictedKl, 0);
+  return [
+    ...table(
+      suspects.toSorted((a, b) => damage(b) - damage(a)),
+      columns,
+    ),
+    '',
+    `Fisher predicts a KL of ${figure(predicted)} for ${candidate} in all.`,
+  ];
+}
+
+export const trainedLines = ({ out, parameters, bytes, tokens, losses }: TrainResult): string[] => [
+  `Wrote ${out} (${formatCount(parameters)} parameters, ${formatBytes(bytes)})`,
+  `  Trained for ${plural(losses.length, 'step')} on a text of ${plural(tokens, 'token')}; the loss went from ${figure(losses[0])} to ${figure(losses.at(-1))}.`,
 ];
 
 export const catalogueLines = (entries: CatalogueEntry[]): string[] =>

@@ -2,6 +2,7 @@
 
 import os from 'node:os';
 
+import { METRICS } from '../analysis/metrics';
 import { sumBytes } from '../checkpoint/checkpoint';
 import { compressedTensorsWriter } from '../checkpoint/layouts/compressed-tensors/writer';
 import { blockOf, FORMAT_CATALOGUE } from '../formats/catalogue';
@@ -16,6 +17,7 @@ import { isTarget, type Model } from './model';
 export const LISTS: Record<(typeof CATALOGUES)[number], () => CatalogueEntry[]> = {
   formats: () => FORMAT_CATALOGUE,
   methods: () => METHODS.map(({ name, description }) => ({ name, description })),
+  metrics: () => METRICS.map(({ name, label, description }) => ({ name, label, description })),
   devices() {
     const cpu = {
       name: 'cpu',

@@ -8,7 +8,7 @@ import { type JobCall, Meter } from './progress';
 /** An inspection that has also read every value. */
 export async function check(model: Model, call: JobCall): Promise<Inspection> {
   const weights = readableWeights(model).filter(holdsFloats);
-  const meter = new Meter(weights, call);
+  const meter = Meter.over(weights, call);
   const problems = [...model.problems];
   for (const weight of weights) {
     meter.begin(weight);

@@ -48,7 +48,7 @@ export class Engine implements Disposable {
     try {
       return await job.caller.call(name, input, call);
     } catch (error) {
-      if (!job.isAlive && 'out' in input) await sweepAbandoned(input.out);
+      if (!job.isAlive && 'out' in input && input.out) await sweepAbandoned(input.out);
       throw error;
     } finally {
       call.signal?.removeEventListener('abort', insist);

@@ -31,7 +31,7 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
   const { obstacle } = await checkDestination(destination, model, sumBytes(shards));
   if (obstacle) throw badInput(obstacle);
 
-  const meter = new Meter(model.weights, call);
+  const meter = Meter.over(model.weights, call);
   await writeFolder(
     destination,
     {

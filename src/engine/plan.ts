@@ -18,7 +18,7 @@ import { assign, type Assigned, type Assignment } from './assignment';
 import { bitsPer, type Model, nameParts, openWholeModel, summarizeWeight } from './model';
 
 /** Node, the addon and buffers that await collection. */
-const BASE_MEMORY = 180e6;
+export const BASE_MEMORY = 180e6;
 
 export interface Prepared {
   plan: Plan;
@@ -84,7 +84,11 @@ export function estimateMemory({ quantized }: Assignment, { block }: Format): nu
   return BASE_MEMORY + needs.reduce((most, need) => Math.max(most, need), 0);
 }
 
-export function memoryProblems(model: Model, needed: number, { memoryBytes }: EngineSettings): Problem[] {
+export function memoryProblems(
+  model: Pick<Model, 'path'>,
+  needed: number,
+  { memoryBytes }: EngineSettings,
+): Problem[] {
   const budget = memoryBytes ?? os.totalmem();
   if (needed <= budget) return [];
   const wayOut = memoryBytes ? 'Raise the memory budget.' : 'Use a machine with more.';

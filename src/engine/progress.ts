@@ -8,33 +8,52 @@ const REPORT_EVERY_MS = 100;
 /** An estimate made sooner than this would be mostly start-up. */
 const ESTIMATE_AFTER_MS = 1000;
 
-/** Counts work in weights. Each report is also a moment at which the job can be cancelled. */
-export class Meter {
-  private readonly total: number;
+/** Counts work in any one unit. Each report is also a moment at which the job can be cancelled. */
+export class Meter<Update extends Progress = Progress> {
+  readonly signal: AbortSignal;
   private readonly startedAt = performance.now();
   private reportedAt = -Infinity;
   private done = 0;
+  private doing = '';
 
   constructor(
-    work: readonly { shape: Shape }[],
-    private readonly call: JobCall,
+    private readonly total: number,
+    private readonly call: Call<Update>,
   ) {
-    this.total = work.reduce((sum, { shape }) => sum + area(shape), 0);
+    this.signal = call.signal;
+  }
+
+  /** For jobs that go through weights one by one. */
+  static over(weights: readonly { shape: Shape }[], call: JobCall): Meter {
+    return new Meter(
+      weights.reduce((sum, { shape }) => sum + area(shape), 0),
+      call,
+    );
+  }
+
+  begin({ name, shape }: { name: string; shape: Shape }): void {
+    this.advance(area(shape), name);
   }
 
   /** Announces the next piece of work. */
-  begin({ name, shape }: { name: string; shape: Shape }): void {
-    this.call.signal.throwIfAborted();
-    const now = performance.now();
-    if (now - this.reportedAt >= REPORT_EVERY_MS) {
-      const [fraction, elapsed] = [this.done / Math.max(this.total, 1), now - this.startedAt];
-      const secondsLeft =
-        fraction > 0 && elapsed > ESTIMATE_AFTER_MS
-          ? ((elapsed / 1000) * (1 - fraction)) / fraction
-          : undefined;
-      this.call.update({ fraction, message: name, secondsLeft });
-      this.reportedAt = now;
-    }
-    this.done += area(shape);
+  readonly advance = (work: number, doing: string): void => {
+    this.signal.throwIfAborted();
+    this.doing = doing;
+    if (performance.now() - this.reportedAt >= REPORT_EVERY_MS) this.report();
+    this.done += work;
+  };
+
+  /** Reports at once, with any results so far. */
+  report(results?: Omit<Update, keyof Progress>): void {
+    this.reportedAt = performance.now();
+    const [fraction, elapsed] = [
+      Math.min(1, this.done / Math.max(this.total, 1)),
+      this.reportedAt - this.startedAt,
+    ];
+    const secondsLeft =
+      fraction > 0 && elapsed > ESTIMATE_AFTER_MS
+        ? ((elapsed / 1000) * (1 - fraction)) / fraction
+        : undefined;
+    this.call.update({ fraction, message: this.doing, secondsLeft, ...results } as Update);
   }
 }

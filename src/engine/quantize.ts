@@ -27,7 +27,7 @@ export async function quantize(
   refuseOnErrors(plan.problems);
 
   const rounder = new Rounder(model, format, method);
-  const meter = new Meter(model.weights, call);
+  const meter = Meter.over(model.weights, call);
   const errors = new Map<string, WeightError>();
   const problems = [...plan.problems];
 

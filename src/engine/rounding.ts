@@ -1,7 +1,7 @@
 /** Takes a model's weights to one format, for a file, a comparison or a picture alike. */
 
 import { findNonFinite } from '../analysis/statistics';
-import { openWeight } from '../checkpoint/checkpoint';
+import { openQuantized, type OpenWeight, openWeight } from '../checkpoint/checkpoint';
 import { type Format, hasGlobalScale } from '../formats/format';
 import type { QuantizedWeight } from '../formats/quantized';
 import { type Method, quantizeWeight } from '../methods/pipeline';
@@ -13,13 +13,13 @@ import { nonFiniteProblem } from './check';
 import type { Model, ModelWeight } from './model';
 
 /** All of a weight's values, which must be finite: one NaN would spoil a whole block. */
-export async function loadFinite(weight: ModelWeight, purpose = 'quantize'): Promise<Tensor> {
+export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
   using opened = await openWeight(weight);
   const values = await readAll(opened.values);
   const found = findNonFinite(values);
   if (!found) return values;
   values[Symbol.dispose]();
-  throw badInput(`Cannot ${purpose}: ${nonFiniteProblem(weight, found).message}`);
+  throw badInput(`Cannot quantize: ${nonFiniteProblem(weight, found).message}`);
 }
 
 export class Rounder {
@@ -30,6 +30,11 @@ export class Rounder {
     readonly format: Format,
     private readonly method: Method,
   ) {}
+
+  async open(weight: ModelWeight): Promise<OpenWeight> {
+    using values = await loadFinite(weight);
+    return openQuantized(await this.round(weight, values));
+  }
 
   async round(weight: ModelWeight, values: Tensor): Promise<QuantizedWeight> {
     return quantizeWeight(values, this.format, this.method, await this.sharedGlobalScale(weight));

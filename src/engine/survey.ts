@@ -31,7 +31,7 @@ export async function survey(subject: Omit<Subject, 'format'>, call: JobCall): P
   const model = await openModel(subject.path);
   const reference = subject.original ? await openModel(subject.original) : undefined;
   const weights = readableWeights(model).filter(holdsFloats);
-  const meter = new Meter(weights, call);
+  const meter = Meter.over(weights, call);
   const figures: TensorFigures[] = [];
   for (const weight of weights) {
     meter.begin(weight);

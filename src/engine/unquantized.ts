@@ -2,10 +2,10 @@
 
 import { openWeight } from '../checkpoint/checkpoint';
 import { type Dtype, encodeBytes } from '../checkpoint/containers/dtypes';
-import { SPARE_BYTES, withBytes } from '../checkpoint/containers/entry';
+import { SPARE_BYTES, spareBuffer, withBytes } from '../checkpoint/containers/entry';
 import type { SafetensorsWriter } from '../checkpoint/containers/safetensors/writer';
 import { badInput } from '../protocol/errors';
-import { bands, held, pause, readAll } from '../tensor/matrix';
+import { bands, held, type Matrix, pause, readAll } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 import type { ModelWeight } from './model';
@@ -35,11 +35,22 @@ export async function writeUnquantized(
     return;
   }
   using opened = await openWeight(weight);
-  using whole = weight.role?.transposed ? await readAll(opened.values) : undefined;
+  await writeMatrix(weight, opened.values, dtype, file, signal);
+}
+
+/** Writes values of a weight's shape under its name, turned as the architecture stores it. */
+export async function writeMatrix(
+  weight: ModelWeight,
+  values: Matrix,
+  dtype: Dtype,
+  file: SafetensorsWriter,
+  signal: AbortSignal,
+): Promise<void> {
+  using whole = weight.role?.transposed ? await readAll(values) : undefined;
   using flipped = whole?.transpose();
-  for await (const { band } of bands(flipped ? held(flipped) : opened.values, { signal })) {
+  for await (const { band } of bands(flipped ? held(flipped) : values, { signal })) {
     if (dtype === 'F16') refuseOverflow(weight, band);
-    file.append(weight.name, encodeBytes(band, dtype));
+    file.append(weight.name, encodeBytes(band, dtype, spareBuffer()));
   }
 }
 

@@ -25,6 +25,7 @@ export function activate(context: vscode.ExtensionContext): void {
   context.subscriptions.push(
     onModel('inspect', (path) => panels.open({ kind: 'inspector', path })),
     onModel('compare', (path) => panels.open({ kind: 'compare', path })),
+    onModel('saliency', (path) => panels.open({ kind: 'saliency', path })),
     onModel('quantize', quantize),
     vscode.window.registerCustomEditorProvider('quantlens.inspector', panels, {
       webviewOptions: { retainContextWhenHidden: true },

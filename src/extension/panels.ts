@@ -1,4 +1,4 @@
-/** The inspector and Compare: webviews, and the calls they may make. */
+/** The inspector, Compare and Saliency: webviews, and the calls they may make. */
 
 import { randomBytes } from 'node:crypto';
 import path from 'node:path';
@@ -9,7 +9,7 @@ import type { Engine } from '../engine/client';
 import { type Page, type PageApi, wrapNonFinite } from '../protocol/page';
 import { type Handlers, type Request, Responder } from '../protocol/rpc';
 import { reportingFailures } from './notices';
-import { chooseFormat, chooseModel } from './pickers';
+import { chooseFormat, chooseModel, chooseText } from './pickers';
 import { formatFault } from './plan-picker';
 
 export class Panels implements vscode.CustomReadonlyEditorProvider {
@@ -32,7 +32,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
     if (existing && !fresh) return existing.reveal();
     existing?.dispose();
     const name = path.basename(page.path);
-    const title = page.kind === 'compare' ? `Compare ${name}` : name;
+    const title = { inspector: name, compare: `Compare ${name}`, saliency: `Saliency of ${name}` }[page.kind];
     const panel = vscode.window.createWebviewPanel(`quantlens.${page.kind}Panel`, title, column, {
       retainContextWhenHidden: true,
     });
@@ -73,18 +73,22 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
       tile: (input, { signal }) => engine.ask('tile', input, signal),
       detail: (input, { signal }) => engine.ask('detail', input, signal),
       probe: (input, { signal }) => engine.ask('probe', input, signal),
+      list: (input, { signal }) => engine.ask('list', input, signal),
+      input: (input, { signal }) => engine.ask('input', input, signal),
+      saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
+      blame: (input, call) => engine.run('blame', input, call),
       survey: (input, call) => engine.run('survey', input, call),
       compare: (input, call) => engine.run('compare', input, call),
       startQuantize: ({ format }) => reportingFailures(() => this.quantize(page.path, format)),
-      openCompare: ({ reference, candidates }) =>
-        Promise.resolve(this.open({ kind: 'compare', path: reference, candidates })),
+      open: (other) => Promise.resolve(this.open(other)),
+      pickText: chooseText,
       async pickCandidate({ source }) {
         if (source === 'checkpoint') {
           const path = await chooseModel('Add a checkpoint');
           return path ? { path } : undefined;
         }
         const choices = await engine.ask('choices', { path: page.path });
-        const format = await chooseFormat('Add a format', choices, (text) =>
+        const format = await chooseFormat('Choose a format', choices, (text) =>
           formatFault(engine, page.path, text),
         );
         return format ? { format } : undefined;

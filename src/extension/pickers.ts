@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import * as vscode from 'vscode';
 
-import type { FormatChoice } from '../protocol/jobs';
+import type { FormatChoice, TextChoice } from '../protocol/jobs';
 import { formatBits, formatBytes } from '../protocol/wording';
 import { findWeightFiles } from './model-folders';
 import { inert } from './notices';
@@ -65,4 +65,14 @@ export async function chooseFormat(
       return fault && inert(fault);
     },
   });
+}
+
+export async function chooseText(): Promise<TextChoice | undefined> {
+  const title = 'Choose a text';
+  const bundled = { label: '$(book) The bundled text', detail: 'Prose, code, chat and several languages' };
+  const own = { label: '$(folder-opened) A file…', detail: 'Plain text, Markdown, source code or .jsonl' };
+  const picked = await vscode.window.showQuickPick([bundled, own], { title });
+  if (picked !== own) return picked && {};
+  const [uri] = (await vscode.window.showOpenDialog({ title })) ?? [];
+  return uri && { file: uri.fsPath };
 }

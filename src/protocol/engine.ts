@@ -14,8 +14,19 @@ import type {
   Progress,
   QuantizeRequest,
   QuantizeResult,
+  TrainRequest,
+  TrainResult,
 } from './jobs';
 import type { Operation } from './rpc';
+import type {
+  BlameProgress,
+  BlameRequest,
+  BlameResult,
+  InputReport,
+  SaliencyProgress,
+  SaliencyRequest,
+  SaliencyResult,
+} from './saliency';
 import type { Absence, Probe, Subject, TensorDetail, Tile, TileRequest, Viewed } from './view';
 
 export const DEVICE_CHOICES = ['auto', 'cpu', 'gpu'] as const;
@@ -34,6 +45,7 @@ export interface Queries {
   plan: Operation<QuantizeRequest, Plan>;
   choices: Operation<{ path: string }, FormatChoice[]>;
   list: Operation<{ catalogue: (typeof CATALOGUES)[number] }, CatalogueEntry[]>;
+  input: Operation<{ path: string; study: string; tensor: string }, InputReport | Absence>;
   tile: Operation<TileRequest, Tile | Absence>;
   detail: Operation<Viewed, TensorDetail>;
   probe: Operation<Viewed & Position, Probe>;
@@ -45,6 +57,9 @@ export interface Jobs {
   survey: Operation<Subject, TensorFigures[], Progress>;
   quantize: Operation<QuantizeRequest, QuantizeResult, Progress>;
   dequantize: Operation<DequantizeRequest, DequantizeResult, Progress>;
+  saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
+  blame: Operation<BlameRequest, BlameResult, BlameProgress>;
+  train: Operation<TrainRequest, TrainResult, Progress>;
   compare: Operation<CompareRequest, Comparison, Progress>;
 }
 

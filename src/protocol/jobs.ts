@@ -76,24 +76,88 @@ export interface DequantizeResult {
 /** A format to try on the reference, or another checkpoint. */
 export type Candidate = { format: string } | { path: string };
 
+/** The first `sequences` runs of `length` tokens of a file, or of the bundled text. */
+export interface TextChoice {
+  file?: string;
+  sequences?: number;
+  length?: number;
+}
+
 export interface CompareRequest {
   reference: string;
   candidates: Candidate[];
   skipUnfit?: boolean;
+  /** Given this, the models are run. */
+  text?: TextChoice;
+  /** Formats for the candidates' inputs to their quantized layers, and for their keys and values. */
+  activations?: string;
+  kv?: string;
+  /** Whether to give each token's figures too. */
+  byToken?: boolean;
 }
 
-export interface CandidateScore {
+/** KL is of the candidate from the reference, in nats per token. */
+export interface Divergence {
+  kl: number;
+  klError: number;
+  klPercentiles: { p50: number; p90: number; p99: number; max: number };
+  topKl: number;
+  perplexity: number;
+  /** The share of positions at which both models' likeliest token is the same. */
+  top1: number;
+}
+
+/** For each position, the likeliest next tokens, as indices into the report's `words`. */
+export interface Predictions {
+  words: Uint32Array;
+  probabilities: Float32Array;
+}
+
+export interface TokenReport {
+  /** The text of each token, sequence by sequence. */
+  pieces: string[][];
+  /** Of the prediction made at each token. */
+  kl: Float32Array;
+  words: string[];
+  reference: Predictions;
+  candidate: Predictions;
+}
+
+export interface CandidateScore extends Partial<Divergence> {
   name: string;
   /** This and `relativeError` are over the quantized tensors. */
   bitsPerWeight: number;
   relativeError: number;
   bytes: number;
   tensors: { name: string; bitsPerWeight: number; relativeError: number }[];
+  byToken?: TokenReport;
 }
 
 export interface Comparison {
-  reference: { name: string; bytes: number };
+  reference: { name: string; bytes: number; perplexity?: number };
+  tokens?: number;
   candidates: CandidateScore[];
+  problems: Problem[];
+}
+
+export interface TrainRequest extends Destination {
+  texts: string[];
+  /** A config.json to build; by default, a small Llama. */
+  config?: string;
+  steps: number;
+  batch: number;
+  length: number;
+  learningRate: number;
+}
+
+export interface TrainResult {
+  out: string;
+  parameters: number;
+  bytes: number;
+  /** The length of the texts. */
+  tokens: number;
+  /** The mean cross-entropy of each step's batch, in nats. */
+  losses: number[];
 }
 
 /** A format that suits a given model, with the size it would have. */
@@ -106,9 +170,10 @@ export interface FormatChoice {
   portable: boolean;
 }
 
-export const CATALOGUES = ['formats', 'methods', 'devices'] as const;
+export const CATALOGUES = ['formats', 'methods', 'metrics', 'devices'] as const;
 
 export interface CatalogueEntry {
   name: string;
+  label?: string;
   description: string;
 }

@@ -1,21 +1,28 @@
 /** What a webview may ask of the extension. None of it writes a file without a dialog. */
 
 import type { Jobs, Queries } from './engine';
-import type { Candidate } from './jobs';
+import type { Candidate, TextChoice } from './jobs';
 import type { Operation } from './rpc';
+import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
-export type Page =
-  { kind: 'inspector'; path: string } | { kind: 'compare'; path: string; candidates?: Candidate[] };
+export interface Page {
+  kind: 'inspector' | 'compare' | 'saliency';
+  path: string;
+  /** What to measure against the model, ahead of the usual formats. */
+  candidates?: Candidate[];
+}
 
 export interface PageApi
   extends
-    Pick<Queries, 'inspect' | 'choices' | 'tile' | 'detail' | 'probe'>,
-    Pick<Jobs, 'survey' | 'compare'> {
+    Pick<Queries, 'inspect' | 'choices' | 'list' | 'input' | 'tile' | 'detail' | 'probe'>,
+    Pick<Jobs, 'survey' | 'compare' | 'blame'> {
+  saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
-  /** These open the editor's own pickers; the first gives nothing if it is dismissed. */
+  /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
   pickCandidate: Operation<{ source: 'format' | 'checkpoint' }, Candidate | undefined>;
+  pickText: Operation<undefined, TextChoice | undefined>;
   startQuantize: Operation<{ format?: string }, void>;
-  openCompare: Operation<{ reference: string; candidates?: Candidate[] }, void>;
+  open: Operation<Page, void>;
 }
 
 // Messages to a webview travel as JSON, which would turn NaN and Infinity into null.

@@ -10,6 +10,10 @@ export interface Subject {
   format?: string;
   /** The checkpoint to measure error against. */
   original?: string;
+  /** Adds the saliency layer, from a finished study of the unquantized model. */
+  saliency?: { metric: string; study: string };
+  /** Shows the input of each weight in its place, token by channel, from a study of activations. */
+  inputs?: string;
 }
 
 export interface Viewed {
@@ -17,7 +21,8 @@ export interface Viewed {
   tensor: string;
 }
 
-export type LayerName = 'weights' | 'scales' | 'zeros' | 'codes' | 'bits' | 'outliers' | 'error';
+export type LayerName =
+  'weights' | 'scales' | 'zeros' | 'codes' | 'bits' | 'outliers' | 'error' | 'saliency' | 'activations';
 
 export interface TileRequest extends Viewed {
   layer: LayerName;
@@ -54,6 +59,7 @@ export interface TensorDetail extends TensorFigures {
 export interface Probe extends Position {
   value: number;
   original?: number;
+  saliency?: number;
   block?: BlockProbe;
 }
 

@@ -5,10 +5,15 @@ import path from 'node:path';
 
 import { badInput, report } from '../protocol/errors';
 import type { Position, Shape } from '../protocol/geometry';
+import { PACKAGE_ROOT } from './package-root';
 
 export type DeviceName = 'cpu' | 'gpu';
-export type Reducer = 'min' | 'max' | 'extreme' | 'norm' | 'first';
-export type Operator = 'add' | 'subtract' | 'multiply' | 'divide' | 'min' | 'max' | 'atLeast' | 'finiteOr';
+export type Reducer = 'min' | 'max' | 'extreme' | 'norm' | 'first' | 'sum' | 'logSumExp';
+export type Activation = 'tanh' | 'relu' | 'silu' | 'gelu' | 'geluTanh';
+export type ElementFunction =
+  'abs' | 'square' | 'sqrt' | 'exp' | 'log' | 'gumbel' | Activation | `${Activation}Slope`;
+export type Operator =
+  'add' | 'subtract' | 'multiply' | 'divide' | 'min' | 'max' | 'atLeast' | 'finiteOr' | 'equal';
 export type NumberType = 'F64' | 'F32' | 'F16' | 'BF16' | `${'I' | 'U'}${64 | 32 | 16 | 8}`;
 
 export interface Handle {
@@ -32,7 +37,30 @@ export interface Blocking {
   firstRow: number;
 }
 
+/** Which factors of a product are transposed. */
+export interface Transposes {
+  a: boolean;
+  b: boolean;
+}
+
+export interface Attention {
+  headWidth: number;
+  scale: number;
+  /** How many keys a query sees, its own included. */
+  window?: number;
+  /** Scores are squashed by tanh to lie within this. */
+  cap?: number;
+}
+
+export interface NativeTokenizer {
+  encode(text: string): number[];
+  decode(ids: number[]): string;
+}
+
 interface Addon {
+  Tokenizer: new (json: string) => NativeTokenizer;
+  trainTokenizer(texts: string[], vocabulary: number, special: string[]): string;
+
   listAdapters(): Adapter[];
   openGpu(bindingBytes?: number): void;
   startThreads(count: number): void;
@@ -46,6 +74,23 @@ interface Addon {
   slice(x: Handle, at: Position, shape: Shape): Handle;
   paste(source: Handle, target: Handle, at: Position): void;
   transpose(x: Handle): Handle;
+  map(name: ElementFunction, x: Handle): Handle;
+  uniform(shape: Shape, seed: number, device: DeviceName): Handle;
+  product(a: Handle, b: Handle, transposes: Transposes): Handle;
+  addProduct(sum: Handle, a: Handle, b: Handle, transposes: Transposes): void;
+  attend(q: Handle, k: Handle, v: Handle, options: Attention): Handle;
+  attendBackward(
+    q: Handle,
+    k: Handle,
+    v: Handle,
+    options: Attention,
+    gradient: Handle,
+  ): [Handle, Handle, Handle];
+  rotate(x: Handle, angles: Handle, headWidth: number, direction: number): Handle;
+  collectRows(x: Handle, starts: Uint32Array, rows: Uint32Array): Handle;
+  pick(x: Handle, columns: Handle): Handle;
+  top(x: Handle, count: number): Handle;
+  inverseCholesky(h: Handle, ridge: number): Handle | null;
   combine(operator: Operator, a: Handle, b: Handle, blocking: Blocking): Handle;
   pool(x: Handle, block: Shape, reducer: Reducer): Handle;
   histogram(x: Handle, low: number, high: number, bins: number): number[];
@@ -67,16 +112,22 @@ interface Addon {
 }
 
 let loaded: Addon | undefined;
+let threads = 0;
 
 /** Loaded on first use, so that reading headers needs no native code. */
 export function addon(): Addon {
-  return (loaded ??= load());
+  if (!loaded) (loaded = load()).startThreads(threads);
+  return loaded;
+}
+
+/** Takes effect if the addon is not loaded yet. 0 is one per core. */
+export function useThreads(count: number): void {
+  threads = count;
 }
 
 function load(): Addon {
   const platform = `${process.platform}-${process.arch}`;
-  const root = path.basename(__dirname) === 'dist' ? '..' : '../..';
-  const file = path.join(__dirname, root, 'dist', `quantlens.${platform}.node`);
+  const file = path.join(PACKAGE_ROOT, 'dist', `quantlens.${platform}.node`);
   try {
     return createRequire(__filename)(file) as Addon;
   } catch (error) {

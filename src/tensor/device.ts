@@ -2,7 +2,7 @@
 
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
-import { type Adapter, addon, type DeviceName } from './addon';
+import { type Adapter, addon, type DeviceName, useThreads } from './addon';
 
 type DeviceSettings = Pick<EngineSettings, 'device' | 'threads'>;
 
@@ -11,6 +11,7 @@ let chosen: DeviceName | undefined;
 
 /** Takes effect with the next tensor, because looking for a GPU loads its driver. */
 export function useDevice(wanted: DeviceSettings): void {
+  useThreads(wanted.threads ?? 0);
   settings = wanted;
   chosen = undefined;
 }
@@ -24,14 +25,13 @@ export function listAdapters(): Adapter[] {
   return addon().listAdapters();
 }
 
-function choose({ device, threads }: DeviceSettings): DeviceName {
+function choose({ device }: DeviceSettings): DeviceName {
   const [best] = device === 'cpu' ? [] : listAdapters();
   if (device === 'gpu' && !best) {
     throw badInput(
       'No Vulkan, Metal or DirectX 12 adapter was found. Install a GPU driver, or set the device to "cpu".',
     );
   }
-  addon().startThreads(threads ?? 0);
   if (!best || (best.software && device === 'auto')) return 'cpu';
   addon().openGpu();
   return 'gpu';

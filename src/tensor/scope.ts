@@ -27,6 +27,25 @@ export function scoped<Result>(work: () => Result): Result {
   }
 }
 
+/** Like `scoped`, but the result is the caller's to dispose, whatever scopes are open. */
+export function unscoped<Result>(work: () => Result): Result {
+  scopes.push(new Set());
+  try {
+    return scoped(work);
+  } finally {
+    scopes.pop();
+  }
+}
+
+/** Gives a value the duty to free the tensors in it, so that it can be held with `using`. */
+export function owning<Value extends object>(value: Value): Value & Disposable {
+  const dispose = (): void => {
+    for (const member of reachable(value))
+      if (member !== value && Symbol.dispose in member) (member as Disposable)[Symbol.dispose]();
+  };
+  return Object.assign(value, { [Symbol.dispose]: dispose });
+}
+
 function reachable(value: unknown, found = new Set<object>()): Set<object> {
   if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value) && !found.has(value)) {
     found.add(value);

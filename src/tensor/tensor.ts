@@ -6,11 +6,13 @@ import {
   type Shape,
   type Span,
   transposed,
+  whole,
 } from '../protocol/geometry';
 import {
   addon,
   type Blocking,
   type DeviceName,
+  type ElementFunction,
   type Handle,
   type NumberType,
   type Operator,
@@ -52,16 +54,15 @@ export class Tensor implements Disposable {
   /** Tensors made and not yet freed. */
   static live = 0;
 
-  #handle: Handle;
   #freed = false;
 
   private constructor(
-    handle: Handle,
+    /** For the modules of this folder, which call the addon. */
+    readonly handle: Handle,
     readonly shape: Shape,
     readonly kind: 'values' | 'codes',
     readonly device: DeviceName,
   ) {
-    this.#handle = handle;
     Tensor.live++;
     track(this);
   }
@@ -69,7 +70,7 @@ export class Tensor implements Disposable {
   [Symbol.dispose](): void {
     if (!this.#freed) Tensor.live--;
     this.#freed = true;
-    this.#handle.free();
+    this.handle.free();
   }
 
   static zeros({ rows, columns }: Shape, device = currentDevice()): Tensor {
@@ -77,12 +78,22 @@ export class Tensor implements Disposable {
     return new Tensor(addon().zeros(shape, device), shape, 'values', device);
   }
 
+  /** Noise on (0, 1), the same on every device. */
+  static uniform({ rows, columns }: Shape, seed: number, device = currentDevice()): Tensor {
+    const shape = { rows, columns };
+    return new Tensor(addon().uniform(shape, seed, device), shape, 'values', device);
+  }
+
+  static column(values: ArrayLike<number>): Tensor {
+    return Tensor.of(values, { rows: values.length, columns: 1 });
+  }
+
   static of(
     values: ArrayLike<number>,
     shape: Shape = { rows: 1, columns: values.length },
     device = currentDevice(),
   ): Tensor {
-    return Tensor.fromBytes(new Uint8Array(Float32Array.from(values).buffer), 'F32', shape, device);
+    return Tensor.fromBytes(new Uint8Array(new Float32Array(values).buffer), 'F32', shape, device);
   }
 
   static fromBytes(
@@ -105,10 +116,11 @@ export class Tensor implements Disposable {
     return new Tensor(addon().unpackCodes(bytes, packing, shape, device), shape, 'codes', device);
   }
 
-  toBytes(type: NumberType): Uint8Array {
-    const bits = Number(/\d+/.exec(type));
-    const bytes = new Uint8Array((area(this.shape) * bits) / 8);
-    addon().writeNumbers(this.#handle, type, bytes);
+  /** Uses `room` if it is large enough, which saves paging in fresh memory. */
+  toBytes(type: NumberType, room?: Uint8Array): Uint8Array {
+    const length = (area(this.shape) * Number(/\d+/.exec(type))) / 8;
+    const bytes = room && room.length >= length ? room.subarray(0, length) : new Uint8Array(length);
+    addon().writeNumbers(this.handle, type, bytes);
     return bytes;
   }
 
@@ -117,7 +129,7 @@ export class Tensor implements Disposable {
     const bytes = new Uint8Array(
       rowBytes ? this.shape.rows * rowBytes : Math.ceil((area(this.shape) * bits) / 8),
     );
-    addon().packCodes(this.#handle, packing, bytes);
+    addon().packCodes(this.handle, packing, bytes);
     return bytes;
   }
 
@@ -134,7 +146,12 @@ export class Tensor implements Disposable {
   /** A slice of everything shares its memory, and costs nothing. */
   slice(region: Region): Tensor {
     const shape = { rows: region.rows, columns: region.columns };
-    return this.derive(addon().slice(this.#handle, region, shape), shape);
+    return this.derive(addon().slice(this.handle, region, shape), shape);
+  }
+
+  /** Another owner for the same memory. */
+  share(): Tensor {
+    return this.slice(whole(this.shape));
   }
 
   sliceRows({ start, end }: Span): Tensor {
@@ -143,23 +160,23 @@ export class Tensor implements Disposable {
 
   /** Overwrites part of this tensor. */
   paste(source: Tensor, at: Position): void {
-    addon().paste(source.#handle, this.#handle, at);
+    addon().paste(source.handle, this.handle, at);
   }
 
   transpose(): Tensor {
-    return this.derive(addon().transpose(this.#handle), transposed(this.shape));
+    return this.derive(addon().transpose(this.handle), transposed(this.shape));
   }
 
   /** One value per block. Blocks at the far edges may be partial. */
   pool(block: Shape, reducer: Reducer): Tensor {
     const { rows, columns } = this.shape;
     const clamped = { rows: Math.min(block.rows, rows), columns: Math.min(block.columns, columns) };
-    return this.derive(addon().pool(this.#handle, clamped, reducer), inBlocks(this.shape, block));
+    return this.derive(addon().pool(this.handle, clamped, reducer), inBlocks(this.shape, block));
   }
 
   /** Finite values outside the range fall into the end bins. */
   histogram(low: number, high: number, bins: number): { counts: number[]; nans: number; infinities: number } {
-    const counts = addon().histogram(this.#handle, low, high, bins);
+    const counts = addon().histogram(this.handle, low, high, bins);
     const [nans = 0, infinities = 0] = counts.splice(bins);
     return { counts, nans, infinities };
   }
@@ -209,7 +226,16 @@ export class Tensor implements Disposable {
   }
 
   abs(): Tensor {
-    return this.pool(ELEMENT, 'norm');
+    return this.map('abs');
+  }
+
+  /** One where they are equal, else zero. */
+  equals(other: Operand): Tensor {
+    return this.combine('equal', other);
+  }
+
+  map(name: ElementFunction): Tensor {
+    return this.derive(addon().map(name, this.handle));
   }
 
   private combine(operator: Operator, other: Operand, blocks?: Blocks): Tensor {
@@ -218,7 +244,7 @@ export class Tensor implements Disposable {
       const { rows, columns } = operand.shape;
       const block = { rows: rows === 1 ? Infinity : 1, columns: columns === 1 ? Infinity : 1 };
       return this.derive(
-        addon().combine(operator, this.#handle, operand.#handle, blocking(blocks ?? { block })),
+        addon().combine(operator, this.handle, operand.handle, blocking(blocks ?? { block })),
       );
     });
   }
@@ -230,7 +256,7 @@ export class Tensor implements Disposable {
   ): Tensor {
     return scoped(() => {
       const { scales, zeros, ...blocks } = scaling ?? { scales: this.constant(1), block: ALL };
-      const handle = kernel(this.#handle, scales.#handle, zeros && zeros.#handle, blocking(blocks));
+      const handle = kernel(this.handle, scales.handle, zeros && zeros.handle, blocking(blocks));
       return new Tensor(handle, this.shape, kind, this.device);
     });
   }
@@ -239,7 +265,8 @@ export class Tensor implements Disposable {
     return Tensor.of([value], ELEMENT, this.device);
   }
 
-  private derive(handle: Handle, shape = this.shape): Tensor {
+  /** Wraps what a kernel made of this tensor. */
+  derive(handle: Handle, shape = this.shape): Tensor {
     return new Tensor(handle, shape, this.kind, this.device);
   }
 }

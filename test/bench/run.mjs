@@ -14,7 +14,8 @@ await build();
 const { rounding, quality } = await import('./rounding.mjs');
 const { opening } = await import('./opening.mjs');
 const { editor } = await import('./editor.mjs');
-const BENCHMARKS = { rounding, opening, editor, quality };
+const { passes, agreement } = await import('./running.mjs');
+const BENCHMARKS = { rounding, opening, editor, quality, passes, agreement };
 
 const text = { type: 'string' };
 const { values, positionals } = parseArgs({
@@ -34,6 +35,7 @@ if (!values.python)
   );
 for (const name of chosen) {
   const folder = mkdtempSync(path.join(os.tmpdir(), 'quantlens-bench-'));
+  process.env.QUANTLENS_CACHE = path.join(folder, 'cache');
   console.log(`\n${name}`);
   await BENCHMARKS[name]({ model, text: given(values.text), python: values.python, folder }).finally(() =>
     rmSync(folder, { recursive: true }),

@@ -55,9 +55,12 @@ test('each command prints the JSON that scripts rely on', () => {
   for (const [catalogue, name] of [
     ['formats', 'nvfp4'],
     ['methods', 'rtn'],
+    ['metrics', 'fisher'],
     ['devices', 'cpu'],
   ]) {
-    expect(cli('--json', 'list', catalogue).json).toContainEqual({ name, description: expect.any(String) });
+    expect(cli('--json', 'list', catalogue).json).toContainEqual(
+      expect.objectContaining({ name, description: expect.any(String) }),
+    );
   }
 });
 

@@ -4,6 +4,8 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { float, nf4, signedInteger, unsignedInteger } from '../../src/formats/elements';
 import { inBlocks } from '../../src/protocol/geometry';
 import { addon } from '../../src/tensor/addon';
+import * as algebra from '../../src/tensor/algebra';
+import { attend } from '../../src/tensor/differentiable';
 import { scoped } from '../../src/tensor/scope';
 import { ALL, Tensor } from '../../src/tensor/tensor';
 import { expectClose, onEachDevice } from '../support/harness';
@@ -37,7 +39,11 @@ onEachDevice('the op set', (device) => {
       const x = random(shape, seed);
       const pooled = load(x).pool(block, reducer);
       expect(pooled.device).toBe(device);
-      expectClose(pooled.toArray(), reference.pool(x, block, reducer).values, reducer === 'norm' ? 1e-6 : 0);
+      expectClose(
+        pooled.toArray(),
+        reference.pool(x, block, reducer).values,
+        { norm: 1e-6, logSumExp: 1e-6, sum: 1e-4 }[reducer] ?? 0,
+      );
     });
   });
 
@@ -102,6 +108,116 @@ onEachDevice('the op set', (device) => {
       });
     },
   );
+
+  test.each([
+    [false, false],
+    [false, true],
+    [true, false],
+    [true, true],
+  ])('multiplies, with transposes %s and %s', (a, b) => {
+    const length = fc.integer({ min: 1, max: 90 });
+    forAll(length, length, length, (rows, terms, columns) => {
+      const [left, right] = [random({ rows, columns: terms }, 1), random({ rows: terms, columns }, 99_991)];
+      const factors = [
+        load(a ? reference.transpose(left) : left),
+        load(b ? reference.transpose(right) : right),
+      ];
+      const expected = reference.product(left, right).values;
+      const result = algebra.product(...factors, { a, b });
+      expectClose(result.toArray(), expected, 1e-5);
+      algebra.addProduct(result, ...factors, { a, b });
+      expectClose(
+        result.toArray(),
+        expected.map((value) => 2 * value),
+        1e-5,
+      );
+    });
+  });
+
+  test.each([{}, { window: 1 }, { window: 20, cap: 1.5 }])('attends causally with %j', (extra) => {
+    const [q, k, v] = [24, 8, 8].map((columns, index) => random({ rows: 131, columns }, 7919 * (index + 1)));
+    const options = { headWidth: 4, scale: 0.7, ...extra };
+    expectClose(
+      scoped(() => attend(load(q), load(k), load(v), options).toArray()),
+      reference.attend(q, k, v, options).values,
+      1e-5,
+    );
+  });
+
+  test.each(Object.keys(reference.FUNCTIONS))('maps by %s', (name) => {
+    const values = [...normals(60).map((z) => 3 * z), 0, -9];
+    expectClose(
+      scoped(() => Tensor.of(values).map(name).toArray()),
+      values.map(reference.FUNCTIONS[name]),
+      1e-6,
+    );
+  });
+
+  test.each(Object.keys(reference.POSITIVE_FUNCTIONS))('maps by %s', (name) => {
+    const values = [2 ** -24, 0.01, 0.3, 0.9, 0.995, 1 - 2 ** -24].map(Math.fround);
+    expectClose(
+      scoped(() => Tensor.of(values).map(name).toArray()),
+      values.map(reference.POSITIVE_FUNCTIONS[name]),
+      1e-5,
+    );
+  });
+
+  test('finds the largest of each row, and of equals the leftmost', () => {
+    forAll(shapes, fc.integer({ min: 1, max: 40 }), (shape, wanted) => {
+      const x = {
+        ...shape,
+        values: normals(shape.rows * shape.columns).map((z) => Math.round(20 * z) + 0.5),
+      };
+      const count = Math.min(wanted, shape.columns);
+      const ranked = (row) => [...row.keys()].sort((a, b) => row[b] - row[a]).slice(0, count);
+      const expected = Array.from({ length: shape.rows }, (_, row) => ranked(reference.rowOf(x, row))).flat();
+      expectClose(algebra.topColumns(load(x), count).toArray(), expected, 0);
+    });
+  });
+
+  test('gathers and scatters rows', () => {
+    forAll(shapes, fc.array(fc.nat(), { minLength: 1, maxLength: 40 }), (shape, picks) => {
+      const [x, rows] = [random(shape, 1), Uint32Array.from(picks, (pick) => pick % shape.rows)];
+      const gathered = algebra.gatherRows(load(x), rows);
+      expectClose(
+        gathered.toArray(),
+        [...rows].flatMap((row) => reference.rowOf(x, row)),
+        0,
+      );
+      const times = (i) => rows.filter((row) => row === Math.floor(i / shape.columns)).length;
+      expectClose(
+        algebra.scatterRows(gathered, rows, shape.rows).toArray(),
+        x.values.map((value, i) => value * times(i)),
+        1e-6,
+      );
+    });
+  });
+
+  test('draws the same even noise as the CPU', () => {
+    scoped(() => {
+      const noise = Tensor.uniform({ rows: 100, columns: 200 }, 5);
+      expectClose(noise.toArray(), Tensor.uniform(noise.shape, 5, 'cpu').toArray(), 0);
+      for (const count of noise.histogram(0, 1, 10).counts) expect(Math.abs(count - 2000)).toBeLessThan(170);
+      expect(noise.equals(Tensor.uniform(noise.shape, 6)).reduce('sum')).toBe(0);
+    });
+  });
+
+  test('factorizes the inverse of a Hessian, or says that it cannot', () => {
+    scoped(() => {
+      const x = load(random({ rows: 5, columns: 12 }, 3));
+      const hessian = algebra.product(x, x, algebra.OVER_ROWS);
+      const identity = reference.build(12, 12, (r, c) => Number(r === c));
+      const upper = algebra.inverseCholesky(hessian, 0.5);
+      const damped = hessian.add(load(identity).multiply(0.5));
+      expectClose(
+        algebra.product(algebra.product(upper, upper, algebra.OVER_ROWS), damped).toArray(),
+        identity.values,
+        1e-4,
+      );
+      expect(upper.toArray().every((value, i) => i % 12 >= Math.floor(i / 12) || value === 0)).toBe(true);
+      expect(algebra.inverseCholesky(hessian, -0.5)).toBeUndefined();
+    });
+  });
 
   test('counts a histogram, with NaN and infinities apart', () => {
     const values = [

@@ -20,6 +20,8 @@ export const REDUCERS = {
   extreme: (values) => values.reduce((a, b) => (Number.isNaN(b) || Math.abs(b) > Math.abs(a) ? b : a)),
   norm: (values) => Math.sqrt(values.reduce((sum, value) => sum + value * value, 0)),
   first: (values) => values[0],
+  sum: (values) => values.reduce((a, b) => a + b),
+  logSumExp: (values) => Math.log(values.reduce((total, value) => total + Math.exp(value), 0)),
 };
 
 export function pool(x, block, reducer) {
@@ -78,3 +80,41 @@ export function decode(codes, table, { scales, zeros, ...blocks }) {
       over(scales, blocks, r, c),
   );
 }
+
+const range = (length) => Array.from({ length }, (_, i) => i);
+const sum = (values) => values.reduce((a, b) => a + b, 0);
+export const rowOf = (x, row) => [...x.values.subarray(row * x.columns, (row + 1) * x.columns)];
+
+export const product = (a, b) =>
+  build(a.rows, b.columns, (r, c) => sum(range(a.columns).map((k) => at(a, r, k) * at(b, k, c))));
+
+export function attend(q, k, v, { headWidth, scale, window = Infinity, cap }) {
+  return build(q.rows, q.columns, (token, column) => {
+    const head = Math.floor(column / headWidth);
+    const shared = Math.floor(head / (q.columns / k.columns)) * headWidth;
+    const seen = range(token + 1).filter((key) => token - key < window);
+    const weights = seen.map((key) => {
+      const score =
+        scale * sum(range(headWidth).map((i) => at(q, token, head * headWidth + i) * at(k, key, shared + i)));
+      return Math.exp(cap ? cap * Math.tanh(score / cap) : score);
+    });
+    return sum(seen.map((key, i) => weights[i] * at(v, key, shared + (column % headWidth)))) / sum(weights);
+  });
+}
+
+/** By the midpoint rule, from far to the left. */
+const normalCdf = (x) =>
+  sum(range(20_000).map((i) => Math.exp(-((x - (i + 0.5) / 1000) ** 2) / 2))) / 1000 / Math.sqrt(2 * Math.PI);
+
+export const FUNCTIONS = {
+  abs: Math.abs,
+  square: (x) => x * x,
+  exp: Math.exp,
+  tanh: Math.tanh,
+  relu: (x) => Math.max(x, 0),
+  silu: (x) => x / (1 + Math.exp(-x)),
+  gelu: (x) => x * normalCdf(x),
+  geluTanh: (x) => 0.5 * x * (1 + Math.tanh(Math.sqrt(2 / Math.PI) * (x + 0.044715 * x ** 3))),
+};
+
+export const POSITIVE_FUNCTIONS = { sqrt: Math.sqrt, log: Math.log, gumbel: (u) => -Math.log(-Math.log(u)) };

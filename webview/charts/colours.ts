@@ -46,7 +46,8 @@ export const themeColour = (name: string): string =>
   getComputedStyle(document.body).getPropertyValue(`--vscode-${name}`);
 
 export interface ColourScale {
-  kind: 'diverging' | 'sequential';
+  /** A `highlight` starts at the colour of the page, for use behind text. */
+  kind: 'diverging' | 'sequential' | 'highlight';
   low: number;
   high: number;
   /** Given this, the scale is linear up to about here and logarithmic beyond. */
@@ -59,7 +60,12 @@ export function positions({ low, high, knee }: ColourScale): ScaleContinuousNume
 }
 
 export function ramp({ kind }: ColourScale): (position: number) => string {
-  return kind === 'sequential' ? interpolateViridis : DIVERGING[isDark() ? 'dark' : 'light'];
+  const diverging: (position: number) => string = DIVERGING[isDark() ? 'dark' : 'light'];
+  return {
+    sequential: interpolateViridis,
+    diverging,
+    highlight: (position: number) => diverging(0.5 + position / 2),
+  }[kind];
 }
 
 export function colourOf(scale: ColourScale): (value: number) => string {

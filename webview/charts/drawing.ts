@@ -1,6 +1,6 @@
 /** The plumbing that every figure shares. */
 
-import { type Axis, type AxisDomain, select, type Selection } from 'd3';
+import { type Axis, type AxisDomain, type ScaleContinuousNumeric, select, type Selection } from 'd3';
 
 import { themeColour } from './colours';
 
@@ -78,4 +78,17 @@ export function outline(
     context.lineWidth = thickness;
     context.strokeRect(x, y, width, height);
   }
+}
+
+/** About `count` ticks. On a logarithmic axis, the roundest numbers that give enough. */
+export function roundTicks(
+  scale: ScaleContinuousNumeric<number, number>,
+  count: number,
+  log = false,
+): number[] {
+  if (!log) return scale.ticks(Math.max(2, count));
+  const leading = (pattern: RegExp): number[] =>
+    scale.ticks().filter((tick) => pattern.test(tick.toExponential()));
+  const ticks = [/^1e/, /^[125]e/].map(leading).find(({ length }) => length > 2) ?? scale.ticks(3);
+  return ticks.filter((_, index) => index % Math.ceil(ticks.length / (count + 2)) === 0);
 }

@@ -1,5 +1,6 @@
 import '../tensor/tensor-view';
 import './compare.css';
+import './token-text';
 import './tradeoff-chart';
 
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
@@ -7,12 +8,13 @@ import { customElement, property, state } from 'lit/decorators.js';
 
 import type { Inspection } from '../../src/protocol/inspection';
 import type { Candidate } from '../../src/protocol/jobs';
-import { formatShape } from '../../src/protocol/wording';
+import { formatShape, plural } from '../../src/protocol/wording';
 import { significant } from '../charts/numbers';
-import { host, QUICK_TO_READ_BYTES } from '../host';
-import { dropdown } from '../parts/controls';
+import { host, QUICK_TO_READ_BYTES, QUICK_TO_RUN_BYTES } from '../host';
+import { dropdown, field, pickerButton } from '../parts/controls';
 import { modelHeader } from '../parts/header';
-import { empty, failed, progressLine, waiting } from '../parts/states';
+import { nameText, subjectOf } from '../parts/names';
+import { empty, failed, problemList, progressLine, waiting } from '../parts/states';
 import { View } from '../parts/view';
 import { firstToShow } from '../tensor/first';
 import type { PaneSpec } from '../tensor/pane';
@@ -29,6 +31,8 @@ export class ComparePage extends View {
   @property({ attribute: false }) requested?: Candidate[];
 
   @state() private chosen?: string;
+  /** The candidate whose KL colours the text. */
+  @state() private read?: string;
   @state() private status: TemplateResult | undefined = waiting('Choosing formats…');
   private board!: Scoreboard;
 
@@ -54,6 +58,7 @@ export class ComparePage extends View {
     [...(this.requested ?? []), ...formats].forEach((candidate, index) =>
       this.board.add(candidate, index < STARTING_PANES),
     );
+    if (this.model.architecture && this.model.bytes <= QUICK_TO_RUN_BYTES) this.board.text = {};
     if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
   }
 
@@ -71,25 +76,77 @@ export class ComparePage extends View {
         >Checkpoint…</vscode-button
       >
       <vscode-button secondary icon="add" @click=${() => this.add('format')}>Format…</vscode-button>`;
-    const points = this.board.entries.flatMap(({ label, score }) =>
-      score ? [{ label, x: score.bitsPerWeight, y: score.relativeError }] : [],
-    );
     return html`${modelHeader(this.model, actions)}
       <main>
         <section class="tensor" aria-label="Tensor">${this.status ?? this.tensor()}</section>
         <section class="table" aria-label="Whole model">
           <div class="section-title">
             <h2>Whole model</h2>
-            ${this.measuring()}
+            ${this.textChoice()}<span class="outcome">${this.measuring()}</span>
           </div>
-          ${scoreTable(this.board, this.chosen)}
+          ${this.runProblems()} ${scoreTable(this.board, this.chosen)}
         </section>
-        <ql-tradeoff-chart
-          .points=${points}
-          measure="Relative error"
-          .format=${(share: number) => `${significant(100 * share)}%`}
-        ></ql-tradeoff-chart>
+        ${this.chart()} ${this.tokens()}
       </main>`;
+  }
+
+  private chart(): TemplateResult {
+    const { entries, evaluated } = this.board;
+    const byKl = evaluated.length > 0;
+    const points = (byKl ? evaluated : entries).flatMap(({ label, score }) =>
+      score
+        ? [
+            {
+              label,
+              x: score.bitsPerWeight,
+              y: (byKl ? score.kl : score.relativeError) ?? NaN,
+              error: byKl ? score.klError : undefined,
+            },
+          ]
+        : [],
+    );
+    const format = (value: number): string => (byKl ? significant(value) : `${significant(100 * value)}%`);
+    return html`<ql-tradeoff-chart
+      .points=${points}
+      measure=${byKl ? 'KL (nats per token)' : 'Relative error'}
+      .format=${format}
+    ></ql-tradeoff-chart>`;
+  }
+
+  private textChoice(): TemplateResult | typeof nothing {
+    const { board } = this;
+    const pick = async (): Promise<void> => {
+      const text = await host.call('pickText', undefined);
+      if (text) board.measureOn(text);
+    };
+    if (board.text)
+      return field('KL on', 'The text that the models are run on', pickerButton(nameText(board.text), pick));
+    return this.model.architecture
+      ? html`<vscode-button secondary @click=${pick}>Measure KL…</vscode-button>`
+      : nothing;
+  }
+
+  private runProblems(): TemplateResult | typeof nothing {
+    const { run, runFailure } = this.board;
+    return problemList(runFailure ? [{ severity: 'warning', message: runFailure }] : (run?.problems ?? []));
+  }
+
+  private tokens(): TemplateResult | typeof nothing {
+    const { evaluated, run } = this.board;
+    const entry = evaluated.find(({ label }) => label === this.read) ?? evaluated[0];
+    if (!entry?.score?.byToken) return nothing;
+    const choices = evaluated.map(({ label }) => ({ key: label, label }));
+    return html`<section class="text" aria-label="KL by token">
+      <div class="section-title">
+        <h2>KL by token</h2>
+        ${dropdown('Candidate', choices, entry.label, (label) => (this.read = label))}
+        <span class="muted"
+          >${plural(run?.tokens ?? 0, 'token')}; the original's perplexity is
+          ${run?.reference.perplexity?.toFixed(2)}</span
+        >
+      </div>
+      <ql-token-text .report=${entry.score.byToken} label=${entry.label}></ql-token-text>
+    </section>`;
   }
 
   private measuring(): TemplateResult | typeof nothing {
@@ -112,7 +169,7 @@ export class ComparePage extends View {
       .filter(({ shown }) => shown)
       .map(({ label, candidate }): PaneSpec => ({
         label,
-        subject: 'format' in candidate ? { path, ...candidate } : { ...candidate, original: path },
+        subject: subjectOf(path, candidate),
       }));
     const choices = matrices.map(({ name }) => ({ key: name, label: name }));
     return html`<div class="section-title">

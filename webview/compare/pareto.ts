@@ -2,6 +2,8 @@ export interface Point {
   label: string;
   x: number;
   y: number;
+  /** The standard error of `y`. */
+  error?: number;
 }
 
 /** The points that no other beats on one axis without losing on the other, from left to right. */

@@ -3,8 +3,9 @@
 import type { ReactiveControllerHost } from 'lit';
 
 import { isCancellation, report } from '../../src/protocol/errors';
-import type { Candidate, CandidateScore, Progress } from '../../src/protocol/jobs';
+import type { Candidate, CandidateScore, Comparison, Progress, TextChoice } from '../../src/protocol/jobs';
 import { host } from '../host';
+import { nameCandidate } from '../parts/names';
 
 export const MOST_PANES = 4;
 
@@ -14,11 +15,18 @@ export interface Entry {
   /** Whether it has a pane. */
   shown: boolean;
   score?: CandidateScore;
+  /** The text behind the score's KL. */
+  text?: TextChoice;
   failure?: string;
 }
 
 export class Scoreboard {
   entries: Entry[] = [];
+  /** Given this, the models are run too. */
+  text?: TextChoice;
+  /** What the last run on that text said of the reference. */
+  run?: Omit<Comparison, 'candidates'>;
+  runFailure?: string;
   running?: { entry: Entry; progress?: Progress; controller: AbortController };
 
   constructor(
@@ -27,16 +35,19 @@ export class Scoreboard {
   ) {}
 
   get waiting(): Entry | undefined {
-    return this.entries.find(({ score, failure }) => !score && !failure);
+    const sound = this.entries.filter(({ failure }) => !failure);
+    // Weight errors are quick, so they all come first.
+    return sound.find(({ score }) => !score) ?? sound.find(({ text }) => this.text && text !== this.text);
+  }
+
+  /** Those that have been run on the current text. */
+  get evaluated(): Entry[] {
+    return this.entries.filter(({ text }) => text && text === this.text);
   }
 
   add(candidate: Candidate, shown = true): void {
     if (this.entries.some((entry) => JSON.stringify(entry.candidate) === JSON.stringify(candidate))) return;
-    const label =
-      'format' in candidate
-        ? candidate.format
-        : (candidate.path.split(/[/\\]/).findLast((part) => !/^model[.-]/.test(part)) ?? candidate.path);
-    const entry = { candidate, label, shown: false };
+    const entry = { candidate, label: nameCandidate(candidate), shown: false };
     this.entries.push(entry);
     this.show(entry, shown);
   }
@@ -56,6 +67,11 @@ export class Scoreboard {
     this.page.requestUpdate();
   }
 
+  measureOn(text: TextChoice): void {
+    [this.text, this.run, this.runFailure] = [text, undefined, undefined];
+    void this.measure();
+  }
+
   async measure(): Promise<void> {
     for (let entry = this.waiting; entry && !this.running; entry = this.waiting) {
       const running: Scoreboard['running'] = (this.running = { entry, controller: new AbortController() });
@@ -64,18 +80,28 @@ export class Scoreboard {
         this.page.requestUpdate();
       };
       update();
+      const text = entry.score && this.text;
       try {
-        const request = { reference: this.reference, candidates: [entry.candidate] };
-        [entry.score] = (
-          await host.call('compare', request, { signal: running.controller.signal, update })
-        ).candidates;
+        const request = { reference: this.reference, candidates: [entry.candidate], text, byToken: true };
+        const { candidates, ...run } = await host.call('compare', request, {
+          signal: running.controller.signal,
+          update,
+        });
+        Object.assign(entry, { score: candidates[0], text });
+        if (text) this.run = run;
       } catch (error) {
-        if (!isCancellation(error)) entry.failure = report(error).message;
+        if (!isCancellation(error)) this.fail(entry, report(error).message, text);
         else if (this.entries.includes(entry)) return;
       } finally {
         this.running = undefined;
         update();
       }
     }
+  }
+
+  /** A model or a text that cannot be run still leaves the weight errors standing. */
+  private fail(entry: Entry, message: string, text?: TextChoice): void {
+    if (!text || this.run) entry.failure = message;
+    else [this.text, this.runFailure] = [undefined, message];
   }
 }

@@ -2,7 +2,7 @@ import { axisBottom, axisLeft, extent, line, scaleLinear, scaleLog } from 'd3';
 import { html, type TemplateResult } from 'lit';
 import { customElement, property } from 'lit/decorators.js';
 
-import { addAxis, addLabel, freshPlot } from '../charts/drawing';
+import { addAxis, addLabel, freshPlot, roundTicks } from '../charts/drawing';
 import { significant } from '../charts/numbers';
 import { Figure } from '../parts/view';
 import { paretoFront, type Point, spreadLabels } from './pareto';
@@ -42,12 +42,10 @@ export class TradeoffChart extends Figure {
         : scaleLinear([0, 1.1 * high || 1], [height, 0]);
     const plot = freshPlot(this, MARGIN);
 
-    const roundTicks = y.ticks().filter((tick) => /^[125]e/.test(tick.toExponential()));
-    const yTicks = low > 0 && roundTicks.length > 1 ? roundTicks : y.ticks(4);
     addAxis(
       plot,
       axisLeft(y)
-        .tickValues(yTicks)
+        .tickValues(roundTicks(y, height / 30, low > 0))
         .tickFormat((value) => this.format(value.valueOf())),
     );
     addAxis(plot, axisBottom(x).ticks(width / 60), height);
@@ -77,7 +75,21 @@ export class TradeoffChart extends Figure {
       const side = cx + LABEL.gap + LABEL.character * point.label.length > width + MARGIN.right ? -1 : 1;
       const mark = plot.append('g').attr('class', front.includes(point) ? 'point on-front' : 'point');
       mark.append('path').attr('d', `M${cx},${cy}L${cx + side * (LABEL.gap - 2)},${labelY}`);
-      mark.append('circle').attr('cx', cx).attr('cy', cy).attr('r', 4);
+      if (point.error) {
+        const [top, bottom] = [
+          y(point.y + point.error),
+          Math.min(height, y(Math.max(point.y - point.error, point.y / 100))),
+        ];
+        mark
+          .append('path')
+          .attr('class', 'error-bar')
+          .attr('d', `M${cx - 3},${top}h6m-3,0V${bottom}m-3,0h6`);
+      }
+      mark
+        .append('circle')
+        .attr('cx', cx)
+        .attr('cy', cy)
+        .attr('r', point.error ? 3 : 4);
       mark
         .append('text')
         .attr('x', cx + side * LABEL.gap)

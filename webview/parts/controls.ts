@@ -1,6 +1,8 @@
 import { html, type TemplateResult } from 'lit';
 import { keyed } from 'lit/directives/keyed.js';
 
+import { icon } from './states';
+
 export interface Choice<Key extends string> {
   key: Key;
   label: string;
@@ -10,7 +12,7 @@ export interface Choice<Key extends string> {
 /** One stop for Tab; the arrow keys move between the tabs. */
 export function tabs<Key extends string>(
   label: string,
-  choices: Choice<Key>[],
+  choices: readonly Choice<Key>[],
   chosen: Key,
   choose: (key: Key) => void,
 ): TemplateResult {
@@ -54,3 +56,10 @@ export function dropdown<Key extends string>(
     </vscode-single-select>`,
   );
 }
+
+export const field = (label: string, hint: string, control: unknown): TemplateResult =>
+  html`<span class="field" title=${hint}><span class="muted">${label}</span>${control}</span>`;
+
+/** Shows a choice that is made in one of the editor's own pickers. */
+export const pickerButton = (value: string, pick: () => unknown): TemplateResult =>
+  html`<button class="picker" @click=${pick}>${value}${icon('ellipsis')}</button>`;

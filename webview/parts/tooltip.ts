@@ -1,4 +1,4 @@
-import { html, render } from 'lit';
+import { html, render, type TemplateResult } from 'lit';
 
 const GAP = 14;
 
@@ -11,13 +11,11 @@ document.documentElement.append(tooltip);
 
 export type Fact = [term: string, value: string];
 
-/** Beside the pointer, on whichever side has room. */
-export function showTooltip(
-  { clientX, clientY }: Pick<MouseEvent, 'clientX' | 'clientY'>,
-  title: string,
-  facts: Fact[],
-): void {
-  render(
+type At = Pick<MouseEvent, 'clientX' | 'clientY'>;
+
+export function showTooltip(at: At, title: string, facts: Fact[]): void {
+  showPanel(
+    at,
     html`<strong>${title}</strong>
       <dl>
         ${facts.map(
@@ -26,8 +24,12 @@ export function showTooltip(
               <dd>${value}</dd>`,
         )}
       </dl>`,
-    tooltip,
   );
+}
+
+/** Beside the pointer, on whichever side has room. */
+export function showPanel({ clientX, clientY }: At, content: TemplateResult): void {
+  render(content, tooltip);
   tooltip.hidden = false;
   const place = (at: number, size: number, room: number): string =>
     `${Math.max(0, at + GAP + size > room ? at - GAP - size : at + GAP)}px`;

@@ -1,6 +1,6 @@
 /** What surrounds a heatmap: its axes, and the largest magnitude of each row and column in sight. */
 
-import { area, axisBottom, axisLeft, curveStep, max, type ScaleLinear } from 'd3';
+import { area, axisBottom, axisLeft, curveStep, max, type NumberValue, type ScaleLinear } from 'd3';
 
 import type { Tile } from '../../src/protocol/view';
 import { addAxis, addLabel, type Margin, type Plot } from '../charts/drawing';
@@ -9,9 +9,15 @@ import type { Projection } from './paint';
 import type { Size } from './viewport';
 
 const PROFILE = 22;
+const ROOM_FOR_A_NAME = 10;
 export const FRAME: Margin = { top: PROFILE + 4, right: PROFILE + 4, bottom: 20, left: 46 };
 
-export function drawAxes(plot: Plot, { x, y }: Projection, { width, height }: Size): void {
+export function drawAxes(
+  plot: Plot,
+  { x, y }: Projection,
+  { width, height }: Size,
+  rowNames?: string[],
+): void {
   // An index names its cell, so its tick is at the cell's middle.
   const centred = (scale: ScaleLinear<number, number>): ScaleLinear<number, number> =>
     scale.copy().domain(scale.domain().map((end) => end - 0.5));
@@ -24,13 +30,15 @@ export function drawAxes(plot: Plot, { x, y }: Projection, { width, height }: Si
       .tickFormat(integer),
     height,
   );
+  const named = Math.abs(y(1) - y(0)) >= ROOM_FOR_A_NAME ? rowNames : undefined;
+  const nameRow = (row: NumberValue): string => named?.[row.valueOf()]?.slice(0, 8) ?? integer(row);
   addAxis(
     plot,
     axisLeft(centred(y))
-      .tickValues(indices(y, height / 50))
-      .tickFormat(integer),
+      .tickValues(indices(y, height / (named ? ROOM_FOR_A_NAME : 50)))
+      .tickFormat(nameRow),
   );
-  addLabel(plot, 'out ↓', -6, -14, 'end');
+  addLabel(plot, rowNames ? 'token ↓' : 'out ↓', -6, -14, 'end');
   addLabel(plot, 'in →', width + FRAME.right, height + 14, 'end');
 }
 

@@ -30,6 +30,7 @@ export class Heatmap extends Figure {
   @property({ attribute: false }) view!: Region;
   @property({ attribute: false }) scale?: ColourScale;
   @property({ attribute: false }) marked?: Region;
+  @property({ attribute: false }) rowNames?: string[];
 
   @query('canvas') private canvas!: HTMLCanvasElement;
   private hovering?: AbortController;
@@ -125,7 +126,7 @@ export class Heatmap extends Figure {
     for (const tile of tiles)
       paintTile(context, projection, tile, { scale, threshold: LAYERS[this.layer].threshold });
     if (this.marked) outline(context, ...boxOf(projection, this.marked));
-    drawAxes(plot, projection, size);
+    drawAxes(plot, projection, size, this.rowNames);
     if (!LAYERS[this.layer].sampled && this.layer !== 'bits') drawProfiles(plot, projection, size, finest);
     this.canvas.dataset.drawn = `${this.layer} ${finest.cell.rows}x${finest.cell.columns}`;
   }
@@ -149,11 +150,13 @@ export class Heatmap extends Figure {
     if (event.buttons || !tile) return this.endHover();
     this.hovering?.abort();
     const { signal } = (this.hovering = new AbortController());
+    const token = this.rowNames?.[at.row];
+    const title = token ? `Token ${at.row} (${token}), channel ${at.column}` : describePosition(at);
     host.call('probe', { ...this.viewed, ...at }, { signal }).then(
       (probe) =>
         signal.aborted ||
-        showTooltip(event, describePosition(at), [
-          ...probeFacts(probe),
+        showTooltip(event, title, [
+          ...probeFacts(probe, token && 'Activation'),
           ...cellFacts(tile, at, LAYERS[this.layer]),
         ]),
       () => signal.aborted || hideTooltip(),

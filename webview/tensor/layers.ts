@@ -13,6 +13,10 @@ export interface LayerStyle {
   threshold?: number;
   /** Zoomed out, a cell shows one of its values, not its extreme. */
   sampled?: boolean;
+  /** Values span orders of magnitude. */
+  logarithmic?: boolean;
+  /** It has no tab, and shows only in a pane that is made for it. */
+  pinned?: boolean;
 }
 
 export const LAYERS: Record<LayerName, LayerStyle> = {
@@ -53,6 +57,20 @@ export const LAYERS: Record<LayerName, LayerStyle> = {
     heavyTailed: true,
   },
   error: { label: 'Error', hint: 'Quantized minus original', unit: 'Error', heavyTailed: true },
+  saliency: {
+    label: 'Saliency',
+    hint: 'How much each weight matters',
+    unit: 'Saliency',
+    logarithmic: true,
+    pinned: true,
+  },
+  activations: {
+    label: 'Activations',
+    hint: 'The input for the first tokens of the text',
+    unit: 'Activation',
+    heavyTailed: true,
+    pinned: true,
+  },
 };
 
 /** What a pane's values ask of the colour scale. */
@@ -61,6 +79,8 @@ export interface Extent {
   most: number;
   /** A magnitude that most cells stay under. */
   typical: number;
+  /** One that most cells exceed. */
+  faint: number;
   hasNaN: boolean;
   hasInfinity: boolean;
 }
@@ -78,12 +98,14 @@ export function extentOf({ values }: Tile): Extent {
       if (index % stride === 0) sample.push(Math.abs(value));
     }
   });
-  return { ...extent, typical: sample.sort((a, b) => a - b)[Math.floor(0.9 * sample.length)] ?? 0 };
+  const sorted = sample.sort((a, b) => a - b);
+  const quantile = (among: number[], share: number): number => among[Math.floor(share * among.length)] ?? 0;
+  return { ...extent, typical: quantile(sorted, 0.9), faint: quantile(sorted.filter(Boolean), 0.1) };
 }
 
 /** One scale for all panes. */
 export function scaleFor(
-  { heavyTailed, threshold }: LayerStyle,
+  { heavyTailed, logarithmic, threshold }: LayerStyle,
   extents: Extent[],
   magnitudes: boolean,
 ): ColourScale | undefined {
@@ -93,7 +115,9 @@ export function scaleFor(
   ];
   if (extents.length === 0) return undefined;
   const peak = least <= most ? Math.max(-least, most) : 0;
-  const knee = heavyTailed ? Math.max(...extents.map(({ typical }) => typical)) || undefined : undefined;
+  const knee =
+    Math.max(...extents.map(({ typical, faint }) => (logarithmic ? faint : heavyTailed ? typical : 0))) ||
+    undefined;
   if (threshold) return { kind: 'sequential', low: threshold, high: Math.max(peak, 2 * threshold), knee };
   if (least >= 0 && least <= most) return { kind: 'sequential', low: least, high: most, knee };
   return magnitudes

@@ -19,6 +19,10 @@ import { describePosition, probeFacts } from './readout';
 export interface PaneSpec {
   label?: string;
   subject: Subject;
+  /** It stays on this layer, whichever the others show. */
+  layer?: LayerName;
+  /** The tokens, where rows are tokens. */
+  rowNames?: string[];
 }
 
 /** One subject's tensor: heatmap, histogram and picked block. It passes on the heatmap's events. */
@@ -37,7 +41,8 @@ export class Pane extends View {
 
   private readonly detail = new Task(this, {
     args: () => [this.hasPicture],
-    task: async ([ready], { signal }) => (ready ? host.call('detail', this.viewed, { signal }) : undefined),
+    task: async ([ready], { signal }) =>
+      ready && !this.spec.layer ? host.call('detail', this.viewed, { signal }) : undefined,
   });
 
   private readonly probe = new Task(this, {
@@ -64,6 +69,7 @@ export class Pane extends View {
     };
     const heatmap = html`<ql-heatmap
       .viewed=${this.viewed}
+      .rowNames=${this.spec.rowNames}
       .layer=${this.layer}
       .shape=${this.shape}
       .view=${this.view}
@@ -73,6 +79,7 @@ export class Pane extends View {
       @pick=${pass}
       @extent=${onExtent}
     ></ql-heatmap>`;
+    if (this.spec.rowNames) return heatmap;
     return html`<div class="pane-title">
         ${this.spec.label ? html`<h3>${this.spec.label}</h3>` : nothing}<span
           title=${detail ? figures(detail) : ''}
@@ -84,7 +91,7 @@ export class Pane extends View {
       <div class="pane-charts">
         <figure>${detail ? histogram(detail) : nothing}</figure>
         <figure aria-live="polite">
-          ${probe ? pickedBlock(probe) : html`<figcaption>Click a weight to see its numbers and its block.</figcaption>`}
+          ${this.spec.layer ? pickedScore(probe) : probe ? pickedBlock(probe) : html`<figcaption>Click a weight to see its numbers and its block.</figcaption>`}
         </figure>
       </div>`;
   }
@@ -116,4 +123,10 @@ function pickedBlock(probe: Probe): TemplateResult {
   const caption = `${describePosition(probe)}: ${facts.join(', ')}`;
   return html`<figcaption title=${caption}>${caption}</figcaption>
     ${probe.block ? html`<ql-number-line .probe=${probe} .block=${probe.block}></ql-number-line>` : nothing}`;
+}
+
+function pickedScore(probe?: Probe): TemplateResult | typeof nothing {
+  return probe?.saliency === undefined
+    ? nothing
+    : html`<figcaption>${describePosition(probe)}: saliency ${significant(probe.saliency)}</figcaption>`;
 }

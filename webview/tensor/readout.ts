@@ -9,8 +9,9 @@ import type { LayerStyle } from './layers';
 export const describePosition = ({ row, column }: Position): string =>
   `Row ${integer(row)}, column ${integer(column)}`;
 
-export function probeFacts({ value, original, block }: Probe): Fact[] {
-  const facts: Fact[] = [['Weight', exact(value)]];
+export function probeFacts({ value, original, saliency, block }: Probe, noun = 'Weight'): Fact[] {
+  const facts: Fact[] = [[noun, exact(value)]];
+  if (saliency !== undefined) facts.unshift(['Saliency', significant(saliency)]);
   if (original !== undefined)
     facts.push(['Original', exact(original)], ['Error', significant(value - original)]);
   if (block)

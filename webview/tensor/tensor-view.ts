@@ -19,13 +19,11 @@ import { type Extent, LAYERS, scaleFor } from './layers';
 import type { Heatmap } from './heatmap';
 import type { PaneSpec } from './pane';
 
-const LAYER_TABS = Object.entries(LAYERS).map(([key, { label, hint }]) => ({
-  key: key as LayerName,
-  label,
-  hint,
-}));
+const LAYER_TABS = Object.entries(LAYERS).flatMap(([key, { label, hint, pinned }]) =>
+  pinned ? [] : { key: key as LayerName, label, hint },
+);
 
-/** One tensor in one or more panes, which share their layer, zoom and colour scale. */
+/** One tensor in one or more panes, which share their zoom. Those on one layer share a colour scale too. */
 @customElement('ql-tensor-view')
 export class TensorView extends View {
   @property({ attribute: false }) tensor!: TensorSummary;
@@ -42,7 +40,7 @@ export class TensorView extends View {
   }
 
   protected override willUpdate(changes: PropertyValues<this>): void {
-    if (changes.has('tensor') || changes.has('layer')) this.extents = new Map();
+    if (changes.has('tensor') && changes.get('tensor')?.name !== this.tensor.name) this.extents = new Map();
     // Stepping through tensors of one shape keeps the place.
     if (changes.has('tensor') && String(changes.get('tensor')?.shape) !== String(this.tensor.shape)) {
       this.view = whole(this.shape);
@@ -52,35 +50,49 @@ export class TensorView extends View {
 
   protected override render(): TemplateResult {
     const keyOf = ({ subject }: PaneSpec): string => JSON.stringify([subject, this.tensor.name]);
-    const extents = this.panes.flatMap((pane) => this.extents.get(keyOf(pane)) ?? []);
-    const scale = scaleFor(LAYERS[this.layer], extents, !this.showSigns);
+    const layerOf = ({ layer = this.layer }: PaneSpec): LayerName => layer;
+    const extentsOf = (layer: LayerName): Extent[] =>
+      this.panes.flatMap((pane) => this.extents.get(layer + keyOf(pane)) ?? []);
+    const scaleOf = (layer: LayerName): ColourScale | undefined =>
+      scaleFor(LAYERS[layer], extentsOf(layer), !this.showSigns);
     const pane = (spec: PaneSpec): TemplateResult =>
       html`<ql-pane
         .spec=${spec}
         .tensor=${this.tensor.name}
         .shape=${this.shape}
-        .layer=${this.layer}
+        .layer=${layerOf(spec)}
         .view=${this.view}
-        .scale=${scale}
+        .scale=${scaleOf(layerOf(spec))}
         .picked=${this.picked}
         @move=${({ detail }: CustomEvent<Region>) => (this.view = detail)}
         @pick=${({ detail }: CustomEvent<Position>) => (this.picked = detail)}
-        @extent=${({ detail }: CustomEvent<Extent>) => (this.extents = new Map(this.extents).set(keyOf(spec), detail))}
+        @extent=${({ detail }: CustomEvent<Extent>) => (this.extents = new Map(this.extents).set(layerOf(spec) + keyOf(spec), detail))}
       ></ql-pane>`;
+    const layers = [...new Set(this.panes.map(layerOf))];
+    const choice = layers.includes(this.layer)
+      ? tabs('Layer', LAYER_TABS, this.layer, (layer) => (this.layer = layer))
+      : html`<span class="muted">${layers.map((layer) => LAYERS[layer].hint)}</span>`;
     return html`<div class="toolbar">
-        ${tabs('Layer', LAYER_TABS, this.layer, (layer) => (this.layer = layer))}
+        ${choice}
         <span class="zoom">
           ${iconButton('zoom-in', 'Zoom in (+)', () => this.press('+'))}
           ${iconButton('zoom-out', 'Zoom out (−)', () => this.press('-'))}
           ${iconButton('screen-full', 'Show the whole tensor (0)', () => this.press('0'))}
         </span>
       </div>
-      <div class="legend">${scale ? this.legend(scale, extents) : nothing}</div>
+      <div class="legends">
+        ${layers.map((layer) => html`<div class="legend">${this.legend(layer, scaleOf(layer), extentsOf(layer))}</div>`)}
+      </div>
       <div class="panes">${repeat(this.panes, keyOf, pane)}</div>`;
   }
 
-  private legend(scale: ColourScale, extents: Extent[]): TemplateResult {
-    const { unit, threshold } = LAYERS[this.layer];
+  private legend(
+    layer: LayerName,
+    scale: ColourScale | undefined,
+    extents: Extent[],
+  ): TemplateResult | typeof nothing {
+    if (!scale) return nothing;
+    const { unit, threshold } = LAYERS[layer];
     const isSigned = !threshold && extents.some(({ least }) => least < 0);
     return html`<span class="unit">${isSigned && !this.showSigns ? `|${unit}|` : unit}</span>
       <ql-ramp .scale=${scale}></ql-ramp>

@@ -5,7 +5,7 @@ use napi_derive::napi;
 
 use super::{Extent, Handle, require};
 use crate::{
-    ops::{Bins, Grid, Operator, Reducer, Scaling, Spread, Transfer},
+    ops::{Bins, Function, Grid, Operator, Reducer, Scaling, Spread, Transfer},
     tensor::{Kind, Shape, Tensor},
 };
 
@@ -79,6 +79,12 @@ pub fn combine(operator: Operator, a: &Handle, b: &Handle, blocking: Blocking) -
     let a = a.values()?;
     let (b, spread) = blocking.cover(a, b)?;
     Handle::wrap(a.device().combine(operator, a, b, spread))
+}
+
+#[napi(catch_unwind)]
+pub fn map(function: Function, x: &Handle) -> Result<Handle> {
+    let x = x.values()?;
+    Handle::wrap(x.device().map(function, x))
 }
 
 #[napi(catch_unwind)]

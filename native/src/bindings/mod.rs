@@ -5,7 +5,10 @@
 //! buffers over native memory.
 
 pub mod devices;
+pub mod factorizations;
 pub mod kernels;
+pub mod network;
+pub mod tokenizer;
 pub mod transfer;
 
 use std::rc::Rc;

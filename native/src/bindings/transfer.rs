@@ -39,6 +39,11 @@ pub fn zeros(shape: Extent, device: DeviceName) -> Result<Handle> {
 }
 
 #[napi(catch_unwind)]
+pub fn uniform(shape: Extent, seed: u32, device: DeviceName) -> Result<Handle> {
+    Handle::wrap(device.device()?.uniform(shape.shape()?, seed))
+}
+
+#[napi(catch_unwind)]
 pub fn read_numbers(
     bytes: &[u8],
     number_type: NumberType,

@@ -1,9 +1,12 @@
 //! Element-wise arithmetic.
 
-use super::rows::{self, Widener, row_of};
+use super::{
+    math,
+    rows::{self, Widener, row_of},
+};
 use crate::{
-    ops::{Operator, Spread},
-    tensor::Tensor,
+    ops::{Function, Operator, Spread},
+    tensor::{Shape, Tensor},
 };
 
 pub fn combine(operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Tensor {
@@ -15,6 +18,7 @@ pub fn combine(operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Te
         Operator::Min => zip(a, b, spread, f32::min),
         Operator::Max => zip(a, b, spread, f32::max),
         Operator::AtLeast => zip(a, b, spread, |a, b| if a.abs() < b { b.copysign(a) } else { a }),
+        Operator::Equal => zip(a, b, spread, |a, b| f32::from(a == b)),
         Operator::FiniteOr => zip(a, b, spread, |a, b| if a.is_finite() { a } else { b }),
     }
 }
@@ -32,4 +36,70 @@ fn zip(a: &Tensor, b: &Tensor, spread: Spread, apply: impl Fn(f32, f32) -> f32 +
         },
     );
     Tensor::from_values(a.shape, values)
+}
+
+/// The tanh form of GELU is x * sigmoid(GELU_SCALE * (x + GELU_CUBIC * x³)).
+const GELU_SCALE: f32 = 1.595_769;
+const GELU_CUBIC: f32 = 0.044_715;
+
+pub fn map(function: Function, input: &Tensor) -> Tensor {
+    use math::{exp, log, normal_cdf, normal_density, sigmoid, tanh};
+
+    // A macro, because each body must be inlined into a loop of its own to be vectorized.
+    macro_rules! each {
+        (|$x:ident| $body:expr) => {
+            rows::build(
+                input.shape,
+                input.shape.columns,
+                #[inline(always)]
+                |(): &mut (), row, output| {
+                    for (output, &$x) in output.iter_mut().zip(row_of(input.values(), input.shape, row)) {
+                        *output = $body;
+                    }
+                },
+            )
+        };
+    }
+
+    let values = match function {
+        Function::Abs => each!(|x| x.abs()),
+        Function::Square => each!(|x| x * x),
+        Function::Sqrt => each!(|x| x.sqrt()),
+        Function::Exp => each!(|x| exp(x)),
+        Function::Log => each!(|x| x.ln()),
+        Function::Gumbel => each!(|x| -log(-log(x))),
+        Function::Tanh => each!(|x| tanh(x)),
+        Function::TanhSlope => each!(|x| 1.0 - tanh(x).powi(2)),
+        Function::Relu => each!(|x| if x < 0.0 { 0.0 } else { x }),
+        Function::ReluSlope => each!(|x| f32::from(x > 0.0)),
+        Function::Silu => each!(|x| x * sigmoid(x)),
+        Function::SiluSlope => each!(|x| sigmoid(x) * (1.0 + x * (1.0 - sigmoid(x)))),
+        Function::Gelu => each!(|x| x * normal_cdf(x)),
+        Function::GeluSlope => each!(|x| normal_cdf(x) + x * normal_density(x)),
+        Function::GeluTanh => each!(|x| x * gelu_gate(x)),
+        Function::GeluTanhSlope => each!(|x| {
+            let gate = gelu_gate(x);
+            gate + x * gate * (1.0 - gate) * GELU_SCALE * (1.0 + 3.0 * GELU_CUBIC * x * x)
+        }),
+    };
+    Tensor::from_values(input.shape, values)
+}
+
+#[inline(always)]
+fn gelu_gate(x: f32) -> f32 {
+    math::sigmoid(GELU_SCALE * x * (1.0 + GELU_CUBIC * x * x))
+}
+
+pub fn uniform(shape: Shape, seed: u32) -> Tensor {
+    let values = rows::build(
+        shape,
+        shape.columns,
+        #[inline(always)]
+        |(): &mut (), row, output| {
+            for (column, output) in output.iter_mut().enumerate() {
+                *output = math::uniform(seed, (row * shape.columns + column) as u32);
+            }
+        },
+    );
+    Tensor::from_values(shape, values)
 }

@@ -1,17 +1,26 @@
 //! The op set on threads and SIMD lanes.
 
+mod attention;
 mod coding;
 mod elementwise;
 mod layout;
+mod math;
+mod product;
 mod reduce;
 pub mod rows;
+mod select;
 pub mod spares;
 pub mod threads;
 
 use std::borrow::Cow;
 
+use faer::Accum;
+
 use crate::{
-    ops::{Bins, Device, Grid, Operator, Reducer, Result, Scaling, Spread, Transfer},
+    ops::{
+        AttentionInputs, Bins, Device, Factor, Function, Grid, Operator, Reducer, Result, RowLists, Scaling,
+        Spread, Transfer,
+    },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
 
@@ -51,6 +60,50 @@ impl Device for Cpu {
 
     fn combine(&self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor> {
         Ok(elementwise::combine(operator, a, b, spread))
+    }
+
+    fn map(&self, function: Function, x: &Tensor) -> Result<Tensor> {
+        Ok(elementwise::map(function, x))
+    }
+
+    fn uniform(&self, shape: Shape, seed: u32) -> Result<Tensor> {
+        Ok(elementwise::uniform(shape, seed))
+    }
+
+    fn product(&self, a: Factor, b: Factor) -> Result<Tensor> {
+        let shape = Shape::new(a.shape().rows, b.shape().columns);
+        let mut values = spares::take(shape.len());
+        product::product(a, b, &mut values, Accum::Replace);
+        Ok(Tensor::from_values(shape, values))
+    }
+
+    fn add_product(&self, sum: &mut Tensor, a: Factor, b: Factor) -> Result<()> {
+        product::product(a, b, sum.values_mut(), Accum::Add);
+        Ok(())
+    }
+
+    fn attend(&self, inputs: AttentionInputs) -> Result<Tensor> {
+        Ok(attention::attend(inputs))
+    }
+
+    fn attend_backward(&self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]> {
+        Ok(attention::attend_backward(inputs, gradient))
+    }
+
+    fn rotate(&self, x: &Tensor, angles: &Tensor, head_width: usize, direction: f32) -> Result<Tensor> {
+        Ok(attention::rotate(x, angles, head_width, direction))
+    }
+
+    fn collect_rows(&self, x: &Tensor, lists: RowLists) -> Result<Tensor> {
+        Ok(select::collect_rows(x, lists))
+    }
+
+    fn pick(&self, x: &Tensor, columns: &Tensor) -> Result<Tensor> {
+        Ok(select::pick(x, columns))
+    }
+
+    fn top(&self, x: &Tensor, count: usize) -> Result<Tensor> {
+        Ok(select::top(x, count))
     }
 
     fn pool(&self, x: &Tensor, block: Shape, reducer: Reducer) -> Result<Tensor> {

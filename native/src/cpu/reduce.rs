@@ -2,7 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::rows::{self, row_of};
+use super::{
+    math,
+    rows::{self, row_of},
+};
 use crate::{
     ops::{Bins, Reducer, rank},
     tensor::{Shape, Tensor},
@@ -17,6 +20,9 @@ pub fn pool(x: &Tensor, block: Shape, reducer: Reducer) -> Tensor {
         Reducer::Extreme => pool_with::<Extreme>(x, block),
         Reducer::Norm => pool_with::<Norm>(x, block),
         Reducer::First => pool_with::<First>(x, block),
+        Reducer::Sum if block.columns == 1 => sum_down(x, block.rows),
+        Reducer::Sum => pool_with::<Sum>(x, block),
+        Reducer::LogSumExp => pool_with::<LogSumExp>(x, block),
     }
 }
 
@@ -59,11 +65,32 @@ fn pool_with<R: Reduce>(x: &Tensor, block: Shape) -> Tensor {
     Tensor::from_values(shape, down)
 }
 
+/// Whole rows add up lane by lane, which is several times faster than gathering each column.
+fn sum_down(x: &Tensor, height: usize) -> Tensor {
+    let shape = x.shape.in_blocks(Shape::new(height, 1));
+    let sums = rows::build(
+        shape,
+        height * shape.columns,
+        #[inline(always)]
+        |sums: &mut Vec<f64>, row, output: &mut [f32]| {
+            *sums = vec![0.0; shape.columns];
+            for source in row * height..x.shape.rows.min((row + 1) * height) {
+                let values = row_of(x.values(), x.shape, source);
+                sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum += f64::from(value));
+            }
+            output.iter_mut().zip(&*sums).for_each(|(output, &sum)| *output = sum as f32);
+        },
+    );
+    Tensor::from_values(shape, sums)
+}
+
 struct Min;
 struct Max;
 struct Extreme;
 struct Norm;
 struct First;
+struct Sum;
+struct LogSumExp;
 
 impl Reduce for Min {
     #[inline(always)]
@@ -107,16 +134,60 @@ impl Reduce for Extreme {
 impl Reduce for Norm {
     #[inline(always)]
     fn reduce(values: &[f32]) -> f32 {
-        let square = |value: f32| f64::from(value) * f64::from(value);
-        let (chunks, rest) = values.as_chunks::<LANES>();
-        let mut sums = [0.0; LANES];
-        for chunk in chunks {
-            for (sum, &value) in sums.iter_mut().zip(chunk) {
-                *sum += square(value);
-            }
-        }
-        (sums.iter().sum::<f64>() + rest.iter().map(|&value| square(value)).sum::<f64>()).sqrt() as f32
+        total(
+            values,
+            #[inline(always)]
+            |value| f64::from(value) * f64::from(value),
+        )
+        .sqrt() as f32
     }
+}
+
+impl Reduce for Sum {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        total(values, f64::from) as f32
+    }
+}
+
+impl Reduce for LogSumExp {
+    #[inline(always)]
+    fn reduce(values: &[f32]) -> f32 {
+        let largest = max(values);
+        (f64::from(largest)
+            + total(
+                values,
+                #[inline(always)]
+                |value| math::exp(value - largest).into(),
+            )
+            .ln()) as f32
+    }
+}
+
+/// A sum in separate lanes, since the compiler may not reorder one by itself.
+#[inline(always)]
+fn total(values: &[f32], term: impl Fn(f32) -> f64) -> f64 {
+    let (chunks, rest) = values.as_chunks::<LANES>();
+    let mut sums = [0.0; LANES];
+    for chunk in chunks {
+        for (sum, &value) in sums.iter_mut().zip(chunk) {
+            *sum += term(value);
+        }
+    }
+    for (sum, &value) in sums.iter_mut().zip(rest) {
+        *sum += term(value);
+    }
+    sums.iter().sum()
+}
+
+#[inline(always)]
+pub fn sum(values: &[f32]) -> f32 {
+    Sum::reduce(values)
+}
+
+#[inline(always)]
+pub fn max(values: &[f32]) -> f32 {
+    Max::reduce(values)
 }
 
 impl Reduce for First {

@@ -4,7 +4,7 @@
 use std::{collections::VecDeque, sync::Mutex};
 
 /// Of each element type.
-const MOST_BYTES: usize = 48 << 20;
+const MOST_BYTES: usize = 192 << 20;
 /// The allocator handles smaller ones well.
 const LEAST_BYTES: usize = 16 << 10;
 
@@ -31,8 +31,27 @@ spare!(u16);
 pub fn take<T: Spare>(length: usize) -> Vec<T> {
     let mut shelf = T::shelf().lock().unwrap();
     let found = shelf.iter().rposition(|buffer| buffer.len() == length).and_then(|index| shelf.remove(index));
-    found.unwrap_or_else(|| vec![T::default(); length])
+    found.unwrap_or_else(|| {
+        let mut buffer = vec![T::default(); length];
+        ask_for_large_pages(&mut buffer);
+        buffer
+    })
 }
+
+/// One fault for each 2 MiB, where there would be 512.
+#[cfg(target_os = "linux")]
+fn ask_for_large_pages<T>(buffer: &mut [T]) {
+    const LARGE_PAGE: usize = 2 << 20;
+    let (start, end) = (buffer.as_mut_ptr().cast::<u8>(), buffer.as_ptr_range().end.addr());
+    let first_page = start.map_addr(|address| address.next_multiple_of(LARGE_PAGE));
+    if let Some(length @ LARGE_PAGE..) = end.checked_sub(first_page.addr()) {
+        // SAFETY: the range lies inside the buffer, and the advice does not change its contents.
+        unsafe { libc::madvise(first_page.cast(), length / LARGE_PAGE * LARGE_PAGE, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ask_for_large_pages<T>(_: &mut [T]) {}
 
 pub fn give<T: Spare>(buffer: Vec<T>) {
     let bytes = |buffer: &Vec<T>| size_of_val(buffer.as_slice());

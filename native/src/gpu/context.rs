@@ -64,6 +64,11 @@ impl Gpu {
         )
     }
 
+    pub fn constant<T: Pod>(&self, elements: &[T]) -> Result<wgpu::Buffer> {
+        let buffer = self.allocate(elements.len())?;
+        self.write(&buffer, elements).map(|()| buffer)
+    }
+
     pub fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<wgpu::Buffer> {
         // Shaders index with u32, whatever the adapter allows.
         let limit = self.device.limits().max_buffer_size.min(u64::from(u32::MAX) * ELEMENT_BYTES as u64);

@@ -43,6 +43,11 @@ impl Binding {
         Self::rows(tensor, |band| band)
     }
 
+    /// The same rows for all of the work.
+    pub fn fixed(tensor: &Tensor, rows: Range<usize>) -> Self {
+        Self::rows(tensor, move |_| rows.clone())
+    }
+
     pub fn spread(tensor: &Tensor, spread: Spread) -> Self {
         Self::rows(tensor, move |band| spread.rows_over(band))
     }

@@ -1,7 +1,22 @@
 //! The op set in WGSL, through wgpu. Every element is an f32 here, codes included.
 
+macro_rules! kernel {
+    ($name:literal $(, $shared:literal)?) => {
+        $crate::gpu::launch::Kernel {
+            name: $name,
+            source: concat!(
+                $(include_str!(concat!("shaders/", $shared, ".wgsl")),)?
+                include_str!(concat!("shaders/", $name, ".wgsl")),
+            ),
+        }
+    };
+}
+
+mod attention;
 mod context;
 mod launch;
+mod product;
+mod select;
 
 use std::{borrow::Cow, ops::Range};
 
@@ -9,19 +24,16 @@ pub use context::{Gpu, adapters};
 use launch::{Binding, Kernel};
 
 use crate::{
-    ops::{Bins, Device, Grid, Operator, Reducer, Result, Scaling, Spread, Transfer},
+    ops::{
+        AttentionInputs, Bins, Device, Factor, Function, Grid, Operator, Reducer, Result, RowLists, Scaling,
+        Spread, Transfer,
+    },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
 
 /// The most values one invocation reduces. Longer blocks take several passes, which keeps loops
 /// far from the driver's watchdog and sums accurate in f32.
 const POOL_RUN: usize = 64;
-
-macro_rules! kernel {
-    ($name:literal) => {
-        Kernel { name: $name, source: include_str!(concat!("shaders/", $name, ".wgsl")) }
-    };
-}
 
 pub struct Buffer {
     pub gpu: &'static Gpu,
@@ -68,8 +80,7 @@ impl Device for Gpu {
         for start in (0..x.shape.rows).step_by(height) {
             let shape = Shape::new(x.shape.columns, height.min(x.shape.rows - start));
             let strip = self.zeros(shape, x.kind())?;
-            let bindings =
-                [Binding::rows(x, move |_| start..start + shape.columns), Binding::aligned(&strip)];
+            let bindings = [Binding::fixed(x, start..start + shape.columns), Binding::aligned(&strip)];
             self.launch(kernel!("transpose"), shape, &bindings, &[start, x.shape.columns])?;
             self.copy(&strip, &mut output, Transfer { shape, from: (0, 0), to: (0, start) })?;
         }
@@ -82,6 +93,54 @@ impl Device for Gpu {
         let arguments = [spread.block.rows, spread.block.columns, spread.first_row, operator as usize];
         self.launch(kernel!("combine"), a.shape, &bindings, &arguments)?;
         Ok(output)
+    }
+
+    fn map(&'static self, function: Function, x: &Tensor) -> Result<Tensor> {
+        self.row_by_row(kernel!("map"), x.shape, &[x], &[function as usize])
+    }
+
+    fn uniform(&'static self, shape: Shape, seed: u32) -> Result<Tensor> {
+        self.row_by_row(kernel!("uniform"), shape, &[], &[seed as usize])
+    }
+
+    fn product(&'static self, a: Factor, b: Factor) -> Result<Tensor> {
+        let sum = self.zeros(Shape::new(a.shape().rows, b.shape().columns), Kind::Values)?;
+        self.multiply_into(&sum, a, b).map(|()| sum)
+    }
+
+    fn add_product(&self, sum: &mut Tensor, a: Factor, b: Factor) -> Result<()> {
+        self.multiply_into(sum, a, b)
+    }
+
+    fn attend(&'static self, inputs: AttentionInputs) -> Result<Tensor> {
+        self.attention(inputs)
+    }
+
+    fn attend_backward(&'static self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]> {
+        self.attention_gradients(inputs, gradient)
+    }
+
+    fn rotate(
+        &'static self,
+        x: &Tensor,
+        angles: &Tensor,
+        head_width: usize,
+        direction: f32,
+    ) -> Result<Tensor> {
+        let arguments = [head_width, angles.shape.columns / 2, direction.to_bits() as usize];
+        self.row_by_row(kernel!("rotate"), x.shape, &[x, angles], &arguments)
+    }
+
+    fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor> {
+        self.sum_listed_rows(x, lists)
+    }
+
+    fn pick(&'static self, x: &Tensor, columns: &Tensor) -> Result<Tensor> {
+        self.row_by_row(kernel!("pick"), columns.shape, &[x, columns], &[x.shape.columns])
+    }
+
+    fn top(&'static self, x: &Tensor, count: usize) -> Result<Tensor> {
+        self.best_columns(x, count)
     }
 
     fn pool(&'static self, x: &Tensor, block: Shape, reducer: Reducer) -> Result<Tensor> {
@@ -119,6 +178,19 @@ enum Axis {
 }
 
 impl Gpu {
+    /// For kernels whose output row needs only the same row of each input.
+    fn row_by_row(
+        &'static self,
+        kernel: Kernel,
+        shape: Shape,
+        inputs: &[&Tensor],
+        arguments: &[usize],
+    ) -> Result<Tensor> {
+        let output = self.zeros(shape, Kind::Values)?;
+        let bindings: Vec<_> = inputs.iter().copied().chain([&output]).map(Binding::aligned).collect();
+        self.launch(kernel, shape, &bindings, arguments).map(|()| output)
+    }
+
     /// Reduces each block of `length` values along an axis to its runs, and those until one is left.
     fn pool_along(&'static self, axis: Axis, x: &Tensor, length: usize, reducer: Reducer) -> Result<Tensor> {
         let Shape { rows, columns } = x.shape;
@@ -152,13 +224,11 @@ impl Gpu {
     ) -> Result<Tensor> {
         let Scaling { scales, zeros, spread } = *scaling;
         let output = self.zeros(x.shape, kind)?;
-        let table_buffer = self.allocate(table.len())?;
-        self.write(&table_buffer, table)?;
         let bindings = [
             Binding::aligned(x),
             Binding::spread(scales, spread),
             Binding::spread(zeros.unwrap_or(scales), spread),
-            Binding::whole(&table_buffer),
+            Binding::whole(&self.constant(table)?),
             Binding::aligned(&output),
         ];
         let arguments = [spread.block.rows, spread.block.columns, spread.first_row, zeros.is_some().into()];

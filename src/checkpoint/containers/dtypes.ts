@@ -58,9 +58,9 @@ export function decodeBytes(bytes: Uint8Array, dtype: Dtype, shape: Shape): Tens
   return scoped(() => Tensor.unpack(bytes, { bits: coding.bits }, shape).decode(coding.values));
 }
 
-export function encodeBytes(values: Tensor, dtype: Dtype): Uint8Array {
+export function encodeBytes(values: Tensor, dtype: Dtype, room?: Uint8Array): Uint8Array {
   const coding = codingOf(dtype);
-  if (typeof coding === 'string') return values.toBytes(coding);
+  if (typeof coding === 'string') return values.toBytes(coding, room);
   return scoped(() => values.encode(coding.grid).pack({ bits: coding.bits }));
 }
 

@@ -24,9 +24,11 @@ export function specify(name: string, dtype: Dtype, dimensions: number[]): Entry
   return { name, dtype, dimensions, bytes: (product(dimensions) * DTYPES[dtype].bits) / 8 };
 }
 
-/** Reused by reads that fit, since paging in a fresh buffer takes as long as filling it. */
-let spare: Buffer | undefined;
 export const SPARE_BYTES = 2 ** 23;
+let spare: Buffer | undefined;
+
+/** For bytes on their way to or from a file, until the next `await`. Paging in a fresh buffer takes as long as filling it. */
+export const spareBuffer = (): Buffer => (spare ??= Buffer.allocUnsafeSlow(SPARE_BYTES));
 
 /** Shows `use` some bytes of an entry. They are overwritten once it returns. */
 export function withBytes<Result>(
@@ -36,10 +38,7 @@ export function withBytes<Result>(
 ): Promise<Result> {
   const length = end - start;
   return reading(entry.file, (descriptor) => {
-    const buffer =
-      length <= SPARE_BYTES
-        ? (spare ??= Buffer.allocUnsafeSlow(SPARE_BYTES))
-        : Buffer.allocUnsafeSlow(length);
+    const buffer = length <= SPARE_BYTES ? spareBuffer() : Buffer.allocUnsafeSlow(length);
     const bytes = readAt(descriptor, entry.offset + start, buffer.subarray(0, length));
     if (bytes.length < length)
       throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. Download it again.`);

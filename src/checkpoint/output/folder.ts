@@ -70,7 +70,7 @@ export function planShards<Planned extends Item>(
 
 export interface FolderContents<Planned extends Item> {
   shards: Shard<Planned>[];
-  writeItem: (item: Planned, file: SafetensorsWriter) => Promise<void>;
+  writeItem: (item: Planned, file: SafetensorsWriter) => Promise<void> | void;
   /** JSON files by name, asked for once the weights are written. */
   documents: () => Record<string, Json | undefined>;
   companionsFrom?: string;

@@ -1,12 +1,12 @@
 /** Output is written to a hidden folder beside its destination, and renamed when whole. */
 
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import path from 'node:path';
 
-import { badInput } from '../../protocol/errors';
+import { badInput, type Failure } from '../../protocol/errors';
 import type { Destination } from '../../protocol/jobs';
 
 const PREFIX = '.quantlens-partial-';
@@ -39,6 +39,9 @@ function isRunning(pid: number): boolean {
   }
 }
 
+const overtaken = (out: string): Failure =>
+  badInput(`Something else wrote to ${out} meanwhile, and is left as it is. Choose another destination.`);
+
 export class Staging implements AsyncDisposable {
   private constructor(
     readonly folder: string,
@@ -66,13 +69,18 @@ export class Staging implements AsyncDisposable {
       return renameSync(this.folder, out);
     }
     const [old, fresh] = [readdirSync(out).filter((name) => !isStaging(name)), readdirSync(this.folder)];
-    if (old.length > 0 && !force)
-      throw badInput(
-        `Something else wrote to ${out} meanwhile, and is left as it is. Choose another destination.`,
-      );
+    if (old.length > 0 && !force) throw overtaken(out);
     for (const name of fresh) renameSync(path.join(this.folder, name), path.join(out, name));
     for (const name of old)
       if (!fresh.includes(name) && isOutdated(name)) rmSync(path.join(out, name), { force: true });
+  }
+
+  /** For output that is one file. */
+  publishFile(name: string): void {
+    const { out, force } = this.destination;
+    if (existsSync(out) && !force) throw overtaken(out);
+    mkdirSync(path.dirname(out), { recursive: true });
+    renameSync(path.join(this.folder, name), out);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

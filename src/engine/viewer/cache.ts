@@ -1,13 +1,14 @@
 /** Keeps the tensors on show open between requests, within a memory budget. */
 
-import { openQuantized, type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
+import { metricNamed } from '../../analysis/metrics';
+import { type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
 import { statIfPresent } from '../../checkpoint/files';
 import { fits } from '../../formats/format';
 import { nameFormat, parseFormat } from '../../formats/names';
 import { methodNamed } from '../../methods/presets';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
-import type { Viewed } from '../../protocol/view';
+import type { Subject, Viewed } from '../../protocol/view';
 import {
   counterpart,
   isTarget,
@@ -17,7 +18,9 @@ import {
   summarizeWeight,
   weightNamed,
 } from '../model';
-import { loadFinite, Rounder } from '../rounding';
+import { openScores, type Scores } from '../running/scores';
+import { inputOf, reopenStudy } from '../running/studies';
+import { Rounder } from '../rounding';
 
 const MOST_MODELS = 8;
 /** Compare's panes, which must not evict each other. */
@@ -28,6 +31,7 @@ const MOST_KEPT = 32;
 export interface Shown extends OpenWeight {
   format: string;
   original?: OpenWeight;
+  saliency?: Scores;
   /** Measured when first needed. */
   rms?: number;
 }
@@ -43,10 +47,10 @@ export class ViewCache {
   async open({ subject, tensor }: Viewed): Promise<Shown> {
     const own = await this.model(subject.path);
     const reference = subject.original ? await this.model(subject.original) : undefined;
-    const key = JSON.stringify([own.stamp, reference?.stamp, subject.format, tensor]);
+    const key = JSON.stringify([own.stamp, reference?.stamp, subject, tensor]);
     const shown =
       this.shown.get(key) ??
-      (await show(own.model, weightNamed(own.model, tensor), subject.format, reference?.model));
+      (await show(own.model, weightNamed(own.model, tensor), subject, reference?.model));
     this.shown.delete(key);
     this.shown.set(key, shown);
     this.evict();
@@ -82,31 +86,43 @@ async function stampOf({ files }: Model): Promise<string> {
   return JSON.stringify(stats.map((stat, index) => [files[index]?.path, stat?.size, stat?.mtimeMs]));
 }
 
-async function show(
-  model: Model,
-  weight: ModelWeight,
-  trial: string | undefined,
-  reference?: Model,
-): Promise<Shown> {
+async function show(model: Model, weight: ModelWeight, subject: Subject, reference?: Model): Promise<Shown> {
   if (area(weight.shape) === 0)
     throw badInput(`${weight.name} has no elements, so there is nothing to draw.`);
-  const format = trial && isTarget(model, weight) ? parseFormat(trial) : undefined;
-  if (format && fits(format, weight.shape)) {
-    using values = await loadFinite(weight);
-    const quantized = await new Rounder(model, format, methodNamed()).round(weight, values);
-    return withOriginal(openQuantized(quantized), nameFormat(format), weight);
-  }
-  const original = reference && counterpart(reference, weight, model);
-  return withOriginal(await openWeight(weight), summarizeWeight(weight).format, original);
-}
+  if (subject.inputs) return showInput(weight, subject.inputs);
 
-async function withOriginal(opened: OpenWeight, format: string, source?: ModelWeight): Promise<Shown> {
-  const dispose = (weight?: OpenWeight): void => weight?.[Symbol.dispose]();
+  const held: (Disposable | undefined)[] = [];
+  const hold = <Held extends Disposable | undefined>(resource: Held): Held => (held.push(resource), resource);
+  const dispose = (): void => held.forEach((resource) => resource?.[Symbol.dispose]());
   try {
-    const original = source && (await openWeight(source));
-    return { ...opened, format, original, [Symbol.dispose]: () => [opened, original].forEach(dispose) };
+    const trial = subject.format && isTarget(model, weight) ? parseFormat(subject.format) : undefined;
+    const rounder = trial && fits(trial, weight.shape) ? new Rounder(model, trial, methodNamed()) : undefined;
+    const opened = hold(await (rounder ? rounder.open(weight) : openWeight(weight)));
+    const source = rounder ? weight : reference && counterpart(reference, weight, model);
+    const original = hold(source && (await openWeight(source)));
+    const { metric, study } = subject.saliency ?? {};
+    const saliency = hold(
+      study
+        ? await openScores(
+            metricNamed(metric),
+            await reopenStudy(study),
+            weight.name,
+            (original ?? opened).values,
+            opened.values,
+          )
+        : undefined,
+    );
+    const format = rounder ? nameFormat(rounder.format) : summarizeWeight(weight).format;
+    return { ...opened, format, original, saliency, [Symbol.dispose]: dispose };
   } catch (error) {
-    dispose(opened);
+    dispose();
     throw error;
   }
+}
+
+async function showInput({ name }: ModelWeight, study: string): Promise<Shown> {
+  const findings = await reopenStudy(study);
+  const values = findings.shelf.matrix(`${inputOf(findings, name)?.id} sample`);
+  if (!values) throw badInput(`No token of the first sequence reached ${name}.`);
+  return { values, format: 'f32', [Symbol.dispose]: () => undefined };
 }

@@ -66,6 +66,15 @@ export const LAYERS: Record<LayerName, Layer> = {
       return mapMatrix(shown.values, (band) => band.divide(rms || 1));
     },
   },
+  activations: { reducer: 'extreme', matrix: ({ values }) => values },
+  saliency: {
+    reducer: 'extreme',
+    matrix: ({ saliency }) =>
+      saliency ?? {
+        reason:
+          'This metric has no data for this tensor: no token reached it as the input of a linear layer.',
+      },
+  },
   error: {
     reducer: 'extreme',
     matrix: ({ values, original }) =>

@@ -12,16 +12,20 @@ import type { Shown } from './cache';
 const MOST_NEIGHBOURS = 256;
 const MOST_LEVELS = 256;
 
-export async function probe({ values, original, quantized }: Shown, at: Position): Promise<Probe> {
+export async function probe({ values, original, quantized, saliency }: Shown, at: Position): Promise<Probe> {
   if (!contains(whole(values.shape), at))
     throw badUsage(`Row ${at.row}, column ${at.column} is outside the tensor.`);
   const point = { ...at, rows: 1, columns: 1 };
-  const [[value = NaN], [before] = []] = [
-    await readRegion(values, point),
-    original && (await readRegion(original.values, point)),
-  ];
+  const valueOf = async (matrix?: Matrix): Promise<number | undefined> =>
+    matrix && (await readRegion(matrix, point))[0];
+  const numbers = {
+    ...at,
+    value: (await valueOf(values)) ?? NaN,
+    original: await valueOf(original?.values),
+    saliency: await valueOf(saliency),
+  };
   const block = quantized && describeBlock(quantized, at);
-  if (!block) return { ...at, value, original: before };
+  if (!block) return numbers;
 
   const { column, columns } = block.region;
   const start = at.column - ((at.column - column) % MOST_NEIGHBOURS);
@@ -30,7 +34,7 @@ export async function probe({ values, original, quantized }: Shown, at: Position
     values: await readRegion(values, near),
     originals: original && (await readRegion(original.values, near)),
   };
-  return { ...at, value, original: before, block: { ...block, ...neighbours } };
+  return { ...numbers, block: { ...block, ...neighbours } };
 }
 
 async function readRegion(matrix: Matrix, region: Region): Promise<Float32Array> {

@@ -1,7 +1,14 @@
 import { poolTile } from '../../analysis/tiles';
+import type { Tokenizer } from '../../model/text/tokenizer';
+import type { Queries } from '../../protocol/engine';
+import type { InputReport } from '../../protocol/saliency';
 import { badUsage } from '../../protocol/errors';
 import { area, inBlocks, overlap, type Position, whole } from '../../protocol/geometry';
 import type { Absence, Probe, TensorDetail, Tile, TileRequest, Viewed } from '../../protocol/view';
+import { openModel } from '../model';
+import { reopenStudy } from '../running/studies';
+import { tokenizerOf } from '../running/text';
+import { reportInput } from './inputs';
 import { type Shown, ViewCache } from './cache';
 import { detail } from './detail';
 import { LAYERS } from './layers';
@@ -12,6 +19,8 @@ const LARGEST_TILE = 2 ** 23;
 /** Answers the tensor view. Requests take turns, so none loses its tensor to another's eviction. */
 export class Viewer {
   private readonly cache: ViewCache;
+  /** Compiling one takes longer than any answer. */
+  private tokenizer?: { study: string; value: Tokenizer };
   private queue: Promise<unknown> = Promise.resolve();
 
   constructor(budgetBytes: number) {
@@ -37,6 +46,12 @@ export class Viewer {
     return this.inTurn(request, signal, (shown) =>
       probe(shown, { row: request.row, column: request.column }),
     );
+  }
+
+  async input({ path, study, tensor }: Queries['input']['input']): Promise<InputReport | Absence> {
+    if (this.tokenizer?.study !== study)
+      this.tokenizer = { study, value: await tokenizerOf(await openModel(path)) };
+    return reportInput(this.tokenizer.value, await reopenStudy(study), tensor);
   }
 
   private inTurn<Result>(

@@ -12,7 +12,8 @@ fn apply(a: f32, b: f32) -> f32 {
         case 4: { return min(a, b); }
         case 5: { return max(a, b); }
         case 6: { return bitcast<f32>((bitcast<u32>(a) & ~MAGNITUDE) | max(magnitude(a), magnitude(b))); }
-        default: { return select(b, a, magnitude(a) < INFINITY); }
+        case 7: { return select(b, a, magnitude(a) < INFINITY); }
+        default: { return f32(a == b); }
     }
 }
 

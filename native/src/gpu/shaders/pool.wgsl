@@ -6,11 +6,13 @@ const MIN = 0u;
 const MAX = 1u;
 const EXTREME = 2u;
 const NORM = 3u;
+const SUM = 5u;
+const LOG_SUM_EXP = 6u;
 
 fn outranks(value: f32, best: f32) -> bool {
     switch argument(5) {
         case MIN: { return rank(value) < rank(best); }
-        case MAX: { return rank(value) > rank(best); }
+        case MAX, LOG_SUM_EXP: { return rank(value) > rank(best); }
         case EXTREME, NORM: { return magnitude(value) > magnitude(best); }
         default: { return false; }
     }
@@ -50,8 +52,17 @@ fn element(row: u32, column: u32) {
         let value = x[first + i * stride];
         best = select(best, value, outranks(value, best));
     }
-    if argument(5) == NORM {
-        best = norm(first, stride, count, best);
+    switch argument(5) {
+        case NORM: { best = norm(first, stride, count, best); }
+        case SUM, LOG_SUM_EXP: {
+            var sum = 0.0;
+            for (var i = 0u; i < count; i++) {
+                let value = x[first + i * stride];
+                sum += select(exp(value - best), value, argument(5) == SUM);
+            }
+            best = select(best + log(sum), sum, argument(5) == SUM);
+        }
+        default: {}
     }
     output[aligned(2, row, column)] = best;
 }

@@ -50,3 +50,8 @@ fn rank(value: f32) -> i32 {
     let bits = bitcast<i32>(value);
     return bits ^ ((bits >> 31) & i32(MAGNITUDE));
 }
+
+// Some drivers' tanh overflows to NaN on large arguments.
+fn squash(x: f32) -> f32 {
+    return select(tanh(clamp(x, -10.0, 10.0)), x, magnitude(x) > INFINITY);
+}

@@ -1,9 +1,9 @@
 /** Writes safetensors. The header comes first, so the size is known beforehand and tensors can stream in. */
 
-import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs';
+import { closeSync, fdatasyncSync, openSync } from 'node:fs';
 
 import { sumBytes } from '../../checkpoint';
-import { explain, LARGEST_TRANSFER } from '../../files';
+import { writeAt } from '../../files';
 import { DTYPES } from '../dtypes';
 import type { EntrySpec } from '../entry';
 import { LENGTH_BYTES } from './reader';
@@ -49,7 +49,7 @@ export class SafetensorsWriter implements Disposable {
     const extent = this.unwritten.get(name);
     if (!extent || extent.start + bytes.length > extent.end)
       throw new Error(`${name} is larger than planned.`);
-    this.writeAt(this.plan.header.length + extent.start, bytes);
+    writeAt(this.descriptor, this.plan.header.length + extent.start, bytes, this.shownAs);
     extent.start += bytes.length;
   }
 
@@ -57,27 +57,11 @@ export class SafetensorsWriter implements Disposable {
   finish(): void {
     for (const [name, { start, end }] of this.unwritten)
       if (start < end) throw new Error(`${name} is smaller than planned.`);
-    this.writeAt(0, this.plan.header);
+    writeAt(this.descriptor, 0, this.plan.header, this.shownAs);
     fdatasyncSync(this.descriptor);
   }
 
   [Symbol.dispose](): void {
     closeSync(this.descriptor);
-  }
-
-  private writeAt(position: number, bytes: Uint8Array): void {
-    try {
-      for (let done = 0; done < bytes.length;) {
-        done += writeSync(
-          this.descriptor,
-          bytes,
-          done,
-          Math.min(bytes.length - done, LARGEST_TRANSFER),
-          position + done,
-        );
-      }
-    } catch (error) {
-      throw explain(error, 'write', this.shownAs);
-    }
   }
 }

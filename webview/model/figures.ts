@@ -2,16 +2,19 @@
 
 import { product } from '../../src/protocol/geometry';
 import type { TensorFigures, TensorSummary } from '../../src/protocol/inspection';
+import type { TensorSaliency } from '../../src/protocol/saliency';
 import { formatBits, formatCount, formatPercent } from '../../src/protocol/wording';
 import { significant } from '../charts/numbers';
 
-export type Row = TensorSummary & Partial<TensorFigures>;
+export type Row = TensorSummary & Partial<TensorFigures & TensorSaliency>;
 
 export interface TensorFigure {
   key: string;
   label: string;
   /** Headers cannot tell it; the whole model must be read. */
   measured?: boolean;
+  /** It spans orders of magnitude. */
+  logarithmic?: boolean;
   value: (row: Row) => number | undefined;
   format: (value: number) => string;
 }
@@ -57,6 +60,24 @@ export const FIGURES: TensorFigure[] = [
     format: (value) => formatCount(Math.round(value)),
   },
 ];
+
+const scored = (key: string, label: string, value: TensorFigure['value']): TensorFigure => ({
+  key,
+  label,
+  value,
+  logarithmic: true,
+  format: (score) => significant(score, 2),
+});
+
+export const TOTAL = scored('total', 'Total', ({ total }) => total);
+export const MEAN = scored('mean', 'Mean', ({ total, shape }) => total && total / product(shape));
+export const PREDICTED_KL = scored('kl', 'Predicted KL', ({ predictedKl }) => predictedKl);
+
+/** Each tensor with what is known of it. */
+export function withFigures(tensors: TensorSummary[], figures: Iterable<{ name: string }> = []): Row[] {
+  const byName = new Map(Array.from(figures, (tensor) => [tensor.name, tensor]));
+  return tensors.map((tensor) => ({ ...tensor, ...byName.get(tensor.name) }));
+}
 
 export function describeFigure(figure: TensorFigure, row: Row): string {
   const value = figure.value(row);

@@ -1,0 +1,122 @@
+//! The ops that running a model adds: products, attention, and choosing by index.
+
+use napi::{Error, Result};
+use napi_derive::napi;
+
+use super::{Handle, require};
+use crate::{
+    ops::{Attention, AttentionInputs, Factor, RowLists},
+    tensor::Shape,
+};
+
+#[napi(object)]
+#[derive(Clone, Copy)]
+pub struct Transposes {
+    pub a: bool,
+    pub b: bool,
+}
+
+impl Transposes {
+    fn factors<'a>(self, a: &'a Handle, b: &'a Handle) -> Result<(Factor<'a>, Factor<'a>)> {
+        let a = Factor { tensor: a.values()?, transposed: self.a };
+        let b = Factor { tensor: b.values_beside(a.tensor)?, transposed: self.b };
+        require(a.shape().columns == b.shape().rows, "the shapes cannot be multiplied").map(|()| (a, b))
+    }
+}
+
+#[napi(catch_unwind)]
+pub fn product(a: &Handle, b: &Handle, transposes: Transposes) -> Result<Handle> {
+    let (a, b) = transposes.factors(a, b)?;
+    Handle::wrap(a.tensor.device().product(a, b))
+}
+
+#[napi(catch_unwind)]
+pub fn add_product(sum: &mut Handle, a: &Handle, b: &Handle, transposes: Transposes) -> Result<()> {
+    let (a, b) = transposes.factors(a, b)?;
+    let fits = sum.values_beside(a.tensor)?.shape == Shape::new(a.shape().rows, b.shape().columns);
+    require(fits, "the product does not fit the sum")?;
+    a.tensor.device().add_product(sum.any_mut()?, a, b).map_err(Error::from_reason)
+}
+
+#[napi(object)]
+#[derive(Clone, Copy)]
+pub struct AttentionOptions {
+    pub head_width: u32,
+    pub scale: f64,
+    pub window: Option<u32>,
+    pub cap: Option<f64>,
+}
+
+impl AttentionOptions {
+    fn inputs<'a>(self, q: &'a Handle, k: &'a Handle, v: &'a Handle) -> Result<AttentionInputs<'a>> {
+        let q = q.values()?;
+        let (k, v) = (k.values_beside(q)?, v.values_beside(q)?);
+        let head_width = self.head_width as usize;
+        let window = self.window.map_or(q.shape.rows, |window| q.shape.rows.min(window as usize));
+        let fits = k.shape == v.shape
+            && k.shape.rows == q.shape.rows
+            && k.shape.columns.is_multiple_of(head_width)
+            && q.shape.columns.is_multiple_of(k.shape.columns);
+        require(fits && window > 0, "the queries, keys and values do not fit the heads")?;
+        let spec =
+            Attention { head_width, window, scale: self.scale as f32, cap: self.cap.map(|cap| cap as f32) };
+        Ok(AttentionInputs { q, k, v, spec })
+    }
+}
+
+#[napi(catch_unwind)]
+pub fn attend(q: &Handle, k: &Handle, v: &Handle, options: AttentionOptions) -> Result<Handle> {
+    let inputs = options.inputs(q, k, v)?;
+    Handle::wrap(inputs.q.device().attend(inputs))
+}
+
+#[napi(catch_unwind)]
+pub fn attend_backward(
+    q: &Handle,
+    k: &Handle,
+    v: &Handle,
+    options: AttentionOptions,
+    gradient: &Handle,
+) -> Result<Vec<Handle>> {
+    let inputs = options.inputs(q, k, v)?;
+    let gradient = gradient.values_beside(inputs.q)?;
+    require(gradient.shape == inputs.q.shape, "the gradient does not fit the queries")?;
+    let gradients = inputs.q.device().attend_backward(inputs, gradient).map_err(Error::from_reason)?;
+    gradients.into_iter().map(|tensor| Handle::wrap(Ok(tensor))).collect()
+}
+
+#[napi(catch_unwind)]
+pub fn rotate(x: &Handle, angles: &Handle, head_width: u32, direction: f64) -> Result<Handle> {
+    let (x, head_width) = (x.values()?, head_width as usize);
+    let angles = angles.values_beside(x)?;
+    let Shape { rows, columns } = angles.shape;
+    let fits = rows == x.shape.rows && columns.is_multiple_of(2) && columns <= head_width;
+    require(fits && x.shape.columns.is_multiple_of(head_width), "the angles do not fit the heads")?;
+    Handle::wrap(x.device().rotate(x, angles, head_width, direction as f32))
+}
+
+#[napi(catch_unwind)]
+pub fn collect_rows(x: &Handle, starts: &[u32], rows: &[u32]) -> Result<Handle> {
+    let x = x.values()?;
+    let are_lists = starts.len() > 1 && starts.is_sorted() && starts.last() == Some(&(rows.len() as u32));
+    require(
+        are_lists && rows.iter().all(|&row| (row as usize) < x.shape.rows),
+        "a row lies outside the tensor",
+    )?;
+    Handle::wrap(x.device().collect_rows(x, RowLists { starts, rows }))
+}
+
+#[napi(catch_unwind)]
+pub fn pick(x: &Handle, columns: &Handle) -> Result<Handle> {
+    let x = x.values()?;
+    let columns = columns.values_beside(x)?;
+    require(columns.shape.rows == x.shape.rows, "each row needs its columns")?;
+    Handle::wrap(x.device().pick(x, columns))
+}
+
+#[napi(catch_unwind)]
+pub fn top(x: &Handle, count: u32) -> Result<Handle> {
+    let (x, count) = (x.values()?, count as usize);
+    require((1..=x.shape.columns).contains(&count), "the rows are shorter than the count")?;
+    Handle::wrap(x.device().top(x, count))
+}

@@ -1,0 +1,42 @@
+//! Matrix products, by faer.
+
+use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
+
+use super::threads;
+use crate::{ops::Factor, tensor::Shape};
+
+/// Below this many multiplications, a product is not worth sharing.
+const LEAST_SHARED: usize = 1 << 18;
+
+fn view<'a>(factor: Factor<'a>) -> MatRef<'a, f32> {
+    let Shape { rows, columns } = factor.tensor.shape;
+    let stored = MatRef::from_row_major_slice(factor.tensor.values(), rows, columns);
+    if factor.transposed { stored.transpose() } else { stored }
+}
+
+pub fn product(a: Factor, b: Factor, output: &mut [f32], accumulate: Accum) {
+    let (a, b) = (view(a), view(b));
+    threads::rouse();
+    let output = MatMut::from_row_major_slice_mut(output, a.nrows(), b.ncols());
+    share(output, a, b, accumulate, rayon::current_num_threads());
+}
+
+/// Halves the longer side of the output until each thread has a piece. No sum is split, so the
+/// pieces never wait for each other.
+fn share(output: MatMut<f32>, a: MatRef<f32>, b: MatRef<f32>, accumulate: Accum, pieces: usize) {
+    let (rows, columns) = output.shape();
+    if pieces < 2 || rows * columns * a.ncols() < LEAST_SHARED || rows.max(columns) < 64 {
+        return matmul(output, accumulate, a, b, 1.0, Par::Seq);
+    }
+    let first = pieces / 2;
+    let cut = |length: usize| (length * first / pieces).next_multiple_of(16);
+    let ((output_0, output_1), (a_0, a_1), (b_0, b_1)) = if rows >= columns {
+        (output.split_at_row_mut(cut(rows)), a.split_at_row(cut(rows)), (b, b))
+    } else {
+        (output.split_at_col_mut(cut(columns)), (a, a), b.split_at_col(cut(columns)))
+    };
+    rayon::join(
+        || share(output_0, a_0, b_0, accumulate, first),
+        || share(output_1, a_1, b_1, accumulate, pieces - first),
+    );
+}

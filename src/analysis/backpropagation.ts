@@ -1,0 +1,232 @@
+/** The diagonal Fisher and the gradient of the loss, a stage at a time from the head down. */
+
+import type { Layer } from '../model/architecture';
+import type { Hooks } from '../model/forward';
+import { embeddingModules, layerModules } from '../model/stages';
+import {
+  costs,
+  eachInTurn,
+  embed,
+  loadHead,
+  loadLayer,
+  loadStage,
+  LOGITS_AT_ONCE,
+  nameLayer,
+  type Network,
+  type Pace,
+  requireFinite,
+  rowSpans,
+  runLayers,
+  type Sequence,
+  type States,
+} from '../model/stream';
+import type { Labels } from '../protocol/saliency';
+import { scatterRows, stackRows } from '../tensor/algebra';
+import { scoped } from '../tensor/scope';
+import { Sums } from '../tensor/sums';
+import { differentiate, follow, observe } from '../tensor/tape';
+import type { Tensor } from '../tensor/tensor';
+import { lossGradient, sampledLabels, textLabels } from './loss';
+
+export interface Backpropagation extends Pace {
+  /** With X a weight's input and G the gradient at its output, Fisher is (G²)ᵀ X² and the gradient Gᵀ X. */
+  quantity: 'fisher' | 'gradient';
+  labels: Labels;
+  seed: number;
+  /** What the states kept for the way back may take. */
+  memoryBytes: number;
+  /** Gets a share of a weight's per-token mean. A weight may get several, which add up; `progress` is the share of the text behind them. */
+  deliver: (weight: string, share: Tensor, progress: number) => Promise<void>;
+}
+
+export function backpropagationCost({ architecture }: Network, tokens: number): number {
+  const { layers, head } = costs(architecture);
+  return 3 * tokens * (layers + head);
+}
+
+export async function backpropagate(
+  network: Network,
+  sequences: readonly Sequence[],
+  job: Backpropagation,
+): Promise<void> {
+  // The text has no label for a sequence's last token.
+  const labelled = sequences.reduce((sum, { length }) => sum + length - Number(job.labels === 'text'), 0);
+  const { size, keepsProducts } = planBatches(network, sequences, job.memoryBytes);
+  for (let first = 0; first < sequences.length; first += size) {
+    const deliver = (weight: string, share: Tensor): Promise<void> =>
+      job.deliver(weight, share, Math.min(1, (first + size) / sequences.length));
+    using batch = new Batch(network, { ...job, deliver }, labelled, keepsProducts);
+    await batch.run(sequences.slice(first, first + size), first);
+  }
+}
+
+/** Each batch reads the weights twice and delivers every sum, so a small one does not repay keeping products. */
+const FEWEST_TOKENS_WORTH_KEEPING = 1000;
+/** Keeping them saves a quarter of the time, which is not worth more memory than this. */
+const MOST_BYTES_OF_PRODUCTS = 2 ** 30;
+
+/**
+ * The way back needs each layer's input, and recomputes the rest. If there is room for the results
+ * of the layers' products too, only the cheap steps between them are done again.
+ */
+function planBatches(
+  { architecture }: Network,
+  sequences: readonly Sequence[],
+  memoryBytes: number,
+): { size: number; keepsProducts: boolean } {
+  const { layers, width } = architecture;
+  const longest = Math.max(...sequences.map(({ length }) => length));
+  const products = layers
+    .flatMap((layer) => layerModules(architecture, layer))
+    .reduce((sum, { kind, shape }) => sum + (kind === 'linear' ? shape.rows : 0), 0);
+  const room = (floatsPerToken: number, bytes = memoryBytes): number =>
+    Math.floor(bytes / (4 * floatsPerToken * longest));
+  const withProducts = room(
+    2 * layers.length * width + products,
+    Math.min(memoryBytes, MOST_BYTES_OF_PRODUCTS),
+  );
+  const keepsProducts = withProducts >= Math.min(sequences.length, FEWEST_TOKENS_WORTH_KEEPING / longest);
+  const most = Math.max(1, keepsProducts ? withProducts : room((layers.length + 1) * width));
+  return { size: Math.ceil(sequences.length / Math.ceil(sequences.length / most)), keepsProducts };
+}
+
+class Batch implements Disposable {
+  private readonly sums = new Sums();
+  /** From the way forward, by step and sequence. */
+  private readonly kept = new Sums();
+
+  constructor(
+    private readonly network: Network,
+    private readonly job: Omit<Backpropagation, 'deliver'> & {
+      deliver: (weight: string, share: Tensor) => Promise<void>;
+    },
+    private readonly labelled: number,
+    private readonly keepsProducts: boolean,
+  ) {}
+
+  [Symbol.dispose](): void {
+    for (const tensors of [this.sums, this.kept]) tensors[Symbol.dispose]();
+  }
+
+  /** `first` is the index of the batch's first sequence. */
+  async run(sequences: readonly Sequence[], first: number): Promise<void> {
+    let gradients = await this.throughHead(sequences, first);
+    for (const layer of this.network.architecture.layers.toReversed()) {
+      using above = gradients;
+      await this.deliver();
+      gradients = await this.throughLayer(layer, above);
+    }
+    using atBottom = gradients;
+    await this.throughEmbedding(sequences, atBottom);
+    await this.deliver();
+  }
+
+  private async forward(sequences: readonly Sequence[]): Promise<States> {
+    const { network, job, kept } = this;
+    const keep = (sequence: number): Hooks => ({
+      recall(step, compute) {
+        const result = compute();
+        kept.add(`${step} ${sequence}`, result);
+        return result;
+      },
+    });
+    using embedded = await embed(network, sequences, job);
+    return await runLayers(network, embedded, {
+      ...job,
+      hooksFor: this.keepsProducts ? keep : undefined,
+      afterLayer: ({ prefix }, inputs) =>
+        inputs.forEach((x, sequence) => kept.add(`${prefix} ${sequence}`, x)),
+    });
+  }
+
+  private async throughHead(sequences: readonly Sequence[], first: number): Promise<States> {
+    const { network, job } = this;
+    using finals = await this.forward(sequences);
+    using head = await loadHead(network);
+    const decoder = head.decoder(this.collecting());
+    return await eachInTurn(finals, job, (x, index) => {
+      const ids = sequences[index] ?? new Uint32Array();
+      const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
+      const spans = rowSpans({ rows: ids.length, columns: network.architecture.vocabulary }, LOGITS_AT_ONCE);
+      const pieces = spans.map((span) => {
+        job.advance?.(3 * head.cost * (span.end - span.start), network.architecture.head);
+        const rows = x.sliceRows(span);
+        const seed = (logits: Tensor): Tensor =>
+          lossGradient(requireFinite(logits, network, 'a logit', first + index), labelling, span.start);
+        return differentiate([rows], () => decoder.logits(rows), seed)[0] ?? rows;
+      });
+      return stackRows(pieces);
+    });
+  }
+
+  private async throughLayer(layer: Layer, gradients: readonly Tensor[]): Promise<States> {
+    const { network, job, kept } = this;
+    using stage = await loadLayer(network, layer);
+    return await eachInTurn(gradients, job, (gradient, sequence) => {
+      job.advance?.(2 * stage.cost * gradient.shape.rows, nameLayer(layer));
+      const recall: Hooks['recall'] = (step, compute) => {
+        using known = kept.take(`${step} ${sequence}`);
+        return compute(known);
+      };
+      using x = kept.take(`${layer.prefix} ${sequence}`);
+      const decoder = stage.decoder({ ...this.collecting(), recall });
+      const [below] = x
+        ? differentiate(
+            [x],
+            () => decoder.layer(layer, x),
+            () => gradient,
+          )
+        : [];
+      if (!below) throw new Error(`No gradient reached the input of ${nameLayer(layer)}.`);
+      return requireFinite(below, network, `the gradient in ${nameLayer(layer)}`, sequence);
+    });
+  }
+
+  /** A table's row gets the gradients of all the tokens that looked it up. */
+  private async throughEmbedding(
+    sequences: readonly Sequence[],
+    gradients: readonly Tensor[],
+  ): Promise<void> {
+    using stage = await loadStage(this.network, embeddingModules(this.network.architecture));
+    using looked = new Sums<{ weight: string; ids: Sequence }>();
+    const lookup: Hooks['lookup'] = (weight, ids, rows) =>
+      observe(follow(rows), (g) => looked.add({ weight, ids }, this.term(g)));
+    const decoder = stage.decoder({ ...this.collecting(), lookup });
+    sequences.forEach((ids, index) =>
+      differentiate(
+        [],
+        () => decoder.embed(ids),
+        (x) => gradients[index] ?? x,
+      ),
+    );
+
+    for (const [name, { shape }] of stage.parameters) {
+      const keys = looked.keys().filter(({ weight }) => weight === name);
+      if (keys.length === 0) continue;
+      const rows = Uint32Array.from(keys.flatMap(({ ids }) => [...ids]));
+      scoped(() =>
+        this.sums.add(
+          name,
+          scatterRows(stackRows(keys.flatMap((key) => looked.get(key) ?? [])), rows, shape.rows),
+        ),
+      );
+    }
+  }
+
+  private collecting(): Hooks {
+    const add = (weight: string, x: Tensor, g: Tensor): void =>
+      this.sums.addProduct(weight, this.term(g), this.term(x));
+    return { output: (weight, x, y) => observe(y, (g) => add(weight, x, g)) };
+  }
+
+  private term(factor: Tensor): Tensor {
+    return this.job.quantity === 'fisher' ? factor.map('square') : factor;
+  }
+
+  private async deliver(): Promise<void> {
+    for (const [weight, sum] of this.sums.drain()) {
+      using share = sum.divide(this.labelled);
+      await this.job.deliver(weight, share);
+    }
+  }
+}

@@ -1,0 +1,64 @@
+/** The KL that comes of changing only some weights, measured by running the model. */
+
+import type { Layer } from '../model/architecture';
+import { layerModules } from '../model/stages';
+import {
+  costOf,
+  costs,
+  embed,
+  finalStates,
+  type Network,
+  type Pace,
+  runLayers,
+  type Sequence,
+} from '../model/stream';
+import type { Tensor } from '../tensor/tensor';
+import { scoreTokens, summarizeScores } from './divergence';
+
+export interface Suspect {
+  name: string;
+  layer: Layer;
+  /** The network with this suspect's weights changed, and no others. */
+  network: Network;
+}
+
+export function blameCost({ architecture }: Network, suspects: readonly Suspect[], tokens: number): number {
+  const { layers, head } = costs(architecture);
+  const from = (layer: Layer): number =>
+    costOf(
+      architecture.layers
+        .slice(architecture.layers.indexOf(layer))
+        .flatMap((own) => layerModules(architecture, own)),
+    );
+  return tokens * suspects.reduce((sum, { layer }) => sum + from(layer) + 2 * head, 2 * layers);
+}
+
+/** The layers before a suspect's are unchanged, so its run starts from the original's states there. */
+export async function measureBlame<Accused extends Suspect>(
+  network: Network,
+  suspects: readonly Accused[],
+  sequences: readonly Sequence[],
+  pace: Pace,
+  deliver: (suspect: Accused, kl: number, klError: number) => void,
+): Promise<void> {
+  const { layers } = network.architecture;
+  using finals = await finalStates(network, sequences, pace);
+  using embedded = await embed(network, sequences, pace);
+  const afterLayer = async (layer: Layer, inputs: readonly Tensor[]): Promise<void> => {
+    for (const suspect of suspects.filter((own) => own.layer === layer)) {
+      using changed = await runLayers(suspect.network, inputs, {
+        ...pace,
+        layers: layers.slice(layers.indexOf(layer)),
+      });
+      const scores = await scoreTokens(
+        { network, finals },
+        { network: suspect.network, finals: changed },
+        sequences,
+        pace,
+      );
+      const { kl, klError } = summarizeScores(scores, sequences);
+      deliver(suspect, kl, klError);
+    }
+  };
+  (await runLayers(network, embedded, { ...pace, afterLayer }))[Symbol.dispose]();
+}

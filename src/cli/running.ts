@@ -1,0 +1,136 @@
+/** The commands that run a model. */
+
+import { type Command, Option } from 'commander';
+
+import { badUsage } from '../protocol/errors';
+import type { CompareRequest, TrainRequest } from '../protocol/jobs';
+import { type BlameRequest, GRAINS, LABELS, type SaliencyRequest } from '../protocol/saliency';
+import {
+  addLengthOptions,
+  CHECKPOINT,
+  FORCE,
+  type LengthOptions,
+  positive,
+  repeated,
+  SKIP_UNFIT,
+  wholeNumber,
+} from './options';
+import * as reports from './reports';
+import type { Session } from './session';
+
+type CompareOptions = LengthOptions &
+  Pick<CompareRequest, 'skipUnfit' | 'activations' | 'kv'> & { format?: string[]; text?: string | true };
+type StudyOptions = LengthOptions &
+  Pick<SaliencyRequest, 'labels'> & { format?: string; calibration?: string };
+
+function addStudyOptions(command: Command): Command {
+  return addLengthOptions(command.argument(...CHECKPOINT))
+    .option('--calibration <file>', 'text to run (default: the bundled calibration text)')
+    .addOption(
+      new Option('--labels <source>', "where Fisher's labels come from").choices(LABELS).default('sampled'),
+    )
+    .option('--format <format>', 'whose rounding error to weigh (default: uint4)');
+}
+
+function toStudy(
+  path: string,
+  { format, calibration, sequences, length, labels }: StudyOptions,
+): SaliencyRequest {
+  return {
+    path,
+    labels,
+    candidate: format ? { format } : undefined,
+    calibration: { file: calibration, sequences, length },
+  };
+}
+
+export function addRunningCommands(program: Command, start: () => Session): void {
+  addLengthOptions(program.command('compare'))
+    .description('measure checkpoints, and formats tried on the fly, against a reference')
+    .argument('<reference>', 'the original model')
+    .argument('[checkpoints...]', 'quantized copies of it')
+    .option('--format <format>', 'a format to try; may be repeated', repeated)
+    .option('--text [file]', 'run the models and measure KL (default: on the bundled evaluation text)')
+    .option('--activations <format>', 'round the inputs of the quantized layers too')
+    .option('--kv <format>', 'round keys and values too')
+    .option(...SKIP_UNFIT)
+    .action(
+      async (
+        reference: string,
+        paths: string[],
+        { format: formats = [], text: file, sequences, length, ...options }: CompareOptions,
+      ) => {
+        const candidates = [...paths.map((path) => ({ path })), ...formats.map((format) => ({ format }))];
+        if (candidates.length === 0)
+          throw badUsage(
+            'There is nothing to compare. Add a checkpoint, or a format such as --format nvfp4.',
+          );
+        const runs = file ?? sequences ?? length ?? options.activations ?? options.kv;
+        const text = runs ? { file: file === true ? undefined : file, sequences, length } : undefined;
+        using session = start();
+        session.print(
+          await session.run('compare', { reference, candidates, text, ...options }),
+          reports.comparisonLines,
+        );
+      },
+    );
+
+  addStudyOptions(program.command('saliency'))
+    .description('write how much each weight matters')
+    .requiredOption('--out <file>', 'the .safetensors file to write')
+    .option('--metric <metric>', 'one of "quantlens list metrics"', 'fisher')
+    .option(...FORCE)
+    .action(
+      async (
+        path: string,
+        { out, metric, force, ...options }: StudyOptions & Pick<SaliencyRequest, 'out' | 'metric' | 'force'>,
+      ) => {
+        using session = start();
+        session.print(
+          await session.run('saliency', { ...toStudy(path, options), out, metric, force }),
+          reports.saliencyLines,
+        );
+      },
+    );
+
+  addStudyOptions(program.command('blame'))
+    .description("show which tensors a format's KL comes from")
+    .addOption(
+      new Option('--measure <grain>', 'also run the model with one of these quantized at a time').choices(
+        GRAINS,
+      ),
+    )
+    .option('--text <file>', 'text to measure on (default: the bundled evaluation text)')
+    .action(
+      async (
+        path: string,
+        { measure, text, ...options }: StudyOptions & Pick<BlameRequest, 'measure'> & { text?: string },
+      ) => {
+        using session = start();
+        session.print(
+          await session.run('blame', {
+            ...toStudy(path, options),
+            measure,
+            text: { file: text, length: options.length },
+          }),
+          reports.blameLines,
+        );
+      },
+    );
+
+  program
+    .command('train')
+    .description('train a small model and its tokenizer from nothing')
+    .argument('<texts...>', 'files to learn from')
+    .requiredOption('--out <folder>', 'where to write it')
+    .option('--config <file>', "the model's config.json (default: a Llama of one million parameters)")
+    .option('--steps <count>', 'optimizer steps', wholeNumber(1, 1e9), 1000)
+    .option('--batch <count>', 'sequences per step', wholeNumber(1, 1e6), 4)
+    .option('--length <tokens>', 'tokens per sequence', wholeNumber(2, 1e6), 256)
+    .option('--learning-rate <rate>', 'at its peak', positive, 0.003)
+    .option(...FORCE)
+    .action(async (texts: string[], options: Omit<TrainRequest, 'texts'>) => {
+      using session = start();
+      session.print(await session.run('train', { texts, ...options }), reports.trainedLines);
+    });
+}

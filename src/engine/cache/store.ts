@@ -1,0 +1,159 @@
+/** What running a model yielded, kept on disk under a key made of everything that it depends on. */
+
+import { createHash } from 'node:crypto';
+import { closeSync, openSync } from 'node:fs';
+import { mkdir, readdir, readFile, rm, stat, utimes, writeFile } from 'node:fs/promises';
+import path from 'node:path';
+
+import envPaths from 'env-paths';
+
+import { entryValues, spareBuffer, specify } from '../../checkpoint/containers/entry';
+import { explained, writeAt } from '../../checkpoint/files';
+import { Staging } from '../../checkpoint/output/staging';
+import { area, type Shape } from '../../protocol/geometry';
+import { bands, held, type Matrix, readAll } from '../../tensor/matrix';
+import type { Tensor } from '../../tensor/tensor';
+
+/** Part of every key. Raise it when a result would change. */
+const VERSION = 1;
+const LARGEST_CACHE_BYTES = 20e9;
+const [INDEX, DATA] = ['index.json', 'data.bin'];
+const KEY = /^[0-9a-f]{64}$/;
+
+interface Index<Notes> {
+  bytes: number;
+  tensors: [string, Shape & { offset: number }][];
+  notes: Notes;
+}
+
+export const cacheFolder = (): string =>
+  path.resolve(process.env.QUANTLENS_CACHE || envPaths('quantlens', { suffix: '' }).cache);
+
+const describeCache = (): string => `the cache in ${cacheFolder()} (QUANTLENS_CACHE moves it)`;
+
+export const keyOf = (...inputs: unknown[]): string =>
+  createHash('sha256')
+    .update(JSON.stringify([VERSION, inputs]))
+    .digest('hex');
+
+/** F32 matrices by name. */
+export class Shelf {
+  constructor(
+    protected readonly folder: string,
+    protected readonly places = new Map<string, Shape & { offset: number }>(),
+  ) {}
+
+  matrix(name: string): Matrix | undefined {
+    const place = this.places.get(name);
+    return (
+      place &&
+      entryValues({
+        ...specify(name, 'F32', [place.rows, place.columns]),
+        file: path.join(this.folder, DATA),
+        offset: place.offset,
+      })
+    );
+  }
+
+  async load(name: string): Promise<Tensor | undefined> {
+    const matrix = this.matrix(name);
+    return matrix && readAll(matrix);
+  }
+}
+
+export interface Cached<Notes> {
+  key: string;
+  shelf: Shelf;
+  notes: Notes;
+}
+
+export class ShelfWriter extends Shelf implements Disposable {
+  private readonly descriptor = openSync(path.join(this.folder, DATA), 'wx');
+  private bytes = 0;
+
+  /** Adds to what the name has already. */
+  async add(name: string, term: Tensor): Promise<void> {
+    const sofar = this.matrix(name);
+    const place = this.places.get(name) ?? { ...term.shape, offset: this.bytes };
+    for await (const { band, rows } of bands(held(term))) {
+      using before = await sofar?.read(rows);
+      using sum = before?.add(band);
+      writeAt(
+        this.descriptor,
+        place.offset + 4 * rows.start * place.columns,
+        (sum ?? band).toBytes('F32', spareBuffer()),
+        describeCache(),
+      );
+    }
+    this.places.set(name, place);
+    this.bytes = Math.max(this.bytes, place.offset + 4 * area(place));
+  }
+
+  index<Notes>(notes: Notes): Index<Notes> {
+    return { bytes: this.bytes, tensors: [...this.places], notes };
+  }
+
+  [Symbol.dispose](): void {
+    closeSync(this.descriptor);
+  }
+}
+
+/** An entry that is damaged counts as absent. */
+export async function lookUp<Notes>(key: string): Promise<Cached<Notes> | undefined> {
+  const folder = path.join(cacheFolder(), key);
+  try {
+    const index = JSON.parse(await readFile(path.join(folder, INDEX), 'utf8')) as Index<Notes>;
+    if (!KEY.test(key) || (await stat(path.join(folder, DATA))).size !== index.bytes) return undefined;
+    await utimes(folder, new Date(), new Date()).catch(() => undefined);
+    return { key, shelf: new Shelf(folder, new Map(index.tensors)), notes: index.notes };
+  } catch {
+    return undefined;
+  }
+}
+
+/** `fill` runs only if the entry is not there. It gives the notes, which must survive JSON. */
+export async function remember<Notes>(
+  key: string,
+  fill: (shelf: ShelfWriter) => Promise<Notes>,
+): Promise<Cached<Notes>> {
+  const known = await lookUp<Notes>(key);
+  if (known) return known;
+  const out = path.join(cacheFolder(), key);
+  return explained('write', describeCache(), async () => {
+    await mkdir(cacheFolder(), { recursive: true });
+    await using staging = await Staging.create({ out, force: true });
+    let index: Index<Notes>;
+    {
+      using writer = new ShelfWriter(staging.folder);
+      index = writer.index(await fill(writer));
+    }
+    await writeFile(path.join(staging.folder, INDEX), JSON.stringify(index));
+    // Another process may have finished the same work meanwhile.
+    const theirs = await lookUp<Notes>(key);
+    if (theirs) return theirs;
+    staging.publish(() => false);
+    await trim(key);
+    return { key, shelf: new Shelf(out, new Map(index.tensors)), notes: index.notes };
+  });
+}
+
+/** Removes the entries that were used longest ago, until the rest fit. */
+export async function trim(spared: string, limit = LARGEST_CACHE_BYTES): Promise<void> {
+  const measure = async (key: string): Promise<{ key: string; used: number; bytes: number }[]> => {
+    const stats = await Promise.all(
+      ['', DATA].map((name) => stat(path.join(cacheFolder(), key, name))),
+    ).catch(() => []);
+    return stats[0] && stats[1]
+      ? [{ key, used: key === spared ? Infinity : stats[0].mtimeMs, bytes: stats[1].size }]
+      : [];
+  };
+  const entries = (
+    await Promise.all((await readdir(cacheFolder())).filter((name) => KEY.test(name)).map(measure))
+  ).flat();
+  let filled = 0;
+  for (const { key, bytes } of entries.sort((a, b) => b.used - a.used)) {
+    filled += bytes;
+    if (filled > limit && key !== spared)
+      await rm(path.join(cacheFolder(), key), { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,179 @@
+import path from 'node:path';
+
+import { FISHER_ERROR, type Metric, metricNamed } from '../analysis/metrics';
+import { total } from '../analysis/statistics';
+import { openWeight } from '../checkpoint/checkpoint';
+import { specify } from '../checkpoint/containers/entry';
+import { planSafetensors } from '../checkpoint/containers/safetensors/writer';
+import { checkFileDestination } from '../checkpoint/output/destination';
+import { writeSingleFile } from '../checkpoint/output/file';
+import { countTokens } from '../model/stream';
+import type { EngineSettings } from '../protocol/engine';
+import type { Problem } from '../protocol/inspection';
+import type { Call } from '../protocol/rpc';
+import type { SaliencyProgress, SaliencyRequest, SaliencyResult, TensorSaliency } from '../protocol/saliency';
+import { plural, someOf } from '../protocol/wording';
+import type { Matrix } from '../tensor/matrix';
+import { type Contender, enlist } from './contenders';
+import { countParameters, type Model, type ModelWeight, openWholeModel, weightNamed } from './model';
+import { Meter } from './progress';
+import { runnable } from './running/network';
+import { openScores } from './running/scores';
+import { type Findings, runStudy, studyCost, type StudyRequest } from './running/studies';
+import { loadText } from './running/text';
+import { storedDimensions, writeMatrix } from './unquantized';
+
+/** Scoring a weight takes about as long as running this many tokens through it. */
+const SCORING_COST = 500;
+
+/** Everything that a saliency job has settled before it starts. */
+export interface Inquiry extends StudyRequest {
+  model: Model;
+  metric: Metric;
+  contender: Contender;
+  /** Those that can have a score. */
+  weights: ModelWeight[];
+}
+
+export async function prepareInquiry(request: SaliencyRequest, settings: EngineSettings): Promise<Inquiry> {
+  const metric = metricNamed(request.metric);
+  const model = await openWholeModel(request.path);
+  const network = runnable(model);
+  const used = new Set(network.parameters.values());
+  return {
+    model,
+    network,
+    metric,
+    settings,
+    study: metric.study,
+    labels: request.labels ?? 'sampled',
+    contender: await enlist(model, request.candidate, settings),
+    text: await loadText(network, 'calibration', request.calibration),
+    weights: model.weights.filter((weight) => used.has(weight) && weight.dimensions.length === 2),
+  };
+}
+
+export const inquiryCost = (inquiry: Inquiry): number =>
+  studyCost(inquiry) + SCORING_COST * countParameters(inquiry.weights);
+
+/** Shows `use` a weight's scores by each metric. A weight that the contender leaves alone has no error. */
+async function withScores<Result>(
+  { contender }: Inquiry,
+  metrics: Metric[],
+  findings: Findings,
+  weight: ModelWeight,
+  use: (scores: Matrix) => Promise<Result>,
+): Promise<Result[]> {
+  using original = await openWeight(weight);
+  using rounded =
+    metrics.some(({ weighsError }) => weighsError) && contender.tensorBytes.has(weight.name)
+      ? await contender.open(weight)
+      : undefined;
+  const results: Result[] = [];
+  for (const metric of metrics) {
+    using scores = await openScores(
+      metric,
+      findings,
+      weight.name,
+      original.values,
+      (rounded ?? original).values,
+    );
+    if (scores) results.push(await use(scores));
+  }
+  return results;
+}
+
+/** Every weight's total. */
+export async function tally(
+  inquiry: Inquiry,
+  findings: Findings,
+  meter: Pick<Meter, 'advance' | 'signal'>,
+  predict: boolean,
+): Promise<TensorSaliency[]> {
+  const { metric, contender } = inquiry;
+  const tensors: TensorSaliency[] = [];
+  for (const weight of inquiry.weights) {
+    const { name } = weight;
+    meter.advance(SCORING_COST * countParameters([weight]), name);
+    const predicts = predict && metric.study === 'fisher' && contender.tensorBytes.has(name);
+    const metrics = [...new Set([metric, ...(predicts ? [FISHER_ERROR] : [])])];
+    const totals = await withScores(inquiry, metrics, findings, weight, (scores) =>
+      total(scores, meter.signal),
+    );
+    if (totals[0] !== undefined)
+      tensors.push({ name, total: totals[0], predictedKl: predicts ? (totals.at(-1) ?? 0) / 2 : undefined });
+  }
+  return tensors;
+}
+
+export async function saliency(
+  request: SaliencyRequest,
+  settings: EngineSettings,
+  call: Call<SaliencyProgress>,
+): Promise<SaliencyResult> {
+  const inquiry = await prepareInquiry(request, settings);
+  const { model, metric, text, weights } = inquiry;
+  const out = request.out && path.resolve(request.out);
+  if (out) await checkFileDestination({ out, force: request.force }, model, 4 * countParameters(weights));
+
+  const meter = new Meter(inquiryCost(inquiry), call);
+  const estimate = async (name: string, findings: Findings, progress: number): Promise<void> => {
+    const [sum] = await withScores(inquiry, [metric], findings, weightNamed(model, name), (scores) =>
+      total(scores, meter.signal),
+    );
+    if (sum !== undefined) meter.report({ tensors: [{ name, total: sum / progress }] });
+  };
+  // Estimates are for a map that fills in; a file has no use for them.
+  const findings = await runStudy(inquiry, meter, out ? undefined : estimate);
+  const tensors = await tally(inquiry, findings, meter, !out || !!metric.weighsError);
+  if (out)
+    await writeScores(
+      inquiry,
+      findings,
+      tensors.map(({ name }) => weightNamed(model, name)),
+      { out, force: request.force },
+      call.signal,
+    );
+  return {
+    metric: metric.name,
+    study: findings.key,
+    candidate: inquiry.contender.name,
+    tokens: countTokens(text.sequences),
+    tensors,
+    out,
+    problems: [...text.problems, ...unseenProblems(inquiry, tensors)],
+  };
+}
+
+function unseenProblems({ weights }: Inquiry, tensors: TensorSaliency[]): Problem[] {
+  const seen = new Set(tensors.map(({ name }) => name));
+  const unseen = weights.filter(({ name, role }) => role && !seen.has(name)).map(({ name }) => name);
+  const message = `No token reached ${plural(unseen.length, 'tensor')}, which so have no score: ${someOf(unseen)}. Use more text, or more varied text.`;
+  return unseen.length > 0 ? [{ severity: 'warning', message, tensor: unseen[0] }] : [];
+}
+
+function writeScores(
+  inquiry: Inquiry,
+  findings: Findings,
+  weights: ModelWeight[],
+  destination: { out: string; force?: boolean },
+  signal: AbortSignal,
+): Promise<void> {
+  const { metric, labels, contender, text } = inquiry;
+  const metadata = {
+    metric: metric.name,
+    tokens: String(countTokens(text.sequences)),
+    ...(metric.study === 'fisher' && { labels }),
+    ...(metric.weighsError && { error: contender.name }),
+  };
+  const plan = planSafetensors(
+    weights.map((weight) => specify(weight.name, 'F32', storedDimensions(weight))),
+    metadata,
+  );
+  return writeSingleFile(destination, plan, async (file) => {
+    for (const weight of weights)
+      await withScores(inquiry, [metric], findings, weight, (scores) =>
+        writeMatrix(weight, scores, 'F32', file, signal),
+      );
+  });
+}

@@ -1,0 +1,192 @@
+/** Rotary positions, and the ways that models stretch them to longer sequences. */
+
+import { Tensor } from '../tensor/tensor';
+import type { Config } from './config';
+
+/** For a sequence of some length: the angle per position of each pair, and the length of its vector. */
+export type Rope = (length: number) => { frequencies: number[]; amplitude: number };
+
+interface Basis {
+  theta: number;
+  /** The columns of a head that turn. */
+  width: number;
+  positions: number;
+  originalPositions: number;
+}
+
+interface Scaling {
+  keys: string[];
+  read: (settings: Config, basis: Basis) => Rope;
+}
+
+const geometric = ({ theta, width }: Basis): number[] =>
+  Array.from({ length: width / 2 }, (_, pair) => theta ** ((-2 * pair) / width));
+const fixed =
+  (frequencies: number[], amplitude = 1): Rope =>
+  () => ({ frequencies, amplitude });
+const clamp01 = (value: number): number => Math.min(1, Math.max(0, value));
+
+/** Slows a frequency by `factor`, to the extent `share`. */
+const slowed = (frequency: number, factor: number, share: number): number =>
+  frequency * (1 - share + share / factor);
+
+const longrope: Scaling = {
+  keys: ['factor', 'attention_factor', 'short_factor', 'long_factor'],
+  read(settings, basis) {
+    const { positions, originalPositions, width } = basis;
+    const stretch = settings.number('factor', positions / originalPositions);
+    const amplitude = settings.number(
+      'attention_factor',
+      Math.sqrt(1 + Math.max(0, Math.log(stretch)) / Math.log(originalPositions)),
+    );
+    const [short = [], long = []] = ['short_factor', 'long_factor'].map((key) => {
+      const factors = settings.list(key).map(Number);
+      if (factors.length !== width / 2 || !factors.every((factor) => factor > 0))
+        throw settings.refuse(key, `where ${width / 2} numbers are needed`);
+      return geometric(basis).map((frequency, pair) => frequency / (factors[pair] ?? 1));
+    });
+    return (length) => ({ frequencies: length > originalPositions ? long : short, amplitude });
+  },
+};
+
+export const SCALINGS: Record<string, Scaling> = {
+  default: { keys: [], read: (_, basis) => fixed(geometric(basis)) },
+  linear: {
+    keys: ['factor'],
+    read: (settings, basis) =>
+      fixed(geometric(basis).map((frequency) => frequency / settings.number('factor'))),
+  },
+  dynamic: {
+    keys: ['factor'],
+    read(settings, basis) {
+      const factor = settings.number('factor');
+      return (length) => {
+        const growth = 1 + factor * Math.max(0, length / basis.positions - 1);
+        return {
+          frequencies: geometric({
+            ...basis,
+            theta: basis.theta * growth ** (basis.width / (basis.width - 2)),
+          }),
+          amplitude: 1,
+        };
+      };
+    },
+  },
+  llama3: {
+    keys: ['factor', 'low_freq_factor', 'high_freq_factor'],
+    read(settings, basis) {
+      const [low, high] = [settings.number('low_freq_factor'), settings.number('high_freq_factor')];
+      const share = (frequency: number): number => {
+        const turns = (basis.originalPositions * frequency) / (2 * Math.PI);
+        return turns >= high ? 0 : clamp01((high - turns) / (high - low));
+      };
+      return fixed(
+        geometric(basis).map((frequency) => slowed(frequency, settings.number('factor'), share(frequency))),
+      );
+    },
+  },
+  yarn: {
+    keys: [
+      'factor',
+      'attention_factor',
+      'beta_fast',
+      'beta_slow',
+      'mscale',
+      'mscale_all_dim',
+      'truncate',
+      'finetuned',
+    ],
+    read(settings, basis) {
+      const { theta, width, positions, originalPositions } = basis;
+      const factor = settings.number('factor', positions / originalPositions);
+      const pairThatTurns = (turns: number): number =>
+        (width * Math.log(originalPositions / (2 * Math.PI * turns))) / (2 * Math.log(theta));
+      const [fast, slow] = [
+        pairThatTurns(settings.number('beta_fast', 32)),
+        pairThatTurns(settings.number('beta_slow', 1)),
+      ];
+      const truncate = settings.flag('truncate', true);
+      const [first, last] = [
+        Math.max(0, truncate ? Math.floor(fast) : fast),
+        Math.min(width - 1, truncate ? Math.ceil(slow) : slow),
+      ];
+
+      const gain = (weight: number): number => 1 + 0.1 * weight * Math.max(0, Math.log(factor));
+      const [own, overall] = [settings.optionalNumber('mscale'), settings.optionalNumber('mscale_all_dim')];
+      const amplitude = settings.number(
+        'attention_factor',
+        own && overall ? gain(own) / gain(overall) : gain(1),
+      );
+      return fixed(
+        geometric(basis).map((frequency, pair) =>
+          slowed(frequency, factor, clamp01((pair - first) / (last - first || 0.001))),
+        ),
+        amplitude,
+      );
+    },
+  },
+  longrope,
+};
+
+const COMMON_KEYS = [
+  'type',
+  'rope_type',
+  'rope_theta',
+  'partial_rotary_factor',
+  'original_max_position_embeddings',
+];
+
+export interface RopeOptions {
+  /** Where the settings are, if not in the usual place. */
+  settings?: Config;
+  thetaKey?: string;
+  /** Whether the model can leave part of each head unturned. */
+  partial?: boolean;
+  scalings?: Record<string, Scaling | undefined>;
+}
+
+/** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
+export function readRope(config: Config, headWidth: number, options: RopeOptions = {}): Rope {
+  const {
+    settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters'),
+    thetaKey = 'rope_theta',
+  } = options;
+  const typeKey = ['rope_type', 'type'].find((key) => settings.has(key)) ?? 'rope_type';
+  const scaling = settings
+    .withDefaults({ rope_type: 'default' })
+    .choice(typeKey, options.scalings ?? SCALINGS);
+  const unknown = settings.keys.find((key) => !COMMON_KEYS.includes(key) && !scaling?.keys.includes(key));
+  if (unknown || !scaling) throw settings.refuse(unknown ?? typeKey, 'which Quantlens does not implement');
+  if (!options.partial) for (const place of [config, settings]) place.expect({ partial_rotary_factor: 1 });
+
+  const positions = config.count('max_position_embeddings');
+  const share = settings.number('partial_rotary_factor', config.number('partial_rotary_factor', 1));
+  return scaling.read(settings, {
+    theta: settings.number('rope_theta', config.number(thetaKey)),
+    width: 2 * Math.floor((headWidth * share) / 2),
+    positions,
+    originalPositions: config.count(
+      'original_max_position_embeddings',
+      settings.count('original_max_position_embeddings', positions),
+    ),
+  });
+}
+
+const tables = new WeakMap<Rope, { length: number; values: Float32Array }>();
+
+/** A row per position: cosines, then sines. Angles are rounded to F32, as they were in training. */
+export function ropeAngles(rope: Rope, length: number): Tensor {
+  let table = tables.get(rope);
+  if (table?.length !== length) {
+    const { frequencies, amplitude } = rope(length);
+    const pairs = frequencies.length;
+    const values = new Float32Array(length * 2 * pairs).map((_, index) => {
+      const angle = Math.fround(
+        Math.floor(index / (2 * pairs)) * Math.fround(frequencies[index % pairs] ?? 0),
+      );
+      return amplitude * (index % (2 * pairs) < pairs ? Math.cos(angle) : Math.sin(angle));
+    });
+    tables.set(rope, (table = { length, values }));
+  }
+  return Tensor.of(table.values, { rows: length, columns: table.values.length / length });
+}

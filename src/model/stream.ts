@@ -1,0 +1,176 @@
+/** Runs sequences through a model one stage at a time, so that memory follows a stage and not the model. */
+
+import { badInput } from '../protocol/errors';
+import { area, type Shape } from '../protocol/geometry';
+import { pause } from '../tensor/matrix';
+import { owning, scoped } from '../tensor/scope';
+import type { Tensor } from '../tensor/tensor';
+import type { Architecture, Layer } from './architecture';
+import { Decoder, type Hooks } from './forward';
+import { biasOf, embeddingModules, headModules, layerModules, type ModuleSpec, weightOf } from './stages';
+
+/** A model that can be run. Where its weights come from is not known here. */
+export interface Network {
+  /** For messages. */
+  name: string;
+  architecture: Architecture;
+  has(parameter: string): boolean;
+  /** The caller owns the result. */
+  load(parameter: string): Promise<Tensor>;
+  /** What it always does to its activations. */
+  hooks?: Hooks;
+}
+
+/** How a long run is followed and stopped. */
+export interface Pace {
+  signal?: AbortSignal;
+  /** Announces work, in weights times tokens. */
+  advance?: (work: number, doing: string) => void;
+}
+
+export type Sequence = Uint32Array;
+export type States = Tensor[] & Disposable;
+
+export interface Stage extends Disposable {
+  parameters: Map<string, Tensor>;
+  /** The work of one token. */
+  cost: number;
+  decoder(hooks?: Hooks): Decoder;
+}
+
+export const countTokens = (sequences: readonly Sequence[]): number =>
+  sequences.reduce((sum, { length }) => sum + length, 0);
+
+export const costOf = (modules: ModuleSpec[]): number =>
+  modules.reduce((sum, { kind, shape }) => sum + (kind === 'linear' ? area(shape) : 0), 0);
+
+/** The work of one token in all the layers, and in the head. */
+export function costs(architecture: Architecture): { layers: number; head: number } {
+  return {
+    layers: costOf(architecture.layers.flatMap((layer) => layerModules(architecture, layer))),
+    head: costOf(headModules(architecture)),
+  };
+}
+
+export async function loadStage(network: Network, modules: ModuleSpec[]): Promise<Stage> {
+  const parameters = new Map<string, Tensor>();
+  const stage = owning({
+    parameters,
+    cost: costOf(modules),
+    decoder: (hooks?: Hooks) => new Decoder(network.architecture, parameters, { ...network.hooks, ...hooks }),
+  });
+  try {
+    const names = modules.flatMap(({ name }) => [weightOf(name), biasOf(name)]);
+    for (const name of names) if (network.has(name)) parameters.set(name, await network.load(name));
+    return stage;
+  } catch (error) {
+    stage[Symbol.dispose]();
+    throw error;
+  }
+}
+
+export const loadHead = (network: Network): Promise<Stage> =>
+  loadStage(network, headModules(network.architecture));
+
+export const loadLayer = (network: Network, layer: Layer): Promise<Stage> =>
+  loadStage(network, layerModules(network.architecture, layer));
+
+export const nameLayer = ({ prefix }: Layer): string => prefix.slice(0, -1);
+
+/** Makes one tensor per item. If any fails or the run is cancelled, none is left. */
+export async function eachInTurn<Item>(
+  items: readonly Item[],
+  pace: Pace,
+  make: (item: Item, index: number) => Tensor,
+): Promise<States> {
+  const made = owning<Tensor[]>([]);
+  try {
+    for (const [index, item] of items.entries()) {
+      await pause(pace.signal);
+      made.push(scoped(() => make(item, index)));
+    }
+    return made;
+  } catch (error) {
+    made[Symbol.dispose]();
+    throw error;
+  }
+}
+
+export function requireFinite(x: Tensor, network: Network, what: string, sequence: number): Tensor {
+  if (Number.isFinite(x.reduce('extreme'))) return x;
+  const token = scoped(() => x.pool({ rows: 1, columns: Infinity }, 'extreme').toArray()).findIndex(
+    (value) => !Number.isFinite(value),
+  );
+  throw badInput(
+    `${network.name}: ${what} is NaN or Inf, first at token ${token} of sequence ${sequence}. ` +
+      '"quantlens check" finds weights that are not finite; if there are none, the values overflow F32.',
+  );
+}
+
+export async function embed(network: Network, sequences: readonly Sequence[], pace: Pace): Promise<States> {
+  using stage = await loadStage(network, embeddingModules(network.architecture));
+  const what = `the output of ${network.architecture.embedding.module}`;
+  return await eachInTurn(sequences, pace, (ids, index) =>
+    requireFinite(stage.decoder().embed(ids), network, what, index),
+  );
+}
+
+export async function runLayer(
+  network: Network,
+  layer: Layer,
+  states: readonly Tensor[],
+  pace: Pace,
+  hooksFor?: (sequence: number) => Hooks,
+): Promise<States> {
+  using stage = await loadLayer(network, layer);
+  return await eachInTurn(states, pace, (x, index) => {
+    pace.advance?.(stage.cost * x.shape.rows, nameLayer(layer));
+    return requireFinite(
+      stage.decoder(hooksFor?.(index)).layer(layer, x),
+      network,
+      `the output of ${nameLayer(layer)}`,
+      index,
+    );
+  });
+}
+
+export interface Run extends Pace {
+  layers?: readonly Layer[];
+  hooksFor?: (sequence: number) => Hooks;
+  /** Sees the states that a layer was given, once it has run. */
+  afterLayer?: (layer: Layer, inputs: readonly Tensor[]) => void | Promise<void>;
+}
+
+/** The states after the last layer. Those given stay the caller's. */
+export async function runLayers(network: Network, states: readonly Tensor[], run: Run): Promise<States> {
+  const { layers = network.architecture.layers } = run;
+  const share = (tensors: readonly Tensor[]): States => owning(tensors.map((x) => x.share()));
+  let current = share(states);
+  for (const layer of layers) {
+    using inputs = current;
+    using outputs = await runLayer(network, layer, inputs, run, run.hooksFor);
+    await run.afterLayer?.(layer, inputs);
+    current = share(outputs);
+  }
+  return current;
+}
+
+export async function finalStates(
+  network: Network,
+  sequences: readonly Sequence[],
+  run: Run,
+): Promise<States> {
+  using embedded = await embed(network, sequences, run);
+  return await runLayers(network, embedded, run);
+}
+
+/** Spans of nearly equal height that cover a shape's rows, each of at most this many elements. */
+export function rowSpans({ rows, columns }: Shape, elements: number): { start: number; end: number }[] {
+  const count = Math.ceil(rows / Math.max(1, Math.floor(elements / columns)));
+  const edge = (index: number): number => Math.round((index * rows) / count);
+  return Array.from({ length: count }, (_, index) => ({ start: edge(index), end: edge(index + 1) }));
+}
+
+/** Logits are made in pieces large enough to multiply fast, and reduced in pieces that stay in cache. */
+export const LOGITS_AT_ONCE = 2 ** 24;
+export const REDUCED_AT_ONCE = 2 ** 19;

@@ -1,0 +1,101 @@
+import { Template } from '@huggingface/jinja';
+
+import { badInput, report } from '../../protocol/errors';
+import { compileTokenizer, type NativeTokenizer } from '../../tensor/tokenizer';
+
+/** What a model's folder says about its text. */
+export interface TokenizerFiles {
+  /** The path of tokenizer.json, and its text if it exists. */
+  path: string;
+  json?: string;
+  config?: Record<string, unknown>;
+  chatTemplate?: string;
+}
+
+/** Follows tokenizer.json, and nothing else. It is compiled on first use, since `input_ids` need none. */
+export class Tokenizer {
+  private compiled?: NativeTokenizer;
+
+  constructor(private readonly files: TokenizerFiles) {}
+
+  get exists(): boolean {
+    return this.files.json !== undefined;
+  }
+
+  encode(text: string): number[] {
+    return this.attempt(() => this.native.encode(text));
+  }
+
+  /** Tokenizing costs time and memory, so only a start of the text is taken, well past what is needed. */
+  encodeStart(text: string, needed: number): number[] {
+    for (let characters = 8 * needed + 8192; ; characters *= 2) {
+      const ids = this.encode(text.slice(0, characters));
+      if (characters >= text.length || ids.length > needed + 512) return ids.slice(0, needed);
+    }
+  }
+
+  /** The text of each token where it stands. A character that spans tokens goes with the last. */
+  pieces(ids: readonly number[]): string[] {
+    if (!this.exists) return ids.map((id) => `${id} `);
+    let pending = 0;
+    return ids.map((_, index) => {
+      const text = this.after(
+        ids.slice(Math.max(0, index - pending - 4), index - pending),
+        ids.slice(index - pending, index + 1),
+      );
+      pending = text.endsWith('\ufffd') && pending < 3 ? pending + 1 : 0;
+      return pending > 0 ? '' : text;
+    });
+  }
+
+  /** The text of a token that follows `previous`; alone, it could lose its leading space. */
+  piece(previous: number, id: number): string {
+    return this.exists ? this.after([previous], [id]) : String(id);
+  }
+
+  renderChat(messages: unknown[]): string {
+    const { config = {}, chatTemplate, path } = this.files;
+    const named = Array.isArray(config.chat_template)
+      ? (config.chat_template as { name?: string; template?: string }[])
+      : [];
+    const template =
+      chatTemplate ?? named.find(({ name }) => name === 'default')?.template ?? config.chat_template;
+    if (typeof template !== 'string')
+      throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
+    const token = (key: string): unknown =>
+      (config[key] as { content?: string } | null)?.content ?? config[key] ?? '';
+    return new Template(template).render({
+      messages,
+      add_generation_prompt: false,
+      bos_token: token('bos_token'),
+      eos_token: token('eos_token'),
+    });
+  }
+
+  private after(context: number[], ids: number[]): string {
+    const [before, all] = [this.native.decode(context), this.native.decode([...context, ...ids])];
+    return all.startsWith(before) ? all.slice(before.length) : this.native.decode(ids);
+  }
+
+  private get native(): NativeTokenizer {
+    const { json, path } = this.files;
+    if (json === undefined)
+      throw badInput(
+        `${path} is missing, so text cannot be tokenized. Download it, or give a .jsonl file with "input_ids".`,
+      );
+    return (this.compiled ??= this.attempt(() => compileTokenizer(json)));
+  }
+
+  private attempt<Result>(work: () => Result): Result {
+    try {
+      return work();
+    } catch (error) {
+      const { kind, message } = report(error);
+      throw kind === 'internal'
+        ? badInput(
+            `${this.files.path} cannot be followed: ${message}. Download it again, or give "input_ids".`,
+          )
+        : error;
+    }
+  }
+}

@@ -1,0 +1,97 @@
+/** Products, factorizations and indexing. */
+
+import type { Shape } from '../protocol/geometry';
+import { addon, type Transposes } from './addon';
+import { scoped } from './scope';
+import { Tensor } from './tensor';
+
+const AS_STORED: Transposes = { a: false, b: false };
+/** aᵀ b, which sums over the rows of both: over tokens, where a row is a token. */
+export const OVER_ROWS: Transposes = { a: true, b: false };
+/** a bᵀ, as a linear layer applies its weight. */
+export const OVER_COLUMNS: Transposes = { a: false, b: true };
+
+function productShape({ shape: a }: Tensor, { shape: b }: Tensor, transposes: Transposes): Shape {
+  return { rows: transposes.a ? a.columns : a.rows, columns: transposes.b ? b.rows : b.columns };
+}
+
+export function product(a: Tensor, b: Tensor, transposes = AS_STORED): Tensor {
+  return a.derive(addon().product(a.handle, b.handle, transposes), productShape(a, b, transposes));
+}
+
+/** Adds a product to `sum`, in place. */
+export function addProduct(sum: Tensor, a: Tensor, b: Tensor, transposes = AS_STORED): void {
+  addon().addProduct(sum.handle, a.handle, b.handle, transposes);
+}
+
+/** The upper triangular U with UᵀU = (h + ridge I)⁻¹, if that is positive definite. */
+export function inverseCholesky(h: Tensor, ridge: number): Tensor | undefined {
+  const handle = addon().inverseCholesky(h.handle, ridge);
+  return handle ? h.derive(handle) : undefined;
+}
+
+const countings = new Map<number, Float32Array>();
+
+/** 0, 1, 2, ... Each length is kept, since it is a vocabulary or a width that will come again. */
+function counting(length: number): Float32Array {
+  const numbers = countings.get(length) ?? new Float32Array(length).map((_, index) => index);
+  countings.set(length, numbers);
+  return numbers;
+}
+
+/** A row for each value of a column, with a one at that index. */
+export function oneHot(indices: Tensor, width: number): Tensor {
+  return scoped(() =>
+    gatherRows(Tensor.of(counting(width)), new Uint32Array(indices.shape.rows)).equals(indices),
+  );
+}
+
+/** From each row, the values at that row's `columns`. */
+export const pick = (x: Tensor, columns: Tensor): Tensor =>
+  x.derive(addon().pick(x.handle, columns.handle), columns.shape);
+
+/** As a column. */
+export const diagonal = (square: Tensor): Tensor =>
+  scoped(() => pick(square, Tensor.column(counting(square.shape.rows))));
+
+/** The columns of each row's largest values, largest first. */
+export const topColumns = (x: Tensor, count: number): Tensor =>
+  x.derive(addon().top(x.handle, count), { rows: x.shape.rows, columns: count });
+
+/** A row for each list: the sum of the rows of `x` that it names. */
+function collectRows(x: Tensor, starts: Uint32Array, rows: Uint32Array): Tensor {
+  return x.derive(addon().collectRows(x.handle, starts, rows), {
+    rows: starts.length - 1,
+    columns: x.shape.columns,
+  });
+}
+
+export function gatherRows(x: Tensor, rows: Uint32Array): Tensor {
+  return collectRows(
+    x,
+    new Uint32Array(rows.length + 1).map((_, index) => index),
+    rows,
+  );
+}
+
+/** A tensor of `height` rows, with row i of `x` added to row `rows[i]`. */
+export function scatterRows(x: Tensor, rows: Uint32Array, height: number): Tensor {
+  const starts = new Uint32Array(height + 1);
+  for (const row of rows) starts[row + 1] = (starts[row + 1] ?? 0) + 1;
+  for (let row = 1; row <= height; row++) starts[row] = (starts[row] ?? 0) + (starts[row - 1] ?? 0);
+  const sources = rows.map((_, index) => index).sort((a, b) => (rows[a] ?? 0) - (rows[b] ?? 0) || a - b);
+  return collectRows(x, starts, sources);
+}
+
+export function stackRows(parts: readonly Tensor[]): Tensor {
+  const stacked = Tensor.zeros({
+    rows: parts.reduce((sum, { shape }) => sum + shape.rows, 0),
+    columns: parts[0]?.shape.columns ?? 0,
+  });
+  let row = 0;
+  for (const part of parts) {
+    stacked.paste(part, { row, column: 0 });
+    row += part.shape.rows;
+  }
+  return stacked;
+}

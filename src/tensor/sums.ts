@@ -1,0 +1,55 @@
+import { addProduct, OVER_ROWS, product } from './algebra';
+import { unscoped } from './scope';
+import type { Tensor } from './tensor';
+
+/** Running totals by key. They belong to no scope, so they can grow inside any. */
+export class Sums<Key = string> implements Disposable {
+  private readonly totals = new Map<Key, Tensor>();
+
+  get(key: Key): Tensor | undefined {
+    return this.totals.get(key);
+  }
+
+  keys(): Key[] {
+    return [...this.totals.keys()];
+  }
+
+  /** The caller owns the result. */
+  take(key: Key): Tensor | undefined {
+    const total = this.totals.get(key);
+    this.totals.delete(key);
+    return total;
+  }
+
+  /** Hands over each total in turn, and frees it when the next is asked for. */
+  *drain(): Generator<[Key, Tensor]> {
+    for (const key of this.totals.keys()) {
+      using total = this.take(key);
+      if (total) yield [key, total];
+    }
+  }
+
+  add(key: Key, term: Tensor, merge: 'add' | 'max' = 'add'): void {
+    using sofar = this.take(key);
+    this.totals.set(
+      key,
+      unscoped(() => (sofar ? sofar[merge](term) : term.share())),
+    );
+  }
+
+  /** Adds aᵀ b in place. */
+  addProduct(key: Key, a: Tensor, b: Tensor): void {
+    const total = this.totals.get(key);
+    if (total) addProduct(total, a, b, OVER_ROWS);
+    else
+      this.totals.set(
+        key,
+        unscoped(() => product(a, b, OVER_ROWS)),
+      );
+  }
+
+  [Symbol.dispose](): void {
+    for (const total of this.totals.values()) total[Symbol.dispose]();
+    this.totals.clear();
+  }
+}

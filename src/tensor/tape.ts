@@ -1,0 +1,79 @@
+/** Reverse-mode differentiation. The functions of `differentiable.ts` record themselves here. */
+
+import { scoped } from './scope';
+import { Sums } from './sums';
+import type { Tensor } from './tensor';
+
+/** From the gradient of an output to that of one input. It may give back what it got. */
+export type Pullback = (gradient: Tensor) => Tensor;
+
+interface Step {
+  output: Tensor;
+  pull: (gradient: Tensor, give: (input: Tensor, gradient: Tensor) => void) => void;
+}
+
+let recording: { steps: Step[]; followed: Set<Tensor> } | undefined;
+
+const isFollowed = (tensor: Tensor): boolean => recording?.followed.has(tensor) ?? false;
+
+/** Records an operation, if a gradient could flow through it. */
+export function recordJointly(output: Tensor, inputs: readonly Tensor[], pull: Step['pull']): Tensor {
+  if (inputs.some(isFollowed)) {
+    recording?.followed.add(output);
+    recording?.steps.push({ output, pull });
+  }
+  return output;
+}
+
+/** Only the pullbacks of inputs that lead to a variable are ever run. */
+export function record(output: Tensor, ...inputs: [Tensor, Pullback][]): Tensor {
+  const wanted = inputs.filter(([input]) => isFollowed(input));
+  return recordJointly(
+    output,
+    wanted.map(([input]) => input),
+    (gradient, give) => {
+      for (const [input, pullback] of wanted) give(input, pullback(gradient));
+    },
+  );
+}
+
+/** Lets gradients reach a tensor that does not depend on any variable. */
+export function follow(x: Tensor): Tensor {
+  recording?.followed.add(x);
+  return x;
+}
+
+/** Shows `see` the gradient that reaches a tensor. */
+export function observe(x: Tensor, see: (gradient: Tensor) => void): Tensor {
+  return record(x.share(), [x, (gradient) => (see(gradient), gradient)]);
+}
+
+/**
+ * Runs `forward`, then carries the gradient that `seed` gives for its result back to each variable.
+ * A variable that the result does not depend on gets none. Everything else is freed.
+ */
+export function differentiate(
+  variables: readonly Tensor[],
+  forward: () => Tensor,
+  seed: (result: Tensor) => Tensor,
+): (Tensor | undefined)[] {
+  if (recording) throw new Error('Gradients of gradients are not supported.');
+  return scoped(() => {
+    const steps: Step[] = [];
+    let result: Tensor;
+    recording = { steps, followed: new Set(variables) };
+    try {
+      result = forward();
+    } finally {
+      recording = undefined;
+    }
+
+    using gradients = new Sums<Tensor>();
+    scoped(() => gradients.add(result, seed(result)));
+    for (const { output, pull } of steps.reverse()) {
+      using gradient = gradients.take(output);
+      if (gradient) scoped(() => pull(gradient, (input, share) => gradients.add(input, share)));
+    }
+    return variables.map((variable) => gradients.get(variable)?.share());
+  });
+}

@@ -1,0 +1,56 @@
+/** Times one kind of pass as peers/torch_fisher.py does: 4 × 512 tokens, after one untimed sequence. */
+
+import { followingTokens } from '../../src/analysis/loss';
+import { openWholeModel } from '../../src/engine/model';
+import { runnable } from '../../src/engine/running/network';
+import { runStudy } from '../../src/engine/running/studies';
+import { loadText } from '../../src/engine/running/text';
+import { countTokens, finalStates, loadHead, LOGITS_AT_ONCE, rowSpans } from '../../src/model/stream';
+import { pick } from '../../src/tensor/algebra';
+import { scoped } from '../../src/tensor/scope';
+import { ROW } from '../../src/tensor/tensor';
+
+async function forward(network, { sequences }) {
+  using finals = await finalStates(network, sequences, {});
+  using head = await loadHead(network);
+  const lossOf = (x, ids, span) =>
+    scoped(() => {
+      const [logits, labels] = [head.decoder().logits(x.sliceRows(span)), followingTokens(ids, span)];
+      return logits
+        .pool(ROW, 'logSumExp')
+        .subtract(pick(logits, labels.max(0)))
+        .multiply(labels.add(1).min(1))
+        .reduce('sum');
+    });
+  const losses = finals.flatMap((x, index) =>
+    rowSpans({ rows: x.shape.rows, columns: network.architecture.vocabulary }, LOGITS_AT_ONCE).map((span) =>
+      lossOf(x, sequences[index], span),
+    ),
+  );
+  return losses.reduce((sum, loss) => sum + loss) / (countTokens(sequences) - sequences.length);
+}
+
+/** The whole of the product's path, which also writes the result to the cache. */
+async function fisher(network, text) {
+  await runStudy(
+    { network, text, study: 'fisher', labels: 'text', settings: { device: 'cpu' } },
+    { signal: new AbortController().signal },
+  );
+}
+
+async function main([model, mode, file]) {
+  const network = runnable(await openWholeModel(model));
+  const text = await loadText(network, 'calibration', { file, sequences: 4, length: 512 });
+  const pass = { forward, fisher }[mode];
+  await pass(network, { ...text, sequences: text.sequences.slice(0, 1) });
+  const started = performance.now();
+  const loss = await pass(network, text);
+  console.log(
+    JSON.stringify({
+      tokens_per_wall_second: countTokens(text.sequences) / ((performance.now() - started) / 1000),
+      mean_loss: loss,
+    }),
+  );
+}
+
+void main(process.argv.slice(2));

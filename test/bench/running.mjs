@@ -1,0 +1,60 @@
+import { readFileSync, rmSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import path from 'node:path';
+
+import { build } from 'esbuild';
+
+import { root } from '../support/files.mjs';
+import { jsonLines, peer, quantlens, show, timed } from './measure.mjs';
+
+/** Two folders down, as the sources are, so that it finds the addon. */
+async function bundle(source) {
+  const outfile = path.join(root, '.cache/bench', `${path.parse(source).name}.cjs`);
+  await build({
+    entryPoints: [path.join(root, source)],
+    outfile,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+  });
+  return outfile;
+}
+
+export async function passes({ model, text, python }) {
+  if (!text) return console.log('  This needs --text.');
+  const script = await bundle('test/bench/passes.ts');
+  const speed = (run) => jsonLines(run)[0].tokens_per_wall_second;
+  for (const mode of ['forward', 'fisher']) {
+    rmSync(process.env.QUANTLENS_CACHE, { recursive: true, force: true });
+    const ours = await timed([process.execPath, script, model, mode, text]);
+    show(`Quantlens, ${mode}`, speed(ours), 'tokens/s');
+    show('  memory', ours.mebibytes, 'MiB');
+    if (!python) continue;
+    const theirs = await timed(peer(python, 'torch_fisher.py', model, mode, '--text', text));
+    show(`PyTorch F32, ${mode}`, speed(theirs), 'tokens/s');
+    show('  memory', theirs.mebibytes, 'MiB');
+    show('Our speed over theirs', speed(ours) / speed(theirs), 'x', ['at least', 0.8]);
+    show('Our memory over theirs', ours.mebibytes / theirs.mebibytes, 'x', ['at most', 0.667]);
+  }
+}
+
+/** Our tokens and our KL against those of transformers. */
+export async function agreement({ model, text, python, folder }) {
+  if (!python || !text) return console.log('  This needs --python and --text.');
+  const { Tokenizer } = createRequire(import.meta.url)(await bundle('src/model/text/tokenizer.ts'));
+  const ours = new Tokenizer({ json: readFileSync(path.join(model, 'tokenizer.json'), 'utf8') }).encode(
+    readFileSync(text, 'utf8'),
+  );
+  const [{ ids }] = jsonLines(await timed(peer(python, 'token_ids.py', model, text)));
+  const differing = ids.filter((id, index) => id !== ours[index]).length + Math.abs(ids.length - ours.length);
+  show(`Tokens that differ, of ${ids.length}`, differing, '', ['at most', 0]);
+
+  const out = path.join(folder, 'uint4');
+  await timed(quantlens('quantize', model, '--out', out));
+  const [{ kl }] = JSON.parse(
+    (await timed(quantlens('compare', model, out, '--text', text, '--json'))).stdout,
+  ).candidates;
+  const [judged] = jsonLines(await timed(peer(python, 'judge.py', model, out, '--text', text)));
+  show('Our KL of uint4:block=64', kl, 'nats');
+  show('  its distance from that of transformers', 100 * Math.abs(kl / judged.kl - 1), '%', ['at most', 2]);
+}

@@ -1,0 +1,71 @@
+import { cpSync } from 'node:fs';
+import path from 'node:path';
+
+import { openWholeModel } from '../../src/engine/model';
+import { runnable } from '../../src/engine/running/network';
+import { finalStates, loadHead } from '../../src/model/stream';
+import { scoped } from '../../src/tensor/scope';
+import { fixture, loadTensors, put, readJson, root, saveTensors } from './files.mjs';
+import { scratch } from './harness';
+
+export const SAMPLE = path.join(root, 'media/sample');
+
+/** What transformers computed for a fixture model, and its two sequences as a .jsonl file. */
+export function referenceOf(model) {
+  const answers = loadTensors(fixture('models', model, 'reference.safetensors'));
+  const sequences = [answers.input_ids.data.slice(0, 24), answers.input_ids.data.slice(24)].map((ids) => [
+    ...ids,
+  ]);
+  return { answers, sequences, file: saveIds(sequences), folder: fixture('models', model) };
+}
+
+export const saveIds = (sequences) =>
+  put(
+    path.join(scratch(), 'ids.jsonl'),
+    sequences.map((ids) => JSON.stringify({ input_ids: ids })).join('\n'),
+  );
+
+/** A copy of a model with another config, other tensors, or both. */
+export function altered(source, { config = (same) => same, tensors = (same) => same }) {
+  const folder = scratch();
+  cpSync(source, folder, { recursive: true });
+  put(path.join(folder, 'config.json'), config(readJson(path.join(source, 'config.json'))));
+  saveTensors(
+    path.join(folder, 'model.safetensors'),
+    tensors(loadTensors(path.join(source, 'model.safetensors'))),
+  );
+  return folder;
+}
+
+/** Of all the sequences, end to end. */
+export async function logitsOf(folder, sequences, hooks) {
+  const network = { ...runnable(await openWholeModel(folder)), hooks };
+  using finals = await finalStates(
+    network,
+    sequences.map((ids) => Uint32Array.from(ids)),
+    {},
+  );
+  using head = await loadHead(network);
+  return finals.flatMap((x) => [...scoped(() => head.decoder().logits(x).toArray())]);
+}
+
+/** The rows that reach a weight. */
+export async function inputsOf(folder, sequences, weight) {
+  const rows = [];
+  const input = (weights, x) => (
+    weights.includes(weight) && rows.push(...rowsOf(x.toArray(), x.shape.columns)),
+    x
+  );
+  await logitsOf(folder, sequences, { input });
+  return rows;
+}
+
+export const rowsOf = (values, width) =>
+  Array.from({ length: values.length / width }, (_, row) => [
+    ...values.slice(row * width, (row + 1) * width),
+  ]);
+
+export function softmax(logits) {
+  const total = logits.reduce((sum, logit) => sum + Math.exp(logit), 0);
+  return logits.map((logit) => Math.exp(logit) / total);
+}
