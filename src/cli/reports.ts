@@ -6,6 +6,7 @@ import type {
   CatalogueEntry,
   Comparison,
   DequantizeResult,
+  Divergence,
   Plan,
   QuantizeResult,
   TrainResult,
@@ -15,6 +16,7 @@ import {
   formatBits,
   formatBytes,
   formatCount,
+  formatEstimate,
   formatPercent,
   formatShape,
   plural,
@@ -85,8 +87,7 @@ export const dequantizedLines = ({ out, bytes }: DequantizeResult): string[] => 
 
 const figure = (value?: number): string => value?.toPrecision(3) ?? '-';
 
-const withError = ({ kl, klError }: { kl?: number; klError?: number }): string =>
-  `${figure(kl)} ± ${klError?.toPrecision(2)}`;
+const withError = ({ kl = NaN, klError = NaN }: Partial<Divergence>): string => formatEstimate(kl, klError);
 
 const RUN_COLUMNS: Column<CandidateScore>[] = [
   { title: 'KL', cell: withError, numeric: true },

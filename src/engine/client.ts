@@ -1,6 +1,7 @@
 /** How a front end reaches the engine. This file runs in the caller's process, so it does no arithmetic. */
 
 import { type ChildProcess, fork } from 'node:child_process';
+import os from 'node:os';
 
 import { sweepAbandoned } from '../checkpoint/output/staging';
 import type { EngineApi, EngineSettings, Jobs, Queries } from '../protocol/engine';
@@ -78,6 +79,7 @@ class EngineProcess {
       env: { ...process.env, ELECTRON_RUN_AS_NODE: '1' },
       stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
     });
+    if (settings.inBackground) lowerPriority(this.child);
     this.child.stderr?.on(
       'data',
       (text: Buffer) => (this.lastWords = (this.lastWords + text.toString()).slice(-2000)),
@@ -109,5 +111,13 @@ class EngineProcess {
       `The engine stopped unexpectedly (${said ? `${how}: ${said}` : how}), and no file was changed. ` +
         'The usual cause is running out of memory: close other programs and try again.',
     );
+  }
+}
+
+function lowerPriority({ pid }: ChildProcess): void {
+  try {
+    if (pid) os.setPriority(pid, os.constants.priority.PRIORITY_BELOW_NORMAL);
+  } catch {
+    // It has gone already, or the editor's own priority is lower still.
   }
 }

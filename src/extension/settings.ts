@@ -6,5 +6,9 @@ export const SECTION = 'quantlens';
 
 export function readSettings(): EngineSettings {
   const settings = vscode.workspace.getConfiguration(SECTION);
-  return { device: settings.get('device', 'auto'), threads: settings.get<number>('threads', 0) || undefined };
+  return {
+    inBackground: true,
+    device: settings.get('device', 'auto'),
+    threads: settings.get<number>('threads', 0) || undefined,
+  };
 }

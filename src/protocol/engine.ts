@@ -37,6 +37,8 @@ export interface EngineSettings {
   threads?: number;
   memoryBytes?: number;
   seed?: number;
+  /** Gives way to other programs, such as the editor. */
+  inBackground?: boolean;
 }
 
 /** Answered quickly, by a process that stays. */

@@ -50,3 +50,9 @@ export function parseSize(text: string): number | undefined {
 
 export const sizeChange = (before: number, after: number): string =>
   `${formatBytes(after)}, ${Math.round((100 * after) / before)}% of ${formatBytes(before)}`;
+
+/** "0.0064 ± 0.0004": to the digit that its standard error leaves worth reading. */
+export function formatEstimate(value: number, error: number): string {
+  const decimals = Math.min(8, Math.max(0, Math.ceil(0.3 - Math.log10(error || value || 1))));
+  return `${value.toFixed(decimals)} ± ${error.toFixed(decimals)}`;
+}

@@ -1,11 +1,13 @@
-import { cpSync, readFileSync } from 'node:fs';
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { cpSync } from 'node:fs';
 import path from 'node:path';
 
 import { median } from 'd3';
 
 import { needEditor } from '../../scripts/system.mjs';
 import { Editor } from '../support/editor.mjs';
-import { bf16, put, saveTensors } from '../support/files.mjs';
+import { bf16, put, readJson, saveTensors } from '../support/files.mjs';
 import { normals, saveSparseLlama } from '../support/synthetic.mjs';
 import { show } from './measure.mjs';
 import { LLAMA_70B } from './opening.mjs';
@@ -46,7 +48,8 @@ export async function editor({ model, folder }) {
   };
   const editor = await Editor.start({ fill, install: false, env: { STALL_FILES: folder } });
   try {
-    const probe = editor.runInHost(path.join(import.meta.dirname, 'stall-probe.cjs'));
+    const script = path.join(import.meta.dirname, 'stall-probe.cjs');
+    const probes = [editor.runInHost(script), once(fork(script, { env: { STALL_FILES: folder } }), 'exit')];
     await editor.file('large.safetensors').waitFor();
     // VS Code's own start-up is not ours to measure.
     await editor.page.waitForTimeout(10_000);
@@ -75,13 +78,11 @@ export async function editor({ model, folder }) {
     await editor.view('ql-histogram');
 
     put(path.join(folder, 'stop'), '');
-    await probe;
-    show(
-      'Longest stall of the extension host',
-      Number(readFileSync(path.join(folder, 'longest'), 'utf8')),
-      'ms',
-      ['at most', 50],
-    );
+    await Promise.all(probes);
+    const [host, idle] = ['host', 'idle'].map((name) => readJson(path.join(folder, name)));
+    show('Longest stall of the extension host', host.stall, 'ms', ['at most', 50]);
+    show('  the longest that it was busy', host.busy, 'ms');
+    show('  the longest stall of an idle Node process beside it', idle.stall, 'ms');
   } finally {
     await editor.stop();
   }

@@ -71,7 +71,7 @@ export class CurveChart extends Figure {
     ).range([0, width]);
     const y = scaleOf(
       picture.y,
-      points.map((point) => point.y),
+      points.flatMap((point) => [point.y, point.y + point.error]),
     ).range([height, 0]);
     this.project = (point) => [MARGIN.left + x(point.x), MARGIN.top + y(point.y)];
 

@@ -1,8 +1,7 @@
 import { html, nothing, type TemplateResult } from 'lit';
 
 import type { CandidateScore } from '../../src/protocol/jobs';
-import { formatBits, formatBytes, formatPercent } from '../../src/protocol/wording';
-import { significant } from '../charts/numbers';
+import { formatBits, formatBytes, formatEstimate, formatPercent } from '../../src/protocol/wording';
 import { host } from '../host';
 import { iconButton } from '../parts/states';
 import type { Entry, Scoreboard } from './scoreboard';
@@ -38,7 +37,7 @@ const COLUMNS: Column[] = [
     title: 'KL',
     hint: "How far its predictions lie from the original's, in nats per token, with the standard error",
     needsText: true,
-    text: ({ kl = NaN, klError = NaN }) => `${significant(kl)} ± ${significant(klError, 1)}`,
+    text: ({ kl = NaN, klError = NaN }) => formatEstimate(kl, klError),
   },
   {
     title: 'Perplexity',

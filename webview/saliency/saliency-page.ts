@@ -30,7 +30,7 @@ import { firstToShow } from '../tensor/first';
 import type { PaneSpec } from '../tensor/pane';
 
 const TABS = [
-  { key: 'weights', label: 'Weights', hint: 'Which weights matter, beside what rounding does to them' },
+  { key: 'weights', label: 'Saliency', hint: 'Which weights matter, beside what rounding does to them' },
   { key: 'activations', label: 'Activations', hint: "The tensor's input, by token and channel" },
   { key: 'blame', label: 'Blame', hint: 'The KL that Fisher predicts, against the KL measured' },
 ] as const;

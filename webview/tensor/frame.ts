@@ -26,7 +26,7 @@ export function drawAxes(
   addAxis(
     plot,
     axisBottom(centred(x))
-      .tickValues(indices(x, width / 80))
+      .tickValues(indices(x, width / 80).filter((index) => centred(x)(index) < width - 12))
       .tickFormat(integer),
     height,
   );
