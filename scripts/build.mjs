@@ -1,6 +1,15 @@
 /** Installs what is missing, then builds the addon and the bundles into `dist`. */
 
-import { copyFileSync, existsSync, mkdirSync, readFileSync, renameSync, statSync } from 'node:fs';
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { createRequire } from 'node:module';
 import path from 'node:path';
 
 import { findProgram, main, root, run, StepError } from './shell.mjs';
@@ -48,7 +57,13 @@ async function bundle() {
   /** @type {import('esbuild').BuildOptions} */
   const common = { absWorkingDir: root, outdir: dist, bundle: true, logLevel: 'warning' };
   /** @type {import('esbuild').BuildOptions} */
-  const node = { ...common, platform: 'node', target: 'node20', external: ['vscode'] };
+  const node = {
+    ...common,
+    platform: 'node',
+    target: 'node20',
+    mainFields: ['module', 'main'],
+    external: ['vscode'],
+  };
   await Promise.all([
     esbuild.build({
       ...node,
@@ -72,11 +87,29 @@ async function bundle() {
   ]);
 }
 
+/** The editor completes recipes from this. It is made of the schema that the engine checks them with. */
+async function writeRecipeSchema() {
+  const esbuild = await import('esbuild');
+  const outfile = path.join(root, '.cache/schema/recipe.cjs');
+  await esbuild.build({
+    absWorkingDir: root,
+    entryPoints: ['src/methods/recipes/schema.ts'],
+    outfile,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+  });
+  writeFileSync(
+    path.join(dist, 'recipe.schema.json'),
+    JSON.stringify(createRequire(import.meta.url)(outfile).recipeJsonSchema()),
+  );
+}
+
 export async function build() {
   mkdirSync(dist, { recursive: true });
   installPackages();
   buildAddon();
-  await bundle();
+  await Promise.all([bundle(), writeRecipeSchema()]);
 }
 
 /** Packs what is built, and gives the path of the .vsix. */

@@ -108,3 +108,24 @@ function installEditor() {
   writeFileSync(marker, '');
   return true;
 }
+
+/** llama.cpp, ready built. It is kept out of package.json, where it would bring its GPU builds along. */
+const LLAMA_VERSION = '3.21.1';
+export const LLAMA_FOLDER = path.join(root, '.cache', `node-llama-cpp@${LLAMA_VERSION}`);
+
+export function needLlama() {
+  const marker = path.join(LLAMA_FOLDER, 'installed');
+  if (existsSync(marker)) return undefined;
+  mkdirSync(LLAMA_FOLDER, { recursive: true });
+  writeFileSync(path.join(LLAMA_FOLDER, 'package.json'), '{"private":true}');
+  const system = `${process.platform}-${process.arch}`
+    .replace('win32', 'win')
+    .replace('darwin-arm64', 'mac-arm64-metal')
+    .replace('darwin', 'mac');
+  const packages = ['node-llama-cpp', `@node-llama-cpp/${system}`].map((name) => `${name}@${LLAMA_VERSION}`);
+  const flags = ['--ignore-scripts', '--omit=optional', '--loglevel=error', `--prefix=${LLAMA_FOLDER}`];
+  if (!succeeds('npm', ['install', ...flags, ...packages], { cwd: LLAMA_FOLDER }))
+    return `${packages.join(' and ')} could not be installed from npm`;
+  writeFileSync(marker, '');
+  return undefined;
+}

@@ -6,7 +6,7 @@ import path from 'node:path';
 
 import { build, packageExtension } from './build.mjs';
 import { root, succeeds } from './shell.mjs';
-import { needEditor, needGpu, needRustComponent } from './system.mjs';
+import { needEditor, needGpu, needLlama, needRustComponent } from './system.mjs';
 
 const native = path.join(root, 'native');
 const tally = { passed: 0, failed: 0, skipped: 0 };
@@ -98,6 +98,7 @@ async function runAll() {
     process.env.QUANTLENS_SKIP_GPU = '1';
   }
   step('unit tests', vitest('unit'));
+  step('tests in llama.cpp', vitest('llama'), needLlama());
   step('package tests', vitest('package'));
   process.env.QUANTLENS_VSIX = packageExtension();
   step('tests in VS Code', vitest('editor'), needEditor());

@@ -20,7 +20,7 @@ async function start(): Promise<void> {
   const page = await host.call('page', undefined);
   const model = await host.call('inspect', { path: page.path });
   const pages = {
-    inspector: html`<ql-inspector class="page" .model=${model}></ql-inspector>`,
+    inspector: html`<ql-inspector class="page" .model=${model} .place=${page}></ql-inspector>`,
     compare: html`<ql-compare class="page" .model=${model} .requested=${page.candidates}></ql-compare>`,
     saliency: html`<ql-saliency
       class="page"

@@ -107,6 +107,12 @@ pub fn rank(value: f32) -> i32 {
     bits ^ ((bits >> 31) & i32::MAX)
 }
 
+/// Ranking is its own inverse.
+#[inline(always)]
+pub fn unrank(ranked: i32) -> f32 {
+    f32::from_bits(rank(f32::from_bits(ranked as u32)) as u32)
+}
+
 /// Equal bins from `low` to `high`. Finite values beyond them fall into the end bins.
 #[derive(Clone, Copy)]
 pub struct Bins {
@@ -185,6 +191,8 @@ pub trait Device: Sync {
         let mut slice = self.zeros(shape, x.kind())?;
         self.copy(x, &mut slice, Transfer { shape, from: corner, to: (0, 0) }).map(|()| slice)
     }
+    /// The same elements in the same order, as another shape.
+    fn reshape(&'static self, x: &Tensor, shape: Shape) -> Result<Tensor>;
     fn transpose(&'static self, x: &Tensor) -> Result<Tensor>;
     fn combine(&'static self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor>;
 
@@ -194,6 +202,10 @@ pub trait Device: Sync {
 
     fn product(&'static self, a: Factor, b: Factor) -> Result<Tensor>;
     fn add_product(&self, sum: &mut Tensor, a: Factor, b: Factor) -> Result<()>;
+    /// Adds xᵀ x to a symmetric sum.
+    fn add_gram(&self, sum: &mut Tensor, x: &Tensor) -> Result<()> {
+        self.add_product(sum, Factor { tensor: x, transposed: true }, Factor { tensor: x, transposed: false })
+    }
     fn attend(&'static self, inputs: AttentionInputs) -> Result<Tensor>;
     /// The gradients of q, k and v.
     fn attend_backward(&'static self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]>;

@@ -1,11 +1,12 @@
 /** What the inputs of the linear layers look like. Weights that share an input share its figures. */
 
 import type { Hooks } from '../model/forward';
+import { weightOf } from '../model/stages';
 import { countTokens, finalStates, loadHead, type Network, type Pace, type Sequence } from '../model/stream';
 import { scatterRows, stackRows } from '../tensor/algebra';
 import { owning, scoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
-import { COLUMN, ROW, Tensor } from '../tensor/tensor';
+import { COLUMN, ROW, type Tensor } from '../tensor/tensor';
 
 /** The rows of an input's `channels`. */
 export const CHANNEL_FIGURES = ['max', 'mean', 'meanSquare', 'kurtosis'] as const;
@@ -40,12 +41,10 @@ export async function observeInputs(
     afterLayer: () => gatherer.deliver(),
   });
   using head = await loadHead(network);
-  // Only the head's input is wanted, so its product is skipped.
-  const recall: Hooks['recall'] = (step, compute) =>
-    compute(step === network.architecture.head ? Tensor.of([0]) : undefined);
-  finals.forEach((x, index) =>
-    scoped(() => void head.decoder({ ...gatherer.hooks(index), recall }).logits(x)),
-  );
+  finals.forEach((x, index) => {
+    const hooks = gatherer.hooks(index);
+    scoped(() => void hooks.input?.([weightOf(network.architecture.head)], head.decoder(hooks).headInput(x)));
+  });
   await gatherer.deliver();
 }
 
@@ -67,7 +66,7 @@ class Gatherer implements Disposable {
       input: (weights, x, tokens) => {
         const key = weights.join();
         this.inputs.set(key, { weights, tokens: (this.inputs.get(key)?.tokens ?? 0) + x.shape.rows });
-        if (this.job.quantity === 'hessian') this.sums.addProduct(key, x, x);
+        if (this.job.quantity === 'hessian') this.sums.addGram(key, x);
         else scoped(() => this.addFigures(key, x, sequence, tokens));
         return x;
       },

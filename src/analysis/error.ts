@@ -1,6 +1,7 @@
 /** How far quantized weights lie from their originals. */
 
 import { bands, type Matrix } from '../tensor/matrix';
+import type { Tensor } from '../tensor/tensor';
 
 /** Norms, which add up across tensors as the sides of a right triangle do. */
 export interface WeightError {
@@ -22,6 +23,11 @@ export function relativeError({ errorNorm, originalNorm }: WeightError): number 
   return errorNorm === 0 ? 0 : errorNorm / originalNorm;
 }
 
+export function measureDifference(values: Tensor, original: Tensor): WeightError {
+  using error = values.subtract(original);
+  return { errorNorm: error.reduce('norm'), originalNorm: original.reduce('norm') };
+}
+
 export async function measureError(
   values: Matrix,
   original: Matrix,
@@ -30,8 +36,7 @@ export async function measureError(
   let total = NO_ERROR;
   for await (const { band, rows } of bands(original, { signal })) {
     using quantized = await values.read(rows);
-    using error = quantized.subtract(band);
-    total = addErrors(total, { errorNorm: error.reduce('norm'), originalNorm: band.reduce('norm') });
+    total = addErrors(total, measureDifference(quantized, band));
   }
   return total;
 }

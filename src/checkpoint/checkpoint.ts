@@ -1,11 +1,14 @@
 /** What every container and layout is read into. */
 
+import type { Rotation } from '../formats/basis';
+import type { Format } from '../formats/format';
 import type { PartOutline, QuantizedWeight } from '../formats/quantized';
 import { area, type Shape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Matrix } from '../tensor/matrix';
 import type { Dtype } from './containers/dtypes';
 import type { Entry } from './containers/entry';
+import type { GgufValue } from './containers/gguf/values';
 
 export type Json = Record<string, unknown>;
 
@@ -14,6 +17,9 @@ export interface Outline {
   name: string;
   shape: Shape;
   parts: readonly PartOutline[];
+  rotations?: readonly Rotation[];
+  /** How its input is rounded. With `isStatic`, calibration has fixed the scale. */
+  input?: { format: Format; isStatic: boolean };
 }
 
 interface Stored {
@@ -28,15 +34,25 @@ export interface DenseWeight extends Stored {
   kind: 'dense';
   dtype: Dtype;
   values: Matrix;
+  /** Whether its entry's bytes can be copied into a safetensors file as they are. */
+  isVerbatim?: boolean;
 }
 
 /** Codes, scales and zero points, joined under the name of the weight they stand for. */
 export interface PackedWeight extends Stored, Outline {
   kind: 'packed';
   load(): Promise<QuantizedWeight>;
+  /** For a layout in which some rows can be read without the rest. */
+  values?: Matrix;
 }
 
 export type Weight = DenseWeight | PackedWeight;
+
+/** Tokenizer, templates, generation settings, model code and the licence. */
+export interface Companions {
+  names: string[];
+  read(name: string): Promise<Uint8Array | undefined>;
+}
 
 export interface Checkpoint {
   name: string;
@@ -46,7 +62,14 @@ export interface Checkpoint {
   folder?: string;
   files: { path: string; bytes: number }[];
   config?: Json;
+  companions: Companions;
   metadata: Record<string, string>;
+  /** The metadata of a GGUF file. */
+  gguf?: Map<string, GgufValue>;
+  /** The format that keys and values are cached in. */
+  kv?: Format;
+  /** Whether scales were moved between neighbouring tensors, so that none is near its original alone. */
+  isFolded?: boolean;
   layout: string;
   weights: Weight[];
   /** Whatever could be read is in `weights`, even if some of these are errors. */
@@ -69,6 +92,13 @@ export interface OpenWeight extends Disposable {
 export async function openWeight(weight: Weight): Promise<OpenWeight> {
   if (weight.kind === 'packed') return openQuantized(await weight.load());
   return { values: weight.values, [Symbol.dispose]: () => undefined };
+}
+
+/** For a caller that needs no codes, and so may be spared loading them all. */
+export function openValues(weight: Weight): Promise<OpenWeight> {
+  return weight.values
+    ? Promise.resolve({ values: weight.values, [Symbol.dispose]: () => undefined })
+    : openWeight(weight);
 }
 
 export function openQuantized(quantized: QuantizedWeight): OpenWeight {

@@ -7,7 +7,6 @@ import { badInput, report } from '../protocol/errors';
 import type { Json } from './checkpoint';
 import { describeImpostor } from './containers/impostors';
 
-const LARGEST_JSON_BYTES = 200e6;
 const LARGEST_TEXT_BYTES = 200e6;
 /** One read or write may move less than 2 GiB. */
 const LARGEST_TRANSFER = 2 ** 30;
@@ -136,9 +135,12 @@ export const isJsonObject = (value: unknown): value is Json =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
 export async function readJson(file: string): Promise<Json> {
-  if (((await statIfPresent(file))?.size ?? 0) > LARGEST_JSON_BYTES)
+  if (((await statIfPresent(file))?.size ?? 0) > LARGEST_TEXT_BYTES)
     throw badInput(`${file} is too large to be a model's JSON file.`);
-  const bytes = await explained('read', file, () => readFile(file));
+  return parseJson(await explained('read', file, () => readFile(file)), file);
+}
+
+export function parseJson(bytes: Uint8Array, file: string): Json {
   try {
     const value = parsePythonJson(decodeText(bytes));
     if (isJsonObject(value)) return value;

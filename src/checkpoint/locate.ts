@@ -1,19 +1,32 @@
 /** From whatever path the user gives to the files of one checkpoint. */
 
-import { readdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import path from 'node:path';
 
 import { badInput } from '../protocol/errors';
 import { someOf } from '../protocol/wording';
-import { explained, isJsonObject, readJson, statIfPresent } from './files';
+import { isJsonObject, parseJson, statIfPresent } from './files';
+import { asHubPath, hubAddress } from './hub/address';
+import { cachedCopy } from './hub/repository';
+import { listFolder, measure, readSmallFile } from './sources';
 
 export const SINGLE_FILE = 'model.safetensors';
 export const INDEX_FILE = 'model.safetensors.index.json';
 
-export const isSafetensors = (name: string): boolean => /\.safetensors$/i.test(name);
-export const isIndex = (name: string): boolean => /\.safetensors\.index\.json$/i.test(name);
+/** In order of preference: the name that transformers looks for, and what else may hold weights. */
+const KINDS = [
+  { standard: SINGLE_FILE, files: /\.safetensors$/i },
+  {
+    standard: 'pytorch_model.bin',
+    files: /^(?!training_args|optimizer|scheduler|scaler|rng_state).*\.(bin|pt|pth)$/i,
+  },
+  { files: /^(?!mmproj|.*imatrix\.).*\.gguf$/i },
+];
 
-const SHARD = /^(.*)-(\d{1,5})-of-(\d{1,5})(\.safetensors)$/i;
+const isIndex = (name: string): boolean => /\.(safetensors|bin)\.index\.json$/i.test(name);
+export const isGguf = (name: string): boolean => /\.gguf$/i.test(name);
+
+const SHARD = /^(.*)-(\d{1,5})-of-(\d{1,5})(\.\w+)$/i;
 const CACHED_SNAPSHOT = /models--([^/\\]+)[/\\]snapshots[/\\][^/\\]+$/;
 
 export interface Location {
@@ -26,61 +39,77 @@ export interface Location {
   files: Map<string, string[]>;
 }
 
+/** A model of the Hub that its cache holds whole is opened there. */
 export async function locate(given: string): Promise<Location> {
-  const target = path.resolve(given);
-  const stats = await statIfPresent(target);
-  if (!stats)
-    throw badInput(`${target} does not exist. Give a model folder, a .safetensors file or an index.`);
-  if (stats.isDirectory()) return locateFolder(await enterCache(target));
-  if (!stats.isFile()) throw badInput(`${target} is not a regular file. Save it to disk first.`);
+  const location = await locateAsGiven(given);
+  const addresses = [...location.files.keys()].flatMap((file) => hubAddress(file) ?? []);
+  const [first, ...others] = await Promise.all(addresses.map(cachedCopy));
+  return first && others.every(Boolean) ? locateAsGiven(first) : location;
+}
+
+export async function locateAsGiven(given: string): Promise<Location> {
+  const target = asHubPath(given) ?? path.resolve(given);
+  const found = await measure(target);
+  if (found === undefined)
+    throw badInput(
+      `${target} does not exist. Give a model folder, a safetensors, GGUF or PyTorch file, an index, or a Hub id.`,
+    );
+  if (found === 'folder') return locateFolder(await enterCache(target));
 
   const [folder, name] = [path.dirname(target), path.basename(target)];
   if (name === 'config.json') return locateFolder(folder);
   const names = await listFolder(folder);
   const files = await filesWith(folder, name, names);
-  const mainModel = mainEntry(names);
-  const hasConfig = names.includes('config.json');
-  const isMain =
-    mainModel &&
-    (mainModel === name || (await filesWith(folder, mainModel, names).catch(() => undefined))?.has(target));
-  return isMain && (hasConfig || files.size > 1)
-    ? inFolder(folder, files)
-    : { name: name.replace(/\.safetensors.*$/i, ''), path: target, files };
+  const isTheirs = async (entry: string): Promise<boolean> =>
+    entry === name || !!(await filesWith(folder, entry, names).catch(() => undefined))?.has(target);
+  for (const [main, ...others] of KINDS.map((kind) => entriesOf(kind, names))) {
+    const belongs = !isGguf(name) && (names.includes('config.json') || files.size > 1);
+    if (belongs && main && others.length === 0 && (await isTheirs(main))) return inFolder(folder, files);
+  }
+  return {
+    name: name.replace(SHARD, '$1').replace(/\.(safetensors|gguf|bin|pth?)(\.index\.json)?$/i, ''),
+    path: target,
+    files,
+  };
+}
+
+/** The checkpoints that a folder offers, each by one of its files. */
+export async function checkpointsIn(folder: string): Promise<string[]> {
+  const names = await listFolder(folder);
+  return KINDS.map((kind) => entriesOf(kind, names)).find(({ length }) => length > 0) ?? [];
 }
 
 async function locateFolder(folder: string): Promise<Location> {
-  const names = await listFolder(folder);
-  const main = mainEntry(names);
-  if (main) return inFolder(folder, await filesWith(folder, main, names));
-  const candidates = names.filter(isSafetensors);
-  if (candidates.length > 0)
-    throw badInput(`${folder} holds several checkpoints (${someOf(candidates)}). Choose one of the files.`);
-  const others = names.filter((name) => /\.(bin|pt|pth|gguf)$/i.test(name));
-  const advice =
-    others.length > 0
-      ? `Quantlens cannot read ${someOf(others)}; download the safetensors release.`
-      : 'Choose the folder that holds the weights.';
-  throw badInput(`${folder} holds no .safetensors file. ${advice}`);
+  const [main, ...others] = await checkpointsIn(folder);
+  if (!main)
+    throw badInput(
+      `${folder} holds no safetensors, GGUF or PyTorch file. Choose the folder that holds the weights.`,
+    );
+  if (others.length > 0)
+    throw badInput(
+      `${folder} holds several checkpoints (${someOf([main, ...others])}). Choose one of the files.`,
+    );
+  return isGguf(main)
+    ? locateAsGiven(path.join(folder, main))
+    : inFolder(folder, await filesWith(folder, main, await listFolder(folder)));
 }
 
 function inFolder(folder: string, files: Location['files']): Location {
-  const name = CACHED_SNAPSHOT.exec(folder)?.[1]?.replaceAll('--', '/') ?? path.basename(folder);
+  const name =
+    CACHED_SNAPSHOT.exec(folder)?.[1]?.replaceAll('--', '/') ??
+    (folder.startsWith('hf:') ? folder.slice(3) : path.basename(folder));
   return { name, path: folder, folder, files };
 }
 
-async function listFolder(folder: string): Promise<string[]> {
-  // Dot files are hidden for a reason: macOS leaves "._model.safetensors" on other disks.
-  return (await explained('read', folder, () => readdir(folder)))
-    .filter((name) => !name.startsWith('.'))
-    .sort();
-}
-
-/** The file that stands for a folder's model, chosen as transformers does, or else the only one. */
-function mainEntry(names: string[]): string | undefined {
-  const standard = [SINGLE_FILE, INDEX_FILE].find((name) => names.includes(name));
-  const [indexes, files] = [names.filter(isIndex), names.filter(isSafetensors)];
-  const models = new Set(files.map((name) => name.replace(SHARD, '$1')));
-  return standard ?? (indexes.length === 1 ? indexes[0] : models.size === 1 ? files[0] : undefined);
+/** The file that transformers would choose; failing that, one for each model. */
+function entriesOf({ standard, files: pattern }: (typeof KINDS)[number], names: string[]): string[] {
+  const chosen = standard && [standard, `${standard}.index.json`].find((name) => names.includes(name));
+  const indexes = names.filter((name) => isIndex(name) && pattern.test(name.replace(/\.index\.json$/i, '')));
+  const files = names.filter((name) => pattern.test(name));
+  if (chosen) return [chosen];
+  return indexes.length === 1
+    ? indexes
+    : files.filter((name, index) => name.replace(SHARD, '$1') !== files[index - 1]?.replace(SHARD, '$1'));
 }
 
 /** All the files of the checkpoint that `name` belongs to. */
@@ -100,7 +129,7 @@ async function filesWith(folder: string, name: string, names: string[]): Promise
 }
 
 async function readIndex(index: string): Promise<Location['files']> {
-  const { weight_map: weightMap } = await readJson(index);
+  const { weight_map: weightMap } = parseJson((await readSmallFile(index)) ?? Buffer.alloc(0), index);
   const pairs = Object.entries(isJsonObject(weightMap) ? weightMap : {});
   if (pairs.length === 0)
     throw badInput(`${index} has no "weight_map" that names the shards. Download it again.`);

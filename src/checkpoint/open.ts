@@ -6,12 +6,18 @@ import { badInput, Failure } from '../protocol/errors';
 import { matrixShape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import { plural, someOf } from '../protocol/wording';
-import type { Checkpoint, DenseWeight, Json } from './checkpoint';
+import { transposeMatrix } from '../tensor/matrix';
+import type { Checkpoint, Companions, DenseWeight, Json } from './checkpoint';
+import { readContainer } from './containers';
+import type { Container } from './containers/container';
 import { type Entry, entryValues } from './containers/entry';
-import { type Container, readSafetensors } from './containers/safetensors/reader';
-import { readJson, statIfPresent } from './files';
+import { isJsonObject, parseJson } from './files';
 import { readLayout } from './layouts';
 import { locate } from './locate';
+import { listFolder, measure, readSmallFile } from './sources';
+
+const COMPANION =
+  /^(tokenizer.*|.*\.(model|tiktoken|jinja|py)|(special_tokens_map|added_tokens|chat_template|tekken|(generation|(video_)?(pre)?processor)_config)\.json|vocab\.(json|txt)|merges\.txt|licen[cs]e.*|notice.*)$/i;
 
 export async function openCheckpoint(given: string): Promise<Checkpoint> {
   const { files, ...location } = await locate(given);
@@ -27,7 +33,10 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     if (container) containers.push(container);
   }
   if (containers.length === 0) throw badInput(problems[0]?.message ?? `${given} holds no tensors.`);
-  const config = location.folder ? await readConfig(location.folder).catch(tolerate) : undefined;
+  const gguf = containers[0]?.values;
+  const folder = gguf ? undefined : location.folder;
+  const config = await readDocument(folder, 'config.json').catch(tolerate);
+  const quantization = await findQuantization(folder, config).catch(tolerate);
 
   const entries = new Map<string, Entry>();
   for (const entry of containers.flatMap((container) => container.entries)) {
@@ -36,33 +45,38 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     if (twin) problems.push({ severity: 'error', message, tensor: entry.name });
     else entries.set(entry.name, entry);
   }
+  dropTiedHead(entries);
 
   const {
-    weights: packed,
+    weights: found,
     problems: layoutProblems,
     ...layout
-  } = await readLayout({ path: location.path, containers, entries, config });
-  const claimed = new Set(packed.flatMap((weight) => weight.entries));
+  } = await readLayout({ path: location.path, containers, entries, quantization });
+  const claimed = new Set(found.flatMap((weight) => weight.entries));
   const dense = [...entries.values()].filter((entry) => !claimed.has(entry)).map(denseWeight);
   const { compare } = new Intl.Collator('en', { numeric: true });
   return {
     ...location,
     ...layout,
+    folder,
     config,
+    gguf,
+    companions: await companionsIn(folder),
     files: containers.map(({ path, bytes }) => ({ path, bytes })),
     metadata: Object.fromEntries(containers.flatMap((container) => Object.entries(container.metadata))),
-    weights: [...packed, ...dense].sort((a, b) => compare(a.name, b.name)),
+    weights: [...found, ...dense].sort((a, b) => compare(a.name, b.name)),
     problems: [...problems, ...containers.flatMap((container) => container.problems), ...layoutProblems],
   };
 }
 
 async function readShard(file: string, expected: string[]): Promise<Container> {
-  if (!(await statIfPresent(file))) {
+  const size = await measure(file);
+  if (typeof size !== 'number') {
     const holding =
       expected.length > 0 ? ` It holds ${plural(expected.length, 'tensor')}: ${someOf(expected)}.` : '';
     throw badInput(`${file} is missing.${holding} Download it into that folder.`);
   }
-  const container = await readSafetensors(file);
+  const container = await readContainer(file, size);
   const present = new Set(container.entries.map((entry) => entry.name));
   const absent = expected.filter((name) => !present.has(name));
   if (absent.length > 0) {
@@ -72,13 +86,48 @@ async function readShard(file: string, expected: string[]): Promise<Container> {
   return container;
 }
 
-async function readConfig(folder: string): Promise<Json | undefined> {
-  const file = path.join(folder, 'config.json');
-  return (await statIfPresent(file)) && readJson(file);
+async function readDocument(folder: string | undefined, name: string): Promise<Json | undefined> {
+  const bytes = folder ? await readSmallFile(path.join(folder, name)) : undefined;
+  return bytes && parseJson(bytes, path.join(folder ?? '', name));
+}
+
+/** Tools have put their settings in many places. */
+async function findQuantization(folder: string | undefined, config: Json = {}): Promise<Json | undefined> {
+  const {
+    quantization_config: usual,
+    compression_config: old,
+    quantization: mlx,
+    text_config: text,
+  } = config;
+  const declared = [mlx, usual, old, isJsonObject(text) && text.quantization_config].find(isJsonObject);
+  if (declared) return declared;
+  const gptq = await readDocument(folder, 'quantize_config.json');
+  if (gptq) return { quant_method: 'gptq', ...gptq };
+  const { quantization: modelopt } = (await readDocument(folder, 'hf_quant_config.json')) ?? {};
+  return isJsonObject(modelopt) ? { quant_method: 'modelopt', ...modelopt } : undefined;
+}
+
+async function companionsIn(folder?: string): Promise<Companions> {
+  const names = folder ? (await listFolder(folder)).filter((name) => COMPANION.test(name)) : [];
+  return {
+    names,
+    read: async (name) =>
+      folder && names.includes(name) ? readSmallFile(path.join(folder, name)) : undefined,
+  };
+}
+
+/** A state dict lists a tied head, though it stores the numbers once. */
+function dropTiedHead(entries: Map<string, Entry>): void {
+  const head = entries.get('lm_head.weight');
+  const isTwin = (other: Entry): boolean =>
+    other !== head && other.file === head?.file && other.offset === head.offset && other.bytes === head.bytes;
+  if (head && [...entries.values()].some(isTwin)) entries.delete(head.name);
 }
 
 function denseWeight(entry: Entry): DenseWeight {
-  const { name, dtype, dimensions } = entry;
+  const { name, dtype, isTransposed } = entry;
+  const dimensions = isTransposed ? entry.dimensions.toReversed() : entry.dimensions;
+  const values = isTransposed ? transposeMatrix(entryValues(entry)) : entryValues(entry);
   return {
     kind: 'dense',
     name,
@@ -86,6 +135,7 @@ function denseWeight(entry: Entry): DenseWeight {
     dimensions,
     shape: matrixShape(dimensions),
     entries: [entry],
-    values: entryValues(entry),
+    values,
+    isVerbatim: !isTransposed,
   };
 }

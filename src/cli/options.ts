@@ -19,7 +19,7 @@ export function addCommonOptions(program: Command): Command {
     .addOption(new Option('--device <name>', 'where to compute').choices(DEVICE_CHOICES).default('auto'))
     .option('--threads <count>', 'CPU threads (default: all)', wholeNumber(1, 1024))
     .option('--memory <size>', 'refuse a job that needs more, such as 4GB', size)
-    .option('--seed <number>', 'for anything random; kept in the recipe', wholeNumber(0, 2 ** 32 - 1));
+    .option('--seed <number>', 'for anything random; kept in the record', wholeNumber(0, 2 ** 32 - 1));
 }
 
 export const toSettings = ({ device, threads, memory, seed }: CommonOptions): EngineSettings => ({
@@ -47,7 +47,7 @@ export function positive(text: string): number {
 
 export const CHECKPOINT = [
   '<checkpoint>',
-  'a model folder, a .safetensors file, a shard or an index',
+  'a model folder; a safetensors, GGUF or PyTorch file; an index; a Hub id',
 ] as const;
 export const FORCE = ['--force', 'replace what is already there'] as const;
 export const SKIP_UNFIT = [

@@ -3,16 +3,11 @@
 import { Argument, Command, Option } from 'commander';
 
 import { description, version } from '../../package.json';
+import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
-import {
-  CATALOGUES,
-  DEFAULT_FORMAT,
-  DENSE_DTYPES,
-  type DequantizeRequest,
-  type Destination,
-  type Recipe,
-} from '../protocol/jobs';
-import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, SKIP_UNFIT } from './options';
+import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest, type Destination } from '../protocol/jobs';
+import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE } from './options';
+import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
 import * as reports from './reports';
 import { addRunningCommands } from './running';
 import { Session } from './session';
@@ -48,24 +43,34 @@ export function buildProgram(engineScript: string): Command {
       failOnErrors(inspection);
     });
 
-  program
-    .command('quantize')
+  addRecipeOptions(program.command('quantize'))
     .description('write a smaller model')
-    .argument(...CHECKPOINT)
-    .requiredOption('--out <folder>', 'where to write it')
-    .option('--format <format>', 'name[:option=value,...]', DEFAULT_FORMAT)
-    .option('--method <method>', 'how to fit the format', 'rtn')
-    .option(...SKIP_UNFIT)
+    .argument('[checkpoint]', `${CHECKPOINT[1]} (default: the recipe's model)`)
+    .option('--out <path>', "a .gguf file or a folder to write (default: the recipe's out)")
     .option('--dry-run', 'print the plan and write nothing')
     .option(...FORCE)
-    .action(async (path: string, { dryRun, ...options }: Recipe & Destination & { dryRun?: boolean }) => {
-      using session = start();
-      if (!dryRun)
-        return session.print(await session.run('quantize', { path, ...options }), reports.quantizedLines);
-      const plan = await session.engine.ask('plan', { path, ...options });
-      session.print(plan, reports.planLines);
-      failOnErrors(plan);
-    });
+    .action(
+      async (
+        given: string | undefined,
+        { dryRun, force, out: asked, ...recipe }: RecipeOptions & Partial<Destination> & { dryRun?: boolean },
+      ) => {
+        using session = start();
+        const named =
+          recipe.recipe && !(given && asked)
+            ? await session.engine.ask('recipe', { file: recipe.recipe })
+            : {};
+        const [path, out] = [given ?? named.model, asked ?? named.out];
+        if (!path || !out)
+          throw badUsage(
+            `Give ${path ? '--out' : 'a checkpoint'}, or a --recipe that names ${path ? 'an "out"' : 'a "model"'}.`,
+          );
+        const request = { ...toRecipe(recipe), path, out, force };
+        if (!dryRun) return session.print(await session.run('quantize', request), reports.quantizedLines);
+        const plan = await session.engine.ask('plan', request);
+        session.print(plan, reports.planLines);
+        failOnErrors(plan);
+      },
+    );
 
   program
     .command('dequantize')
@@ -77,6 +82,15 @@ export function buildProgram(engineScript: string): Command {
     .action(async (path: string, options: Omit<DequantizeRequest, 'path'>) => {
       using session = start();
       session.print(await session.run('dequantize', { path, ...options }), reports.dequantizedLines);
+    });
+
+  program
+    .command('download')
+    .description('fetch a model of the Hub into its cache; run it again to resume')
+    .argument('<id>', 'owner/name[@revision], or hf:owner/name/file.gguf')
+    .action(async (path: string) => {
+      using session = start();
+      session.print(await session.run('download', { path }), ({ path: copy }) => [copy]);
     });
 
   addRunningCommands(program, start);

@@ -19,6 +19,7 @@ import {
   formatEstimate,
   formatPercent,
   formatShape,
+  formatWait,
   plural,
   sizeChange,
 } from '../protocol/wording';
@@ -64,15 +65,20 @@ function planSummary(plan: Plan): string[] {
     `  Bits     ${formatBits(plan.bitsPerWeight)} per quantized weight`,
     `  Size     ${sizeChange(plan.sourceBytes, plan.bytes)}`,
     `  Layout   ${plan.layout}, for ${plan.runtimes}`,
+    ...(plan.calibration ? [`  Text     ${plan.calibration}`] : []),
   ];
 }
 
 export const planLines = (plan: Plan): string[] => [
-  ...table(plan.tensors, [...TENSOR_COLUMNS, { title: 'Kept because', cell: ({ kept }) => kept ?? '' }]),
+  ...table(plan.tensors, [
+    ...TENSOR_COLUMNS,
+    { title: 'Because', cell: ({ kept, notes }) => kept ?? notes?.join('; ') ?? '' },
+  ]),
   '',
   `Plan for ${plan.out}`,
   ...planSummary(plan),
   `  Memory   about ${formatBytes(plan.memoryBytes)}`,
+  ...(plan.seconds ? [`  Time     ${formatWait(plan.seconds)}`] : []),
 ];
 
 export const quantizedLines = (result: QuantizeResult): string[] => [

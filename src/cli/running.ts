@@ -4,6 +4,7 @@ import { type Command, Option } from 'commander';
 
 import { badUsage } from '../protocol/errors';
 import type { CompareRequest, TrainRequest } from '../protocol/jobs';
+import type { RecipeRequest } from '../protocol/recipe';
 import { type BlameRequest, GRAINS, LABELS, type SaliencyRequest } from '../protocol/saliency';
 import {
   addLengthOptions,
@@ -19,7 +20,13 @@ import * as reports from './reports';
 import type { Session } from './session';
 
 type CompareOptions = LengthOptions &
-  Pick<CompareRequest, 'skipUnfit' | 'activations' | 'kv'> & { format?: string[]; text?: string | true };
+  Pick<CompareRequest, 'skipUnfit' | 'activations' | 'kv'> & {
+    format?: string[];
+    recipe?: string[];
+    method?: string[];
+    calibration?: string;
+    text?: string | true;
+  };
 type StudyOptions = LengthOptions &
   Pick<SaliencyRequest, 'labels'> & { format?: string; calibration?: string };
 
@@ -50,6 +57,9 @@ export function addRunningCommands(program: Command, start: () => Session): void
     .argument('<reference>', 'the original model')
     .argument('[checkpoints...]', 'quantized copies of it')
     .option('--format <format>', 'a format to try; may be repeated', repeated)
+    .option('--method <method>', 'a method to try on each format; may be repeated', repeated)
+    .option('--recipe <file>', 'a recipe to try; may be repeated', repeated)
+    .option('--calibration <file>', 'the text that those methods are calibrated on')
     .option('--text [file]', 'run the models and measure KL (default: on the bundled evaluation text)')
     .option('--activations <format>', 'round the inputs of the quantized layers too')
     .option('--kv <format>', 'round keys and values too')
@@ -58,9 +68,29 @@ export function addRunningCommands(program: Command, start: () => Session): void
       async (
         reference: string,
         paths: string[],
-        { format: formats = [], text: file, sequences, length, ...options }: CompareOptions,
+        {
+          format: formats = [],
+          method: methods = [],
+          recipe: recipes = [],
+          calibration,
+          text: file,
+          sequences,
+          length,
+          ...options
+        }: CompareOptions,
       ) => {
-        const candidates = [...paths.map((path) => ({ path })), ...formats.map((format) => ({ format }))];
+        const orOne = (names: string[]): (string | undefined)[] => (names.length > 0 ? names : [undefined]);
+        const tried = orOne(formats).flatMap((format) =>
+          orOne(methods).flatMap((method) => ((format ?? method) ? { format, method } : [])),
+        );
+        const recipeOf = (fields: RecipeRequest): RecipeRequest => ({
+          ...fields,
+          calibration: calibration ? { file: calibration } : undefined,
+        });
+        const candidates = [
+          ...paths.map((path) => ({ path })),
+          ...[...tried, ...recipes.map((recipe) => ({ recipe }))].map(recipeOf),
+        ];
         if (candidates.length === 0)
           throw badUsage(
             'There is nothing to compare. Add a checkpoint, or a format such as --format nvfp4.',

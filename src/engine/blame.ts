@@ -23,7 +23,7 @@ export async function blame(
   settings: EngineSettings,
   call: Call<BlameProgress>,
 ): Promise<BlameResult> {
-  const inquiry = await prepareInquiry({ ...request, metric: FISHER_ERROR.name }, settings);
+  const inquiry = await prepareInquiry({ ...request, metric: FISHER_ERROR.name }, settings, call);
   const { network, contender } = inquiry;
   const suspects = lineUp(inquiry, request.measure ?? 'tensor');
   const text =

@@ -1,7 +1,8 @@
 /** Measures formats and checkpoints against one reference, with one ruler. */
 
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../analysis/error';
-import { openWeight, sumBytes } from '../checkpoint/checkpoint';
+import { openValues, sumBytes } from '../checkpoint/checkpoint';
+import { readRecord } from '../checkpoint/output/record';
 import { countTokens } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
@@ -10,12 +11,10 @@ import type { CandidateScore, CompareRequest, Comparison } from '../protocol/job
 import { type Contender, enlist } from './contenders';
 import { bitsPer, countParameters, type Model, type ModelWeight, openWholeModel } from './model';
 import { type JobCall, Meter } from './progress';
+import { ROUNDING_COST } from './quantize';
 import { Evaluation } from './running/evaluation';
 import { spareMemory } from './running/memory';
 import { runnable } from './running/network';
-
-/** Rounding and measuring a weight takes about as long as running this many tokens through it. */
-const ROUNDING_COST = 500;
 
 interface Measured extends WeightError {
   weight: ModelWeight;
@@ -30,21 +29,20 @@ export async function compare(
   const reference = await openWholeModel(request.reference);
   const contenders: Contender[] = [];
   for (const candidate of request.candidates)
-    contenders.push(await enlist(reference, candidate, settings, request.skipUnfit));
+    contenders.push(await enlist(reference, candidate, settings, call, request.skipUnfit));
 
   const network = request.text && runnable(reference);
   const evaluation = network && (await Evaluation.prepare(network, request.text ?? {}));
   const comparison: Comparison = {
     reference: { name: reference.name, bytes: sumBytes(reference.files) },
     candidates: [],
-    problems: [],
+    problems: contenders.flatMap(({ problems }) => problems),
   };
   if (evaluation) {
     spareMemory(network, evaluation.text.sequences, settings);
     comparison.tokens = countTokens(evaluation.text.sequences);
     comparison.problems.push(...evaluation.text.problems);
-    for (const contender of contenders)
-      comparison.problems.push(...(await evaluation.vet(contender, request)));
+    for (const contender of contenders) await evaluation.vet(contender, request);
   }
 
   const weights = contenders.flatMap((contender) => measuredBy(reference, contender));
@@ -59,7 +57,11 @@ export async function compare(
     comparison.candidates.push({
       ...score,
       ...run?.divergence,
-      byToken: request.byToken ? run?.report() : undefined,
+      path: contender.model?.path,
+      ...(request.byToken && {
+        byToken: run?.report(),
+        pictures: contender.model && (await readRecord(contender.model))?.pictures,
+      }),
     });
   }
   return comparison;
@@ -72,7 +74,7 @@ async function measureWeights(reference: Model, contender: Contender, meter: Met
   const measured: Measured[] = [];
   for (const weight of measuredBy(reference, contender)) {
     meter.advance(ROUNDING_COST * area(weight.shape), weight.name);
-    using original = await openWeight(weight);
+    using original = await openValues(weight);
     using opened = await contender.open(weight);
     const error = await measureError(opened.values, original.values, meter.signal);
     if (!Number.isFinite(error.errorNorm)) {

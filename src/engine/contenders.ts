@@ -1,88 +1,130 @@
 /** A candidate for comparison with a reference, whether it exists on disk or not. */
 
-import { type OpenWeight, openWeight, sumBytes } from '../checkpoint/checkpoint';
-import { nameFormat, parseFormat } from '../formats/names';
-import { methodNamed } from '../methods/presets';
+import path from 'node:path';
+
+import { openValues, type OpenWeight, sumBytes } from '../checkpoint/checkpoint';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
-import type { Candidate } from '../protocol/jobs';
-import { assign } from './assignment';
-import { digestOf } from './cache/digest';
-import { formatChoices } from './catalogues';
-import {
-  counterpart,
-  isTarget,
-  type Model,
-  type ModelWeight,
-  openWholeModel,
-  refuseOnErrors,
-  weightNamed,
-} from './model';
-import { estimateMemory, memoryProblems } from './plan';
+import type { Problem } from '../protocol/inspection';
+import type { Candidate, Container } from '../protocol/jobs';
+import type { RecipeRequest } from '../protocol/recipe';
+import { nameCandidate } from '../protocol/wording';
+import { counterpart, findCounterpart, isFolded, refold, through } from './alignment';
+import { digestFile, digestOf } from './cache/digest';
+import { keyOf, remember } from './cache/store';
+import { isTarget, type Model, type ModelWeight, nameParts, openWholeModel, refuseOnErrors } from './model';
+import { type Design, design } from './planning/plan';
+import { memoryProblems, roundingMemory } from './planning/resources';
+import { containerFor, resolveRequest } from './planning/scheme';
+import type { JobCall } from './progress';
+import { quantize } from './quantize';
 import { Rounder } from './rounding';
+import { bundledText } from './running/text';
 
 export interface Contender {
   name: string;
   bytes: number;
-  /** The stored size of each tensor that is measured. */
+  /** The stored size of each tensor that is measured, by its name in the reference. */
   tensorBytes: Map<string, number>;
-  /** Its own checkpoint, or else the format that it gives the reference. */
-  source: Model | Rounder;
-  /** Its version of one of those tensors of the reference. */
+  /** Its own checkpoint. Without one, it is a recipe that is applied on the fly. */
+  model?: Model;
+  recipe?: unknown;
+  problems: Problem[];
+  /** Its version of one of those tensors, in the reference's terms. */
   open(weight: ModelWeight): Promise<OpenWeight>;
 }
 
 export async function enlist(
   reference: Model,
-  candidate: Candidate | undefined,
+  candidate: Candidate = {},
   settings: EngineSettings,
+  call: JobCall,
   skipUnfit?: boolean,
 ): Promise<Contender> {
-  if (candidate && 'path' in candidate) return stored(reference, await openWholeModel(candidate.path));
-  return trial(
-    reference,
-    candidate?.format ?? formatChoices(reference)[0]?.format ?? 'uint4',
-    settings,
-    skipUnfit,
-  );
+  if ('path' in candidate) return stored(reference, await openWholeModel(candidate.path));
+  const request = { ...candidate, skipUnfit: candidate.skipUnfit ?? skipUnfit };
+  const resolved = await resolveRequest(request);
+  const container = containerFor(reference, resolved);
+  const designed = await design(reference, resolved, container);
+  refuseOnErrors([
+    ...designed.problems,
+    ...memoryProblems(reference, roundingMemory(designed.items), settings),
+  ]);
+  const { calibration, method, activations, kv, format } = designed.scheme;
+  const name = nameCandidate({
+    ...candidate,
+    format:
+      candidate.format ??
+      [...new Set(designed.items.flatMap(({ outline }) => (outline ? nameParts(outline.parts) : [])))][0] ??
+      format,
+  });
+  const isPlain = !calibration && !activations && !kv && method.transforms.length === 0;
+  return isPlain
+    ? trial(name, designed)
+    : { ...(await stored(reference, await made(designed, request, container, settings, call))), name };
 }
 
 /** For cache keys. */
-export async function identify({ source }: Contender, signal: AbortSignal): Promise<string> {
-  return source instanceof Rounder ? nameFormat(source.format) : digestOf(source, signal);
+export async function identify({ model, recipe }: Contender, signal: AbortSignal): Promise<unknown> {
+  return model ? await digestOf(model, signal) : recipe;
 }
 
-/** A format is measured at the size that `quantize` would write. */
-function trial(reference: Model, name: string, settings: EngineSettings, skipUnfit?: boolean): Contender {
-  const rounder = new Rounder(reference, parseFormat(name), methodNamed());
-  const assignment = assign(reference, rounder.format, skipUnfit);
-  refuseOnErrors([
-    ...assignment.problems,
-    ...memoryProblems(reference, estimateMemory(assignment, rounder.format), settings),
-  ]);
+/** It is measured at the size that `quantize` would write. */
+function trial(name: string, { items, output, scheme }: Design): Contender {
+  const rounder = new Rounder(items, scheme.method);
+  const tensorBytes = new Map(
+    items.filter(({ kept }) => !kept).map((item) => [item.weight.name, output.bytesOf(item)]),
+  );
   return {
     name,
-    bytes: sumBytes(assignment.shards),
-    tensorBytes: new Map(assignment.quantized.map(({ weight, entries }) => [weight.name, sumBytes(entries)])),
-    source: rounder,
+    bytes: output.bytes,
+    tensorBytes,
+    recipe: scheme.recipe,
+    problems: [],
     open: (weight) => rounder.open(weight),
   };
 }
 
+/** A recipe that runs the model is run once, into the cache. */
+async function made(
+  { model, scheme: { recipe } }: Design,
+  request: RecipeRequest,
+  container: Container,
+  settings: EngineSettings,
+  call: JobCall,
+): Promise<Model> {
+  const text = await digestFile(recipe.calibration?.file ?? bundledText('calibration'), call.signal);
+  const name = container === 'gguf' ? 'result.gguf' : 'result';
+  const { shelf } = await remember(
+    keyOf('result', await digestOf(model, call.signal), recipe, text, settings.seed),
+    async ({ folder }) => {
+      await quantize({ ...request, path: model.path, out: path.join(folder, name) }, settings, call);
+    },
+  );
+  return openWholeModel(path.join(shelf.folder, name));
+}
+
 /** A checkpoint with nothing packed is measured on the tensors that `quantize` would take. */
-function stored(reference: Model, model: Model): Contender {
-  const packed = model.weights.filter(({ kind }) => kind === 'packed');
-  const targets = reference.weights
-    .filter((weight) => isTarget(reference, weight))
-    .map(({ name }) => weightNamed(model, name));
+async function stored(reference: Model, model: Model): Promise<Contender> {
+  const targets = reference.weights.filter((weight) => isTarget(reference, weight));
+  for (const weight of targets) counterpart(model, weight, reference);
+  const packed = reference.weights.filter((weight) => findCounterpart(model, weight, reference)?.isQuantized);
   const measured = packed.length > 0 ? packed : targets;
   if (measured.length === 0) throw badInput(`${reference.path} has no matrix of floats to compare.`);
-  for (const weight of measured) counterpart(reference, weight, model);
+  const folded = await isFolded(model, reference);
+  const message = `${model.path} has scales folded into neighbouring tensors, as AWQ leaves them. Its error is what remains once each row and column is scaled back.`;
   return {
     name: model.name,
     bytes: sumBytes(model.files),
-    tensorBytes: new Map(measured.map(({ name, entries }) => [name, sumBytes(entries)])),
-    source: model,
-    open: ({ name }) => openWeight(weightNamed(model, name)),
+    tensorBytes: new Map(
+      measured.map((weight) => [weight.name, counterpart(model, weight, reference).bytes]),
+    ),
+    model,
+    problems: folded ? [{ severity: 'warning', message }] : [],
+    async open(weight) {
+      const opened = await openValues(counterpart(model, weight, reference).weight);
+      using original = folded && weight.role ? await openValues(weight) : undefined;
+      return original ? through(opened, await refold(original.values, opened.values, 'folded')) : opened;
+    },
   };
 }

@@ -7,10 +7,10 @@ import { checkDestination } from '../checkpoint/output/destination';
 import { planShards, writeFolder } from '../checkpoint/output/folder';
 import { badInput } from '../protocol/errors';
 import type { DequantizeRequest, DequantizeResult } from '../protocol/jobs';
-import { holdsFloats, openWholeModel } from './model';
-import { summarizeItem } from './plan';
+import { holdsFloats, inFolder, openWholeModel } from './model';
+import { summarizeItem } from './planning/plan';
 import { type JobCall, Meter } from './progress';
-import { storedDimensions, writeUnquantized } from './unquantized';
+import { storedDimensions, unquantizedConfig, writeUnquantized } from './unquantized';
 
 const DENSE: Record<DequantizeRequest['dtype'], { dtype: Dtype; inConfig: string }> = {
   f32: { dtype: 'F32', inConfig: 'float32' },
@@ -22,10 +22,21 @@ const DENSE: Record<DequantizeRequest['dtype'], { dtype: Dtype; inConfig: string
 export async function dequantize(request: DequantizeRequest, call: JobCall): Promise<DequantizeResult> {
   const model = await openWholeModel(request.path);
   const dense = DENSE[request.dtype];
-  const items = model.weights.map((weight) => {
-    const dtype = weight.kind === 'packed' || holdsFloats(weight) ? dense.dtype : weight.dtype;
-    return { weight, dtype, entries: [specify(weight.name, dtype, storedDimensions(weight))] };
-  });
+  // The rope factors of a GGUF have gone into its config.
+  const weights = model.weights.filter(
+    ({ name }) => !(model.gguf && model.config && name.startsWith('rope_')),
+  );
+  const items = weights
+    .map((weight) => inFolder(model, weight))
+    .map((weight) => {
+      const dtype = weight.kind === 'packed' || holdsFloats(weight) ? dense.dtype : weight.dtype;
+      return {
+        weight,
+        name: weight.name,
+        dtype,
+        entries: [specify(weight.name, dtype, storedDimensions(weight))],
+      };
+    });
   const shards = planShards(items);
   const destination = { ...request, out: path.resolve(request.out) };
   const { obstacle } = await checkDestination(destination, model, sumBytes(shards));
@@ -36,19 +47,21 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
     destination,
     {
       shards,
-      writeItem({ weight, dtype }, file) {
-        meter.begin(weight);
-        return writeUnquantized(weight, dtype, file, call.signal);
+      async fill(files) {
+        for (const { weight, dtype } of items) {
+          meter.begin(weight);
+          await writeUnquantized(weight, dtype, files, call.signal);
+        }
       },
       documents: () => ({ 'config.json': model.config && denseConfig(model.config, dense.inConfig) }),
-      companionsFrom: model.folder,
+      companions: model.companions,
     },
     call.signal,
   );
   return {
     out: destination.out,
     bytes: sumBytes(shards),
-    tensors: items.map(summarizeItem),
+    tensors: items.map((item) => summarizeItem(item, sumBytes(item.entries))),
     problems: model.problems,
   };
 }
@@ -56,8 +69,7 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
 /** Older releases of transformers call the key `torch_dtype`. */
 function denseConfig(config: Json, dtype: string): Json {
   return {
-    ...config,
-    quantization_config: undefined,
+    ...unquantizedConfig(config),
     dtype,
     torch_dtype: 'torch_dtype' in config ? dtype : undefined,
   };

@@ -1,18 +1,26 @@
-import path from 'node:path';
-
 import { type Json, sumBytes } from '../checkpoint/checkpoint';
+import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { isJsonObject, statIfPresent } from '../checkpoint/files';
+import { isRemote } from '../checkpoint/hub/address';
 import { readRecord } from '../checkpoint/output/record';
+import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
-import { bitsPer, countParameters, type Model, summarizeWeight } from './model';
+import { plural } from '../protocol/wording';
+import { bitsPer, countParameters, type Model, openModel, summarizeWeight } from './model';
 
 const LONGEST_VALUE = 2000;
+/** A longer array is shown only on request. */
+const LONGEST_ARRAY = 16;
+const MOST_ITEMS = 200;
 
 export async function inspect(model: Model): Promise<Inspection> {
-  const tensors = model.weights.map(summarizeWeight);
-  const parameters = countParameters(model.weights);
-  const record = model.folder ? await readRecord(model.folder) : undefined;
-  const original = record && path.resolve(model.path, record.source);
+  const record = await readRecord(model);
+  const notes = new Map(record?.tensors.map(({ name, notes }) => [name, notes]));
+  const tensors = model.listed.map((weight) => ({
+    ...summarizeWeight(weight),
+    notes: notes.get(weight.name),
+  }));
+  const [parameters, original] = [countParameters(model.listed), record?.source];
   return {
     name: model.name,
     path: model.path,
@@ -23,7 +31,17 @@ export async function inspect(model: Model): Promise<Inspection> {
     bitsPerWeight: bitsPer(sumBytes(tensors), parameters),
     original: original && (await statIfPresent(original).catch(() => undefined)) && original,
     tensors,
-    metadata: flatten({ recipe: record?.recipe, config: model.config, header: model.metadata }),
+    file: model.files[0]?.path ?? model.path,
+    isRemote: isRemote(model.path),
+    metadata: [
+      ...flatten({
+        recipe: record?.recipe,
+        config: model.gguf ? undefined : model.config,
+        header: model.metadata,
+      }),
+      ...[...(model.gguf ?? [])].flatMap(([key, value]) => describe(key, value)),
+    ],
+    pictures: record?.pictures ?? [],
     problems: model.problems,
   };
 }
@@ -37,4 +55,27 @@ function flatten(object: Json, prefix = ''): Inspection['metadata'] {
       { key: prefix + key, value: text.length > LONGEST_VALUE ? `${text.slice(0, LONGEST_VALUE)}…` : text },
     ];
   });
+}
+
+function describe(key: string, value: GgufValue): Inspection['metadata'] {
+  const { length = 0 } = value;
+  return length > LONGEST_ARRAY
+    ? [{ key, value: plural(length, 'item'), length }]
+    : flatten({ [key]: value.decode() });
+}
+
+export async function listItems({
+  path,
+  key,
+  search,
+}: Queries['items']['input']): Promise<Queries['items']['output']> {
+  const all = [(await openModel(path)).gguf?.get(key)?.decode()]
+    .flat()
+    .map((item, index) => ({ index, text: String(item).slice(0, LONGEST_VALUE) }));
+  const wanted = search.toLowerCase();
+  const exact = all.filter(({ index, text }) => search && (String(index) === search || text === search));
+  return [...new Set([...exact, ...all.filter(({ text }) => text.toLowerCase().includes(wanted))])].slice(
+    0,
+    MOST_ITEMS,
+  );
 }

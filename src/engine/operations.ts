@@ -1,44 +1,57 @@
-/** The table of everything the engine does. */
+/** The table of everything the engine does. Each operation is loaded when first called, so that a listing starts quickly. */
 
+import path from 'node:path';
+
+import { asHubPath } from '../checkpoint/hub/address';
+import { checkpointsIn } from '../checkpoint/locate';
+import { measure } from '../checkpoint/sources';
 import type { EngineApi, EngineSettings } from '../protocol/engine';
 import type { Handlers } from '../protocol/rpc';
 import { useDevice } from '../tensor/device';
-import { blame } from './blame';
-import { formatChoices, LISTS } from './catalogues';
-import { check } from './check';
-import { compare } from './compare';
-import { dequantize } from './dequantize';
-import { inspect } from './inspect';
+import { inspect, listItems } from './inspect';
 import { openModel, openWholeModel } from './model';
-import { prepare } from './plan';
-import { quantize } from './quantize';
-import { saliency } from './saliency';
-import { survey } from './survey';
-import { train } from './train';
-import { Viewer } from './viewer/viewer';
+import type { Viewer } from './viewer/viewer';
 
 const VIEWER_MEMORY = 2 ** 29;
 
 export function operations(settings: EngineSettings): Handlers<EngineApi> {
   useDevice(settings);
-  const viewer = new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity));
+  let opened: Promise<Viewer> | undefined;
+  const viewer = (): Promise<Viewer> =>
+    (opened ??= import('./viewer/viewer').then(
+      ({ Viewer }) => new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity)),
+    ));
   return {
-    inspect: async ({ path }) => inspect(await openModel(path)),
-    plan: async (request) => (await prepare(request, settings)).plan,
-    choices: async ({ path }) => formatChoices(await openWholeModel(path)),
-    list: ({ catalogue }) => Promise.resolve(LISTS[catalogue]()),
-    tile: (request, { signal }) => viewer.tile(request, signal),
-    detail: (request, { signal }) => viewer.detail(request, signal),
-    input: (request) => viewer.input(request),
-    probe: (request, { signal }) => viewer.probe(request, signal),
+    inspect: async (request) => inspect(await openModel(request.path)),
+    items: listItems,
+    async checkpoints(request) {
+      const given = asHubPath(request.path) ?? request.path;
+      const names = (await measure(given)) === 'folder' ? await checkpointsIn(given) : [];
+      return names.length > 1 ? names.map((name) => path.join(given, name)) : [given];
+    },
+    recipe: async ({ file }) => (await import('./planning/scheme')).readRecipeFile(file),
+    plan: async (request) => (await (await import('./planning/plan')).prepare(request, settings)).plan,
+    choices: async (request) =>
+      (await import('./planning/choices')).formatChoices(await openWholeModel(request.path)),
+    methods: async (request) => (await import('./planning/choices')).methodChoices(request),
+    async container(request) {
+      const { containerFor, resolveRequest } = await import('./planning/scheme');
+      return containerFor(await openModel(request.path), await resolveRequest(request));
+    },
+    list: async ({ catalogue }) => (await import('./catalogues')).LISTS[catalogue](),
+    tile: async (request, { signal }) => (await viewer()).tile(request, signal),
+    detail: async (request, { signal }) => (await viewer()).detail(request, signal),
+    input: async (request) => (await viewer()).input(request),
+    probe: async (request, { signal }) => (await viewer()).probe(request, signal),
 
-    check: async ({ path }, call) => check(await openModel(path), call),
-    survey,
-    quantize: (request, call) => quantize(request, settings, call),
-    dequantize,
-    saliency: (request, call) => saliency(request, settings, call),
-    blame: (request, call) => blame(request, settings, call),
-    train: (request, call) => train(request, settings, call),
-    compare: (request, call) => compare(request, settings, call),
+    check: async (request, call) => (await import('./survey')).check(request, call),
+    survey: async (request, call) => (await import('./survey')).survey(request, call),
+    quantize: async (request, call) => (await import('./quantize')).quantize(request, settings, call),
+    dequantize: async (request, call) => (await import('./dequantize')).dequantize(request, call),
+    download: async (request, call) => (await import('./download')).download(request, call),
+    saliency: async (request, call) => (await import('./saliency')).saliency(request, settings, call),
+    blame: async (request, call) => (await import('./blame')).blame(request, settings, call),
+    train: async (request, call) => (await import('./train')).train(request, settings, call),
+    compare: async (request, call) => (await import('./compare')).compare(request, settings, call),
   };
 }

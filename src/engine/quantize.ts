@@ -2,20 +2,26 @@ import path from 'node:path';
 
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../analysis/error';
 import { summarize } from '../analysis/statistics';
-import type { Json } from '../checkpoint/checkpoint';
-import type { SafetensorsWriter } from '../checkpoint/containers/safetensors/writer';
-import { writeFolder } from '../checkpoint/output/folder';
-import { type JobRecord, RECORD_FILE, RECORD_VERSION } from '../checkpoint/output/record';
+import { type JobRecord, RECORD_VERSION } from '../checkpoint/output/record';
 import type { EngineSettings } from '../protocol/engine';
+import { area } from '../protocol/geometry';
+import type { Problem } from '../protocol/inspection';
 import type { PlannedTensor, QuantizeRequest, QuantizeResult } from '../protocol/jobs';
+import type { Picture } from '../protocol/pictures';
+import { RECIPE_VERSION } from '../protocol/recipe';
+import { plural, someOf } from '../protocol/wording';
 import { held } from '../tensor/matrix';
-import type { Assigned } from './assignment';
-import { nonFiniteProblem } from './check';
+import { gatherImportance, walkInto } from './calibrating';
+import { nonFiniteProblem } from './checks/values';
 import { holdsFloats, refuseOnErrors } from './model';
-import { prepare, type Prepared } from './plan';
+import type { Item } from './planning/allotment';
+import type { Sink } from './planning/output';
+import { prepare, type Prepared } from './planning/plan';
 import { type JobCall, Meter } from './progress';
 import { loadFinite, Rounder } from './rounding';
-import { writeUnquantized } from './unquantized';
+
+/** Rounding and measuring a weight takes about as long as running this many tokens through it. */
+export const ROUNDING_COST = 500;
 
 export async function quantize(
   request: QuantizeRequest,
@@ -23,86 +29,115 @@ export async function quantize(
   call: JobCall,
 ): Promise<QuantizeResult> {
   const prepared = await prepare(request, settings);
-  const { plan, model, format, method, assignment } = prepared;
+  const { plan, scheme, items, output } = prepared;
   refuseOnErrors(plan.problems);
-
-  const rounder = new Rounder(model, format, method);
-  const meter = Meter.over(model.weights, call);
-  const errors = new Map<string, WeightError>();
-  const problems = [...plan.problems];
-
-  async function writeQuantized({ weight, entries }: Assigned, file: SafetensorsWriter): Promise<void> {
-    using values = await loadFinite(weight);
-    using quantized = await rounder.round(weight, values);
-    errors.set(weight.name, await measureError(quantized.values(), held(values), call.signal));
-    const stored = assignment.layout.serialize(quantized);
-    entries.forEach(({ name }, index) => file.append(name, stored[index] ?? new Uint8Array()));
-  }
-
-  async function writeKept({ weight }: Assigned, file: SafetensorsWriter): Promise<void> {
-    // Only a warning, since a stored attention mask holds infinities by design.
-    const found =
-      weight.kind === 'dense' &&
-      holdsFloats(weight) &&
-      (await summarize(weight.values, call.signal)).nonFinite;
-    if (found) problems.push({ ...nonFiniteProblem(weight, found), severity: 'warning' });
-    await writeUnquantized(weight, weight.kind === 'dense' ? weight.dtype : 'F32', file, call.signal);
-  }
-
-  const measured = (): PlannedTensor[] =>
-    plan.tensors.map((tensor) => {
-      const error = errors.get(tensor.name);
-      return { ...tensor, relativeError: error && relativeError(error) };
-    });
-
-  await writeFolder(
-    { ...request, out: plan.out },
-    {
-      shards: assignment.shards,
-      writeItem(item, file) {
-        meter.begin(item.weight);
-        return item.outline ? writeQuantized(item, file) : writeKept(item, file);
-      },
-      documents: () => ({
-        'config.json': configOf(prepared),
-        [RECORD_FILE]: recordOf(prepared, request, settings, measured()),
-      }),
-      companionsFrom: model.folder,
-    },
-    call.signal,
+  const rest = items.filter(({ weight }) => scheme.calibration !== 'walk' || !weight.role);
+  const meter = new Meter(
+    prepared.calibrationWork + ROUNDING_COST * rest.reduce((sum, { weight }) => sum + area(weight.shape), 0),
+    call,
   );
+  const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
+
+  const fill = async (sink: Sink): Promise<JobRecord> => {
+    const walked = scheme.calibration === 'walk' ? await walkInto(sink, prepared, meter) : undefined;
+    const rounder = new Rounder(
+      items,
+      scheme.method,
+      scheme.calibration === 'importance' ? await gatherImportance(prepared, settings, meter) : undefined,
+    );
+    const errors = new Map(walked?.errors);
+    for (const item of items.filter((own) => !errors.has(own))) {
+      meter.advance(ROUNDING_COST * area(item.weight.shape), item.name);
+      errors.set(item, await writeItem(item, rounder, sink, result.problems, call.signal));
+    }
+    const notes = items.map((item) => walked?.notes.get(item) ?? []);
+    result.tensors = plan.tensors.map((tensor, index) =>
+      withOutcome(tensor, items[index] && errors.get(items[index]), notes[index]),
+    );
+    result.relativeError = relativeError(
+      [...errors.values()].filter((error) => !!error).reduce(addErrors, NO_ERROR),
+    );
+    result.problems.push(...noteProblems(items, notes));
+    return recordOf(prepared, settings, result.tensors, walked?.pictures);
+  };
+  await output.write({ ...request, out: plan.out }, fill, call.signal);
+  return result;
+}
+
+async function writeItem(
+  item: Item,
+  rounder: Rounder,
+  sink: Sink,
+  problems: Problem[],
+  signal: AbortSignal,
+): Promise<WeightError | undefined> {
+  const { weight, outline, kept } = item;
+  if (outline) {
+    using values = await loadFinite(weight);
+    using quantized = await rounder.round(weight, outline, values);
+    sink.quantized(item, quantized);
+    return await measureError(quantized.values(), held(values), signal);
+  }
+  // Only a warning, since a stored attention mask holds infinities by design.
+  const found =
+    weight.kind === 'dense' && holdsFloats(weight) && (await summarize(weight.values, signal)).nonFinite;
+  if (found) problems.push({ ...nonFiniteProblem(weight, found), severity: 'warning' });
+  await sink.dense(item);
+  using narrowed = kept || !weight.values ? undefined : await rounder.open(weight);
+  return narrowed && weight.values && (await measureError(narrowed.values, weight.values, signal));
+}
+
+function withOutcome(
+  tensor: PlannedTensor,
+  error: WeightError | undefined,
+  more: string[] = [],
+): PlannedTensor {
+  const notes = [...(tensor.notes ?? []), ...more];
   return {
-    ...plan,
-    problems,
-    tensors: measured(),
-    relativeError: relativeError([...errors.values()].reduce(addErrors, NO_ERROR)),
+    ...tensor,
+    relativeError: error && relativeError(error),
+    notes: notes.length > 0 ? notes : undefined,
   };
 }
 
-function configOf({ model, assignment: { layout, items } }: Prepared): Json | undefined {
-  const outlines = items.flatMap(({ outline }) => outline ?? []);
-  const kept = items
-    .filter(({ weight, outline }) => !outline && weight.dimensions.length === 2)
-    .map(({ weight }) => weight.name);
-  return model.config && { ...model.config, quantization_config: layout.quantizationConfig(outlines, kept) };
+function noteProblems(items: Item[], notes: string[][]): Problem[] {
+  return [...new Set(notes.flat())].map((note) => {
+    const names = items.filter((_, index) => notes[index]?.includes(note)).map(({ name }) => name);
+    return {
+      severity: 'warning',
+      message: `For each of ${plural(names.length, 'tensor')} (${someOf(names)}): ${note}.`,
+      tensor: names[0],
+    };
+  });
 }
 
 function recordOf(
-  { plan, model }: Prepared,
-  { skipUnfit }: QuantizeRequest,
+  { plan, model, scheme }: Prepared,
   { seed }: EngineSettings,
   tensors: PlannedTensor[],
+  pictures?: Picture[],
 ): JobRecord {
+  const home = plan.layout === 'gguf' ? path.dirname(plan.out) : plan.out;
+  const relative = (file: string): string => path.relative(home, file).replaceAll(path.sep, '/');
+  const { calibration } = scheme.recipe;
   return {
     version: RECORD_VERSION,
-    source: path.relative(plan.out, model.path).replaceAll(path.sep, '/'),
-    recipe: { format: plan.format, method: plan.method, skipUnfit, seed },
-    tensors: tensors.map(({ name, format, bitsPerWeight, relativeError, kept }) => ({
+    source: relative(model.path),
+    recipe: {
+      version: RECIPE_VERSION,
+      ...scheme.recipe,
+      calibration: calibration && { ...calibration, file: calibration.file && relative(calibration.file) },
+    },
+    seed,
+    isFolded: scheme.method.transforms.some(({ scale }) => scale),
+    tensors: tensors.map(({ name, format, bitsPerWeight, relativeError, kept, notes }) => ({
       name,
       format,
       bitsPerWeight,
       relativeError,
       kept,
+      notes,
     })),
+    pictures,
   };
 }

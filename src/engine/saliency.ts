@@ -9,6 +9,7 @@ import { checkFileDestination } from '../checkpoint/output/destination';
 import { writeSingleFile } from '../checkpoint/output/file';
 import { countTokens } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
+import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { Call } from '../protocol/rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult, TensorSaliency } from '../protocol/saliency';
@@ -16,7 +17,7 @@ import { plural, someOf } from '../protocol/wording';
 import type { Matrix } from '../tensor/matrix';
 import { type Contender, enlist } from './contenders';
 import { countParameters, type Model, type ModelWeight, openWholeModel, weightNamed } from './model';
-import { Meter } from './progress';
+import { type JobCall, Meter } from './progress';
 import { runnable } from './running/network';
 import { openScores } from './running/scores';
 import { type Findings, runStudy, studyCost, type StudyRequest } from './running/studies';
@@ -35,7 +36,11 @@ export interface Inquiry extends StudyRequest {
   weights: ModelWeight[];
 }
 
-export async function prepareInquiry(request: SaliencyRequest, settings: EngineSettings): Promise<Inquiry> {
+export async function prepareInquiry(
+  request: SaliencyRequest,
+  settings: EngineSettings,
+  call: JobCall,
+): Promise<Inquiry> {
   const metric = metricNamed(request.metric);
   const model = await openWholeModel(request.path);
   const network = runnable(model);
@@ -47,7 +52,7 @@ export async function prepareInquiry(request: SaliencyRequest, settings: EngineS
     settings,
     study: metric.study,
     labels: request.labels ?? 'sampled',
-    contender: await enlist(model, request.candidate, settings),
+    contender: await enlist(model, request.candidate, settings, call),
     text: await loadText(network, 'calibration', request.calibration),
     weights: model.weights.filter((weight) => used.has(weight) && weight.dimensions.length === 2),
   };
@@ -111,10 +116,13 @@ export async function saliency(
   settings: EngineSettings,
   call: Call<SaliencyProgress>,
 ): Promise<SaliencyResult> {
-  const inquiry = await prepareInquiry(request, settings);
+  const inquiry = await prepareInquiry(request, settings, call);
   const { model, metric, text, weights } = inquiry;
   const out = request.out && path.resolve(request.out);
-  if (out) await checkFileDestination({ out, force: request.force }, model, 4 * countParameters(weights));
+  const { obstacle } = out
+    ? await checkFileDestination({ out, force: request.force }, model, 4 * countParameters(weights))
+    : {};
+  if (obstacle) throw badInput(obstacle);
 
   const meter = new Meter(inquiryCost(inquiry), call);
   const estimate = async (name: string, findings: Findings, progress: number): Promise<void> => {

@@ -1,12 +1,16 @@
-/** The figures of the model map. */
+/** Reads every value: for the figures of the model map, and for whatever is wrong. */
 
 import { measureError, relativeError } from '../analysis/error';
-import { summarize } from '../analysis/statistics';
+import { summarize, type Summary } from '../analysis/statistics';
 import { openWeight } from '../checkpoint/checkpoint';
-import type { TensorFigures } from '../protocol/inspection';
+import type { Inspection, Survey, TensorFigures } from '../protocol/inspection';
 import type { Subject } from '../protocol/view';
 import type { Matrix } from '../tensor/matrix';
-import { counterpart, holdsFloats, openModel, readableWeights } from './model';
+import { isFolded, openOriginal } from './alignment';
+import { labelProblems } from './checks/labels';
+import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './checks/values';
+import { inspect } from './inspect';
+import { holdsFloats, type Model, type ModelWeight, openModel, readableWeights, refuseRemote } from './model';
 import { type JobCall, Meter } from './progress';
 
 export async function measureFigures(
@@ -14,8 +18,9 @@ export async function measureFigures(
   values: Matrix,
   original: Matrix | undefined,
   signal: AbortSignal,
+  summary?: Summary,
 ): Promise<TensorFigures> {
-  const { rms, peak, nonFinite } = await summarize(values, signal);
+  const { rms, peak, nonFinite } = summary ?? (await summarize(values, signal));
   const error = original && relativeError(await measureError(values, original, signal));
   return {
     name,
@@ -26,21 +31,33 @@ export async function measureFigures(
   };
 }
 
-/** Tensors that cannot be read are left out; the inspection has said why. */
-export async function survey(subject: Omit<Subject, 'format'>, call: JobCall): Promise<TensorFigures[]> {
-  const model = await openModel(subject.path);
-  const reference = subject.original ? await openModel(subject.original) : undefined;
+export async function survey({ path, original }: Subject, call: JobCall): Promise<Survey> {
+  return surveyModel(await openModel(path), original ? await openModel(original) : undefined, call);
+}
+
+/** An inspection that has also read every value. */
+export async function check({ path }: { path: string }, call: JobCall): Promise<Inspection> {
+  const model = await openModel(path);
+  return { ...(await inspect(model)), problems: (await surveyModel(model, undefined, call)).problems };
+}
+
+/** Tensors that cannot be read are left out; the model's own problems say why. */
+async function surveyModel(model: Model, reference: Model | undefined, call: JobCall): Promise<Survey> {
+  refuseRemote(model);
   const weights = readableWeights(model).filter(holdsFloats);
-  const meter = Meter.over(weights, call);
-  const figures: TensorFigures[] = [];
+  const [meter, folded] = [Meter.over(weights, call), !!reference && (await isFolded(model, reference))];
+  const found: Survey = { figures: [], problems: [...model.problems, ...labelProblems(model)] };
+  const globalScales = new Map<ModelWeight, number>();
   for (const weight of weights) {
     meter.begin(weight);
     using opened = await openWeight(weight);
-    using original =
-      reference && weight.kind === 'packed'
-        ? await openWeight(counterpart(reference, weight, model))
-        : undefined;
-    figures.push(await measureFigures(weight.name, opened.values, original?.values, call.signal));
+    const { values, quantized } = opened;
+    using original = reference && quantized && (await openOriginal(reference, model, weight, values, folded));
+    const summary = await summarize(values, call.signal);
+    found.figures.push(await measureFigures(weight.name, values, original?.values, call.signal, summary));
+    if (summary.nonFinite) found.problems.push(nonFiniteProblem(weight, summary.nonFinite));
+    else if (quantized) found.problems.push(...(await codeProblems(model, weight, quantized, call.signal)));
+    if (quantized?.parts[0]?.globalScale) globalScales.set(weight, quantized.parts[0].globalScale);
   }
-  return figures;
+  return { ...found, problems: [...found.problems, ...fusedScaleProblems(globalScales)] };
 }

@@ -20,7 +20,7 @@ import { plural } from '../protocol/wording';
 import { scoped } from '../tensor/scope';
 import { learnTokenizer } from '../tensor/tokenizer';
 import { refuseOnErrors } from './model';
-import { BASE_MEMORY, memoryProblems } from './plan';
+import { BASE_MEMORY, memoryProblems } from './planning/resources';
 import { type JobCall, Meter } from './progress';
 
 const END_OF_TEXT = '<|endoftext|>';
@@ -96,13 +96,15 @@ export async function train(
     destination,
     {
       shards,
-      writeItem({ name, isTransposed }, file) {
-        const value = parameters.get(name);
-        if (value)
-          file.append(
-            name,
-            scoped(() => (isTransposed ? value.transpose() : value).toBytes('BF16')),
-          );
+      fill(files) {
+        for (const { name, isTransposed } of items) {
+          const value = parameters.get(name);
+          if (value)
+            files.append(
+              name,
+              scoped(() => (isTransposed ? value.transpose() : value).toBytes('BF16')),
+            );
+        }
       },
       documents: () => ({
         'config.json': { ...given, dtype: 'bfloat16' },
@@ -136,7 +138,7 @@ async function readCorpus(
     }
   }
   const json = learnTokenizer(texts, vocabulary, [END_OF_TEXT]);
-  const tokenizer = new Tokenizer({ path: 'the new tokenizer', json });
+  const tokenizer = new Tokenizer({ path: 'the new tokenizer', json: () => json });
   const tokens = Uint32Array.from(texts.flatMap((text) => tokenizer.encode(text + END_OF_TEXT)));
   if (tokens.length > length) return { json, tokens };
   throw badInput(

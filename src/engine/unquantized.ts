@@ -1,9 +1,9 @@
 /** Writing a weight as plain numbers. */
 
-import { openWeight } from '../checkpoint/checkpoint';
+import { type Json, openValues } from '../checkpoint/checkpoint';
 import { type Dtype, encodeBytes } from '../checkpoint/containers/dtypes';
 import { SPARE_BYTES, spareBuffer, withBytes } from '../checkpoint/containers/entry';
-import type { SafetensorsWriter } from '../checkpoint/containers/safetensors/writer';
+import type { Appender } from '../checkpoint/containers/writer';
 import { badInput } from '../protocol/errors';
 import { bands, held, type Matrix, pause, readAll } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
@@ -21,11 +21,11 @@ export const storedDimensions = ({ dimensions, role }: ModelWeight): number[] =>
 export async function writeUnquantized(
   weight: ModelWeight,
   dtype: Dtype,
-  file: SafetensorsWriter,
+  file: Appender,
   signal: AbortSignal,
 ): Promise<void> {
   const [entry] = weight.entries;
-  if (entry && weight.kind === 'dense' && weight.dtype === dtype) {
+  if (entry && weight.kind === 'dense' && weight.isVerbatim && weight.dtype === dtype) {
     for (let start = 0; start < entry.bytes; start += SPARE_BYTES) {
       await pause(signal);
       await withBytes(entry, { start, end: Math.min(start + SPARE_BYTES, entry.bytes) }, (bytes) =>
@@ -34,7 +34,7 @@ export async function writeUnquantized(
     }
     return;
   }
-  using opened = await openWeight(weight);
+  using opened = await openValues(weight);
   await writeMatrix(weight, opened.values, dtype, file, signal);
 }
 
@@ -43,7 +43,7 @@ export async function writeMatrix(
   weight: ModelWeight,
   values: Matrix,
   dtype: Dtype,
-  file: SafetensorsWriter,
+  file: Appender,
   signal: AbortSignal,
 ): Promise<void> {
   using whole = weight.role?.transposed ? await readAll(values) : undefined;
@@ -54,10 +54,16 @@ export async function writeMatrix(
   }
 }
 
-function refuseOverflow({ name, entries }: ModelWeight, band: Tensor): void {
+export function refuseOverflow({ name, entries }: ModelWeight, band: Tensor): void {
   const peak = Math.abs(scoped(() => band.finiteOr(0).reduce('extreme')));
   if (peak >= F16_OVERFLOW)
-    throw badInput(
-      `${name} in ${entries[0]?.file} reaches ${peak}, which F16 cannot hold. Use --dtype bf16 or f32.`,
-    );
+    throw badInput(`${name} in ${entries[0]?.file} reaches ${peak}, which F16 cannot hold. Use bf16 or f32.`);
 }
+
+/** Without what any tool has said about quantization. */
+export const unquantizedConfig = (config: Json): Json => ({
+  ...config,
+  quantization_config: undefined,
+  quantization: undefined,
+  compression_config: undefined,
+});

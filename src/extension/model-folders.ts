@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import * as vscode from 'vscode';
 
-const WEIGHTS = '**/*.{safetensors,SAFETENSORS}';
+const WEIGHTS = '**/{*.safetensors,*.SAFETENSORS,*.gguf,*.GGUF,pytorch_model*.bin}';
 const MOST_FILES = 5000;
 const SETTLE_MS = 300;
 
@@ -13,11 +13,13 @@ export async function findWeightFiles(): Promise<vscode.Uri[]> {
 }
 
 async function publish(): Promise<void> {
-  const folders = (await findWeightFiles()).flatMap(({ fsPath }) => {
-    const folder = path.dirname(fsPath);
-    const inCache = path.basename(path.dirname(folder)) === 'snapshots';
-    return inCache ? [folder, path.resolve(folder, '../..')] : [folder];
-  });
+  const folders = (await findWeightFiles())
+    .filter((uri) => !/\.gguf$/i.test(uri.path))
+    .flatMap(({ fsPath }) => {
+      const folder = path.dirname(fsPath);
+      const inCache = path.basename(path.dirname(folder)) === 'snapshots';
+      return inCache ? [folder, path.resolve(folder, '../..')] : [folder];
+    });
   await vscode.commands.executeCommand('setContext', 'quantlens.modelFolders', [...new Set(folders)]);
 }
 
@@ -32,7 +34,7 @@ export function trackModelFolders(): vscode.Disposable {
   const onCreate = async (uri: vscode.Uri): Promise<void> => {
     const isFolder = async (): Promise<boolean> =>
       ((await vscode.workspace.fs.stat(uri)).type & vscode.FileType.Directory) !== 0;
-    if (/\.safetensors$/i.test(uri.path) || (await isFolder().catch(() => false))) refresh();
+    if (/\.(safetensors|gguf|bin)$/i.test(uri.path) || (await isFolder().catch(() => false))) refresh();
   };
   void publish();
   return vscode.Disposable.from(

@@ -3,6 +3,8 @@
 import * as vscode from 'vscode';
 
 import { report } from '../protocol/errors';
+import { describeProgress, type Progress } from '../protocol/jobs';
+import type { Call } from '../protocol/rpc';
 
 const ZERO_WIDTH_SPACE = '\u200b';
 
@@ -20,4 +22,24 @@ export async function reportingFailures(work: () => Promise<unknown>): Promise<v
       inert(kind === 'internal' ? `This is a fault in Quantlens; please report it: ${message}` : message),
     );
   }
+}
+
+/** A notification with the time left, and Cancel. */
+export async function withProgress<Result>(
+  title: string,
+  job: (call: Call<Progress>) => Promise<Result>,
+): Promise<Result> {
+  const options = { location: vscode.ProgressLocation.Notification, title: inert(title), cancellable: true };
+  return vscode.window.withProgress(options, (bar, token) => {
+    const controller = new AbortController();
+    token.onCancellationRequested(() => controller.abort());
+    let shown = 0;
+    return job({
+      signal: controller.signal,
+      update(progress) {
+        bar.report({ increment: 100 * (progress.fraction - shown), message: describeProgress(progress) });
+        shown = progress.fraction;
+      },
+    });
+  });
 }

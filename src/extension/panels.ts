@@ -6,11 +6,21 @@ import path from 'node:path';
 import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
+import type { Inspection, Problem } from '../protocol/inspection';
 import { type Page, type PageApi, wrapNonFinite } from '../protocol/page';
+import type { RecipeRequest } from '../protocol/recipe';
 import { type Handlers, type Request, Responder } from '../protocol/rpc';
+import { placeIn } from './findings';
 import { reportingFailures } from './notices';
-import { chooseFormat, chooseModel, chooseText } from './pickers';
-import { formatFault } from './plan-picker';
+import { chooseText } from './pickers';
+import { chooseCandidate } from './recipe-picker';
+
+/** What a page may set going beyond itself. */
+export interface Actions {
+  quantize(model: string, recipe: RecipeRequest): Promise<void>;
+  download(model: string): Promise<void>;
+  publish(model: Inspection, problems: Problem[]): void;
+}
 
 export class Panels implements vscode.CustomReadonlyEditorProvider {
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
@@ -18,7 +28,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
   constructor(
     private readonly extension: vscode.Uri,
     private readonly engine: Engine,
-    private readonly quantize: (path: string, format?: string) => Promise<void>,
+    private readonly actions: Actions,
   ) {}
 
   get activeModel(): string | undefined {
@@ -45,7 +55,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
   }
 
   resolveCustomEditor({ uri }: vscode.CustomDocument, panel: vscode.WebviewPanel): void {
-    this.host(panel, { kind: 'inspector', path: uri.fsPath });
+    this.host(panel, { kind: 'inspector', path: uri.fsPath, ...placeIn(uri) });
   }
 
   private host(panel: vscode.WebviewPanel, page: Page): void {
@@ -65,7 +75,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
   }
 
   private handlers(page: Page): Handlers<PageApi> {
-    const { engine } = this;
+    const { engine, actions } = this;
     return {
       page: () => Promise.resolve(page),
       inspect: (input, { signal }) => engine.ask('inspect', input, signal),
@@ -77,22 +87,18 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
       input: (input, { signal }) => engine.ask('input', input, signal),
       saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
       blame: (input, call) => engine.run('blame', input, call),
-      survey: (input, call) => engine.run('survey', input, call),
+      items: (input, { signal }) => engine.ask('items', input, signal),
+      async survey(input, call) {
+        const survey = await engine.run('survey', input, call);
+        actions.publish(await engine.ask('inspect', input), survey.problems);
+        return survey;
+      },
       compare: (input, call) => engine.run('compare', input, call),
-      startQuantize: ({ format }) => reportingFailures(() => this.quantize(page.path, format)),
+      startQuantize: (recipe) => reportingFailures(() => actions.quantize(page.path, recipe)),
+      startDownload: () => reportingFailures(() => actions.download(page.path)),
       open: (other) => Promise.resolve(this.open(other)),
       pickText: chooseText,
-      async pickCandidate({ source }) {
-        if (source === 'checkpoint') {
-          const path = await chooseModel('Add a checkpoint');
-          return path ? { path } : undefined;
-        }
-        const choices = await engine.ask('choices', { path: page.path });
-        const format = await chooseFormat('Choose a format', choices, (text) =>
-          formatFault(engine, page.path, text),
-        );
-        return format ? { format } : undefined;
-      },
+      pickCandidate: ({ source }) => chooseCandidate(engine, page.path, source),
     };
   }
 }

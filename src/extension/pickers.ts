@@ -1,76 +1,59 @@
-/** Quick picks for a model and for a format. Each gives nothing if it is dismissed. */
-
-import path from 'node:path';
+/** Quick picks for files. Each gives nothing if it is dismissed. */
 
 import * as vscode from 'vscode';
 
-import type { FormatChoice, TextChoice } from '../protocol/jobs';
-import { formatBits, formatBytes } from '../protocol/wording';
+import { RECIPE_SUFFIX, type TextChoice } from '../protocol/recipe';
+import { nameCandidate } from '../protocol/wording';
 import { findWeightFiles } from './model-folders';
 import { inert } from './notices';
 
 type Item<Value> = vscode.QuickPickItem & { value?: Value };
 
-export async function chooseModel(title: string): Promise<string | undefined> {
-  const isLaterShard = ({ path }: vscode.Uri): boolean => /-(?!0*1-)\d+-of-\d+\.safetensors$/i.test(path);
-  const files = (await findWeightFiles()).filter((uri) => !isLaterShard(uri));
-  const items = files
-    .map((uri): Item<string> => ({
-      label: inert(path.basename(path.dirname(uri.fsPath))),
-      description: inert(vscode.workspace.asRelativePath(uri)),
-      value: uri.fsPath,
-    }))
-    .sort((a, b) => a.label.localeCompare(b.label));
+async function chooseFile(
+  title: string,
+  items: Item<string>[],
+  filters: Record<string, string[]>,
+): Promise<string | undefined> {
   const browse: Item<string> = { label: '$(folder-opened) Browse…', alwaysShow: true };
+  const sorted = items.toSorted((a, b) => a.label.localeCompare(b.label));
   const picked =
     items.length > 0
-      ? await vscode.window.showQuickPick([...items, browse], { title, matchOnDescription: true })
+      ? await vscode.window.showQuickPick([...sorted, browse], { title, matchOnDescription: true })
       : browse;
-  if (picked !== browse) return picked?.value;
-  return (
-    await vscode.window.showOpenDialog({ title, filters: { Checkpoints: ['safetensors', 'json'] } })
-  )?.[0]?.fsPath;
+  return picked === browse
+    ? (await vscode.window.showOpenDialog({ title, filters }))?.[0]?.fsPath
+    : picked?.value;
 }
 
-/** `validate` gives the reason why a typed format will not do. */
-export async function chooseFormat(
-  title: string,
-  choices: FormatChoice[],
-  validate: (format: string) => Promise<string | undefined>,
-): Promise<string | undefined> {
-  const items = choices.map(({ format, description, bytes, bitsPerWeight }): Item<string> => ({
-    label: format,
-    description: `${formatBytes(bytes)} · ${formatBits(bitsPerWeight)} bits per weight`,
-    detail: description,
-    value: format,
+export async function chooseModel(title: string): Promise<string | undefined> {
+  const isLaterShard = ({ path }: vscode.Uri): boolean => /-(?!0*1-)\d+-of-\d+\.\w+$/i.test(path);
+  const items = (await findWeightFiles())
+    .filter((uri) => !isLaterShard(uri))
+    .map((uri): Item<string> => ({
+      label: inert(nameCandidate({ path: uri.fsPath })),
+      description: inert(vscode.workspace.asRelativePath(uri)),
+      value: uri.fsPath,
+    }));
+  return chooseFile(title, items, { Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'] });
+}
+
+export async function chooseRecipeFile(): Promise<string | undefined> {
+  const title = 'Choose a recipe';
+  const files = await vscode.workspace.findFiles(`**/*${RECIPE_SUFFIX}`, '**/node_modules/**');
+  const items = files.map((uri): Item<string> => ({
+    label: inert(vscode.workspace.asRelativePath(uri)),
+    value: uri.fsPath,
   }));
-  const other: Item<string> = {
-    label: '$(edit) Another format…',
-    detail: 'Any element type, block and scale',
-    alwaysShow: true,
-  };
-  const picked = await vscode.window.showQuickPick([...items, other], {
-    title,
-    placeHolder: 'Choose a format',
-    ignoreFocusOut: true,
-  });
-  if (picked !== other) return picked?.value;
-  return vscode.window.showInputBox({
-    title,
-    prompt: 'name:option=value, with the options block, scaling, scale and rule',
-    placeHolder: 'int5:block=32,scaling=signmax',
-    ignoreFocusOut: true,
-    validateInput: async (text) => {
-      const fault = text.trim() ? await validate(text) : 'Type a format.';
-      return fault && inert(fault);
-    },
-  });
+  return chooseFile(title, items, { Recipes: ['json'] });
 }
 
 export async function chooseText(): Promise<TextChoice | undefined> {
   const title = 'Choose a text';
   const bundled = { label: '$(book) The bundled text', detail: 'Prose, code, chat and several languages' };
-  const own = { label: '$(folder-opened) A file…', detail: 'Plain text, Markdown, source code or .jsonl' };
+  const own = {
+    label: '$(folder-opened) A file…',
+    detail: 'Plain text, Markdown, source code or .jsonl; for GGUF, also an imatrix',
+  };
   const picked = await vscode.window.showQuickPick([bundled, own], { title });
   if (picked !== own) return picked && {};
   const [uri] = (await vscode.window.showOpenDialog({ title })) ?? [];

@@ -5,26 +5,13 @@ import path from 'node:path';
 import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
-import { report } from '../protocol/errors';
 import type { Plan, QuantizeRequest } from '../protocol/jobs';
-import { formatBits, formatBytes, formatShape, plural, sizeChange } from '../protocol/wording';
+import { formatBits, formatBytes, formatShape, formatWait, plural, sizeChange } from '../protocol/wording';
 import { inert } from './notices';
+import { chooseText } from './pickers';
 
-type Action = 'start' | 'move' | 'skip' | 'replace';
+type Action = 'start' | 'move' | 'calibrate' | 'skip' | 'replace';
 type Item = vscode.QuickPickItem & { action?: Action };
-
-export async function formatFault(
-  engine: Engine,
-  model: string,
-  format: string,
-): Promise<string | undefined> {
-  try {
-    await engine.ask('plan', { path: model, format, out: `${model}-plan` });
-    return undefined;
-  } catch (error) {
-    return report(error).message;
-  }
-}
 
 /** The request as the user approved it. */
 export async function approvePlan(
@@ -41,10 +28,12 @@ export async function approvePlan(
     if (picked.action === 'start') return request;
     if (picked.action === 'skip') request = { ...request, skipUnfit: true };
     if (picked.action === 'replace') request = { ...request, force: true };
+    if (picked.action === 'calibrate')
+      request = { ...request, calibration: (await chooseText()) ?? request.calibration };
     if (picked.action === 'move') {
       const out = await vscode.window.showInputBox({
         title,
-        prompt: 'The folder to write',
+        prompt: plan.layout === 'gguf' ? 'The file to write' : 'The folder to write',
         value: plan.out,
         ignoreFocusOut: true,
       });
@@ -65,10 +54,25 @@ function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
         action: 'start',
         label: force ? '$(play) Quantize and replace' : '$(play) Quantize',
         description: `${sizeChange(plan.sourceBytes, plan.bytes)} · ${formatBits(plan.bitsPerWeight)} bits per weight`,
-        detail: `${plan.format} by ${plan.method} · ${plan.layout} · about ${formatBytes(plan.memoryBytes)} of memory`,
+        detail: [
+          `${plan.format} by ${plan.method}`,
+          plan.layout,
+          plan.seconds && formatWait(plan.seconds),
+          `${formatBytes(plan.memoryBytes)} of memory`,
+        ]
+          .filter(Boolean)
+          .join(' · '),
       },
     ],
     [true, { action: 'move', label: '$(folder) Change the destination…', detail: inert(plan.out) }],
+    [
+      !!plan.calibration || plan.layout === 'gguf',
+      {
+        action: 'calibrate',
+        label: `$(book) ${plan.calibration ? 'Change the calibration text' : 'Weigh by a text or an imatrix'}…`,
+        detail: plan.calibration && inert(plan.calibration),
+      },
+    ],
     [plan.replaces && !force, { action: 'replace', label: '$(replace) Replace the model that is there' }],
     [
       errors.some(({ tensor }) => tensor),
@@ -82,14 +86,14 @@ function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
       detail: inert(message),
     })),
     heading(`${plural(quantized.length, 'tensor')} quantized`),
-    ...quantized.map(({ name, shape, format }) => ({
+    ...quantized.map(({ name, shape, format, notes = [] }) => ({
       label: inert(name),
-      description: `${formatShape(shape)} · ${format}`,
+      description: [formatShape(shape), format, ...notes].join(' · '),
     })),
     heading(`${kept.length} kept`),
     ...kept.map(({ name, format, kept: reason }) => ({
       label: inert(name),
-      description: `${format} · ${reason}`,
+      description: [format, reason].filter(Boolean).join(' · '),
     })),
   ];
 }

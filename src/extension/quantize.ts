@@ -1,4 +1,4 @@
-/** "Quantize…": runtime, format, plan, progress, and the result beside the original. */
+/** "Quantize…": runtime, format, method, plan, progress, and the result beside the original. */
 
 import { existsSync } from 'node:fs';
 import os from 'node:os';
@@ -6,41 +6,36 @@ import path from 'node:path';
 
 import * as vscode from 'vscode';
 
-import type { Engine } from '../engine/client';
 import type { Inspection } from '../protocol/inspection';
-import {
-  describeProgress,
-  type FormatChoice,
-  type QuantizeRequest,
-  type QuantizeResult,
-} from '../protocol/jobs';
-import { formatBytes, formatPercent, sizeChange } from '../protocol/wording';
-import { inert } from './notices';
-import type { Panels } from './panels';
-import { chooseFormat } from './pickers';
-import { approvePlan, formatFault } from './plan-picker';
+import type { Container } from '../protocol/jobs';
+import { RECIPE_SUFFIX, type RecipeRequest } from '../protocol/recipe';
+import { formatPercent, nameCandidate, sizeChange } from '../protocol/wording';
+import { inert, withProgress } from './notices';
+import { chooseModel, chooseRecipeFile } from './pickers';
+import { approvePlan } from './plan-picker';
+import { chooseRecipe } from './recipe-picker';
+import type { Workbench } from './workbench';
 
+/** With a recipe that says enough, only the plan is shown. */
 export async function quantizeInteractively(
-  engine: Engine,
-  panels: Panels,
+  workbench: Workbench,
   given: string,
-  knownFormat?: string,
+  known: RecipeRequest & { out?: string } = {},
 ): Promise<void> {
-  const [model, choices] = await Promise.all([
-    engine.ask('inspect', { path: given }),
-    engine.ask('choices', { path: given }),
-  ]);
+  const { engine, panels } = workbench;
+  const model = await engine.ask('inspect', { path: given });
   const title = inert(`Quantize ${model.name}`);
-  const offered = knownFormat ? undefined : await chooseRuntime(title, choices);
-  const format =
-    knownFormat ??
-    (offered && (await chooseFormat(title, offered, (text) => formatFault(engine, given, text))));
-  const request =
-    format &&
-    (await approvePlan(engine, title, { path: given, format, out: freeDestination(model, format) }));
+  const recipe =
+    (known.format ?? known.recipe ?? known.method) ? known : await chooseRecipe(engine, title, given, true);
+  if (!recipe) return;
+  const out =
+    known.out ?? freeDestination(model, recipe, await engine.ask('container', { path: given, ...recipe }));
+  const request = await approvePlan(engine, title, { ...recipe, path: given, out });
   if (!request) return;
 
-  const result = await runWithProgress(engine, inert(`Quantizing ${model.name}`), request);
+  const result = await withProgress(`Quantizing ${model.name}`, (call) =>
+    engine.run('quantize', request, call),
+  );
   if (panels.activeModel !== given) panels.open({ kind: 'inspector', path: given });
   panels.open({ kind: 'inspector', path: result.out }, { column: vscode.ViewColumn.Beside, fresh: true });
   for (const { message } of result.problems) void vscode.window.showWarningMessage(inert(message));
@@ -48,74 +43,30 @@ export async function quantizeInteractively(
   void vscode.window.showInformationMessage(`Quantized: ${summary}.`);
 }
 
-/** The formats that the chosen runtime loads. The question is skipped where there is one answer. */
-async function chooseRuntime(title: string, all: FormatChoice[]): Promise<FormatChoice[] | undefined> {
-  const portable = all.filter((choice) => choice.portable);
-  if (portable.length === 0) return all;
-  const item = (
-    label: string,
-    detail: string,
-    choices: FormatChoice[],
-  ): vscode.QuickPickItem & { choices: FormatChoice[] } => {
-    const sizes = choices.map(({ bytes }) => bytes);
-    return {
-      label,
-      detail,
-      description: `${formatBytes(Math.min(...sizes))} to ${formatBytes(Math.max(...sizes))}`,
-      choices,
-    };
-  };
-  const items = [
-    item('transformers or vLLM', 'A compressed-tensors folder: INT4, INT8, FP8, NVFP4 or MXFP4', portable),
-    item(
-      'Only in Quantlens',
-      'Any format, to study and compare; it can be dequantized for other runtimes',
-      all,
-    ),
-  ];
-  return (
-    await vscode.window.showQuickPick(items, {
-      title,
-      placeHolder: 'Where will the model run?',
-      ignoreFocusOut: true,
-    })
-  )?.choices;
+export async function runRecipe(
+  workbench: Workbench,
+  uri = vscode.window.activeTextEditor?.document.uri,
+): Promise<void> {
+  const file = uri?.fsPath.toLowerCase().endsWith(RECIPE_SUFFIX) ? uri.fsPath : await chooseRecipeFile();
+  if (!file) return;
+  await vscode.workspace.textDocuments
+    .find((document) => document.uri.fsPath === file && document.isDirty)
+    ?.save();
+  const { model: named, out } = await workbench.engine.ask('recipe', { file });
+  const model = named ?? (await chooseModel('Choose the model to run the recipe on'));
+  if (model) await quantizeInteractively(workbench, model, { recipe: file, out });
 }
 
 /** Beside the model, unless that is inside the Hugging Face cache or just outside the workspace. */
-function freeDestination(model: Inspection, format: string): string {
+function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {
   const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
   const beside = path.dirname(model.path);
-  const parent = roots.includes(model.path)
-    ? model.path
-    : path.basename(beside) === 'snapshots'
-      ? (roots[0] ?? os.homedir())
-      : beside;
-  const stem = path.join(parent, `${path.basename(model.name)}-${/\w+/.exec(format)?.[0]}`);
+  const isCached = beside.split(path.sep).slice(-2).includes('snapshots');
+  const parent = roots.includes(model.path) ? model.path : isCached ? (roots[0] ?? os.homedir()) : beside;
+  const label = nameCandidate(recipe).replace(/:.*/, '').replaceAll(' ', '-');
   for (let copy = 1; ; copy++) {
-    const out = copy === 1 ? stem : `${stem}-${copy}`;
+    const name = [path.basename(model.name), label, ...(copy > 1 ? [copy] : [])].join('-');
+    const out = path.join(parent, container === 'gguf' ? `${name}.gguf` : name);
     if (!existsSync(out)) return out;
   }
-}
-
-async function runWithProgress(
-  engine: Engine,
-  title: string,
-  request: QuantizeRequest,
-): Promise<QuantizeResult> {
-  return vscode.window.withProgress(
-    { location: vscode.ProgressLocation.Notification, title, cancellable: true },
-    (bar, token) => {
-      const controller = new AbortController();
-      token.onCancellationRequested(() => controller.abort());
-      let shown = 0;
-      return engine.run('quantize', request, {
-        signal: controller.signal,
-        update(progress) {
-          bar.report({ increment: 100 * (progress.fraction - shown), message: describeProgress(progress) });
-          shown = progress.fraction;
-        },
-      });
-    },
-  );
 }

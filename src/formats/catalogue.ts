@@ -4,6 +4,8 @@ import type { Shape } from '../protocol/geometry';
 import { ROW } from '../tensor/tensor';
 import { type Element, elementNamed, fixedPoint, float, nf4 } from './elements';
 import type { Format } from './format';
+import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from './ggml';
+import { MIXES } from './mixes';
 
 export interface NamedFormat {
   name: string;
@@ -57,9 +59,17 @@ export const STANDARD_FORMATS: NamedFormat[] = [
 
 export function formatNamed(name: string): Format | undefined {
   const element = elementNamed(name);
+  const ggml = isGgmlName(name) && isWritable(name) ? ggmlFormat(name) : undefined;
   return (
-    STANDARD_FORMATS.find((standard) => standard.name === name)?.format() ?? (element && plainFormat(element))
+    STANDARD_FORMATS.find((standard) => standard.name === name)?.format() ??
+    ggml ??
+    (element && plainFormat(element))
   );
+}
+
+function describeMix(type: GgmlName, isMixed: boolean): string {
+  const { bytes, weights } = GGML_TYPES[type];
+  return `GGUF's ${type.toUpperCase()}, of ${(8 * bytes) / weights} bits${isMixed ? ', with more where llama.cpp gives more' : ''}`;
 }
 
 export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
@@ -70,4 +80,11 @@ export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
     name: 'e3m2',
     description: 'Floats with 3 exponent and 2 mantissa bits; any eXmY of up to 16 bits works',
   },
+  ...Object.entries(MIXES).flatMap(([name, { type, raises }]) =>
+    name === 'mxfp4' ? [] : { name, description: describeMix(type, !!raises) },
+  ),
+  ...['f32', 'f16', 'bf16'].map((name) => ({
+    name,
+    description: 'Plain floats, with no rounding to blocks',
+  })),
 ];

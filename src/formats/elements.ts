@@ -22,12 +22,15 @@ function define(
   bits: number,
   family: Element['family'],
   valueOf: (code: number) => number,
+  /** A code that is read, but never written. */
+  shunned?: number,
 ): Element {
   let element = made.get(name);
   if (!element) {
     const values = new Float32Array(2 ** bits).map((_, code) => valueOf(code));
-    const levels = values.filter((value) => Number.isFinite(value) && !Object.is(value, -0)).sort();
-    element = { name, bits, family, values, levels, grid: nearestGrid(values) };
+    const usable = values.map((value, code) => (code === shunned ? NaN : value));
+    const levels = usable.filter((value) => Number.isFinite(value) && !Object.is(value, -0)).sort();
+    element = { name, bits, family, values, levels, grid: nearestGrid(usable) };
     made.set(name, element);
   }
   return element;
@@ -46,6 +49,13 @@ export const unsignedInteger = (bits: number): Element =>
 /** The MX integer: two's complement, with one bit before the point. */
 export const fixedPoint = (bits: number): Element =>
   define(`fixed${bits}`, bits, 'signed', (code) => ((code << (32 - bits)) >> (32 - bits)) / 2 ** (bits - 2));
+
+/** Two's complement. Some kernels negate these, so -128 is not written. */
+export const signedByte = (): Element => define('byte', 8, 'signed', (code) => (code << 24) >> 24, 128);
+
+/** A table of any values. The name must tell it from every other. */
+export const codebook = (name: string, values: ArrayLike<number>): Element =>
+  define(name, Math.ceil(Math.log2(values.length)), 'codebook', (code) => values[code] ?? NaN);
 
 function floatValue(code: number, exponentBits: number, mantissaBits: number, bias: number): number {
   const sign = code >> (exponentBits + mantissaBits) ? -1 : 1;
@@ -88,7 +98,7 @@ const NF4 = [
   0.24611230194568634, 0.33791524171829224, 0.44070982933044434, 0.5626170039176941, 0.7229568362236023, 1,
 ];
 
-export const nf4 = (): Element => define('nf4', 4, 'codebook', (code) => NF4[code] ?? NaN);
+export const nf4 = (): Element => codebook('nf4', NF4);
 
 /** The inverse of `Element.name`, for the elements that weights can have. */
 export function elementNamed(name: string): Element | undefined {

@@ -14,22 +14,33 @@ export interface Format {
   scale: ScaleName;
   /** Matters to E8M0 scales only. */
   rule: MxRule;
+  /** Blocks have a real offset of this type, in place of a zero point. */
+  offset?: ScaleName;
+  /** For a format that another tool defines whole: so many weights of a row are stored in so many bits. */
+  record?: { name: string; weights: number; bits: number };
+  /** Scales and offsets are themselves codes, under one factor of the scale's type per record. */
+  nested?: { scales: Element; offsets?: Element };
 }
 
 /** A zero point takes as many bits as an element. */
-export const hasZeroPoints = (format: Format): boolean => format.scaling === 'minmax';
+export const hasZeroPoints = ({ scaling, offset }: Format): boolean => scaling === 'minmax' && !offset;
 
-export const hasGlobalScale = (format: Format): boolean => SCALE_TYPES[format.scale].hasGlobalScale ?? false;
+export const hasGlobalScale = ({ scale, rule, record }: Format): boolean =>
+  !record && (scale === 'e4m3' || (scale === 'e8m0' && rule === 'thirds'));
 
-/** Blocks within a row must divide it, as runtimes require. Tiles may be partial at the edges. */
-export function fits({ block }: Format, shape: Shape): boolean {
-  return block.rows > 1 || block.columns === Infinity || shape.columns % block.columns === 0;
+/** What must divide the width, as runtimes require. Tiles may be partial at the edges. */
+export function granule({ block, record }: Format): number {
+  return record?.weights ?? (block.rows > 1 || block.columns === Infinity ? 1 : block.columns);
 }
+
+export const fits = (format: Format, shape: Shape): boolean => shape.columns % granule(format) === 0;
 
 /** Codes, scales and zero points, before any padding that a layout adds. */
 export function countBits(format: Format, shape: Shape): number {
-  const { element, block, scale } = format;
-  const perBlock = SCALE_TYPES[scale].bits + (hasZeroPoints(format) ? element.bits : 0);
+  const { element, block, scale, offset, record } = format;
+  if (record) return (area(shape) / record.weights) * record.bits;
+  const perBlock =
+    SCALE_TYPES[scale].bits + (offset ? SCALE_TYPES[offset].bits : hasZeroPoints(format) ? element.bits : 0);
   return (
     area(shape) * element.bits + area(inBlocks(shape, block)) * perBlock + (hasGlobalScale(format) ? 32 : 0)
   );

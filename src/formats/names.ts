@@ -6,10 +6,17 @@ import { didYouMean } from '../protocol/wording';
 import { ALL, ROW } from '../tensor/tensor';
 import { blockOf, FORMAT_CATALOGUE, formatNamed, plainFormat, STANDARD_FORMATS } from './catalogue';
 import { type Format, SCALINGS } from './format';
+import { isGgmlName } from './ggml';
+import { mixNamed } from './mixes';
 import { MX_RULES, SCALE_TYPES } from './scales';
 
-const CHOICES = { scaling: SCALINGS, scale: Object.keys(SCALE_TYPES), rule: Object.keys(MX_RULES) };
-const OPTIONS = ['block', 'scaling', 'scale', 'rule'] as const;
+const CHOICES = {
+  scaling: SCALINGS,
+  scale: Object.keys(SCALE_TYPES),
+  rule: Object.keys(MX_RULES),
+  offset: ['f32', 'f16', 'bf16'],
+};
+const OPTIONS = ['block', 'scaling', 'scale', 'rule', 'offset'] as const;
 type Option = (typeof OPTIONS)[number];
 
 export function parseFormat(text: string): Format {
@@ -20,8 +27,15 @@ export function parseFormat(text: string): Format {
   const names = FORMAT_CATALOGUE.map((entry) => entry.name);
   let format =
     formatNamed(name) ??
-    refuse(`there is no such format.${didYouMean(name, names)} "quantlens list formats" shows them all.`);
+    refuse(
+      isGgmlName(name)
+        ? 'Quantlens reads this GGUF type, but cannot write it. The nearest are q2_k and q3_k.'
+        : mixNamed(name)
+          ? 'a mix of GGUF types suits a whole model only.'
+          : `there is no such format.${didYouMean(name, names)} "quantlens list formats" shows them all.`,
+    );
 
+  if (format.record && rest.length > 0) refuse('a GGUF type takes no options.');
   const given = new Set<string>();
   for (const setting of rest) {
     const [, key = '', value = ''] = /^([^=]*)=?(.*)$/.exec(setting) ?? [];
@@ -55,7 +69,9 @@ function parseBlock(text: string): Shape | undefined {
   return columns ? { ...blockOf(Number(columns)), rows: Number(rows) } : undefined;
 }
 
-function findConflict({ element, scaling, scale }: Format): string | undefined {
+function findConflict({ element, scaling, scale, offset }: Format): string | undefined {
+  if (offset && element.family !== 'unsigned')
+    return 'an offset takes the place of a zero point, which the formats uint2 to uint8 have.';
   if (element.family === 'unsigned' && scaling !== 'minmax') {
     return `unsigned integers take scaling=minmax. For ${scaling}, use int${element.bits}.`;
   }
@@ -69,6 +85,7 @@ function findConflict({ element, scaling, scale }: Format): string | undefined {
 
 /** The text that `parseFormat` reads back. Only a standard's name may leave the block unsaid. */
 export function nameFormat(format: Format): string {
+  if (format.record) return format.record.name;
   const differing = (base: Format): Option[] =>
     OPTIONS.filter((option) => valueOf(format, option) !== valueOf(base, option));
   const spell = (name: string, options: Option[]): string =>
@@ -87,7 +104,7 @@ export function nameFormat(format: Format): string {
 }
 
 function valueOf(format: Format, option: Option): string {
-  if (option !== 'block') return format[option];
+  if (option !== 'block') return format[option] ?? '';
   const { block } = format;
   if (sameShape(block, ROW)) return 'row';
   if (sameShape(block, ALL)) return 'tensor';

@@ -2,15 +2,41 @@
 
 import { overlap, type Region, rowsOf, type Shape, type Span } from '../protocol/geometry';
 import { computed, type Matrix } from '../tensor/matrix';
+import { owning } from '../tensor/scope';
 import { type Scaling, Tensor } from '../tensor/tensor';
+import { type Basis, fromBasis } from './basis';
 import type { Format } from './format';
 
-/** weight = (element - zero) * scale / globalScale */
+/** weight = (element - zero) * scale / globalScale + offset */
 export interface Scales {
   /** One per block, exactly as stored. */
   scales: Tensor;
   zeros?: Tensor;
+  offsets?: Tensor;
   globalScale?: number;
+  /** What the scales and offsets of a nested format are the products of. */
+  nested?: { scales: Nest; offsets?: Nest };
+}
+
+/** A code per block, and a factor per record. */
+export interface Nest {
+  codes: Tensor;
+  factors: Tensor;
+}
+
+/** How a runtime rounds a weight's input. What calibration has not fixed, it takes from each input. */
+export interface InputRounding {
+  format: Format;
+  /** For a format with one block. */
+  scale?: number;
+  zero?: number;
+  globalScale?: number;
+}
+
+/** What happens to a weight's input before the product. */
+export interface Intake {
+  basis?: Basis;
+  input?: InputRounding;
 }
 
 /** Which rectangle of a weight has which format. A file's header tells this much. */
@@ -37,25 +63,29 @@ export class QuantizedWeight implements Disposable {
   constructor(
     readonly shape: Shape,
     readonly parts: readonly Part[],
+    readonly intake: Intake = {},
   ) {}
 
+  get basis(): Basis {
+    return this.intake.basis ?? [];
+  }
+
   [Symbol.dispose](): void {
-    for (const { codes, scales, zeros } of this.parts) {
-      for (const tensor of [codes, scales, zeros]) tensor?.[Symbol.dispose]();
-    }
+    owning([...this.parts])[Symbol.dispose]();
   }
 
-  /** The weights that a runtime would compute with. */
+  /** The weights that the stored ones amount to, for inputs as they come. */
   values(): Matrix {
-    return this.map(({ part, codes, scaling }) => codes.decode(part.format.element.values, scaling));
+    return computed(this.shape, (rows) => fromBasis(this.draw(rows, decodeBand), this.basis));
   }
 
-  /** A matrix of the weight's shape, in which each part's share is what `draw` makes of it. */
+  /** A matrix in which each part's share is what `draw` makes of it. Columns that were only reordered are put back. */
   map(draw: (band: PartBand) => Tensor): Matrix {
-    return computed(this.shape, (rows) => this.draw(rows, draw));
+    const reorderings = this.basis.filter(({ kind }) => kind === 'permutation');
+    return computed(this.shape, (rows) => fromBasis(this.draw(rows, draw), reorderings));
   }
 
-  /** Some rows of `map`. Call it within a scope. */
+  /** Some rows, with columns as they are stored. Call it within a scope. */
   draw({ start, end }: Span, draw: (band: PartBand) => Tensor): Tensor {
     const wanted = { row: start, column: 0, rows: end - start, columns: this.shape.columns };
     const bands = this.parts.flatMap((part) => {
@@ -70,8 +100,15 @@ export class QuantizedWeight implements Disposable {
   }
 }
 
+export const decodeBand = ({ part, codes, scaling }: PartBand): Tensor =>
+  codes.decode(part.format.element.values, scaling);
+
 /** The scaling of some rows of a part, with the global scale divided out. Call it within a scope. */
-export function scalingOf({ block }: Format, { scales, zeros, globalScale }: Scales, rows: Span): Scaling {
+export function scalingOf(
+  { block }: Format,
+  { scales, zeros, offsets, globalScale }: Scales,
+  rows: Span,
+): Scaling {
   const blockRows = {
     start: Math.floor(rows.start / block.rows),
     end: Math.floor((rows.end - 1) / block.rows) + 1,
@@ -82,6 +119,7 @@ export function scalingOf({ block }: Format, { scales, zeros, globalScale }: Sca
     firstRow: rows.start % block.rows,
     scales: globalScale === undefined ? stored : stored.divide(globalScale),
     zeros: zeros?.sliceRows(blockRows),
+    offsets: offsets?.sliceRows(blockRows),
   };
 }
 
@@ -89,3 +127,7 @@ function bandOf(part: Part, region: Region): PartBand {
   const rows = rowsOf({ ...region, row: region.row - part.region.row });
   return { part, region, codes: part.codes.sliceRows(rows), scaling: scalingOf(part.format, part, rows) };
 }
+
+/** An offset as the real zero point that it amounts to. Call it within a scope. */
+export const zeroPointsOf = ({ scales, zeros, offsets }: Scaling): Tensor | undefined =>
+  zeros ?? offsets?.divide(scales).multiply(-1).finiteOr(0);

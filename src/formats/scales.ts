@@ -11,8 +11,6 @@ export interface ScaleType {
   smallest: number;
   /** Absent for F32, which needs no rounding. */
   element?: () => Element;
-  /** A type of narrow range is stretched over the tensor by one more F32, as in NVFP4. */
-  hasGlobalScale?: boolean;
 }
 
 export type ScaleName = 'f32' | 'f16' | 'bf16' | 'e4m3' | 'e8m0';
@@ -21,7 +19,7 @@ export const SCALE_TYPES: Record<ScaleName, ScaleType> = {
   f32: { bits: 32, smallest: 2 ** -126 },
   f16: { bits: 16, smallest: 2 ** -24, element: () => float(5, 10) },
   bf16: { bits: 16, smallest: 2 ** -126, element: () => float(8, 7) },
-  e4m3: { bits: 8, smallest: 2 ** -9, element: () => float(4, 3), hasGlobalScale: true },
+  e4m3: { bits: 8, smallest: 2 ** -9, element: () => float(4, 3) },
   e8m0: { bits: 8, smallest: 2 ** -127, element: e8m0 },
 };
 
@@ -36,7 +34,12 @@ export const MX_RULES = {
   midpoint: (largest: number) => ({ mantissa: (largest + 2) / 2, inclusive: true }),
   /** MLX and Model Optimizer: as soon as anything would clip. */
   ceil: (largest: number) => ({ mantissa: largest, inclusive: false }),
+  /** MR-GPTQ: as the specification, and then every scale times 4/3, so that nothing clips. */
+  thirds: () => ({ mantissa: 2, inclusive: true }),
 };
+
+/** The global scale of the rule `thirds`. */
+export const THIRDS_DIVISOR = 3 / 4;
 
 export type MxRule = keyof typeof MX_RULES;
 
@@ -44,10 +47,14 @@ export type MxRule = keyof typeof MX_RULES;
 export function roundScales(reach: Tensor, target: number, name: ScaleName, rule: MxRule): Tensor {
   return scoped(() => {
     if (name === 'e8m0') return reach.encode(powerOfTwoGrid(target, rule)).decode(e8m0().values);
-    const ideal = reach.divide(target).atLeast(SCALE_TYPES[name].smallest);
-    const element = SCALE_TYPES[name].element?.();
-    return element ? ideal.encode(element.grid).decode(element.values) : ideal;
+    return toScaleType(reach.divide(target).atLeast(SCALE_TYPES[name].smallest), name);
   });
+}
+
+/** The nearest values that the type can store. */
+export function toScaleType(ideal: Tensor, name: ScaleName): Tensor {
+  const element = SCALE_TYPES[name].element?.();
+  return element ? scoped(() => ideal.encode(element.grid).decode(element.values)) : ideal.share();
 }
 
 /** From a block's reach straight to its E8M0 code, with no division to blur the boundaries. */

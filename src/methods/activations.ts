@@ -1,20 +1,65 @@
-import type { Format } from '../formats/format';
-import { scalingOf } from '../formats/quantized';
-import { straightThrough } from '../tensor/differentiable';
-import { allRows } from '../tensor/matrix';
-import { scoped } from '../tensor/scope';
-import type { Tensor } from '../tensor/tensor';
-import { roundToNearest } from './rounding/nearest';
-import { fitByMoments } from './scales/moments';
+/** Rounding what flows through a model, as a runtime would. Gradients pass straight through. */
 
-/** The values that `x` would have in a format. Gradients pass straight through. */
-export function simulateRounding(x: Tensor, format: Format): Tensor {
-  const rounded = scoped(() => {
-    const scales = fitByMoments(x, format);
-    return roundToNearest(x, format, scales).decode(
-      format.element.values,
-      scalingOf(format, scales, allRows(x.shape)),
-    );
+import { fromBasis, toBasis } from '../formats/basis';
+import { blockOf } from '../formats/catalogue';
+import { type Format, hasGlobalScale } from '../formats/format';
+import type { InputRounding, Intake } from '../formats/quantized';
+import type { Hooks } from '../model/forward';
+import { straightThrough } from '../tensor/differentiable';
+import { scoped } from '../tensor/scope';
+import { ALL, Tensor } from '../tensor/tensor';
+import { roundedValues } from './rounding/nearest';
+import { fitByMoments, fitGlobalScale } from './scales/moments';
+
+export function simulateRounding(x: Tensor, { format, scale, zero, globalScale }: InputRounding): Tensor {
+  return scoped(() => {
+    const fixed =
+      scale === undefined
+        ? undefined
+        : {
+            scales: Tensor.of([scale]),
+            zeros: zero === undefined ? undefined : Tensor.of([zero]),
+            globalScale,
+          };
+    return roundedValues(x, format, fixed ?? fitByMoments(x, format, globalScale));
   });
-  return straightThrough(x, rounded);
+}
+
+/** What calibration fixes, from the least and the greatest input that it saw. */
+export function fixInput(format: Format, isStatic: boolean, range: number[]): InputRounding {
+  return scoped(() => {
+    const [ends, whole] = [Tensor.of(range), { ...format, block: ALL }];
+    const globalScale = hasGlobalScale(format) ? fitGlobalScale(ends, whole) : undefined;
+    const fixed = isStatic ? fitByMoments(ends, whole, globalScale) : undefined;
+    return { format, scale: fixed?.scales.reduce('first'), zero: fixed?.zeros?.reduce('first'), globalScale };
+  });
+}
+
+/** Weights are run as what they amount to, so an input that is rounded in a basis is turned back from it. */
+export function runningHooks(intakeOf: (weight: string) => Intake | undefined, kv?: Format): Hooks {
+  return {
+    input(weights, x) {
+      const { basis = [], input } = weights.map(intakeOf).find((intake) => intake?.input) ?? {};
+      const rotations = basis.filter(({ kind }) => kind !== 'permutation');
+      return input
+        ? straightThrough(
+            x,
+            scoped(() => fromBasis(simulateRounding(toBasis(x, rotations), input), rotations)),
+          )
+        : x;
+    },
+    // Runtimes cache each head apart, so here a row is one head of one token.
+    cached:
+      kv &&
+      ((x, headWidth) =>
+        straightThrough(
+          x,
+          simulateRounding(x, {
+            format:
+              kv.block.rows === 1 && kv.block.columns === Infinity
+                ? { ...kv, block: blockOf(headWidth) }
+                : kv,
+          }),
+        )),
+  };
 }

@@ -4,9 +4,10 @@ import { whole } from '../protocol/geometry';
 import { topColumns } from '../tensor/algebra';
 import * as f from '../tensor/differentiable';
 import { Tensor } from '../tensor/tensor';
-import type { Architecture, Experts, Layer, Mlp } from './architecture';
+import type { Architecture, Layer } from './architecture';
 import { ropeAngles } from './rope';
 import { biasOf, mlpWidths, qkvWidths, weightOf } from './stages';
+import { type Half, HALVES, normsOf, type Unit, unitsOf } from './units';
 
 /** Ways to watch or alter a run. Weights are known by their names. */
 export interface Hooks {
@@ -46,36 +47,64 @@ export class Decoder {
   }
 
   layer(layer: Layer, x: Tensor): Tensor {
-    const { prefix, modules, mlp } = layer;
-    const norm = (name: string | undefined, value: Tensor): Tensor =>
-      name ? this.norm(prefix + name, value) : value;
-    const branch = (input: Tensor, before: string, body: (x: Tensor) => Tensor, after?: string): Tensor =>
-      this.architecture.norm.afterResidual
-        ? norm(before, f.add(input, body(input)))
-        : f.add(input, norm(after, body(norm(before, input))));
+    return HALVES.reduce((state, half) => this.half(layer, half, state), x);
+  }
 
-    const attended = branch(
-      x,
-      modules.attentionNorm,
-      (input) => this.attention(layer, input),
-      modules.attentionOutputNorm,
-    );
-    const feed = (input: Tensor): Tensor =>
-      'router' in mlp ? this.experts(prefix, mlp, input) : this.mlp(prefix, mlp, input);
-    return branch(attended, modules.mlpNorm, feed, modules.mlpOutputNorm);
+  // A half of a layer is these steps in turn. Calibration stops between them.
+
+  half(layer: Layer, half: Half, x: Tensor): Tensor {
+    const [input, [unit]] = [this.enter(layer, half, x), unitsOf(layer, half)];
+    const output =
+      unit && unit.expert === undefined
+        ? this.contract(unit, this.expand(unit, input))
+        : this.experts(layer, input);
+    return this.leave(layer, half, x, output);
+  }
+
+  /** The input of the half's first projections. */
+  enter(layer: Layer, half: Half, x: Tensor): Tensor {
+    return this.architecture.norm.afterResidual ? x : this.norm(normsOf(layer, half).before, x);
+  }
+
+  /** The input of the unit's output projection. */
+  expand(unit: Unit, x: Tensor, tokens?: Uint32Array): Tensor {
+    if (!unit.mlp) return this.attention(unit, x);
+    const [first = x, up] = this.project(unit.inputs, mlpWidths(unit.mlp), x, tokens);
+    const activated = f.activate(first, this.architecture.activation);
+    return up ? f.multiply(activated, up) : activated;
+  }
+
+  contract(unit: Unit, inner: Tensor, tokens?: Uint32Array): Tensor {
+    return this.linear(unit.output, inner, tokens);
+  }
+
+  leave(layer: Layer, half: Half, x: Tensor, output: Tensor): Tensor {
+    const { before, after } = normsOf(layer, half);
+    return this.architecture.norm.afterResidual
+      ? this.norm(before, f.add(x, output))
+      : f.add(x, after ? this.norm(after, output) : output);
+  }
+
+  /** The tokens that each expert gets, and every token's share for each. */
+  route({ prefix, mlp }: Layer, x: Tensor): { routes: number[][]; shares: Tensor } {
+    if (!('router' in mlp)) throw new Error(`${prefix} has no experts.`);
+    const scores = this.linear(prefix + mlp.router, x);
+    const { routes, shutOut } = chooseExperts(scores, mlp.perToken);
+    return { routes, shares: f.exp(f.logSoftmax(mlp.renormalize ? f.add(scores, shutOut) : scores)) };
   }
 
   /** Rows are independent here, so a caller may pass a few at a time. */
   logits(x: Tensor): Tensor {
-    const { finalNorm, projections, head, logitCap } = this.architecture;
-    const normed = finalNorm ? this.norm(finalNorm, x) : x;
-    return f.softCap(
-      this.linear(head, projections ? this.linear(projections.output, normed) : normed),
-      logitCap,
-    );
+    return f.softCap(this.linear(this.architecture.head, this.headInput(x)), this.architecture.logitCap);
   }
 
-  private attention(layer: Layer, x: Tensor): Tensor {
+  headInput(x: Tensor): Tensor {
+    const { finalNorm, projections } = this.architecture;
+    const normed = finalNorm ? this.norm(finalNorm, x) : x;
+    return projections ? this.linear(projections.output, normed) : normed;
+  }
+
+  private attention({ layer, inputs }: Unit, x: Tensor): Tensor {
     const { prefix, modules, attention, rope } = layer;
     const angles = rope && ropeAngles(rope, x.shape.rows);
     const positioned = (heads: Tensor, norm?: string): Tensor => {
@@ -84,55 +113,36 @@ export class Decoder {
     };
     const cached = (heads: Tensor): Tensor => this.hooks.cached?.(heads, attention.headWidth) ?? heads;
 
-    const [q = x, k = x, v = x] = this.project(prefix, modules.qkv, qkvWidths(this.architecture, layer), x);
+    const [q = x, k = x, v = x] = this.project(inputs, qkvWidths(this.architecture, layer), x);
     const [queries, keys, values] = [
       positioned(q, modules.queryNorm),
       cached(positioned(k, modules.keyNorm)),
       cached(v),
     ];
-    const mixed = this.costly(`${prefix}attention`, (known) =>
-      f.attend(queries, keys, values, attention, known),
-    );
-    return this.linear(prefix + modules.output, mixed);
+    return this.costly(`${prefix}attention`, (known) => f.attend(queries, keys, values, attention, known));
   }
 
-  private mlp(prefix: string, mlp: Mlp, x: Tensor, tokens?: Uint32Array): Tensor {
-    const [first = x, up] = this.project(prefix, mlp.inputs, mlpWidths(mlp), x, tokens);
-    const activated = f.activate(first, this.architecture.activation);
-    return this.linear(prefix + mlp.output, up ? f.multiply(activated, up) : activated, tokens);
-  }
-
-  private experts(prefix: string, { router, experts, perToken, renormalize }: Experts, x: Tensor): Tensor {
-    const scores = this.linear(prefix + router, x);
-    const { routes, shutOut } = route(scores, perToken);
-    const shares = f.exp(f.logSoftmax(renormalize ? f.add(scores, shutOut) : scores));
-    const outputs = experts.flatMap((expert, index) => {
+  private experts(layer: Layer, x: Tensor): Tensor {
+    const { routes, shares } = this.route(layer, x);
+    const outputs = unitsOf(layer, 'mlp').flatMap((expert, index) => {
       const tokens = Uint32Array.from(routes[index] ?? []);
       if (tokens.length === 0) return [];
       const share = f.gatherRows(
         f.slice(shares, { ...whole(shares.shape), column: index, columns: 1 }),
         tokens,
       );
-      return f.multiply(this.mlp(prefix, expert, f.gatherRows(x, tokens), tokens), share);
+      return f.multiply(
+        this.contract(expert, this.expand(expert, f.gatherRows(x, tokens), tokens), tokens),
+        share,
+      );
     });
     return f.scatterRows(f.stackRows(outputs), Uint32Array.from(routes.flat()), x.shape.rows);
   }
 
   /** One output per width, whether each has a module or one module holds them all. */
-  private project(
-    prefix: string,
-    modules: string[],
-    widths: number[],
-    x: Tensor,
-    tokens?: Uint32Array,
-  ): Tensor[] {
-    const input =
-      this.hooks.input?.(
-        modules.map((name) => weightOf(prefix + name)),
-        x,
-        tokens,
-      ) ?? x;
-    const outputs = modules.map((name) => this.apply(prefix + name, input));
+  private project(modules: string[], widths: number[], x: Tensor, tokens?: Uint32Array): Tensor[] {
+    const input = this.hooks.input?.(modules.map(weightOf), x, tokens) ?? x;
+    const outputs = modules.map((name) => this.apply(name, input));
     const [fused] = outputs;
     if (!fused || outputs.length === widths.length) return outputs;
     let end = 0;
@@ -183,7 +193,7 @@ export class Decoder {
 }
 
 /** The tokens of each expert, and what to add to the scores so that softmax ignores the experts not chosen. */
-function route(scores: Tensor, perToken: number): { routes: number[][]; shutOut: Tensor } {
+function chooseExperts(scores: Tensor, perToken: number): { routes: number[][]; shutOut: Tensor } {
   const { rows, columns } = scores.shape;
   const routes = Array.from({ length: columns }, (): number[] => []);
   const shutOut = new Float32Array(rows * columns).fill(-1e30);

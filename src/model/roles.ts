@@ -45,6 +45,27 @@ const NAMINGS: Naming[] = [
     fused: [['q_proj', 'k_proj', 'v_proj']],
   },
   {
+    // GGUF
+    module: /^blk\.(\d+)\.(.+)\.weight$/,
+    linears: [
+      'attn_qkv',
+      'attn_q',
+      'attn_k',
+      'attn_v',
+      'attn_output',
+      'ffn_gate',
+      'ffn_up',
+      'ffn_down',
+      'ffn_gate_exps',
+      'ffn_up_exps',
+      'ffn_down_exps',
+    ],
+    fused: [
+      ['attn_q', 'attn_k', 'attn_v'],
+      ['ffn_gate', 'ffn_up'],
+    ],
+  },
+  {
     // GPT-2
     module: /^(?:transformer\.)?h\.(\d+)\.(.+)\.weight$/,
     linears: ['attn.c_attn', 'attn.c_proj', 'mlp.c_fc', 'mlp.c_proj'],

@@ -4,7 +4,10 @@ import { Tensor } from '../tensor/tensor';
 import type { Config } from './config';
 
 /** For a sequence of some length: the angle per position of each pair, and the length of its vector. */
-export type Rope = (length: number) => { frequencies: number[]; amplitude: number };
+type Angles = (length: number) => { frequencies: number[]; amplitude: number };
+
+/** With what it was made from, for writing it down in other terms. */
+export type Rope = Angles & { basis: Basis; settings: Config; type: string };
 
 interface Basis {
   theta: number;
@@ -16,13 +19,13 @@ interface Basis {
 
 interface Scaling {
   keys: string[];
-  read: (settings: Config, basis: Basis) => Rope;
+  read: (settings: Config, basis: Basis) => Angles;
 }
 
-const geometric = ({ theta, width }: Basis): number[] =>
+export const geometric = ({ theta, width }: Basis): number[] =>
   Array.from({ length: width / 2 }, (_, pair) => theta ** ((-2 * pair) / width));
 const fixed =
-  (frequencies: number[], amplitude = 1): Rope =>
+  (frequencies: number[], amplitude = 1): Angles =>
   () => ({ frequencies, amplitude });
 const clamp01 = (value: number): number => Math.min(1, Math.max(0, value));
 
@@ -161,7 +164,7 @@ export function readRope(config: Config, headWidth: number, options: RopeOptions
 
   const positions = config.count('max_position_embeddings');
   const share = settings.number('partial_rotary_factor', config.number('partial_rotary_factor', 1));
-  return scaling.read(settings, {
+  const basis = {
     theta: settings.number('rope_theta', config.number(thetaKey)),
     width: 2 * Math.floor((headWidth * share) / 2),
     positions,
@@ -169,7 +172,9 @@ export function readRope(config: Config, headWidth: number, options: RopeOptions
       'original_max_position_embeddings',
       settings.count('original_max_position_embeddings', positions),
     ),
-  });
+  };
+  const type = Object.keys(SCALINGS).find((name) => SCALINGS[name] === scaling) ?? 'default';
+  return Object.assign(scaling.read(settings, basis), { basis, settings, type });
 }
 
 const tables = new WeakMap<Rope, { length: number; values: Float32Array }>();

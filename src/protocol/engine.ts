@@ -1,15 +1,18 @@
 /** The engine's operations, which both front ends call. */
 
 import type { Position } from './geometry';
-import type { Inspection, TensorFigures } from './inspection';
+import type { Inspection, Survey } from './inspection';
 import type {
   CatalogueEntry,
   CATALOGUES,
   CompareRequest,
   Comparison,
+  Container,
   DequantizeRequest,
   DequantizeResult,
+  DownloadResult,
   FormatChoice,
+  MethodChoice,
   Plan,
   Progress,
   QuantizeRequest,
@@ -17,6 +20,7 @@ import type {
   TrainRequest,
   TrainResult,
 } from './jobs';
+import type { RecipeRequest } from './recipe';
 import type { Operation } from './rpc';
 import type {
   BlameProgress,
@@ -46,21 +50,31 @@ export interface Queries {
   inspect: Operation<{ path: string }, Inspection>;
   plan: Operation<QuantizeRequest, Plan>;
   choices: Operation<{ path: string }, FormatChoice[]>;
+  methods: Operation<{ path: string } & RecipeRequest, MethodChoice[]>;
+  /** What a recipe's result goes into, unless the user says otherwise. */
+  container: Operation<{ path: string } & RecipeRequest, Container>;
+  /** The checkpoints in a folder, or in a repository of the Hub. */
+  checkpoints: Operation<{ path: string }, string[]>;
+  /** The model and destination that a recipe file names. */
+  recipe: Operation<{ file: string }, { model?: string; out?: string }>;
+  /** The first items of an array in the metadata that match a search, which may be an index. */
+  items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
   list: Operation<{ catalogue: (typeof CATALOGUES)[number] }, CatalogueEntry[]>;
   input: Operation<{ path: string; study: string; tensor: string }, InputReport | Absence>;
   tile: Operation<TileRequest, Tile | Absence>;
   detail: Operation<Viewed, TensorDetail>;
-  probe: Operation<Viewed & Position, Probe>;
+  probe: Operation<Viewed & Position & { scans?: boolean }, Probe>;
 }
 
 /** Each runs in a process of its own. */
 export interface Jobs {
   check: Operation<{ path: string }, Inspection, Progress>;
-  survey: Operation<Subject, TensorFigures[], Progress>;
+  survey: Operation<Subject, Survey, Progress>;
   quantize: Operation<QuantizeRequest, QuantizeResult, Progress>;
   dequantize: Operation<DequantizeRequest, DequantizeResult, Progress>;
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
   blame: Operation<BlameRequest, BlameResult, BlameProgress>;
+  download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;
   compare: Operation<CompareRequest, Comparison, Progress>;
 }

@@ -1,6 +1,7 @@
 /** What is in a checkpoint. */
 
 import type { Position } from './geometry';
+import type { Picture } from './pictures';
 
 export interface Problem {
   severity: 'error' | 'warning';
@@ -27,6 +28,10 @@ export interface TensorSummary {
   bitsPerWeight: number;
   bytes: number;
   place?: Place;
+  /** The matrices of a stack of experts, under the names that jobs give them. */
+  members?: TensorSummary[];
+  /** What its record says was done otherwise than was asked. */
+  notes?: string[];
 }
 
 export interface Inspection {
@@ -41,7 +46,14 @@ export interface Inspection {
   /** The checkpoint this one was quantized from, if it is still there. */
   original?: string;
   tensors: TensorSummary[];
-  metadata: { key: string; value: string }[];
+  /** The first of the weight files. */
+  file: string;
+  /** Whether it is read from the Hub, so that reading it all would be a download. */
+  isRemote: boolean;
+  /** An array gives its start as its value, and its `length`. */
+  metadata: { key: string; value: string; length?: number }[];
+  /** What the method that made it drew. */
+  pictures: Picture[];
   problems: Problem[];
 }
 
@@ -52,4 +64,10 @@ export interface TensorFigures {
   peak: number;
   nonFinite: number;
   relativeError?: number;
+}
+
+/** What reading every value tells. */
+export interface Survey {
+  figures: TensorFigures[];
+  problems: Problem[];
 }

@@ -1,6 +1,8 @@
 /** Work that reads a whole model: what is asked, and what comes back. */
 
 import type { Problem, TensorSummary } from './inspection';
+import type { Picture } from './pictures';
+import type { RecipeRequest, TextChoice } from './recipe';
 import { formatDuration } from './wording';
 
 export interface Progress {
@@ -15,14 +17,7 @@ export function describeProgress({ fraction, secondsLeft }: Progress): string {
   return secondsLeft === undefined ? percent : `${percent}, ${formatDuration(secondsLeft)} left`;
 }
 
-export const DEFAULT_FORMAT = 'uint4:block=64';
-
-export interface Recipe {
-  format: string;
-  method?: string;
-  /** Leave tensors as they are where the block does not divide their width. */
-  skipUnfit?: boolean;
-}
+export type Container = 'folder' | 'gguf';
 
 export interface Destination {
   out: string;
@@ -30,11 +25,13 @@ export interface Destination {
   force?: boolean;
 }
 
-export type QuantizeRequest = { path: string } & Recipe & Destination;
+export type QuantizeRequest = { path: string } & RecipeRequest & Destination;
 
 export interface PlannedTensor extends TensorSummary {
   /** Why the tensor is left as it is. */
   kept?: string;
+  /** Whatever was done otherwise than was asked. */
+  notes?: string[];
   relativeError?: number;
 }
 
@@ -51,6 +48,10 @@ export interface Plan {
   bytes: number;
   sourceBytes: number;
   memoryBytes: number;
+  /** A rough estimate, for a job that runs the model. */
+  seconds?: number;
+  /** The text, or the imatrix, that it is calibrated on. */
+  calibration?: string;
   /** Whether `out` holds files already. */
   replaces: boolean;
   tensors: PlannedTensor[];
@@ -73,15 +74,8 @@ export interface DequantizeResult {
   problems: Problem[];
 }
 
-/** A format to try on the reference, or another checkpoint. */
-export type Candidate = { format: string } | { path: string };
-
-/** The first `sequences` runs of `length` tokens of a file, or of the bundled text. */
-export interface TextChoice {
-  file?: string;
-  sequences?: number;
-  length?: number;
-}
+/** Another checkpoint, or a recipe to try on the reference. The least of recipes is a format. */
+export type Candidate = { path: string } | RecipeRequest;
 
 export interface CompareRequest {
   reference: string;
@@ -92,7 +86,7 @@ export interface CompareRequest {
   /** Formats for the candidates' inputs to their quantized layers, and for their keys and values. */
   activations?: string;
   kv?: string;
-  /** Whether to give each token's figures too. */
+  /** Whether to give what only a view has use for: each token's figures, and a method's pictures. */
   byToken?: boolean;
 }
 
@@ -131,6 +125,9 @@ export interface CandidateScore extends Partial<Divergence> {
   bytes: number;
   tensors: { name: string; bitsPerWeight: number; relativeError: number }[];
   byToken?: TokenReport;
+  /** Its checkpoint, which for a recipe that runs the model is in the cache. */
+  path?: string;
+  pictures?: Picture[];
 }
 
 export interface Comparison {
@@ -166,11 +163,25 @@ export interface FormatChoice {
   description: string;
   bitsPerWeight: number;
   bytes: number;
-  /** Whether other runtimes load it. */
-  portable: boolean;
+  runtime: 'llama.cpp' | 'transformers' | 'quantlens';
 }
 
-export const CATALOGUES = ['formats', 'methods', 'metrics', 'devices'] as const;
+/** A method for a given model and format, with its time, or the reason why it will not do. */
+export interface MethodChoice {
+  name: string;
+  description: string;
+  bytes: number;
+  seconds?: number;
+  obstacle?: string;
+}
+
+export interface DownloadResult {
+  /** Opening this needs no network. */
+  path: string;
+  bytes: number;
+}
+
+export const CATALOGUES = ['formats', 'methods', 'stages', 'metrics', 'devices'] as const;
 
 export interface CatalogueEntry {
   name: string;

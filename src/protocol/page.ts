@@ -1,7 +1,9 @@
 /** What a webview may ask of the extension. None of it writes a file without a dialog. */
 
 import type { Jobs, Queries } from './engine';
-import type { Candidate, TextChoice } from './jobs';
+import type { Position } from './geometry';
+import type { Candidate } from './jobs';
+import type { RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
@@ -10,18 +12,24 @@ export interface Page {
   path: string;
   /** What to measure against the model, ahead of the usual formats. */
   candidates?: Candidate[];
+  /** What to show first. */
+  tensor?: string;
+  at?: Position;
 }
+
+export type CandidateSource = 'format' | 'method' | 'recipe' | 'path';
 
 export interface PageApi
   extends
-    Pick<Queries, 'inspect' | 'choices' | 'list' | 'input' | 'tile' | 'detail' | 'probe'>,
+    Pick<Queries, 'inspect' | 'choices' | 'list' | 'items' | 'input' | 'tile' | 'detail' | 'probe'>,
     Pick<Jobs, 'survey' | 'compare' | 'blame'> {
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
-  pickCandidate: Operation<{ source: 'format' | 'checkpoint' }, Candidate | undefined>;
+  pickCandidate: Operation<{ source: CandidateSource }, Candidate | undefined>;
   pickText: Operation<undefined, TextChoice | undefined>;
-  startQuantize: Operation<{ format?: string }, void>;
+  startQuantize: Operation<RecipeRequest, void>;
+  startDownload: Operation<undefined, void>;
   open: Operation<Page, void>;
 }
 

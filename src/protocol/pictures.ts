@@ -1,7 +1,5 @@
 /** Pictures as data. Whatever has something to show hands back these, and general charts draw them. */
 
-import type { Shape } from './geometry';
-
 export interface Axis {
   label: string;
   log?: boolean;
@@ -27,14 +25,15 @@ export interface Curves {
   series: Series[];
 }
 
-export interface Cells {
-  kind: 'cells';
+/** A number for each tensor, which the model map draws. */
+export interface TensorMap {
+  kind: 'tensors';
   title: string;
-  x: Axis;
-  y: Axis;
-  colour: Axis;
-  shape: Shape;
-  values: number[];
+  log?: boolean;
+  values: Record<string, number>;
 }
 
-export type Picture = Curves | Cells;
+export type Picture = Curves | TensorMap;
+
+/** Every calibrated method draws this one, so Compare can lay them over each other. */
+export const ERROR_BY_DEPTH = 'Error by depth';

@@ -1,7 +1,8 @@
 /** Which weights matter, and which tensors a format's damage comes from. */
 
 import type { Problem } from './inspection';
-import type { Candidate, Progress, TextChoice } from './jobs';
+import type { Candidate, Progress } from './jobs';
+import type { TextChoice } from './recipe';
 
 export const LABELS = ['sampled', 'text'] as const;
 export type Labels = (typeof LABELS)[number];

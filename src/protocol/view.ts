@@ -2,6 +2,7 @@
 
 import type { Position, Region, Shape } from './geometry';
 import type { TensorFigures } from './inspection';
+import type { Curves } from './pictures';
 
 /** The model in one pane. */
 export interface Subject {
@@ -70,9 +71,14 @@ export interface BlockProbe {
   bits: number;
   scale: number;
   zero?: number;
+  offset?: number;
   /** What this block can represent, ascending. */
   levels: number[];
   /** The block's weights, or for a large block those around the probed one. */
   values: Float32Array;
   originals?: Float32Array;
+  /** Of the probed one among them. */
+  index: number;
+  /** The error of rounding these weights to nearest, under other scales. */
+  scan?: Curves;
 }

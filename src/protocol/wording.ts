@@ -56,3 +56,21 @@ export function formatEstimate(value: number, error: number): string {
   const decimals = Math.min(8, Math.max(0, Math.ceil(0.3 - Math.log10(error || value || 1))));
   return `${value.toFixed(decimals)} ± ${error.toFixed(decimals)}`;
 }
+
+export const formatWait = (seconds: number): string => `about ${formatDuration(seconds)}`;
+
+/** A checkpoint by its folder or file, a recipe by its file, and any other by its method and format. */
+export function nameCandidate(candidate: {
+  path?: string;
+  recipe?: string;
+  method?: string;
+  format?: string;
+}): string {
+  const { path = candidate.recipe, method = 'rtn', format } = candidate;
+  if (path)
+    return (
+      path.split(/[/\\]/).findLast((part) => !/^(pytorch_)?model[.-].*(safetensors|bin|json)/.test(part)) ??
+      path
+    ).replace(/\.(quantlens\.json|gguf|safetensors)$/i, '');
+  return [method === 'rtn' ? undefined : method, format].filter(Boolean).join(' ');
+}

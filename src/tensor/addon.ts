@@ -52,6 +52,13 @@ export interface Attention {
   cap?: number;
 }
 
+/** Scales are tried at `coarse` even shares of the widest, then around the best at shares of `fine`. */
+export interface ScaleScan {
+  levels: number;
+  coarse: number;
+  fine: number;
+}
+
 export interface NativeTokenizer {
   encode(text: string): number[];
   decode(ids: number[]): string;
@@ -71,6 +78,40 @@ interface Addon {
   unpackCodes(bytes: Uint8Array, packing: Packing, shape: Shape, device: DeviceName): Handle;
   packCodes(x: Handle, packing: Packing, output: Uint8Array): void;
 
+  unpackFields(
+    bytes: Uint8Array,
+    recordBytes: number,
+    base: Uint16Array,
+    runs: Uint32Array,
+    shape: Shape,
+    device: DeviceName,
+  ): Handle;
+  packFields(x: Handle, recordBytes: number, base: Uint16Array, runs: Uint32Array, output: Uint8Array): void;
+
+  cholesky(h: Handle, ridge: number, order: Uint32Array): Handle | null;
+  inverseCholesky(h: Handle, ridge: number): Handle | null;
+  solve(h: Handle, ridge: number, b: Handle): Handle | null;
+  searchScales(
+    x: Handle,
+    importance: Handle,
+    scales: Handle[],
+    offsets: Handle[],
+    boundaries: Int32Array,
+    levels: Float32Array,
+    refit: boolean,
+  ): [Handle, Handle, Handle];
+  sweepZeroPoints(x: Handle, importance: Handle, widest: Handle, scan: ScaleScan): [Handle, Handle, Handle];
+  compensate(
+    x: Handle,
+    factor: Handle,
+    order: Uint32Array,
+    scaling: (Handle | undefined)[],
+    blocking: Blocking,
+    boundaries: Int32Array,
+    levels: Float32Array,
+  ): Handle;
+
+  reshape(x: Handle, shape: Shape): Handle;
   slice(x: Handle, at: Position, shape: Shape): Handle;
   paste(source: Handle, target: Handle, at: Position): void;
   transpose(x: Handle): Handle;
@@ -78,6 +119,7 @@ interface Addon {
   uniform(shape: Shape, seed: number, device: DeviceName): Handle;
   product(a: Handle, b: Handle, transposes: Transposes): Handle;
   addProduct(sum: Handle, a: Handle, b: Handle, transposes: Transposes): void;
+  addGram(sum: Handle, x: Handle): void;
   attend(q: Handle, k: Handle, v: Handle, options: Attention): Handle;
   attendBackward(
     q: Handle,
@@ -90,7 +132,6 @@ interface Addon {
   collectRows(x: Handle, starts: Uint32Array, rows: Uint32Array): Handle;
   pick(x: Handle, columns: Handle): Handle;
   top(x: Handle, count: number): Handle;
-  inverseCholesky(h: Handle, ridge: number): Handle | null;
   combine(operator: Operator, a: Handle, b: Handle, blocking: Blocking): Handle;
   pool(x: Handle, block: Shape, reducer: Reducer): Handle;
   histogram(x: Handle, low: number, high: number, bins: number): number[];

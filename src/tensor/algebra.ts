@@ -24,11 +24,36 @@ export function addProduct(sum: Tensor, a: Tensor, b: Tensor, transposes = AS_ST
   addon().addProduct(sum.handle, a.handle, b.handle, transposes);
 }
 
-/** The upper triangular U with UᵀU = (h + ridge I)⁻¹, if that is positive definite. */
+/** Adds xᵀ x to a symmetric sum, in place. */
+export function addGram(sum: Tensor, x: Tensor): void {
+  addon().addGram(sum.handle, x.handle);
+}
+
+// These factorize h + ridge I, and give nothing if that is not positive definite.
+
+/** The upper triangular R with R Rᵀ equal to it, with rows and columns taken in `order`. */
+export function cholesky(h: Tensor, ridge: number, order: Uint32Array): Tensor | undefined {
+  const handle = addon().cholesky(h.handle, ridge, order);
+  return handle ? h.derive(handle) : undefined;
+}
+
+/** The upper triangular U with UᵀU equal to its inverse. */
 export function inverseCholesky(h: Tensor, ridge: number): Tensor | undefined {
   const handle = addon().inverseCholesky(h.handle, ridge);
   return handle ? h.derive(handle) : undefined;
 }
+
+/** `b` times its inverse. */
+export function solve(h: Tensor, ridge: number, b: Tensor): Tensor | undefined {
+  const handle = addon().solve(h.handle, ridge, b.handle);
+  return handle ? b.derive(handle) : undefined;
+}
+
+export const indices = (length: number): Uint32Array => new Uint32Array(length).map((_, index) => index);
+
+/** The indices that put these values in ascending order. Equals keep theirs. */
+export const ascending = (values: ArrayLike<number>): Uint32Array =>
+  indices(values.length).sort((a, b) => (values[a] ?? 0) - (values[b] ?? 0) || a - b);
 
 const countings = new Map<number, Float32Array>();
 
@@ -40,9 +65,9 @@ function counting(length: number): Float32Array {
 }
 
 /** A row for each value of a column, with a one at that index. */
-export function oneHot(indices: Tensor, width: number): Tensor {
+export function oneHot(places: Tensor, width: number): Tensor {
   return scoped(() =>
-    gatherRows(Tensor.of(counting(width)), new Uint32Array(indices.shape.rows)).equals(indices),
+    gatherRows(Tensor.of(counting(width)), new Uint32Array(places.shape.rows)).equals(places),
   );
 }
 
@@ -67,20 +92,22 @@ function collectRows(x: Tensor, starts: Uint32Array, rows: Uint32Array): Tensor 
 }
 
 export function gatherRows(x: Tensor, rows: Uint32Array): Tensor {
-  return collectRows(
-    x,
-    new Uint32Array(rows.length + 1).map((_, index) => index),
-    rows,
-  );
+  return collectRows(x, indices(rows.length + 1), rows);
 }
+
+export const gatherColumns = (x: Tensor, columns: Uint32Array): Tensor =>
+  scoped(() => gatherRows(x.transpose(), columns).transpose());
+
+/** `a` where the mask is one, and `b` where it is zero. Both must be finite. */
+export const choose = (mask: Tensor, a: Tensor, b: Tensor): Tensor =>
+  scoped(() => a.multiply(mask).add(b.multiply(mask.equals(0))));
 
 /** A tensor of `height` rows, with row i of `x` added to row `rows[i]`. */
 export function scatterRows(x: Tensor, rows: Uint32Array, height: number): Tensor {
   const starts = new Uint32Array(height + 1);
   for (const row of rows) starts[row + 1] = (starts[row + 1] ?? 0) + 1;
   for (let row = 1; row <= height; row++) starts[row] = (starts[row] ?? 0) + (starts[row - 1] ?? 0);
-  const sources = rows.map((_, index) => index).sort((a, b) => (rows[a] ?? 0) - (rows[b] ?? 0) || a - b);
-  return collectRows(x, starts, sources);
+  return collectRows(x, starts, ascending(rows));
 }
 
 export function stackRows(parts: readonly Tensor[]): Tensor {

@@ -2,8 +2,9 @@
 
 import { setImmediate } from 'node:timers/promises';
 
-import type { Shape, Span } from '../protocol/geometry';
-import { scoped } from './scope';
+import { type Shape, type Span, transposed } from '../protocol/geometry';
+import { stackRows } from './algebra';
+import { owning, scoped } from './scope';
 import type { Tensor } from './tensor';
 
 const BAND_ELEMENTS = 2 ** 20;
@@ -70,4 +71,40 @@ export async function* bands(matrix: Matrix, walk: Walk = {}): AsyncGenerator<{ 
     using band = await matrix.read(rows);
     yield { band, rows };
   }
+}
+
+/** Some rows of a matrix. */
+export function someRows(matrix: Matrix, { start: top, end: bottom }: Span): Matrix {
+  return {
+    shape: { ...matrix.shape, rows: bottom - top },
+    read: ({ start, end }) => matrix.read({ start: top + start, end: top + end }),
+  };
+}
+
+/** Matrices of one width, each above the next. */
+export function stacked(matrices: readonly Matrix[]): Matrix {
+  const columns = matrices[0]?.shape.columns ?? 0;
+  return {
+    shape: { rows: matrices.reduce((sum, { shape }) => sum + shape.rows, 0), columns },
+    async read({ start, end }) {
+      using pieces = owning<Tensor[]>([]);
+      let top = 0;
+      for (const matrix of matrices) {
+        const rows = { start: Math.max(0, start - top), end: Math.min(matrix.shape.rows, end - top) };
+        if (rows.start < rows.end) pieces.push(await matrix.read(rows));
+        top += matrix.shape.rows;
+      }
+      return stackRows(pieces);
+    },
+  };
+}
+
+export function transposeMatrix(matrix: Matrix): Matrix {
+  return {
+    shape: transposed(matrix.shape),
+    async read(rows) {
+      using stored = await readAll(matrix);
+      return scoped(() => stored.sliceColumns(rows).transpose());
+    },
+  };
 }

@@ -1,6 +1,6 @@
-import { addProduct, OVER_ROWS, product } from './algebra';
+import { addGram, addProduct, OVER_ROWS, product } from './algebra';
 import { unscoped } from './scope';
-import type { Tensor } from './tensor';
+import { Tensor } from './tensor';
 
 /** Running totals by key. They belong to no scope, so they can grow inside any. */
 export class Sums<Key = string> implements Disposable {
@@ -46,6 +46,15 @@ export class Sums<Key = string> implements Disposable {
         key,
         unscoped(() => product(a, b, OVER_ROWS)),
       );
+  }
+
+  /** Adds xᵀ x in place. */
+  addGram(key: Key, x: Tensor): void {
+    const total =
+      this.totals.get(key) ??
+      unscoped(() => Tensor.zeros({ rows: x.shape.columns, columns: x.shape.columns }));
+    this.totals.set(key, total);
+    addGram(total, x);
   }
 
   [Symbol.dispose](): void {

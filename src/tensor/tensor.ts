@@ -41,10 +41,11 @@ export interface Blocks {
   firstRow?: number;
 }
 
-/** weight = (element - zero) * scale */
+/** weight = (element - zero) * scale + offset */
 export interface Scaling extends Blocks {
   scales: Tensor;
   zeros?: Tensor;
+  offsets?: Tensor;
 }
 
 type Operand = Tensor | number;
@@ -56,8 +57,8 @@ export class Tensor implements Disposable {
 
   #freed = false;
 
-  private constructor(
-    /** For the modules of this folder, which call the addon. */
+  /** For the modules of this folder, which call the addon. */
+  constructor(
     readonly handle: Handle,
     readonly shape: Shape,
     readonly kind: 'values' | 'codes',
@@ -158,6 +159,18 @@ export class Tensor implements Disposable {
     return this.slice({ row: start, column: 0, rows: end - start, columns: this.shape.columns });
   }
 
+  sliceColumns({ start, end }: Span): Tensor {
+    return this.slice({ row: 0, column: start, rows: this.shape.rows, columns: end - start });
+  }
+
+  /** The same elements in the same order, in rows of this length. */
+  reshape(columns: number): Tensor {
+    const shape = { rows: area(this.shape) / columns, columns };
+    return columns === this.shape.columns
+      ? this.share()
+      : this.derive(addon().reshape(this.handle, shape), shape);
+  }
+
   /** Overwrites part of this tensor. */
   paste(source: Tensor, at: Position): void {
     addon().paste(source.handle, this.handle, at);
@@ -182,11 +195,19 @@ export class Tensor implements Disposable {
   }
 
   encode(grid: Grid, scaling?: Scaling): Tensor {
-    return this.code(scaling, 'codes', (...shared) => addon().encode(...shared, grid.boundaries, grid.codes));
+    return scoped(() => {
+      const shifted = scaling?.offsets ? this.subtract(scaling.offsets, scaling) : this;
+      return shifted.code(scaling, 'codes', (...shared) =>
+        addon().encode(...shared, grid.boundaries, grid.codes),
+      );
+    });
   }
 
   decode(table: Float32Array, scaling?: Scaling): Tensor {
-    return this.code(scaling, 'values', (...shared) => addon().decode(...shared, table));
+    return scoped(() => {
+      const scaled = this.code(scaling, 'values', (...shared) => addon().decode(...shared, table));
+      return scaling?.offsets ? scaled.add(scaling.offsets, scaling) : scaled;
+    });
   }
 
   // The other operand is a number, a tensor of the same shape, a single row or column, or, given
@@ -208,12 +229,12 @@ export class Tensor implements Disposable {
     return this.combine('divide', other, blocks);
   }
 
-  min(other: Operand): Tensor {
-    return this.combine('min', other);
+  min(other: Operand, blocks?: Blocks): Tensor {
+    return this.combine('min', other, blocks);
   }
 
-  max(other: Operand): Tensor {
-    return this.combine('max', other);
+  max(other: Operand, blocks?: Blocks): Tensor {
+    return this.combine('max', other, blocks);
   }
 
   /** Moves values away from zero until they have this magnitude. */
@@ -271,7 +292,7 @@ export class Tensor implements Disposable {
   }
 }
 
-function blocking({ block, firstRow = 0 }: Blocks): Blocking {
+export function blocking({ block, firstRow = 0 }: Blocks): Blocking {
   const endless = 2 ** 31 - 1;
   return {
     block: { rows: Math.min(block.rows, endless), columns: Math.min(block.columns, endless) },

@@ -67,7 +67,7 @@ export async function editor({ model, folder }) {
     show('  the slowest', Math.max(...pictures), 's');
 
     await editor.rightClick('model', 'Quantize…');
-    await editor.pick('transformers', 'uint4');
+    await editor.pick('transformers', 'uint4', 'rtn');
     await editor.option('Change the destination').waitFor();
     await editor.pick('Quantize');
     await editor.view('ql-model-map canvas[data-drawn=error]');

@@ -67,3 +67,13 @@ export function show(what, value, unit, target) {
   const verdict = target ? `  (${target.join(' ')}: ${met ? 'met' : 'MISSED'})` : '';
   console.log(`  ${what.padEnd(58)} ${String(Number(value.toPrecision(3))).padStart(8)} ${unit}${verdict}`);
 }
+
+/** Every file is measured by the same ruler, whoever wrote it. */
+export async function score(model, file, text) {
+  const run = await timed(quantlens('compare', model, file, '--text', ...(text ? [text] : []), '--json'));
+  return JSON.parse(run.stdout).candidates[0];
+}
+
+export const showRow = (...cells) => console.log(`| ${cells.join(' | ')} |`);
+
+export const withError = ({ kl, klError }) => `${kl.toPrecision(3)} ± ${klError.toPrecision(2)}`;

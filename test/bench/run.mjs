@@ -1,6 +1,6 @@
 /** `npm run bench`. docs/benchmarks.md has the method and the results. */
 
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { parseArgs } from 'node:util';
@@ -15,29 +15,46 @@ const { rounding, quality } = await import('./rounding.mjs');
 const { opening } = await import('./opening.mjs');
 const { editor } = await import('./editor.mjs');
 const { passes, agreement } = await import('./running.mjs');
-const BENCHMARKS = { rounding, opening, editor, quality, passes, agreement };
+const { gguf } = await import('./gguf.mjs');
+const { methods } = await import('./methods.mjs');
+const BENCHMARKS = { rounding, opening, editor, quality, passes, agreement, gguf, methods };
 
-const text = { type: 'string' };
+const USAGE = `npm run bench -- MODEL --text FILE --calibration FILE --python PYTHON --llama FOLDER
+  [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--keep FOLDER]`;
+
+const string = { type: 'string' };
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { python: text, text, only: text },
+  options: {
+    text: string,
+    calibration: string,
+    python: string,
+    llama: string,
+    only: string,
+    rows: string,
+    keep: string,
+  },
 });
 const given = (file) => file && path.resolve(process.env.INIT_CWD ?? '.', file);
-const model = given(positionals[0]) ?? path.join(root, 'media/sample');
+const options = {
+  model: given(positionals[0]) ?? path.join(root, 'media/sample'),
+  text: given(values.text),
+  calibration: given(values.calibration),
+  llama: given(values.llama),
+  python: values.python,
+  rows: new RegExp(values.rows ?? ''),
+};
 const chosen = values.only?.split(',') ?? Object.keys(BENCHMARKS);
 
-if (!chosen.every((name) => name in BENCHMARKS))
-  throw new Error(`--only takes some of: ${Object.keys(BENCHMARKS)}`);
-console.log(`${path.basename(model)} on ${os.cpus()[0].model}, ${os.availableParallelism()} threads`);
-if (!values.python)
-  console.log(
-    'Without --python, the peers are left out. Usage: npm run bench -- MODEL --text FILE --python PYTHON',
-  );
+if (!chosen.every((name) => name in BENCHMARKS)) throw new Error(`Usage: ${USAGE}`);
+console.log(`${path.basename(options.model)} on ${os.cpus()[0].model}, ${os.availableParallelism()} threads`);
+if (!values.python || !values.llama) console.log(`Peers that are not given are left out. Usage: ${USAGE}`);
 for (const name of chosen) {
-  const folder = mkdtempSync(path.join(os.tmpdir(), 'quantlens-bench-'));
+  const folder = given(values.keep) ?? mkdtempSync(path.join(os.tmpdir(), 'quantlens-bench-'));
+  mkdirSync(folder, { recursive: true });
   process.env.QUANTLENS_CACHE = path.join(folder, 'cache');
   console.log(`\n${name}`);
-  await BENCHMARKS[name]({ model, text: given(values.text), python: values.python, folder }).finally(() =>
-    rmSync(folder, { recursive: true }),
+  await BENCHMARKS[name]({ ...options, folder }).finally(
+    () => values.keep || rmSync(folder, { recursive: true }),
   );
 }

@@ -42,7 +42,7 @@ export async function passes({ model, text, python }) {
 export async function agreement({ model, text, python, folder }) {
   if (!python || !text) return console.log('  This needs --python and --text.');
   const { Tokenizer } = createRequire(import.meta.url)(await bundle('src/model/text/tokenizer.ts'));
-  const ours = new Tokenizer({ json: readFileSync(path.join(model, 'tokenizer.json'), 'utf8') }).encode(
+  const ours = new Tokenizer({ json: () => readFileSync(path.join(model, 'tokenizer.json'), 'utf8') }).encode(
     readFileSync(text, 'utf8'),
   );
   const [{ ids }] = jsonLines(await timed(peer(python, 'token_ids.py', model, text)));

@@ -11,7 +11,6 @@ import { planShards, writeFolder } from '../../src/checkpoint/output/folder';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { QuantizedWeight } from '../../src/formats/quantized';
 import { quantizeWeight } from '../../src/methods/pipeline';
-import { rtn } from '../../src/methods/presets/rtn';
 import { readAll } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
@@ -113,13 +112,14 @@ describe('the packed layout', () => {
       const outline = { name: `w${index}`, shape: weight.shape, parts: weight.parts };
       return { weight, outline, entries: packedWriter.entries(outline) };
     });
-    const writeItem = async ({ weight, entries }, file) => {
-      for (const [index, bytes] of packedWriter.serialize(weight).entries())
-        file.append(entries[index].name, bytes);
+    const fill = (file) => {
+      for (const { weight, entries } of items)
+        for (const [index, bytes] of packedWriter.serialize(weight).entries())
+          file.append(entries[index].name, bytes);
     };
     await writeFolder(
       { out },
-      { shards: planShards(items, packedWriter, shardBytes), writeItem, documents: () => ({}) },
+      { shards: planShards(items, packedWriter, shardBytes), fill, documents: () => ({}) },
       new AbortController().signal,
     );
     return out;
@@ -127,7 +127,11 @@ describe('the packed layout', () => {
 
   const rounded = (shape, format, seed) =>
     scoped(() =>
-      quantizeWeight(Tensor.of(normals(shape.rows * shape.columns, seed), shape), parseFormat(format), rtn),
+      quantizeWeight({
+        name: 'w',
+        weights: Tensor.of(normals(shape.rows * shape.columns, seed), shape),
+        format: parseFormat(format),
+      }),
     );
 
   test('holds every format exactly', async () => {
@@ -186,7 +190,7 @@ describe('the packed layout', () => {
     ['"int5"', '"int55"', 'unknown element type'],
     ['"int5"', '"int6"', 'where its metadata calls for'],
     ['"origin":[0,0]', '"origin":[1,0]', 'do not cover it once'],
-    ['"bf16"', '7', 'invalid "parts.0.scale"'],
+    ['"bf16"', '7', 'invalid "parts.0.format"'],
   ])('metadata with %s changed to %s is refused', async (from, to, message) => {
     using weight = rounded({ rows: 8, columns: 64 }, 'int5');
     const file = path.join(await save([weight]), 'model.safetensors');

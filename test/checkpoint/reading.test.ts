@@ -162,7 +162,7 @@ describe('bad input', () => {
     ['a web page', '\n<!DOCTYPE html><html><body>Sign in</body></html>', /saved web page/],
     ['an empty file', '', /is empty/],
     ['three bytes', 'abc', /has only 3 bytes/],
-    ['a zip archive', 'PK\x03\x04 and so on', /zip archive or a PyTorch/],
+    ['a zip archive', 'PK\x03\x04 and so on', /zip archive/],
     ['a huge header length', Buffer.alloc(64, 0xff), /claims a header/],
     ['a cut in the header', entry().subarray(0, 20), /cut short: its header/],
     ['a header that is not JSON', frame('{"w":'), /not JSON/],
@@ -214,7 +214,7 @@ describe('bad input', () => {
 
   test('a folder without one clear model says what it holds', async () => {
     const folder = scratch();
-    await expect(openCheckpoint(folder)).rejects.toThrow('holds no .safetensors file');
+    await expect(openCheckpoint(folder)).rejects.toThrow('holds no safetensors, GGUF or PyTorch file');
     for (const name of ['a', 'b']) saveTensors(path.join(folder, `${name}.safetensors`), {});
     await expect(openCheckpoint(folder)).rejects.toThrow(
       'several checkpoints (a.safetensors, b.safetensors)',

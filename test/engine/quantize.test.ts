@@ -90,7 +90,7 @@ describe('what is written', () => {
     }
     expect(readJson(path.join(out, 'quantlens-record.json'))).toMatchObject({
       version: 1,
-      recipe: { format: 'int4:block=64', method: 'rtn' },
+      recipe: { format: 'int4', method: 'rtn' },
     });
 
     await engine().dequantize({ path: out, out: dense, dtype: 'bf16' });
@@ -211,9 +211,6 @@ describe('what is refused, with nothing left behind', () => {
     );
   });
 
-  test('a layout that we cannot decode', () =>
-    expectRefusal({ path: fixture('layouts/gptq-4bit') }, 'does not decode (gptq)'));
-
   test('a job beyond the memory budget', () =>
     expectRefusal({ path: ORIGINAL }, /needs about .* the limit is 1\.00 MB/, { memoryBytes: 1e6 }));
 
@@ -237,7 +234,7 @@ describe('what is refused, with nothing left behind', () => {
   test('checkpoints of different models in a comparison', async () => {
     const request = { reference: ORIGINAL, candidates: [{ path: saveLlama(scratch(), { hidden: 128 }) }] };
     await expect(engine().compare(request)).rejects.toThrow(
-      /down_proj\.weight is 128 × 128 in .* and 128 × 256 in/,
+      /down_proj\.weight is 128 × 256 in .* and 128 × 128 in/,
     );
   });
 });

@@ -106,5 +106,5 @@ test('the survey agrees with the record of the job', async () => {
     out: path.join(scratch(), 'out'),
   });
   const errors = (list) => list.map(({ name, relativeError }) => [name, relativeError]);
-  expect(errors(await survey({ path: out, original: ORIGINAL }))).toEqual(errors(tensors));
+  expect(errors((await survey({ path: out, original: ORIGINAL })).figures)).toEqual(errors(tensors));
 });

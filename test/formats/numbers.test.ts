@@ -5,7 +5,6 @@ import { expect, test } from 'vitest';
 import { e8m0, float } from '../../src/formats/elements';
 import { parseFormat } from '../../src/formats/names';
 import { quantizeWeight } from '../../src/methods/pipeline';
-import { rtn } from '../../src/methods/presets/rtn';
 import { readAll } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
@@ -44,7 +43,7 @@ onEachDevice('small formats', (device) => {
     '%s has the scales and codes of the OCP rule',
     async (name) => {
       using source = Tensor.of(column('mx.source'), { rows: 8, columns: 128 });
-      using quantized = quantizeWeight(source, parseFormat(name), rtn);
+      using quantized = quantizeWeight({ name, weights: source, format: parseFormat(name) });
       const [{ scales, codes }] = quantized.parts;
       expect([...scoped(() => scales.encode(e8m0().grid).toArray())]).toEqual(column(`${name}.scale_codes`));
       expect([...codes.toArray()]).toEqual(column(`${name}.codes`));

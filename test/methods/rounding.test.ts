@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
 import { quantizeWeight } from '../../src/methods/pipeline';
-import { rtn } from '../../src/methods/presets/rtn';
 import { readAll } from '../../src/tensor/matrix';
 import { Tensor } from '../../src/tensor/tensor';
 import { formats } from '../support/arbitraries';
@@ -13,7 +12,7 @@ import { normals } from '../support/synthetic.mjs';
 
 async function round(weights, columns, format) {
   using source = Tensor.of(weights, { rows: weights.length / columns, columns });
-  using quantized = quantizeWeight(source, parseFormat(format), rtn);
+  using quantized = quantizeWeight({ name: 'w', weights: source, format: parseFormat(format) });
   using values = await readAll(quantized.values());
   const [{ scales, zeros, globalScale }] = quantized.parts;
   return { values: values.toArray(), scales: scales.toArray(), zeros: zeros?.toArray(), globalScale };

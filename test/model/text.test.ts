@@ -93,7 +93,7 @@ test("the file's own splitting steps are followed, and an unknown one is refused
       pre_tokenizer: { type: 'Sequence', pretokenizers },
       model: { type: 'WordLevel', vocab, unk_token: '?' },
     });
-    return new Tokenizer({ path: 'tokenizer.json', json }).encode('a... 1234567');
+    return new Tokenizer({ path: 'tokenizer.json', json: () => json }).encode('a... 1234567');
   };
   const [spaces, threes] = [
     { type: 'WhitespaceSplit' },

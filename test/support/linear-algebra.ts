@@ -18,3 +18,26 @@ export function inverse(a) {
   }
   return rows.map((row) => row.slice(a.length));
 }
+
+/** a + factor b */
+export const plus = (a, b, factor = 1) => a.map((row, i) => row.map((value, j) => value + factor * b[i][j]));
+
+export const scaled = (a, factor) => a.map((row) => row.map((value) => factor * value));
+
+export const trace = (a) => a.reduce((sum, row, i) => sum + row[i], 0);
+
+export const sumOfSquares = (a) => a.flat().reduce((sum, value) => sum + value * value, 0);
+
+export const diagonalPart = (a, block = 1) =>
+  a.map((row, i) => row.map((value, j) => (Math.floor(i / block) === Math.floor(j / block) ? value : 0)));
+
+export function choleskyLower(a) {
+  const lower = scaled(a, 0);
+  for (const i of a.keys()) {
+    for (let j = 0; j <= i; j++) {
+      const rest = a[i][j] - lower[i].slice(0, j).reduce((sum, value, k) => sum + value * lower[j][k], 0);
+      lower[i][j] = i === j ? Math.sqrt(rest) : rest / lower[j][j];
+    }
+  }
+  return lower;
+}

@@ -1,9 +1,11 @@
 import { cpSync } from 'node:fs';
 import path from 'node:path';
 
-import { openWholeModel } from '../../src/engine/model';
+import { openValues } from '../../src/checkpoint/checkpoint';
+import { openModel, openWholeModel, weightNamed } from '../../src/engine/model';
 import { runnable } from '../../src/engine/running/network';
 import { finalStates, loadHead } from '../../src/model/stream';
+import { readAll } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { fixture, loadTensors, put, readJson, root, saveTensors } from './files.mjs';
 import { scratch } from './harness';
@@ -68,4 +70,11 @@ export const rowsOf = (values, width) =>
 export function softmax(logits) {
   const total = logits.reduce((sum, logit) => sum + Math.exp(logit), 0);
   return logits.map((logit) => Math.exp(logit) / total);
+}
+
+/** What a tensor of any checkpoint decodes to. */
+export async function valuesIn(checkpoint, name) {
+  using opened = await openValues(weightNamed(await openModel(checkpoint), name));
+  using values = await readAll(opened.values);
+  return values.toArray();
 }

@@ -14,7 +14,7 @@ import {
 import { html, type TemplateResult } from 'lit';
 import { customElement, property } from 'lit/decorators.js';
 
-import type { Axis, Curves, Series } from '../../src/protocol/pictures';
+import { type Axis, type Curves, ERROR_BY_DEPTH, type Series } from '../../src/protocol/pictures';
 import { hideTooltip, showTooltip } from '../parts/tooltip';
 import { Figure } from '../parts/view';
 import { addAxis, addLabel, freshPlot, type Plot, roundTicks } from './drawing';
@@ -204,7 +204,7 @@ export function curvesFigure(
   return html`<figure class="picture">
     <figcaption>
       <h3>${picture.title}</h3>
-      ${picture.series.length > 1 ? picture.series.map(key) : ''}
+      ${picture.series.length > 1 || picture.title === ERROR_BY_DEPTH ? picture.series.map(key) : ''}
     </figcaption>
     <ql-curves .picture=${picture} .chosen=${chosen} @choose=${choose}></ql-curves>
   </figure>`;

@@ -8,9 +8,13 @@ import { customElement, property, state } from 'lit/decorators.js';
 
 import type { Inspection } from '../../src/protocol/inspection';
 import type { Candidate } from '../../src/protocol/jobs';
+import type { CandidateSource } from '../../src/protocol/page';
+import { ERROR_BY_DEPTH } from '../../src/protocol/pictures';
 import { formatShape, plural } from '../../src/protocol/wording';
+import { curvesFigure } from '../charts/curves';
 import { significant } from '../charts/numbers';
 import { host, QUICK_TO_READ_BYTES, QUICK_TO_RUN_BYTES } from '../host';
+import { matricesOf } from '../model/figures';
 import { dropdown, field, pickerButton } from '../parts/controls';
 import { modelHeader } from '../parts/header';
 import { nameText, subjectOf } from '../parts/names';
@@ -25,6 +29,13 @@ import { Scoreboard } from './scoreboard';
 const STARTERS = ['uint4', 'nvfp4', 'mxfp4', 'nf4', 'uint3', 'uint5', 'fp8'];
 const STARTING_PANES = 3;
 
+const SOURCES: [CandidateSource, string][] = [
+  ['format', 'Format…'],
+  ['method', 'Method…'],
+  ['recipe', 'Recipe…'],
+  ['path', 'Checkpoint…'],
+];
+
 @customElement('ql-compare')
 export class ComparePage extends View {
   @property({ attribute: false }) model!: Inspection;
@@ -38,7 +49,7 @@ export class ComparePage extends View {
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('model')) return;
-    this.chosen = firstToShow(this.model.tensors)?.name;
+    this.chosen = firstToShow(matricesOf(this.model))?.name;
     this.board = new Scoreboard(this, this.model.path);
     this.attempt(() => this.addStarters());
   }
@@ -55,14 +66,15 @@ export class ComparePage extends View {
     const formats = STARTERS.flatMap((name) =>
       choices.filter(({ format }) => format.split(':')[0] === name).map(({ format }) => ({ format })),
     );
-    [...(this.requested ?? []), ...formats].forEach((candidate, index) =>
-      this.board.add(candidate, index < STARTING_PANES),
+    const requested = this.requested ?? [];
+    [...requested, ...formats].forEach((candidate, index) =>
+      this.board.add(candidate, index < (requested.length ? requested.length + 1 : STARTING_PANES)),
     );
     if (this.model.architecture && this.model.bytes <= QUICK_TO_RUN_BYTES) this.board.text = {};
     if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
   }
 
-  private add(source: 'format' | 'checkpoint'): void {
+  private add(source: CandidateSource): void {
     this.attempt(async () => {
       const candidate = await host.call('pickCandidate', { source });
       if (!candidate) return;
@@ -72,10 +84,7 @@ export class ComparePage extends View {
   }
 
   protected override render(): TemplateResult {
-    const actions = html`<vscode-button secondary icon="add" @click=${() => this.add('checkpoint')}
-        >Checkpoint…</vscode-button
-      >
-      <vscode-button secondary icon="add" @click=${() => this.add('format')}>Format…</vscode-button>`;
+    const actions = html`${SOURCES.map(([source, label]) => html`<vscode-button secondary icon="add" @click=${() => this.add(source)}>${label}</vscode-button>`)}`;
     return html`${modelHeader(this.model, actions)}
       <main>
         <section class="tensor" aria-label="Tensor">${this.status ?? this.tensor()}</section>
@@ -86,7 +95,7 @@ export class ComparePage extends View {
           </div>
           ${this.runProblems()} ${scoreTable(this.board, this.chosen)}
         </section>
-        ${this.chart()} ${this.tokens()}
+        ${this.chart()} ${this.depth()} ${this.tokens()}
       </main>`;
   }
 
@@ -113,6 +122,20 @@ export class ComparePage extends View {
     ></ql-tradeoff-chart>`;
   }
 
+  private depth(): TemplateResult | typeof nothing {
+    const drawn = this.board.entries.flatMap(({ label, score }) =>
+      (score?.pictures ?? []).flatMap((picture) =>
+        picture.kind === 'curves' && picture.title === ERROR_BY_DEPTH ? { label, picture } : [],
+      ),
+    );
+    const series = drawn.flatMap(({ label, picture }) =>
+      picture.series.slice(0, 1).map((own) => ({ ...own, name: label })),
+    );
+    return drawn[0]
+      ? html`<section class="depth">${curvesFigure({ ...drawn[0].picture, series })}</section>`
+      : nothing;
+  }
+
   private textChoice(): TemplateResult | typeof nothing {
     const { board } = this;
     const pick = async (): Promise<void> => {
@@ -127,8 +150,12 @@ export class ComparePage extends View {
   }
 
   private runProblems(): TemplateResult | typeof nothing {
-    const { run, runFailure } = this.board;
-    return problemList(runFailure ? [{ severity: 'warning', message: runFailure }] : (run?.problems ?? []));
+    const { runFailure } = this.board;
+    const all = [
+      ...this.board.entries.flatMap(({ problems = [] }) => problems),
+      ...(runFailure ? [{ severity: 'warning' as const, message: runFailure }] : []),
+    ];
+    return problemList([...new Map(all.map((problem) => [problem.message, problem])).values()]);
   }
 
   private tokens(): TemplateResult | typeof nothing {
@@ -161,16 +188,15 @@ export class ComparePage extends View {
   }
 
   private tensor(): TemplateResult {
-    const { path, tensors } = this.model;
-    const matrices = tensors.filter(({ shape }) => shape.length === 2);
+    const matrices = matricesOf(this.model);
     const tensor = matrices.find(({ name }) => name === this.chosen);
     if (!tensor) return empty('This checkpoint has no matrix to compare.');
     const panes = this.board.entries
       .filter(({ shown }) => shown)
-      .map(({ label, candidate }): PaneSpec => ({
-        label,
-        subject: subjectOf(path, candidate),
-      }));
+      .flatMap(({ label, candidate, score }): PaneSpec[] => {
+        const subject = subjectOf(this.model.path, candidate, score?.path);
+        return subject ? [{ label, subject }] : [];
+      });
     const choices = matrices.map(({ name }) => ({ key: name, label: name }));
     return html`<div class="section-title">
         ${dropdown('Tensor', choices, tensor.name, (name) => (this.chosen = name))}<span class="muted"

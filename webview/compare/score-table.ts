@@ -72,7 +72,7 @@ export function scoreTable(board: Scoreboard, tensor: string | undefined): Templ
       </th>
       ${failure ? html`<td colspan=${columns.length} class="failure">${failure}</td>` : columns.map(cell)}
       <td class="row-actions">
-        ${'format' in candidate ? iconButton('save', `Quantize to ${label}…`, () => host.call('startQuantize', candidate)) : nothing}
+        ${!('path' in candidate) ? iconButton('save', `Quantize to ${label}…`, () => host.call('startQuantize', candidate)) : nothing}
         ${iconButton('close', `Remove ${label}`, () => board.remove(entry))}
       </td>
     </tr>`;

@@ -3,9 +3,11 @@
 import type { ReactiveControllerHost } from 'lit';
 
 import { isCancellation, report } from '../../src/protocol/errors';
-import type { Candidate, CandidateScore, Comparison, Progress, TextChoice } from '../../src/protocol/jobs';
+import type { Problem } from '../../src/protocol/inspection';
+import type { Candidate, CandidateScore, Comparison, Progress } from '../../src/protocol/jobs';
+import type { TextChoice } from '../../src/protocol/recipe';
+import { nameCandidate } from '../../src/protocol/wording';
 import { host } from '../host';
-import { nameCandidate } from '../parts/names';
 
 export const MOST_PANES = 4;
 
@@ -17,6 +19,7 @@ export interface Entry {
   score?: CandidateScore;
   /** The text behind the score's KL. */
   text?: TextChoice;
+  problems?: Problem[];
   failure?: string;
 }
 
@@ -87,7 +90,7 @@ export class Scoreboard {
           signal: running.controller.signal,
           update,
         });
-        Object.assign(entry, { score: candidates[0], text });
+        Object.assign(entry, { score: candidates[0], text, problems: run.problems });
         if (text) this.run = run;
       } catch (error) {
         if (!isCancellation(error)) this.fail(entry, report(error).message, text);

@@ -4,44 +4,74 @@ import './inspector.css';
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
-import type { Inspection } from '../../src/protocol/inspection';
+import type { Inspection, Problem } from '../../src/protocol/inspection';
 import type { Subject } from '../../src/protocol/view';
+import { formatBytes } from '../../src/protocol/wording';
+import { curvesFigure } from '../charts/curves';
 import { host, QUICK_TO_READ_BYTES } from '../host';
-import { BITS, ERROR, FIGURES, PEAK, type Row, type TensorFigure, withFigures } from '../model/figures';
+import {
+  BITS,
+  ERROR,
+  figureOf,
+  FIGURES,
+  PEAK,
+  type Row,
+  type TensorFigure,
+  withFigures,
+} from '../model/figures';
 import { overview, tensorTitle } from '../model/overview';
 import { tabs } from '../parts/controls';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
-import { empty } from '../parts/states';
+import { empty, problemList } from '../parts/states';
 import { View } from '../parts/view';
 import { firstToShow } from '../tensor/first';
+import { metadataList } from './metadata';
+
+const SIDES = [
+  { key: 'tensor', label: 'Tensor' },
+  { key: 'method', label: 'Method', hint: 'What the method found as it worked' },
+] as const;
 
 @customElement('ql-inspector')
 export class InspectorPage extends View {
   @property({ attribute: false }) model!: Inspection;
 
+  /** What to show first. */
+  @property({ attribute: false }) place: Pick<Problem, 'tensor' | 'at'> = {};
   @state() private figure = BITS;
   @state() private chosen?: string;
   @state() private tab: 'tensors' | 'metadata' = 'tensors';
+  @state() private side: 'tensor' | 'method' = 'tensor';
   @state() private search = '';
 
-  private readonly survey = new Job(this, async (call) =>
-    withFigures(this.model.tensors, await host.call('survey', this.subject, call)),
-  );
+  private figures: TensorFigure[] = [];
+
+  private readonly survey = new Job(this, async (call) => {
+    const { figures, problems } = await host.call('survey', this.subject, call);
+    return { rows: withFigures(this.model.tensors, figures), problems };
+  });
 
   private get subject(): Subject {
     return { path: this.model.path, original: this.model.original };
   }
 
   private get rows(): Row[] {
-    return this.survey.result ?? this.model.tensors;
+    return this.survey.result?.rows ?? this.model.tensors;
   }
 
   protected override willUpdate(changes: PropertyValues<this>): void {
-    if (!changes.has('model')) return;
-    const { tensors, bytes, original } = this.model;
-    this.chosen = firstToShow(tensors)?.name;
-    if (bytes <= QUICK_TO_READ_BYTES) this.show(original ? ERROR : PEAK);
+    const { tensors, bytes, original, isRemote, pictures } = this.model;
+    if (changes.has('model')) {
+      // Showing a tensor of the Hub fetches it, so the user chooses which.
+      this.chosen = isRemote ? undefined : firstToShow(tensors)?.name;
+      this.figures = [
+        ...FIGURES.filter((figure) => (figure !== ERROR || original) && !(isRemote && figure.measured)),
+        ...pictures.flatMap((picture) => (picture.kind === 'tensors' ? figureOf(picture) : [])),
+      ];
+      if (bytes <= QUICK_TO_READ_BYTES && !isRemote) this.show(original ? ERROR : PEAK);
+    }
+    if (changes.has('place') && this.place.tensor) [this.chosen, this.side] = [this.place.tensor, 'tensor'];
   }
 
   private readonly show = (figure: TensorFigure): void => {
@@ -49,22 +79,30 @@ export class InspectorPage extends View {
     if (figure.measured) this.survey.ensure();
   };
 
-  private readonly onChoose = ({ detail }: CustomEvent<string>): void => void (this.chosen = detail);
+  private readonly onChoose = ({ detail }: CustomEvent<string>): void =>
+    void (this.place = { tensor: detail });
 
   protected override render(): TemplateResult {
-    const { rows, figure, chosen, show } = this;
-    const figures = FIGURES.filter((known) => known !== ERROR || this.model.original);
+    const { rows, figure, figures, chosen, show } = this;
     const status = figure.measured ? this.survey.status('Reading the weights', 'Read the weights') : nothing;
-    return html`${modelHeader(this.model, this.actions())}
+    const problems = problemList(
+      this.survey.result?.problems ?? this.model.problems,
+      (problem) => (this.place = { ...problem }),
+    );
+    return html`${modelHeader(this.model, this.actions(), problems)}
       <main class="browser">
         ${overview({ rows, figures, figure, chosen, show, status, choose: this.onChoose })}
-        <section class="tensor" aria-label="Tensor">${this.tensor()}</section>
+        <section class="tensor" aria-label="Tensor">${this.detail()}</section>
         <section class="contents" aria-label="Contents">${this.contents()}</section>
       </main>`;
   }
 
   private actions(): TemplateResult {
-    const { path, original, architecture } = this.model;
+    const { path, original, architecture, isRemote, bytes } = this.model;
+    if (isRemote)
+      return html`<vscode-button icon="cloud-download" @click=${() => host.call('startDownload', undefined)}
+        >Download ${formatBytes(bytes)}</vscode-button
+      >`;
     const subject = original ? { path: original, candidates: [{ path }] } : { path };
     const open = (kind: 'compare' | 'saliency') => () => host.call('open', { kind, ...subject });
     return html`${architecture ? html`<vscode-button secondary @click=${open('saliency')}>Show Saliency</vscode-button>` : nothing}
@@ -102,13 +140,7 @@ export class InspectorPage extends View {
               @choose=${this.onChoose}
             ></ql-tensor-list>`
           : pairs.length > 0
-            ? html`<dl class="metadata" tabindex="0">
-                ${pairs.map(
-                  ({ key, value }) =>
-                    html`<dt>${key}</dt>
-                      <dd>${value}</dd>`,
-                )}
-              </dl>`
+            ? metadataList(this.model.path, pairs)
             : empty(
                 metadata.length > 0
                   ? 'No metadata matches. Try a shorter search.'
@@ -117,14 +149,31 @@ export class InspectorPage extends View {
       }`;
   }
 
+  private detail(): TemplateResult {
+    const curves = this.model.pictures.filter((picture) => picture.kind === 'curves');
+    if (curves.length === 0) return this.tensor();
+    return html`${tabs('View', SIDES, this.side, (side) => (this.side = side))}
+    ${this.side === 'tensor' ? this.tensor() : html`<div class="gallery">${curves.map((picture) => curvesFigure(picture))}</div>`}`;
+  }
+
   private tensor(): TemplateResult {
-    const tensor = this.model.tensors.find(({ name }) => name === this.chosen);
-    if (!tensor) return empty('This checkpoint has no tensors.');
+    const { tensors, isRemote, original } = this.model;
+    const tensor = tensors
+      .flatMap((own) => [own, ...(own.members ?? [])])
+      .find(({ name }) => name === this.chosen);
+    if (!tensor)
+      return empty(
+        tensors.length === 0
+          ? 'This checkpoint has no tensors.'
+          : `Choose a tensor.${isRemote ? ' Only that one is fetched from the Hub.' : ''}`,
+      );
     return html`${tensorTitle(tensor)}
+      ${problemList((tensor.notes ?? []).map((note) => ({ severity: 'warning', message: `Note: ${note}.` })))}
       <ql-tensor-view
         .tensor=${tensor}
         .panes=${[{ subject: this.subject }]}
-        .layer=${this.model.original ? 'error' : 'weights'}
+        .layer=${original ? 'error' : 'weights'}
+        .at=${this.place.at}
       ></ql-tensor-view>`;
   }
 }

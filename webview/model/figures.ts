@@ -1,7 +1,8 @@
 /** The per-tensor figures that can colour the model map. */
 
 import { product } from '../../src/protocol/geometry';
-import type { TensorFigures, TensorSummary } from '../../src/protocol/inspection';
+import type { Inspection, TensorFigures, TensorSummary } from '../../src/protocol/inspection';
+import type { TensorMap } from '../../src/protocol/pictures';
 import type { TensorSaliency } from '../../src/protocol/saliency';
 import { formatBits, formatCount, formatPercent } from '../../src/protocol/wording';
 import { significant } from '../charts/numbers';
@@ -83,3 +84,15 @@ export function describeFigure(figure: TensorFigure, row: Row): string {
   const value = figure.value(row);
   return value === undefined ? '–' : figure.format(value);
 }
+
+export const figureOf = ({ title, log, values }: TensorMap): TensorFigure => ({
+  key: title,
+  label: title,
+  logarithmic: log,
+  value: ({ name }) => (Object.hasOwn(values, name) ? values[name] : undefined),
+  format: (value) => significant(value),
+});
+
+/** With each stack of experts taken apart, as jobs see them. */
+export const matricesOf = ({ tensors }: Inspection): TensorSummary[] =>
+  tensors.flatMap((tensor) => tensor.members ?? tensor).filter(({ shape }) => shape.length === 2);

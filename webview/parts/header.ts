@@ -4,7 +4,11 @@ import type { Inspection } from '../../src/protocol/inspection';
 import { formatBits, formatBytes, formatCount } from '../../src/protocol/wording';
 import { problemList } from './states';
 
-export function modelHeader(model: Inspection, actions: TemplateResult): TemplateResult {
+export function modelHeader(
+  model: Inspection,
+  actions: TemplateResult,
+  problems = problemList(model.problems),
+): TemplateResult {
   const facts = [
     ['Architecture', model.architecture ?? 'unknown'],
     ['Parameters', formatCount(model.parameters)],
@@ -29,5 +33,5 @@ export function modelHeader(model: Inspection, actions: TemplateResult): Templat
       </dl>
       <div class="actions">${actions}</div>
     </header>
-    ${problemList(model.problems)}`;
+    ${problems}`;
 }

@@ -1,13 +1,14 @@
-import type { Candidate, TextChoice } from '../../src/protocol/jobs';
+import type { Candidate } from '../../src/protocol/jobs';
+import type { TextChoice } from '../../src/protocol/recipe';
 import type { Subject } from '../../src/protocol/view';
 
-export function nameCandidate(candidate: Candidate): string {
-  if ('format' in candidate) return candidate.format;
-  return candidate.path.split(/[/\\]/).findLast((part) => !/^model[.-]/.test(part)) ?? candidate.path;
+/** A recipe that runs the model can be shown only once it has been `made`. */
+export function subjectOf(reference: string, candidate: Candidate, made?: string): Subject | undefined {
+  if ('path' in candidate) return { path: candidate.path, original: reference };
+  if (made) return { path: made, original: reference };
+  const { format, method = 'rtn', recipe } = candidate;
+  return method === 'rtn' && !recipe ? { path: reference, format } : undefined;
 }
-
-export const subjectOf = (reference: string, candidate: Candidate): Subject =>
-  'format' in candidate ? { path: reference, ...candidate } : { ...candidate, original: reference };
 
 export const nameText = ({ file }: TextChoice): string => file?.split(/[/\\]/).at(-1) ?? 'Bundled text';
 

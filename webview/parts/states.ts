@@ -42,9 +42,22 @@ export function progressLine(
   </span>`;
 }
 
-export function problemList(problems: Problem[]): TemplateResult | typeof nothing {
+const MOST_PROBLEMS = 200;
+
+/** With `show`, a problem that has a place links to it. */
+export function problemList(
+  problems: Problem[],
+  show?: (problem: Problem) => void,
+): TemplateResult | typeof nothing {
   if (problems.length === 0) return nothing;
+  const item = (problem: Problem): TemplateResult =>
+    html`<li class=${problem.severity}>
+      ${icon(problem.severity)}<span
+        >${problem.message}
+        ${show && problem.tensor ? html`<button class="link" @click=${() => show(problem)}>Show</button>` : nothing}</span
+      >
+    </li>`;
   return html`<ul class="problems" aria-label="Problems" tabindex="0">
-    ${problems.map(({ severity, message }) => html`<li class=${severity}>${icon(severity)}<span>${message}</span></li>`)}
+    ${problems.slice(0, MOST_PROBLEMS).map(item)}
   </ul>`;
 }

@@ -16,14 +16,14 @@ import type {
   SaliencyResult,
   TensorSaliency,
 } from '../../src/protocol/saliency';
-import { plural } from '../../src/protocol/wording';
+import { nameCandidate, plural } from '../../src/protocol/wording';
 import { host, QUICK_TO_READ_BYTES } from '../host';
-import { MEAN, PREDICTED_KL, TOTAL, withFigures } from '../model/figures';
+import { matricesOf, MEAN, PREDICTED_KL, TOTAL, withFigures } from '../model/figures';
 import { overview, tensorTitle } from '../model/overview';
 import { type Choice, dropdown, field, pickerButton, tabs } from '../parts/controls';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
-import { nameCandidate, nameText, subjectOf } from '../parts/names';
+import { nameText, subjectOf } from '../parts/names';
 import { empty, problemList } from '../parts/states';
 import { View } from '../parts/view';
 import { firstToShow } from '../tensor/first';
@@ -64,7 +64,7 @@ export class SaliencyPage extends View {
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('model')) return;
-    this.chosen = firstToShow(this.model.tensors)?.name;
+    this.chosen = firstToShow(matricesOf(this.model))?.name;
     this.request = {
       path: this.model.path,
       metric: 'fisher',
@@ -84,7 +84,7 @@ export class SaliencyPage extends View {
 
   protected override render(): TemplateResult {
     const { result } = this.job;
-    const matrices = this.model.tensors.filter(({ shape }) => shape.length === 2);
+    const matrices = matricesOf(this.model);
     const rows = withFigures(matrices, result?.tensors ?? this.estimates.values());
     const figures = [TOTAL, MEAN, ...(rows.some(PREDICTED_KL.value) ? [PREDICTED_KL] : [])];
     const figure = figures.includes(this.figure) ? this.figure : TOTAL;
@@ -172,7 +172,7 @@ export class SaliencyPage extends View {
       );
 
     const { metric, study, candidate: name } = job.result;
-    const subject = subjectOf(request.path, request.candidate ?? { format: name });
+    const subject = subjectOf(request.path, request.candidate ?? { format: name }) ?? { path: request.path };
     const panes: PaneSpec[] = [
       {
         label: this.metrics.value?.find((known) => known.name === metric)?.label,

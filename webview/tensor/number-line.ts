@@ -2,7 +2,7 @@ import { axisBottom, extent, scaleLinear } from 'd3';
 import { html, type TemplateResult } from 'lit';
 import { customElement, property } from 'lit/decorators.js';
 
-import type { BlockProbe, Probe } from '../../src/protocol/view';
+import type { BlockProbe } from '../../src/protocol/view';
 import { addAxis, addLabel, freshPlot } from '../charts/drawing';
 import { significant } from '../charts/numbers';
 import { Figure } from '../parts/view';
@@ -13,7 +13,6 @@ const MARGIN = { ...FRAME, top: 10 };
 /** One block on its format's number line: each weight, and the level that it went to. */
 @customElement('ql-number-line')
 export class NumberLine extends Figure {
-  @property({ attribute: false }) probe!: Probe;
   @property({ attribute: false }) block!: BlockProbe;
 
   protected override render(): TemplateResult {
@@ -24,7 +23,7 @@ export class NumberLine extends Figure {
   }
 
   protected draw(): void {
-    const { levels, values, originals } = this.block;
+    const { levels, values, originals, index } = this.block;
     const [width, height] = [
       this.width - MARGIN.left - MARGIN.right,
       this.height - MARGIN.top - MARGIN.bottom,
@@ -46,8 +45,8 @@ export class NumberLine extends Figure {
       mark.append('path').attr('d', `M${x(original)},${above}L${x(value)},${below}`);
       mark.append('circle').attr('cx', x(original)).attr('cy', above).attr('r', 2.5);
     };
-    values.forEach((value, index) => addWeight(value, originals?.[index], 'weight'));
-    addWeight(this.probe.value, this.probe.original, 'weight picked');
+    values.forEach((value, place) => addWeight(value, originals?.[place], 'weight'));
+    addWeight(values[index] ?? NaN, originals?.[index], 'weight picked');
 
     if (originals) addLabel(plot, 'original', 0, above + 3, 'end');
     addLabel(plot, 'stored', 0, below + 3, 'end');

@@ -11,6 +11,7 @@ import type { Position, Region, Shape } from '../../src/protocol/geometry';
 import type { LayerName, Probe, Subject, TensorDetail } from '../../src/protocol/view';
 import { formatPercent, plural } from '../../src/protocol/wording';
 import type { ColourScale } from '../charts/colours';
+import { curvesFigure } from '../charts/curves';
 import { significant } from '../charts/numbers';
 import { host } from '../host';
 import { View } from '../parts/view';
@@ -47,7 +48,8 @@ export class Pane extends View {
 
   private readonly probe = new Task(this, {
     args: () => [this.picked],
-    task: async ([at], { signal }) => at && host.call('probe', { ...this.viewed, ...at }, { signal }),
+    task: async ([at], { signal }) =>
+      at && host.call('probe', { ...this.viewed, ...at, scans: true }, { signal }),
   });
 
   private get viewed(): { subject: Subject; tensor: string } {
@@ -93,6 +95,7 @@ export class Pane extends View {
         <figure aria-live="polite">
           ${this.spec.layer ? pickedScore(probe) : probe ? pickedBlock(probe) : html`<figcaption>Click a weight to see its numbers and its block.</figcaption>`}
         </figure>
+        ${probe?.block?.scan && !this.spec.layer ? curvesFigure(probe.block.scan) : nothing}
       </div>`;
   }
 }
@@ -122,7 +125,7 @@ function pickedBlock(probe: Probe): TemplateResult {
   const facts = probeFacts(probe).map(([term, value]) => `${term.toLowerCase()} ${value}`);
   const caption = `${describePosition(probe)}: ${facts.join(', ')}`;
   return html`<figcaption title=${caption}>${caption}</figcaption>
-    ${probe.block ? html`<ql-number-line .probe=${probe} .block=${probe.block}></ql-number-line>` : nothing}`;
+    ${probe.block ? html`<ql-number-line .block=${probe.block}></ql-number-line>` : nothing}`;
 }
 
 function pickedScore(probe?: Probe): TemplateResult | typeof nothing {

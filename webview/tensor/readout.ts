@@ -20,6 +20,7 @@ export function probeFacts({ value, original, saliency, block }: Probe, noun = '
       ['Scale', exact(block.scale)],
     );
   if (block?.zero !== undefined) facts.push(['Zero point', exact(block.zero)]);
+  if (block?.offset !== undefined) facts.push(['Offset', exact(block.offset)]);
   return facts;
 }
 

@@ -15,9 +15,10 @@ import { tabs } from '../parts/controls';
 import { iconButton } from '../parts/states';
 import { View } from '../parts/view';
 import { viewAfterKey } from './gestures';
-import { type Extent, LAYERS, scaleFor } from './layers';
 import type { Heatmap } from './heatmap';
+import { type Extent, LAYERS, scaleFor } from './layers';
 import type { PaneSpec } from './pane';
+import { around } from './viewport';
 
 const LAYER_TABS = Object.entries(LAYERS).flatMap(([key, { label, hint, pinned }]) =>
   pinned ? [] : { key: key as LayerName, label, hint },
@@ -30,6 +31,8 @@ export class TensorView extends View {
   @property({ attribute: false }) panes: PaneSpec[] = [];
   @property() layer: LayerName = 'weights';
 
+  /** A place to zoom in on and pick. */
+  @property({ attribute: false }) at?: Position;
   @state() private view!: Region;
   @state() private picked?: Position;
   @state() private showSigns = false;
@@ -46,6 +49,7 @@ export class TensorView extends View {
       this.view = whole(this.shape);
       this.picked = undefined;
     }
+    if (changes.has('at') && this.at) [this.view, this.picked] = [around(this.at, this.shape), this.at];
   }
 
   protected override render(): TemplateResult {

@@ -70,3 +70,9 @@ export function tileFor(view: Region, shape: Shape, size: Size): { region: Regio
   ];
   return { region: { row, column, rows, columns }, cell };
 }
+
+/** Enough of the matrix to see a block among its neighbours. */
+export function around({ row, column }: Position, shape: Shape): Region {
+  const [rows, columns] = [Math.min(shape.rows, 64), Math.min(shape.columns, 256)];
+  return panned({ row, column, rows, columns }, shape, -rows / 2, -columns / 2);
+}

@@ -1,29 +1,73 @@
 //! Factorizations. They are small and delicate, so they run on the CPU in f64 for every device.
+//! Each is of `h + ridge I`, and gives nothing if that is not positive definite.
 
-use faer::{Mat, Par, Side, linalg::triangular_inverse::invert_lower_triangular};
-use napi::{Error, Result};
+use faer::{
+    Mat, Par, Side,
+    linalg::{
+        solvers::{Llt, Solve},
+        triangular_inverse::invert_lower_triangular,
+    },
+};
+use napi::Result;
 use napi_derive::napi;
 
 use super::{Handle, require};
-use crate::tensor::Elements;
+use crate::tensor::Shape;
 
-/// The upper triangular U with UᵀU = (h + ridge I)⁻¹, or nothing if that is not positive definite.
+/// The ordinary Cholesky factorization, of the rows and columns taken in `order`.
+fn factorize(h: &Handle, ridge: f64, order: &[usize]) -> Result<Option<Llt<f64>>> {
+    let (h, n) = (h.on_cpu()?, order.len());
+    let h = h.values()?;
+    require(
+        h.shape == Shape::new(n, n) && order.iter().all(|&index| index < n),
+        "the matrix is not square, or not of this order",
+    )?;
+    let values = h.values();
+    let damped = Mat::from_fn(n, n, |i, j| {
+        f64::from(values[order[j] * n + order[i]]) + if i == j { ridge } else { 0.0 }
+    });
+    Ok(damped.llt(Side::Lower).ok())
+}
+
+/// Reversing rows and columns turns a lower triangular factor into the upper one of the reversed matrix.
+fn reversed(h: &Handle, lower: faer::MatRef<f64>) -> Result<Handle> {
+    let n = lower.nrows();
+    let mut upper = vec![0.0; n * n];
+    for (row, values) in upper.chunks_mut(n).enumerate() {
+        for (column, value) in values.iter_mut().enumerate().skip(row) {
+            *value = lower[(n - 1 - row, n - 1 - column)] as f32;
+        }
+    }
+    h.beside(Shape::new(n, n), upper)
+}
+
+/// The upper triangular R with R Rᵀ equal to the matrix, taken in `order`.
+#[napi(catch_unwind)]
+pub fn cholesky(h: &Handle, ridge: f64, order: &[u32]) -> Result<Option<Handle>> {
+    let backwards: Vec<usize> = order.iter().rev().map(|&index| index as usize).collect();
+    factorize(h, ridge, &backwards)?.map(|factors| reversed(h, factors.L())).transpose()
+}
+
+/// The upper triangular U with UᵀU equal to the matrix's inverse.
 #[napi(catch_unwind)]
 pub fn inverse_cholesky(h: &Handle, ridge: f64) -> Result<Option<Handle>> {
-    let h = h.values()?;
-    let n = h.shape.rows;
-    require(n == h.shape.columns, "the matrix is not square")?;
-    let downloaded = h.device().download(h).map_err(Error::from_reason)?;
-    let Elements::Values(values) = &*downloaded else { unreachable!("the kind was checked") };
-
-    // With rows and columns reversed, U is the inverse of the ordinary Cholesky factor.
-    let back = |index: usize| n - 1 - index;
-    let reversed = Mat::from_fn(n, n, |i, j| {
-        f64::from(values[back(j) * n + back(i)]) + if i == j { ridge } else { 0.0 }
-    });
-    let Ok(cholesky) = reversed.llt(Side::Lower) else { return Ok(None) };
+    let n = h.values()?.shape.rows;
+    let Some(factors) = factorize(h, ridge, &(0..n).rev().collect::<Vec<_>>())? else { return Ok(None) };
     let mut inverse = Mat::zeros(n, n);
-    invert_lower_triangular(inverse.as_mut(), cholesky.L(), Par::rayon(0));
-    let upper = (0..n * n).map(|index| inverse[(back(index / n), back(index % n))] as f32).collect();
-    Handle::wrap(h.device().upload(h.shape, Elements::Values(upper))).map(Some)
+    invert_lower_triangular(inverse.as_mut(), factors.L(), Par::rayon(0));
+    reversed(h, inverse.as_ref()).map(Some)
+}
+
+/// `b` times the matrix's inverse.
+#[napi(catch_unwind)]
+pub fn solve(h: &Handle, ridge: f64, b: &Handle) -> Result<Option<Handle>> {
+    let fetched = b.on_cpu()?;
+    let (shape, values) = (fetched.values()?.shape, fetched.values()?.values());
+    let Some(factors) = factorize(h, ridge, &(0..shape.columns).collect::<Vec<_>>())? else {
+        return Ok(None);
+    };
+    let mut x = Mat::from_fn(shape.columns, shape.rows, |i, j| f64::from(values[j * shape.columns + i]));
+    factors.solve_in_place(x.as_mut());
+    b.beside(shape, x.col_iter().flat_map(|column| column.iter().map(|&value| value as f32)).collect())
+        .map(Some)
 }

@@ -25,7 +25,7 @@ pub struct Blocking {
 
 impl Blocking {
     /// The values of `small`, if they cover `large` in these blocks.
-    fn cover<'a>(self, large: &Tensor, small: &'a Handle) -> Result<(&'a Tensor, Spread)> {
+    pub(super) fn cover<'a>(self, large: &Tensor, small: &'a Handle) -> Result<(&'a Tensor, Spread)> {
         let small = small.values_beside(large)?;
         let spread = Spread { block: self.block.shape()?, first_row: self.first_row as usize };
         let covers = small.shape.columns == large.shape.in_blocks(spread.block).columns
@@ -34,7 +34,12 @@ impl Blocking {
         Ok((small, spread))
     }
 
-    fn scaling<'a>(self, x: &Tensor, scales: &'a Handle, zeros: Option<&'a Handle>) -> Result<Scaling<'a>> {
+    pub(super) fn scaling<'a>(
+        self,
+        x: &Tensor,
+        scales: &'a Handle,
+        zeros: Option<&'a Handle>,
+    ) -> Result<Scaling<'a>> {
         let (scales, spread) = self.cover(x, scales)?;
         let zeros = zeros.map(|zeros| self.cover(x, zeros)).transpose()?.map(|(zeros, _)| zeros);
         Ok(Scaling { scales, zeros, spread })
@@ -66,6 +71,13 @@ pub fn paste(source: &Handle, target: &mut Handle, at: Position) -> Result<()> {
     require(source.is_on_gpu() == target.is_on_gpu(), "the tensors are on different devices")?;
     let transfer = Transfer { shape: source.shape, from: (0, 0), to: at.corner_of(source.shape, target)? };
     source.device().copy(source, target, transfer).map_err(Error::from_reason)
+}
+
+#[napi(catch_unwind)]
+pub fn reshape(x: &Handle, extent: Extent) -> Result<Handle> {
+    let (x, shape) = (x.any()?, extent.shape()?);
+    require(shape.len() == x.shape.len(), "the shapes differ in size")?;
+    Handle::wrap(x.device().reshape(x, shape))
 }
 
 #[napi(catch_unwind)]

@@ -6,6 +6,7 @@
 
 pub mod devices;
 pub mod factorizations;
+pub mod fitting;
 pub mod kernels;
 pub mod network;
 pub mod tokenizer;
@@ -16,7 +17,7 @@ use std::rc::Rc;
 use napi::{Error, Result};
 use napi_derive::napi;
 
-use crate::tensor::{Kind, Shape, Tensor};
+use crate::tensor::{Elements, Kind, Shape, Storage, Tensor};
 
 /// A tensor as JavaScript holds it. Its memory goes when every handle to it is freed.
 #[napi]
@@ -57,6 +58,23 @@ impl Handle {
 
     fn values(&self) -> Result<&Tensor> {
         self.of(Kind::Values)
+    }
+
+    /// For work that runs on the CPU whatever the device. Values that are there already are shared.
+    fn on_cpu(&self) -> Result<Self> {
+        let x = self.values()?;
+        if !x.is_on_gpu() {
+            return Ok(Self { tensor: self.tensor.clone() });
+        }
+        let fetched = x.device().download(x);
+        Self::wrap(
+            fetched.map(|elements| Tensor { shape: x.shape, storage: Storage::Cpu(elements.into_owned()) }),
+        )
+    }
+
+    /// Puts the result of such work on this tensor's device.
+    fn beside(&self, shape: Shape, values: Vec<f32>) -> Result<Self> {
+        Self::wrap(self.any()?.device().upload(shape, Elements::Values(values)))
     }
 
     /// Values on the same device as `other`.

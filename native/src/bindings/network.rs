@@ -38,6 +38,16 @@ pub fn add_product(sum: &mut Handle, a: &Handle, b: &Handle, transposes: Transpo
     a.tensor.device().add_product(sum.any_mut()?, a, b).map_err(Error::from_reason)
 }
 
+#[napi(catch_unwind)]
+pub fn add_gram(sum: &mut Handle, x: &Handle) -> Result<()> {
+    let x = x.values()?;
+    require(
+        sum.values_beside(x)?.shape == Shape::new(x.shape.columns, x.shape.columns),
+        "the product does not fit the sum",
+    )?;
+    x.device().add_gram(sum.any_mut()?, x).map_err(Error::from_reason)
+}
+
 #[napi(object)]
 #[derive(Clone, Copy)]
 pub struct AttentionOptions {

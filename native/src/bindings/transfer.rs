@@ -7,6 +7,7 @@ use super::{Extent, Handle, devices::DeviceName, require};
 use crate::{
     bytes::{
         bits::{self, Packing},
+        fields::{Fields, Run},
         numbers::{self, NumberType},
     },
     tensor::{Elements, Kind, Shape},
@@ -78,6 +79,69 @@ pub fn pack_codes(x: &Handle, packing: CodePacking, mut output: Uint8ArraySlice)
     let packing = packing.checked(x.shape, output.len())?;
     if let Elements::Codes(codes) = &*x.device().download(x).map_err(Error::from_reason)? {
         bits::pack(codes, packing, writable(&mut output));
+    }
+    Ok(())
+}
+
+/// `runs` holds six numbers for each [`Run`], in the order of its fields.
+fn fields<'a>(
+    record_bytes: u32,
+    base: &'a [u16],
+    runs: &[u32],
+    shape: Shape,
+    bytes: usize,
+) -> Result<Fields<'a>> {
+    let run = |&[code, count, byte, shift, width, into]: &[u32; 6]| Run {
+        code: code as usize,
+        count: count as usize,
+        byte: byte as usize,
+        shift,
+        width,
+        into,
+    };
+    let fields = Fields {
+        record_bytes: record_bytes as usize,
+        base,
+        runs: runs.as_chunks().0.iter().map(run).collect(),
+    };
+    let is_inside = |run: &Run| {
+        run.code + run.count <= base.len()
+            && run.byte + run.count <= fields.record_bytes
+            && run.shift + run.width <= 8
+            && run.into + run.width <= 16
+    };
+    require(record_bytes > 0 && fields.runs.iter().all(is_inside), "a field lies outside its record")?;
+    let fits =
+        shape.len().is_multiple_of(base.len()) && shape.len() / base.len() * fields.record_bytes == bytes;
+    require(fits, "the bytes do not fit the shape").map(|()| fields)
+}
+
+#[napi(catch_unwind)]
+pub fn unpack_fields(
+    bytes: &[u8],
+    record_bytes: u32,
+    base: &[u16],
+    runs: &[u32],
+    shape: Extent,
+    device: DeviceName,
+) -> Result<Handle> {
+    let shape = shape.shape()?;
+    let codes = fields(record_bytes, base, runs, shape, bytes.len())?.unpack(bytes);
+    Handle::wrap(device.device()?.upload(shape, Elements::Codes(codes)))
+}
+
+#[napi(catch_unwind)]
+pub fn pack_fields(
+    x: &Handle,
+    record_bytes: u32,
+    base: &[u16],
+    runs: &[u32],
+    mut output: Uint8ArraySlice,
+) -> Result<()> {
+    let x = x.of(Kind::Codes)?;
+    let fields = fields(record_bytes, base, runs, x.shape, output.len())?;
+    if let Elements::Codes(codes) = &*x.device().download(x).map_err(Error::from_reason)? {
+        fields.pack(codes, writable(&mut output));
     }
     Ok(())
 }

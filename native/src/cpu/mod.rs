@@ -54,6 +54,10 @@ impl Device for Cpu {
         Ok(())
     }
 
+    fn reshape(&self, x: &Tensor, shape: Shape) -> Result<Tensor> {
+        Ok(Tensor { shape, ..layout::slice(x, (0, 0), x.shape) })
+    }
+
     fn transpose(&self, x: &Tensor) -> Result<Tensor> {
         Ok(layout::transpose(x))
     }
@@ -79,6 +83,11 @@ impl Device for Cpu {
 
     fn add_product(&self, sum: &mut Tensor, a: Factor, b: Factor) -> Result<()> {
         product::product(a, b, sum.values_mut(), Accum::Add);
+        Ok(())
+    }
+
+    fn add_gram(&self, sum: &mut Tensor, x: &Tensor) -> Result<()> {
+        product::add_gram(sum.values_mut(), x);
         Ok(())
     }
 

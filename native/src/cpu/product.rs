@@ -1,9 +1,13 @@
 //! Matrix products, by faer.
 
 use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
+use rayon::prelude::*;
 
 use super::threads;
-use crate::{ops::Factor, tensor::Shape};
+use crate::{
+    ops::Factor,
+    tensor::{Shape, Tensor},
+};
 
 /// Below this many multiplications, a product is not worth sharing.
 const LEAST_SHARED: usize = 1 << 18;
@@ -39,4 +43,24 @@ fn share(output: MatMut<f32>, a: MatRef<f32>, b: MatRef<f32>, accumulate: Accum,
         || share(output_0, a_0, b_0, accumulate, first),
         || share(output_1, a_1, b_1, accumulate, pieces - first),
     );
+}
+
+/// Computes bands up to the diagonal, and mirrors them.
+pub fn add_gram(sum: &mut [f32], x: &Tensor) {
+    const TILE: usize = 16;
+    let (width, x) = (x.shape.columns, view(Factor { tensor: x, transposed: false }));
+    let height = width.div_ceil(8).next_multiple_of(48).min(384);
+    threads::rouse();
+    sum.par_chunks_mut(height * width).enumerate().rev().with_max_len(1).for_each(|(band, sum)| {
+        let (top, rows) = (band * height, sum.len() / width);
+        let output = MatMut::from_row_major_slice_mut(sum, rows, width).subcols_mut(0, top + rows);
+        matmul(output, Accum::Add, x.subcols(top, rows).transpose(), x.subcols(0, top + rows), 1.0, Par::Seq);
+    });
+    for top in (0..width).step_by(TILE) {
+        for column in top..width {
+            for row in top..column.min(top + TILE) {
+                sum[row * width + column] = sum[column * width + row];
+            }
+        }
+    }
 }

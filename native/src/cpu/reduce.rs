@@ -7,7 +7,7 @@ use super::{
     rows::{self, row_of},
 };
 use crate::{
-    ops::{Bins, Reducer, rank},
+    ops::{Bins, Reducer, rank, unrank},
     tensor::{Shape, Tensor},
 };
 
@@ -104,12 +104,6 @@ impl Reduce for Max {
     fn reduce(values: &[f32]) -> f32 {
         unrank(values.iter().fold(i32::MIN, |most, &value| most.max(rank(value))))
     }
-}
-
-/// Ranking is its own inverse.
-#[inline(always)]
-fn unrank(ranked: i32) -> f32 {
-    f32::from_bits(rank(f32::from_bits(ranked as u32)) as u32)
 }
 
 impl Reduce for Extreme {

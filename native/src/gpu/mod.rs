@@ -73,6 +73,10 @@ impl Device for Gpu {
         self.launch(kernel!("copy"), shape, &bindings, &arguments)
     }
 
+    fn reshape(&'static self, x: &Tensor, shape: Shape) -> Result<Tensor> {
+        Ok(Tensor { shape, ..self.slice(x, (0, 0), x.shape)? })
+    }
+
     fn transpose(&'static self, x: &Tensor) -> Result<Tensor> {
         // A band of input rows scatters over the whole output, so a large tensor goes by strips.
         let mut output = self.zeros(Shape::new(x.shape.columns, x.shape.rows), x.kind())?;

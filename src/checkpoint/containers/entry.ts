@@ -1,11 +1,12 @@
 /** A tensor as a container stores it: a run of bytes with a dtype and dimensions. */
 
+import type { GgmlName } from '../../formats/ggml';
 import { badInput } from '../../protocol/errors';
 import { matrixShape, product, type Span } from '../../protocol/geometry';
 import type { Matrix } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { readAt, reading } from '../files';
+import { withRange } from '../sources';
 import { decodeBytes, type Dtype, DTYPES } from './dtypes';
 
 export interface EntrySpec {
@@ -18,6 +19,10 @@ export interface EntrySpec {
 export interface Entry extends EntrySpec {
   file: string;
   offset: number;
+  /** The bytes are records of this GGUF type, and stand for a tensor of these dimensions. */
+  ggml?: { type: GgmlName; dimensions: number[] };
+  /** The tensor is the transpose of the matrix that is stored. */
+  isTransposed?: boolean;
 }
 
 export function specify(name: string, dtype: Dtype, dimensions: number[]): EntrySpec {
@@ -37,13 +42,11 @@ export function withBytes<Result>(
   use: (bytes: Uint8Array) => Result,
 ): Promise<Result> {
   const length = end - start;
-  return reading(entry.file, (descriptor) => {
-    const buffer = length <= SPARE_BYTES ? spareBuffer() : Buffer.allocUnsafeSlow(length);
-    const bytes = readAt(descriptor, entry.offset + start, buffer.subarray(0, length));
-    if (bytes.length < length)
-      throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. Download it again.`);
-    return use(bytes);
-  });
+  const whole = (bytes: Buffer): Result => {
+    if (bytes.length === length) return use(bytes);
+    throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. Download it again.`);
+  };
+  return withRange(entry.file, entry.offset + start, length, whole, spareBuffer());
 }
 
 export function readEntry(entry: Entry): Promise<Uint8Array> {

@@ -12,10 +12,7 @@ export function describeImpostor(start: Uint8Array): string | undefined {
   if (/^<(?:!doctype|!--|html|head|body|\?xml)/i.test(text)) {
     return "is a saved web page (HTML), not the file it shows. Download it again from the page's download link, which has /resolve/ in place of /blob/.";
   }
-  if (text.startsWith('GGUF'))
-    return 'is a GGUF file. Quantlens reads safetensors; open the safetensors release of the model.';
-  if (text.startsWith('PK\x03\x04')) {
-    return 'is a zip archive or a PyTorch checkpoint. Unpack it, or open the safetensors release of the model.';
-  }
+  if (/^(lmgg|fmgg|tjgg)/.test(text))
+    return 'is in a format from before GGUF. Download a GGUF release of the model.';
   return undefined;
 }

@@ -1,15 +1,37 @@
 import { Failure } from '../../protocol/errors';
-import { isJsonObject } from '../files';
+import { bitsandbytesReader } from './bitsandbytes';
 import { compressedTensorsReader } from './compressed-tensors/reader';
+import { fp8Reader, gptOssReader, modeloptReader } from './floats';
+import { imatrixReader } from './ggml/imatrix';
+import { ggufReader } from './ggml/reader';
+import { awqReader, gptqReader } from './gptq';
 import type { LayoutContents, Store } from './layout';
+import { mlxReader } from './mlx';
 import { packedReader } from './packed/reader';
 
-const READERS = [packedReader, compressedTensorsReader];
+const READERS = [
+  imatrixReader,
+  ggufReader,
+  packedReader,
+  compressedTensorsReader,
+  gptqReader,
+  awqReader,
+  bitsandbytesReader,
+  mlxReader,
+  modeloptReader,
+  fp8Reader,
+  gptOssReader,
+];
 
 export async function readLayout(store: Store): Promise<LayoutContents> {
   const reader = READERS.find((known) => known.recognizes(store));
   if (!reader) return unknownLayout(store);
-  const contents: LayoutContents = { layout: reader.name, weights: [], problems: [] };
+  const contents: LayoutContents = {
+    layout: reader.name,
+    weights: [],
+    problems: [],
+    ...reader.traits?.(store),
+  };
   for (const attempt of reader.findWeights(store)) {
     try {
       contents.weights.push(await attempt());
@@ -22,19 +44,18 @@ export async function readLayout(store: Store): Promise<LayoutContents> {
 }
 
 /** Packed words must not pass for weights. */
-function unknownLayout({ path, config, entries }: Store): LayoutContents {
-  const declared = config?.quantization_config ?? config?.quantization;
+function unknownLayout({ path, quantization, entries, containers }: Store): LayoutContents {
+  const plain = containers[0]?.kind ?? 'safetensors';
   const looksPacked = [...entries.keys()].some((name) =>
     /\.(qweight|weight_packed|weight_scale(_inv)?)$/.test(name),
   );
-  if (!declared && !looksPacked) return { layout: 'safetensors', weights: [], problems: [] };
-  const method =
-    isJsonObject(declared) && typeof declared.quant_method === 'string' ? declared.quant_method : undefined;
-  const undecoded = declared
-    ? `${path} is quantized in a layout that Quantlens does not decode (${method ?? 'unnamed'}), so its tensors are shown as stored. Use the original model.`
+  if (!quantization && !looksPacked) return { layout: plain, weights: [], problems: [] };
+  const method = typeof quantization?.quant_method === 'string' ? quantization.quant_method : undefined;
+  const undecoded = quantization
+    ? `${path} is quantized in a layout, or a variant of one, that Quantlens does not decode (${method ?? 'unnamed'}), so its tensors are shown as stored. Use the original model.`
     : `${path} holds packed weights without the config.json that describes them, so its tensors are shown as stored. Put the config beside it.`;
   return {
-    layout: method ?? 'safetensors',
+    layout: method ?? plain,
     weights: [],
     problems: [{ severity: 'warning', message: undecoded }],
     undecoded,

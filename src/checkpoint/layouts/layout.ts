@@ -1,45 +1,48 @@
 /** A layout says how quantized weights become stored tensors, and back. */
 
-import type { QuantizedWeight } from '../../formats/quantized';
-import { badInput } from '../../protocol/errors';
+import type { Format } from '../../formats/format';
+import { type InputRounding, QuantizedWeight, type Scales } from '../../formats/quantized';
+import { badInput, type Failure } from '../../protocol/errors';
+import { area, whole } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
 import { formatShape } from '../../protocol/wording';
-import type { Json, Outline, PackedWeight } from '../checkpoint';
-import type { Entry, EntrySpec } from '../containers/entry';
-import type { Container } from '../containers/safetensors/reader';
+import { scoped } from '../../tensor/scope';
+import type { Tensor } from '../../tensor/tensor';
+import type { Checkpoint, Json, Outline, PackedWeight, Weight } from '../checkpoint';
+import type { Container } from '../containers/container';
+import { type Entry, type EntrySpec, readEntries, type StoredBytes } from '../containers/entry';
 
-/** The headers and config of a checkpoint. */
+/** The headers of a checkpoint, and what its config says about quantization. */
 export interface Store {
   path: string;
   containers: Container[];
   entries: Map<string, Entry>;
-  config?: Json;
+  quantization?: Json;
 }
 
 export interface LayoutReader {
   name: string;
   recognizes(store: Store): boolean;
   /** One attempt per weight, so that a damaged weight does not hide the others. */
-  findWeights(store: Store): (() => Promise<PackedWeight> | PackedWeight)[];
+  findWeights(store: Store): (() => Promise<Weight> | Weight)[];
+  traits?(store: Store): Partial<LayoutContents>;
 }
 
-export interface LayoutContents {
-  layout: string;
-  weights: PackedWeight[];
+export interface LayoutContents extends Pick<Checkpoint, 'layout' | 'undecoded' | 'kv' | 'isFolded'> {
+  weights: Weight[];
   problems: Problem[];
-  undecoded?: string;
 }
 
 export interface LayoutWriter {
   name: string;
-  runtimes: string;
+  runtimes(outlines: Outline[]): string;
   entries(outline: Outline): EntrySpec[];
   /** The bytes of each of `entries`, in the same order. */
   serialize(weight: QuantizedWeight): Uint8Array[];
   /** For the header of the file that holds these weights. */
   metadata(outlines: Outline[]): Record<string, string>;
   /** `kept` names the matrices that are not quantized. */
-  quantizationConfig(outlines: Outline[], kept: string[]): Json;
+  quantizationConfig(outlines: Outline[], kept: string[], kv?: Format): Json;
 }
 
 /** The stored entries that answer to `specs`, which is what the layout would have written. */
@@ -54,4 +57,61 @@ export function expectEntries(store: Store, specs: EntrySpec[], describedBy: str
       `${store.path}: ${spec.name} is ${found}, where ${describedBy} calls for ${describe(spec)}. Download or quantize the model again.`,
     );
   });
+}
+
+export const unreadable = ({ path }: Pick<Store, 'path'>, name: string, cause: string): Failure =>
+  badInput(`${path}: ${name} ${cause}. Download or quantize the model again.`);
+
+export function entryNamed(store: Store, name: string): Entry {
+  const entry = store.entries.get(name);
+  if (!entry) throw unreadable(store, name, 'is missing');
+  return entry;
+}
+
+/** One attempt for each entry that has the suffix, given the name without it. */
+export function eachEnding(
+  store: Store,
+  suffix: RegExp,
+  find: (stem: string, entry: Entry) => Promise<Weight> | Weight,
+): ReturnType<LayoutReader['findWeights']> {
+  return [...store.entries.values()]
+    .filter(({ name }) => suffix.test(name))
+    .map((entry) => () => find(entry.name.replace(suffix, ''), entry));
+}
+
+export interface Decoded extends Scales {
+  codes: Tensor;
+  /** The input that each stored column belongs to. */
+  order?: Uint32Array;
+  input?: Omit<InputRounding, 'format'>;
+}
+
+/** A weight of one part, which is what other tools write. */
+export function simpleWeight(
+  store: Pick<Store, 'path'>,
+  {
+    format,
+    ...outline
+  }: Omit<Outline, 'parts'> & { format: Format; entries: Entry[]; dimensions?: number[] },
+  decode: (stored: StoredBytes) => Decoded,
+): PackedWeight {
+  const { name, shape, entries, rotations = [] } = outline;
+  if (!(area(shape) > 0) || !Number.isInteger(shape.columns))
+    throw unreadable(store, name, `cannot have the shape ${formatShape([shape.rows, shape.columns])}`);
+  const part = { region: whole(shape), format };
+  const assemble = ({ order, input, ...numbers }: Decoded): QuantizedWeight =>
+    new QuantizedWeight(shape, [{ ...part, ...numbers }], {
+      basis: [...rotations, ...(order ? [{ kind: 'permutation' as const, order }] : [])],
+      input: outline.input && { format: outline.input.format, ...input },
+    });
+  return {
+    kind: 'packed',
+    dimensions: [shape.rows, shape.columns],
+    ...outline,
+    parts: [part],
+    async load() {
+      const stored = await readEntries(entries);
+      return scoped(() => assemble(decode(stored)));
+    },
+  };
 }

@@ -3,7 +3,7 @@
 import { access, constants, readdir, realpath, statfs } from 'node:fs/promises';
 import path from 'node:path';
 
-import { badInput, report } from '../../protocol/errors';
+import { report } from '../../protocol/errors';
 import type { Destination } from '../../protocol/jobs';
 import { formatBytes } from '../../protocol/wording';
 import type { Checkpoint } from '../checkpoint';
@@ -32,8 +32,6 @@ export async function checkDestination(
       `${out} is or holds the model being read, which is never written to. Choose another destination.`,
     );
   }
-  if (/\.gguf$/i.test(out))
-    return blocked(`${out} names a GGUF file, and Quantlens writes model folders. Give a folder's name.`);
   if (existing && !existing.isDirectory())
     return blocked(
       `${out} already exists and is a file, where the result is a folder. Choose another destination.`,
@@ -46,21 +44,23 @@ export async function checkDestination(
   return { replaces, obstacle: await diskObstacle(out, bytes) };
 }
 
-/** Throws if one file cannot be written there. */
+/** For output that is one file. */
 export async function checkFileDestination(
   { out, force }: Destination,
   source: Source,
   bytes: number,
-): Promise<void> {
+): Promise<DestinationReport> {
   const existing = await statIfPresent(out);
+  const blocked = (obstacle: string): DestinationReport => ({ replaces: !!existing?.isFile(), obstacle });
   if (existing && (await holdsSource(out, source)))
-    throw badInput(`${out} is the model being read, which is never written to. Choose another destination.`);
+    return blocked(
+      `${out} is or holds the model being read, which is never written to. Choose another destination.`,
+    );
   if (existing && !existing.isFile())
-    throw badInput(`${out} is not a file. Give the name of a .safetensors file to write.`);
+    return blocked(`${out} is a folder, where the result is a file. Choose another destination.`);
   if (existing && !force)
-    throw badInput(`${out} already exists. Choose another destination, or pass --force to replace it.`);
-  const obstacle = await diskObstacle(out, bytes);
-  if (obstacle) throw badInput(obstacle);
+    return blocked(`${out} already exists. Choose another destination, or pass --force to replace it.`);
+  return { replaces: !!existing, obstacle: await diskObstacle(out, bytes) };
 }
 
 async function diskObstacle(out: string, bytes: number): Promise<string | undefined> {

@@ -1,23 +1,21 @@
 /** Writes a Hugging Face model folder: shards, index, config and the files that go with them. */
 
-import { readdir, readFile, writeFile } from 'node:fs/promises';
+import { writeFile } from 'node:fs/promises';
 import path from 'node:path';
 
 import type { Destination } from '../../protocol/jobs';
-import { type Json, type Outline, sumBytes } from '../checkpoint';
+import { owning } from '../../tensor/scope';
+import { type Companions, type Json, type Outline, sumBytes } from '../checkpoint';
 import type { EntrySpec } from '../containers/entry';
-import { type FilePlan, planSafetensors, SafetensorsWriter } from '../containers/safetensors/writer';
-import { explained, statIfPresent } from '../files';
+import { planSafetensors } from '../containers/safetensors/writer';
+import { type Appender, type FilePlan, FileWriter } from '../containers/writer';
+import { explained } from '../files';
 import type { LayoutWriter } from '../layouts/layout';
 import { INDEX_FILE, SINGLE_FILE } from '../locate';
 import { RECORD_FILE } from './record';
 import { Staging } from './staging';
 
 const SHARD_BYTES = 5e9;
-
-/** Tokenizer, templates, generation settings, model code and the licence. */
-const COMPANION =
-  /^(tokenizer.*|.*\.(model|tiktoken|jinja|py)|(special_tokens_map|added_tokens|chat_template|tekken|(generation|(video_)?(pre)?processor)_config)\.json|vocab\.(json|txt)|merges\.txt|licen[cs]e.*|notice.*)$/i;
 
 /** Left over from an older model in the same folder, these would be taken for part of the new one. */
 const isOutdated = (name: string): boolean =>
@@ -68,29 +66,38 @@ export function planShards<Planned extends Item>(
   });
 }
 
-export interface FolderContents<Planned extends Item> {
-  shards: Shard<Planned>[];
-  writeItem: (item: Planned, file: SafetensorsWriter) => Promise<void> | void;
+export interface FolderContents {
+  shards: Shard<Item>[];
+  /** Writes every entry, in any order. */
+  fill: (files: Appender) => Promise<void> | void;
   /** JSON files by name, asked for once the weights are written. */
   documents: () => Record<string, Json | undefined>;
-  companionsFrom?: string;
+  companions?: Companions;
 }
 
 /** The folder appears whole, or not at all. */
-export function writeFolder<Planned extends Item>(
+export function writeFolder(
   destination: Destination,
-  contents: FolderContents<Planned>,
+  { shards, fill, documents, companions }: FolderContents,
   signal: AbortSignal,
 ): Promise<void> {
-  const { shards, writeItem, documents, companionsFrom } = contents;
   return explained('write', destination.out, async () => {
     await using staging = await Staging.create(destination);
-    for (const shard of shards) {
-      using file = new SafetensorsWriter(path.join(staging.folder, shard.name), shard, destination.out);
-      for (const item of shard.items) await writeItem(item, file);
-      file.finish();
+    {
+      using files = owning<FileWriter[]>([]);
+      for (const shard of shards)
+        files.push(new FileWriter(path.join(staging.folder, shard.name), shard, destination.out));
+      await fill({
+        append: (name, bytes) =>
+          files[shards.findIndex(({ extents }) => extents.has(name))]?.append(name, bytes),
+      });
+      for (const file of files) file.finish();
     }
-    if (companionsFrom) await copyCompanions(companionsFrom, staging.folder);
+    // Contents are copied, not links or permissions: the source may be a read-only cache.
+    for (const name of companions?.names ?? []) {
+      const bytes = await companions?.read(name);
+      if (bytes) await writeFile(path.join(staging.folder, name), bytes);
+    }
     for (const [name, document] of Object.entries({ ...documents(), [INDEX_FILE]: indexOf(shards) })) {
       if (document)
         await writeFile(path.join(staging.folder, name), `${JSON.stringify(document, null, 2)}\n`);
@@ -109,14 +116,4 @@ function indexOf(shards: Shard<Item>[]): Json | undefined {
     metadata: { total_size: sumBytes(entries) },
     weight_map: Object.fromEntries(entries.map(({ name, shard }) => [name, shard.name])),
   };
-}
-
-/** Contents are copied, not links or permissions: the source may be a read-only cache. */
-async function copyCompanions(from: string, to: string): Promise<void> {
-  for (const name of await readdir(from)) {
-    const file = path.join(from, name);
-    if (COMPANION.test(name) && (await statIfPresent(file))?.isFile()) {
-      await writeFile(path.join(to, name), await explained('read', file, () => readFile(file)));
-    }
-  }
 }

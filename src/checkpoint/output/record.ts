@@ -9,17 +9,52 @@ import { readJson } from '../files';
 export const RECORD_FILE = 'quantlens-record.json';
 export const RECORD_VERSION = 1;
 
+const axis = z.object({ label: z.string(), log: z.optional(z.boolean()) });
+/** JSON has no NaN, and writes null. */
+const numbers = z.array(z.catch(z.number(), NaN));
+const series = z.object({
+  name: z.string(),
+  style: z.enum(['line', 'points', 'bins', 'guide']),
+  x: numbers,
+  y: numbers,
+  names: z.optional(z.array(z.string())),
+});
+const framed = { title: z.string(), x: axis, y: axis };
+const pictureSchema = z.union([
+  z.object({ kind: z.literal('curves'), ...framed, series: z.array(series) }),
+  z.object({
+    kind: z.literal('tensors'),
+    title: z.string(),
+    log: z.optional(z.boolean()),
+    values: z.record(z.string(), z.catch(z.number(), NaN)),
+  }),
+]);
+
 const recordSchema = z.object({
   version: z.literal(RECORD_VERSION),
-  /** Relative to the folder, so that it survives moving both and does not name the user's home. */
+  /** Relative to the folder that holds the record, so that it survives moving both and does not name the user's home. */
   source: z.string(),
   recipe: z.record(z.string(), z.unknown()),
-  tensors: z.array(z.unknown()),
+  seed: z.optional(z.number()),
+  tensors: z.array(z.object({ name: z.string(), notes: z.optional(z.array(z.string())) })),
+  /** Whether scales were moved between neighbouring tensors. */
+  isFolded: z.optional(z.boolean()),
+  pictures: z.optional(z.array(pictureSchema)),
 });
 
 export type JobRecord = z.infer<typeof recordSchema>;
 
-/** A model is whole without its record, so one that cannot be read counts as absent. */
-export async function readRecord(folder: string): Promise<JobRecord | undefined> {
-  return recordSchema.safeParse(await readJson(path.join(folder, RECORD_FILE)).catch(() => undefined)).data;
+export const recordBeside = (file: string): string => `${file}.${RECORD_FILE}`;
+
+/** A model is whole without its record, so one that cannot be read counts as absent. Its source is resolved. */
+export async function readRecord({
+  folder,
+  path: own,
+}: {
+  folder?: string;
+  path: string;
+}): Promise<JobRecord | undefined> {
+  const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(own);
+  const { data } = recordSchema.safeParse(await readJson(file).catch(() => undefined));
+  return data && { ...data, source: path.resolve(path.dirname(file), data.source) };
 }

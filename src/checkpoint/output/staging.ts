@@ -75,12 +75,13 @@ export class Staging implements AsyncDisposable {
       if (!fresh.includes(name) && isOutdated(name)) rmSync(path.join(out, name), { force: true });
   }
 
-  /** For output that is one file. */
-  publishFile(name: string): void {
+  /** For output that is one file, perhaps with others beside it. */
+  publishFiles(): void {
     const { out, force } = this.destination;
     if (existsSync(out) && !force) throw overtaken(out);
     mkdirSync(path.dirname(out), { recursive: true });
-    renameSync(path.join(this.folder, name), out);
+    for (const name of readdirSync(this.folder))
+      renameSync(path.join(this.folder, name), path.join(path.dirname(out), name));
   }
 
   [Symbol.asyncDispose](): Promise<void> {

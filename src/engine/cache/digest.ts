@@ -17,7 +17,7 @@ export async function digestOf({ files, config }: Checkpoint, signal: AbortSigna
 }
 
 /** A file is read once for as long as the system says that it is unchanged. */
-async function digestFile(file: string, signal: AbortSignal): Promise<string> {
+export async function digestFile(file: string, signal: AbortSignal): Promise<string> {
   const { size, ino, mtimeNs, ctimeNs } = await explained('read', file, () => stat(file, { bigint: true }));
   const { notes } = await remember(
     keyOf('digest', await realpath(file), String([size, ino, mtimeNs, ctimeNs])),

@@ -15,7 +15,7 @@ import { bands, held, type Matrix, readAll } from '../../tensor/matrix';
 import type { Tensor } from '../../tensor/tensor';
 
 /** Part of every key. Raise it when a result would change. */
-const VERSION = 1;
+const VERSION = 2;
 const LARGEST_CACHE_BYTES = 20e9;
 const [INDEX, DATA] = ['index.json', 'data.bin'];
 const KEY = /^[0-9a-f]{64}$/;
@@ -39,7 +39,7 @@ export const keyOf = (...inputs: unknown[]): string =>
 /** F32 matrices by name. */
 export class Shelf {
   constructor(
-    protected readonly folder: string,
+    readonly folder: string,
     protected readonly places = new Map<string, Shape & { offset: number }>(),
   ) {}
 
@@ -140,11 +140,19 @@ export async function remember<Notes>(
 /** Removes the entries that were used longest ago, until the rest fit. */
 export async function trim(spared: string, limit = LARGEST_CACHE_BYTES): Promise<void> {
   const measure = async (key: string): Promise<{ key: string; used: number; bytes: number }[]> => {
-    const stats = await Promise.all(
-      ['', DATA].map((name) => stat(path.join(cacheFolder(), key, name))),
+    const folder = path.join(cacheFolder(), key);
+    const inside = await readdir(folder, { recursive: true }).catch(() => []);
+    const [own, ...stats] = await Promise.all(
+      ['', ...inside].map((name) => stat(path.join(folder, name))),
     ).catch(() => []);
-    return stats[0] && stats[1]
-      ? [{ key, used: key === spared ? Infinity : stats[0].mtimeMs, bytes: stats[1].size }]
+    return own
+      ? [
+          {
+            key,
+            used: key === spared ? Infinity : own.mtimeMs,
+            bytes: stats.reduce((sum, { size }) => sum + size, 0),
+          },
+        ]
       : [];
   };
   const entries = (

@@ -3,14 +3,13 @@
 import { perplexity, scoreTokens, summarizeScores, type TokenScores } from '../../analysis/divergence';
 import { costs, countTokens, finalStates, type Pace, type States } from '../../model/stream';
 import { badInput } from '../../protocol/errors';
-import type { Problem } from '../../protocol/inspection';
-import type { Divergence, Predictions, TextChoice, TokenReport } from '../../protocol/jobs';
+import type { Divergence, Predictions, TokenReport } from '../../protocol/jobs';
+import type { TextChoice } from '../../protocol/recipe';
 import { owning } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { digestOf } from '../cache/digest';
 import { keyOf, remember } from '../cache/store';
 import { type Contender, identify } from '../contenders';
-import { Rounder } from '../rounding';
 import type { Runnable } from './network';
 import { networkOf, type RunningFormats, withRunningFormats } from './substitution';
 import { loadText, plainIds, type Text, tokenizerOf } from './text';
@@ -39,23 +38,15 @@ export class Evaluation {
     return countTokens(this.text.sequences) * (layers + contenders * (layers + 2 * head));
   }
 
-  /** Refuses a contender that cannot be compared, and warns of what its run will leave out. */
-  async vet(contender: Contender, formats: RunningFormats): Promise<Problem[]> {
-    const network = withRunningFormats(networkOf(this.reference, contender), contender, formats);
-    if (contender.source instanceof Rounder) return [];
-    if ((await tokenizerOf(network.model)).exists) {
-      const own = await loadText(network, 'evaluation', this.choice);
-      if (keyOf(plainIds(own)) !== keyOf(plainIds(this.text))) {
-        throw badInput(
-          `${network.name} and ${this.reference.name} split the text into different tokens. Compare checkpoints of the same model.`,
-        );
-      }
+  /** Refuses a contender that cannot be compared. */
+  async vet(contender: Contender, formats: RunningFormats): Promise<void> {
+    const network = this.networkOf(contender, formats);
+    if (!contender.model || !(await tokenizerOf(network.model)).exists) return;
+    if (keyOf(plainIds(await loadText(network, 'evaluation', this.choice))) !== keyOf(plainIds(this.text))) {
+      throw badInput(
+        `${network.name} and ${this.reference.name} split the text into different tokens. Compare checkpoints of the same model.`,
+      );
     }
-    const declares = /"(input_activations|kv_cache_scheme)":\{/.test(
-      JSON.stringify(network.model.config?.quantization_config ?? {}),
-    );
-    const message = `${network.name} also quantizes activations or its cache. That is left out here; --activations and --kv add it.`;
-    return declares && !formats.activations && !formats.kv ? [{ severity: 'warning', message }] : [];
   }
 
   async run(contender: Contender, formats: RunningFormats, pace: Signalled): Promise<Evaluated> {
@@ -70,7 +61,7 @@ export class Evaluation {
       formats.kv,
     );
     const { notes: scores } = await remember(key, async () => {
-      const network = withRunningFormats(networkOf(reference, contender), contender, formats);
+      const network = this.networkOf(contender, formats);
       using expected = await this.referenceStates(pace);
       using finals = await finalStates(network, text.sequences, {
         signal: pace.signal,
@@ -88,6 +79,10 @@ export class Evaluation {
       referencePerplexity: perplexity(scores.reference, text.sequences),
       report: () => reportTokens(scores, text),
     };
+  }
+
+  private networkOf(contender: Contender, formats: RunningFormats): Runnable {
+    return withRunningFormats(networkOf(this.reference, contender), this.reference, contender, formats);
   }
 
   private async referenceStates({ signal, advance }: Signalled): Promise<States> {

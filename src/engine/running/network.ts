@@ -2,45 +2,56 @@
 
 import path from 'node:path';
 
-import { openWeight } from '../../checkpoint/checkpoint';
+import { openValues, openWeight } from '../../checkpoint/checkpoint';
+import type { Intake } from '../../formats/quantized';
+import { runningHooks } from '../../methods/activations';
 import type { Architecture } from '../../model/architecture';
 import { readArchitecture } from '../../model/architectures';
 import { Config } from '../../model/config';
 import { allModules, biasOf, weightOf } from '../../model/stages';
 import type { Network } from '../../model/stream';
-import { badInput } from '../../protocol/errors';
+import { badInput, Failure } from '../../protocol/errors';
 import { sameShape, type Shape } from '../../protocol/geometry';
 import { formatShape } from '../../protocol/wording';
 import { readAll } from '../../tensor/matrix';
 import type { Tensor } from '../../tensor/tensor';
-import type { Model, ModelWeight } from '../model';
+import { findWeight, type Model, type ModelWeight } from '../model';
 
 export interface Runnable extends Network {
   model: Model;
   /** By the architecture's names, which a file may spell in another way. */
   parameters: Map<string, ModelWeight>;
+  /** What the checkpoint does to the input of each weight that has been loaded. */
+  intakes: Map<string, Intake>;
 }
 
-/** Checkpoints saved from a bare decoder lack a prefix, and multimodal ones have swapped theirs. */
-const spellings = (name: string): string[] => [
-  name,
-  name.replace(/^(transformer|model)\./, ''),
-  name.replace(/^language_model\.model\./, 'model.language_model.').replace(/^language_model\./, ''),
-];
+/** A config calls for a tensor that the checkpoint lacks, or has in another shape. */
+export class Mismatch extends Failure {
+  constructor(
+    message: string,
+    readonly tensor?: string,
+  ) {
+    super('input', message);
+  }
+}
 
-export function architectureOf({ config, path: folder }: Model): Architecture {
-  if (config) return readArchitecture(new Config(path.join(folder, 'config.json'), config));
-  throw badInput(`${folder} has no config.json beside it, so it cannot be run. It still opens and rounds.`);
+export function architectureOf({ config, gguf, architecture, path: own }: Model): Architecture {
+  if (config) return readArchitecture(new Config(gguf ? own : path.join(own, 'config.json'), config));
+  const cause = gguf
+    ? `is of the architecture ${architecture ?? '(none)'}, which Quantlens does not know`
+    : 'has no config.json beside it';
+  throw badInput(`${own} ${cause}, so it cannot be run. It still opens and rounds.`);
 }
 
 export function runnable(model: Model, architecture = architectureOf(model)): Runnable {
   const parameters = new Map<string, ModelWeight>();
   const find = (name: string, shape: Shape, isOptional: boolean): void => {
-    const [weight] = spellings(name).flatMap((spelling) => model.byName.get(spelling) ?? []);
+    const weight = findWeight(model, name);
     if (weight ? !sameShape(weight.shape, shape) : !isOptional) {
       const found = weight ? formatShape(weight.dimensions) : 'missing';
-      throw badInput(
-        `${model.path}: ${name} is ${found}, where config.json calls for ${formatShape([shape.rows, shape.columns])}. Download both again.`,
+      throw new Mismatch(
+        `${model.path}: ${name} is ${found}, where ${model.gguf ? 'its metadata' : 'config.json'} calls for ${formatShape([shape.rows, shape.columns])}. Download the model again.`,
+        weight?.name,
       );
     }
     if (weight) parameters.set(name, weight);
@@ -50,11 +61,24 @@ export function runnable(model: Model, architecture = architectureOf(model)): Ru
     find(biasOf(name), { rows: 1, columns: kind === 'norm' ? shape.columns : shape.rows }, true);
   }
 
+  const intakes = new Map<string, Intake>();
   const load = async (name: string): Promise<Tensor> => {
     const weight = parameters.get(name);
     if (!weight) throw new Error(`${name} is not a parameter.`);
-    using opened = await openWeight(weight);
+    using opened = await (
+      weight.kind === 'packed' && (weight.input ?? weight.rotations?.length) ? openWeight : openValues
+    )(weight);
+    if (opened.quantized) intakes.set(name, opened.quantized.intake);
     return await readAll(opened.values);
   };
-  return { name: model.path, model, architecture, parameters, has: (name) => parameters.has(name), load };
+  return {
+    name: model.path,
+    model,
+    architecture,
+    parameters,
+    intakes,
+    has: (name) => parameters.has(name),
+    load,
+    hooks: runningHooks((name) => intakes.get(name), model.kv),
+  };
 }

@@ -3,24 +3,25 @@
 import { metricNamed } from '../../analysis/metrics';
 import { type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
 import { statIfPresent } from '../../checkpoint/files';
-import { fits } from '../../formats/format';
-import { nameFormat, parseFormat } from '../../formats/names';
-import { methodNamed } from '../../methods/presets';
+import { resolveRecipe } from '../../methods/recipes/resolve';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { Subject, Viewed } from '../../protocol/view';
+import { counterpart, isFolded, openOriginal } from '../alignment';
 import {
-  counterpart,
-  isTarget,
+  findWeight,
   type Model,
   type ModelWeight,
+  nameParts,
   openModel,
   summarizeWeight,
   weightNamed,
 } from '../model';
+import { allot } from '../planning/plan';
+import { containerFor, makeScheme } from '../planning/scheme';
+import { Rounder } from '../rounding';
 import { openScores, type Scores } from '../running/scores';
 import { inputOf, reopenStudy } from '../running/studies';
-import { Rounder } from '../rounding';
 
 const MOST_MODELS = 8;
 /** Compare's panes, which must not evict each other. */
@@ -50,7 +51,7 @@ export class ViewCache {
     const key = JSON.stringify([own.stamp, reference?.stamp, subject, tensor]);
     const shown =
       this.shown.get(key) ??
-      (await show(own.model, weightNamed(own.model, tensor), subject, reference?.model));
+      (await show(own.model, resolve(own.model, tensor, reference?.model), subject, reference?.model));
     this.shown.delete(key);
     this.shown.set(key, shown);
     this.evict();
@@ -86,6 +87,24 @@ async function stampOf({ files }: Model): Promise<string> {
   return JSON.stringify(stats.map((stat, index) => [files[index]?.path, stat?.size, stat?.mtimeMs]));
 }
 
+/** A pane may be asked for a tensor by the name that the original gives it. */
+function resolve(model: Model, name: string, reference?: Model): ModelWeight {
+  return (
+    findWeight(model, name) ??
+    (reference
+      ? counterpart(model, weightNamed(reference, name), reference).weight
+      : weightNamed(model, name))
+  );
+}
+
+async function rounderFor(model: Model, format: string): Promise<Rounder> {
+  const resolved = resolveRecipe({ format, skipUnfit: true });
+  const container = containerFor(model, resolved);
+  return new Rounder(
+    allot(model, await makeScheme(model, resolved, container), container).items.filter(({ kept }) => !kept),
+  );
+}
+
 async function show(model: Model, weight: ModelWeight, subject: Subject, reference?: Model): Promise<Shown> {
   if (area(weight.shape) === 0)
     throw badInput(`${weight.name} has no elements, so there is nothing to draw.`);
@@ -95,11 +114,15 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
   const hold = <Held extends Disposable | undefined>(resource: Held): Held => (held.push(resource), resource);
   const dispose = (): void => held.forEach((resource) => resource?.[Symbol.dispose]());
   try {
-    const trial = subject.format && isTarget(model, weight) ? parseFormat(subject.format) : undefined;
-    const rounder = trial && fits(trial, weight.shape) ? new Rounder(model, trial, methodNamed()) : undefined;
-    const opened = hold(await (rounder ? rounder.open(weight) : openWeight(weight)));
-    const source = rounder ? weight : reference && counterpart(reference, weight, model);
-    const original = hold(source && (await openWeight(source)));
+    const rounder = subject.format ? await rounderFor(model, subject.format) : undefined;
+    const item = rounder?.itemOf(weight);
+    const opened = hold(await (rounder && item ? rounder.open(weight) : openWeight(weight)));
+    const original = hold(
+      await (item
+        ? openWeight(weight)
+        : reference &&
+          openOriginal(reference, model, weight, opened.values, await isFolded(model, reference))),
+    );
     const { metric, study } = subject.saliency ?? {};
     const saliency = hold(
       study
@@ -112,7 +135,11 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
           )
         : undefined,
     );
-    const format = rounder ? nameFormat(rounder.format) : summarizeWeight(weight).format;
+    const format = item
+      ? item.outline
+        ? nameParts(item.outline.parts)
+        : item.dtype.toLowerCase()
+      : summarizeWeight(weight).format;
     return { ...opened, format, original, saliency, [Symbol.dispose]: dispose };
   } catch (error) {
     dispose();

@@ -1,8 +1,9 @@
 /** A tensor's figures, and the histogram that shows a format's codepoints over its weights. */
 
 import { histogram } from '../../analysis/statistics';
+import { toBasis } from '../../formats/basis';
 import { highest, lowest } from '../../formats/elements';
-import type { Part, QuantizedWeight } from '../../formats/quantized';
+import { type Part, type QuantizedWeight, zeroPointsOf } from '../../formats/quantized';
 import type { Histogram, TensorDetail } from '../../protocol/view';
 import { mapMatrix, type Matrix } from '../../tensor/matrix';
 import { measureFigures } from '../survey';
@@ -33,7 +34,9 @@ function scaledHistogram(
 ): Promise<Histogram> {
   const scaled = mapMatrix(weights, (band, rows) =>
     quantized.draw(rows, ({ scaling }) =>
-      band.divide(scaling.scales, scaling).add(scaling.zeros ?? 0, scaling.zeros && scaling),
+      toBasis(band, quantized.basis)
+        .divide(scaling.scales, scaling)
+        .add(zeroPointsOf(scaling) ?? 0, (scaling.zeros ?? scaling.offsets) && scaling),
     ),
   );
   const margin = (highest(element) - lowest(element)) / 6;

@@ -3,7 +3,7 @@
 import { summarize } from '../../analysis/statistics';
 import { DTYPES, isDtype } from '../../checkpoint/containers/dtypes';
 import { countBits } from '../../formats/format';
-import type { PartBand } from '../../formats/quantized';
+import { type PartBand, zeroPointsOf } from '../../formats/quantized';
 import { area } from '../../protocol/geometry';
 import type { Absence, LayerName } from '../../protocol/view';
 import type { Reducer } from '../../tensor/addon';
@@ -36,9 +36,9 @@ export const LAYERS: Record<LayerName, Layer> = {
     reducer: 'first',
     matrix(shown) {
       if (!shown.quantized) return notQuantized(shown, 'zero points');
-      if (!shown.quantized.parts.some(({ zeros }) => zeros))
+      if (!shown.quantized.parts.some(({ zeros, offsets }) => zeros ?? offsets))
         return { reason: `${shown.format} is symmetric, so it has no zero points.` };
-      return shown.quantized.map((band) => perBlock(band, band.scaling.zeros ?? 0));
+      return shown.quantized.map((band) => perBlock(band, zeroPointsOf(band.scaling) ?? 0));
     },
   },
   codes: {

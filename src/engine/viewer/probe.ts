@@ -1,10 +1,12 @@
 /** The exact numbers at one place. */
 
+import { toBasis } from '../../formats/basis';
 import { type QuantizedWeight, scalingOf } from '../../formats/quantized';
 import { badUsage } from '../../protocol/errors';
 import { contains, type Position, type Region, rowsOf, whole } from '../../protocol/geometry';
+import type { Curves } from '../../protocol/pictures';
 import type { BlockProbe, Probe } from '../../protocol/view';
-import type { Matrix } from '../../tensor/matrix';
+import { mapMatrix, type Matrix } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import type { Shown } from './cache';
@@ -12,7 +14,11 @@ import type { Shown } from './cache';
 const MOST_NEIGHBOURS = 256;
 const MOST_LEVELS = 256;
 
-export async function probe({ values, original, quantized, saliency }: Shown, at: Position): Promise<Probe> {
+export async function probe(
+  { values, original, quantized, saliency }: Shown,
+  at: Position,
+  scans = false,
+): Promise<Probe> {
   if (!contains(whole(values.shape), at))
     throw badUsage(`Row ${at.row}, column ${at.column} is outside the tensor.`);
   const point = { ...at, rows: 1, columns: 1 };
@@ -24,17 +30,37 @@ export async function probe({ values, original, quantized, saliency }: Shown, at
     original: await valueOf(original?.values),
     saliency: await valueOf(saliency),
   };
-  const block = quantized && describeBlock(quantized, at);
+  if (!quantized) return numbers;
+  // A block is shown as it is stored. Reordered, its weights lie scattered, and only the one is marked.
+  const { basis } = quantized;
+  const place = basis.reduce(
+    (column, step) => (step.kind === 'permutation' ? step.order.indexOf(column) : column),
+    at.column,
+  );
+  const block = describeBlock(quantized, { ...at, column: place });
   if (!block) return numbers;
 
   const { column, columns } = block.region;
-  const start = at.column - ((at.column - column) % MOST_NEIGHBOURS);
-  const near = { ...point, column: start, columns: Math.min(MOST_NEIGHBOURS, column + columns - start) };
+  const start = place - ((place - column) % MOST_NEIGHBOURS);
+  const near = (matrix: Matrix): Promise<Float32Array> =>
+    readRegion(
+      mapMatrix(matrix, (row) => toBasis(row, basis)),
+      { ...point, column: start, columns: Math.min(MOST_NEIGHBOURS, column + columns - start) },
+    );
   const neighbours = {
-    values: await readRegion(values, near),
-    originals: original && (await readRegion(original.values, near)),
+    values: await near(values),
+    originals: original && (await near(original.values)),
+    index: place - start,
   };
-  return { ...numbers, block: { ...block, ...neighbours } };
+  return {
+    ...numbers,
+    block: {
+      ...block,
+      ...neighbours,
+      scan: scans ? scanScales(block.levels, neighbours.values, neighbours.originals) : undefined,
+      region: basis.some(({ kind }) => kind === 'permutation') ? point : block.region,
+    },
+  };
 }
 
 async function readRegion(matrix: Matrix, region: Region): Promise<Float32Array> {
@@ -42,7 +68,10 @@ async function readRegion(matrix: Matrix, region: Region): Promise<Float32Array>
   return scoped(() => band.slice({ ...region, row: 0 }).toArray());
 }
 
-function describeBlock({ parts }: QuantizedWeight, at: Position): Omit<BlockProbe, 'values'> | undefined {
+function describeBlock(
+  { parts }: QuantizedWeight,
+  at: Position,
+): Omit<BlockProbe, 'values' | 'index'> | undefined {
   const part = parts.find(({ region }) => contains(region, at));
   if (!part) return undefined;
   const {
@@ -54,13 +83,17 @@ function describeBlock({ parts }: QuantizedWeight, at: Position): Omit<BlockProb
   return scoped(() => {
     const valueAt = (tensor: Tensor, place: Position): number =>
       tensor.slice({ ...place, rows: 1, columns: 1 }).toArray()[0] ?? NaN;
-    const { scales, zeros } = scalingOf(part.format, part, { start: row, end: row + 1 });
+    const { scales, zeros, offsets } = scalingOf(part.format, part, { start: row, end: row + 1 });
     const inGrid = { row: 0, column: Math.floor(column / block.columns) };
-    const [scale, zero] = [valueAt(scales, inGrid), zeros && valueAt(zeros, inGrid)];
+    const [scale, zero, offset] = [
+      valueAt(scales, inGrid),
+      zeros && valueAt(zeros, inGrid),
+      offsets && valueAt(offsets, inGrid),
+    ];
     const levels =
       element.levels.length > MOST_LEVELS
         ? []
-        : Array.from(element.levels, (level) => (level - (zero ?? 0)) * scale);
+        : Array.from(element.levels, (level) => (level - (zero ?? 0)) * scale + (offset ?? 0));
     return {
       region: {
         row: region.row + top,
@@ -72,7 +105,35 @@ function describeBlock({ parts }: QuantizedWeight, at: Position): Omit<BlockProb
       bits: element.bits,
       scale,
       zero,
+      offset,
       levels: levels.sort((a, b) => a - b),
     };
   });
+}
+
+/** Stretches a block's levels about zero. */
+function scanScales(levels: number[], stored: Float32Array, originals?: Float32Array): Curves | undefined {
+  if (!originals || levels.length === 0) return undefined;
+  const energy = originals.reduce((sum, value) => sum + value ** 2, 0);
+  const lossOf = (errorAt: (value: number, index: number) => number): number =>
+    originals.reduce((sum, value, index) => sum + errorAt(value, index) ** 2, 0) / energy;
+  const x = Array.from({ length: 81 }, (_, step) => 0.6 + step / 100);
+  const y = x.map((ratio) =>
+    lossOf((value) => Math.min(...levels.map((level) => Math.abs(ratio * level - value)))),
+  );
+  return {
+    kind: 'curves',
+    title: 'Loss against scale',
+    x: { label: 'Scale ÷ stored scale' },
+    y: { label: 'Relative squared error', log: true },
+    series: [
+      { name: 'Rounded to nearest', style: 'line', x, y },
+      {
+        name: 'Stored',
+        style: 'points',
+        x: [1],
+        y: [lossOf((value, index) => value - (stored[index] ?? 0))],
+      },
+    ],
+  };
 }

@@ -1,16 +1,16 @@
 import { poolTile } from '../../analysis/tiles';
 import type { Tokenizer } from '../../model/text/tokenizer';
 import type { Queries } from '../../protocol/engine';
-import type { InputReport } from '../../protocol/saliency';
 import { badUsage } from '../../protocol/errors';
-import { area, inBlocks, overlap, type Position, whole } from '../../protocol/geometry';
+import { area, inBlocks, overlap, whole } from '../../protocol/geometry';
+import type { InputReport } from '../../protocol/saliency';
 import type { Absence, Probe, TensorDetail, Tile, TileRequest, Viewed } from '../../protocol/view';
 import { openModel } from '../model';
 import { reopenStudy } from '../running/studies';
 import { tokenizerOf } from '../running/text';
-import { reportInput } from './inputs';
 import { type Shown, ViewCache } from './cache';
 import { detail } from './detail';
+import { reportInput } from './inputs';
 import { LAYERS } from './layers';
 import { probe } from './probe';
 
@@ -42,9 +42,9 @@ export class Viewer {
     return this.inTurn(request, signal, (shown) => detail(request.tensor, shown, signal));
   }
 
-  probe(request: Viewed & Position, signal: AbortSignal): Promise<Probe> {
+  probe(request: Queries['probe']['input'], signal: AbortSignal): Promise<Probe> {
     return this.inTurn(request, signal, (shown) =>
-      probe(shown, { row: request.row, column: request.column }),
+      probe(shown, { row: request.row, column: request.column }, request.scans),
     );
   }
 

@@ -1,10 +1,7 @@
-import type { Method } from '../pipeline';
-import { roundToNearest } from '../rounding/nearest';
-import { fitByMoments } from '../scales/moments';
+import type { Preset } from './preset';
 
-export const rtn: Method = {
+export const rtn: Preset = {
   name: 'rtn',
   description: 'Round each weight to the nearest value. Needs no text.',
-  fitScales: fitByMoments,
-  round: roundToNearest,
+  stages: {},
 };

@@ -1,17 +1,19 @@
-/** Scales from one statistic of each block, with no search. */
+/** Scales from one statistic of each block, with no search. Call these within a scope. */
 
 import { type Element, float, highest, lowest } from '../../formats/elements';
 import { type Format, hasGlobalScale } from '../../formats/format';
-import { type Scales, scalingOf } from '../../formats/quantized';
-import { roundScales } from '../../formats/scales';
+import type { Scales } from '../../formats/quantized';
+import { roundScales, THIRDS_DIVISOR } from '../../formats/scales';
 import type { Shape } from '../../protocol/geometry';
-import { allRows } from '../../tensor/matrix';
+import type { Candidate } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
-import { ELEMENT, Tensor } from '../../tensor/tensor';
+import { Tensor } from '../../tensor/tensor';
+import { declare, type ScaleFitter } from '../stages';
+import { frameFor, storable, zerosFor } from './storable';
 
 interface Rule {
   /** The statistic of each block. */
-  reach: (weights: Tensor, block: Shape) => Tensor;
+  reach: (weights: Tensor, format: Format) => Tensor;
   /** The element value that the scale takes it to. */
   target: (element: Element) => number;
 }
@@ -23,56 +25,70 @@ const shorterSide = (element: Element): number =>
   Math.min(highest(element), -lowest(element), LARGEST_TARGET);
 
 const RULES: Record<Format['scaling'], Rule> = {
-  absmax: { reach: (weights, block) => weights.pool(block, 'extreme').abs(), target: shorterSide },
+  absmax: { reach: (weights, { block }) => weights.pool(block, 'extreme').abs(), target: shorterSide },
   signmax: {
-    reach: (weights, block) => weights.pool(block, 'extreme'),
-    target: (element) => (element.family === 'signed' ? lowest(element) : shorterSide(element)),
+    reach: (weights, { block }) => weights.pool(block, 'extreme'),
+    target: (element) =>
+      element.family !== 'float' && -lowest(element) > highest(element)
+        ? lowest(element)
+        : shorterSide(element),
   },
   // The targets for integers and floats are those of "Optimal Formats for Weight Quantisation".
   rms: {
-    reach: blockRms,
+    reach: (weights, { block }) => blockRms(weights, block),
     target: (element) =>
       element.family === 'signed' ? highest(element) / Math.sqrt(3) : Math.min(highest(element) / 3, 2),
   },
-  // The range always holds zero, so that the zero point is a code. Halves of it cannot overflow.
+  // Halves of the range cannot overflow.
   minmax: {
-    reach: (weights, block) =>
-      weights.pool(block, 'max').max(0).divide(2).subtract(depth(weights, block).divide(2)),
+    reach: (weights, format) => top(weights, format).divide(2).subtract(bottom(weights, format).divide(2)),
     target: (element) => highest(element) / 2,
   },
 };
 
+// A range holds zero where its zero point is a code, and a nested offset has one sign only.
+const top = (weights: Tensor, { block, offset }: Format): Tensor =>
+  weights.pool(block, 'max').max(offset ? -Infinity : 0);
+const bottom = (weights: Tensor, { block, offset, nested }: Format): Tensor =>
+  weights.pool(block, 'min').min(offset && !nested ? Infinity : 0);
+
+/** The scales and offsets that a format's rule asks for, before they are rounded. */
+export function idealScales(weights: Tensor, format: Format): Candidate {
+  const { reach, target } = RULES[format.scaling];
+  return {
+    scales: reach(weights, format).divide(target(format.element)),
+    offsets: format.scaling === 'minmax' ? bottom(weights, format) : undefined,
+  };
+}
+
 /** `globalScale` is for tensors that must share one; by default each gets its own. */
 export function fitByMoments(weights: Tensor, format: Format, globalScale?: number): Scales {
   return scoped(() => {
-    const { element, block, scaling } = format;
-    const rule = RULES[scaling];
     const stretch = hasGlobalScale(format) ? (globalScale ?? fitGlobalScale(weights, format)) : undefined;
-    const scales = roundScales(
-      rule.reach(weights, block),
-      rule.target(element) / (stretch ?? 1),
-      format.scale,
-      format.rule,
-    );
-    if (scaling !== 'minmax') return { scales, globalScale: stretch };
-
-    const steps = scalingOf(format, { scales, globalScale: stretch }, allRows(weights.shape)).scales;
-    const zeroCodes = depth(weights, block).abs().encode(element.grid, { scales: steps, block: ELEMENT });
-    return { scales, zeros: zeroCodes.decode(element.values), globalScale: stretch };
+    if (format.offset ?? format.nested) {
+      const ideal = idealScales(weights, format);
+      return storable(ideal, format, frameFor(ideal, format, stretch));
+    }
+    const rule = RULES[format.scaling];
+    const target = rule.target(format.element) / (format.scale === 'e8m0' ? 1 : (stretch ?? 1));
+    const scales = roundScales(rule.reach(weights, format), target, format.scale, format.rule);
+    const zeros =
+      format.scaling === 'minmax'
+        ? zerosFor(bottom(weights, format), scales.divide(stretch ?? 1), format)
+        : undefined;
+    return { scales, zeros, globalScale: stretch };
   });
 }
 
 /** The F32 that stretches the largest block scale to the top of E4M3. */
-export function fitGlobalScale(weights: Tensor, { element, block, scaling }: Format): number {
-  const { reach, target } = RULES[scaling];
-  const largestScale = scoped(() => Math.abs(reach(weights, block).reduce('extreme') / target(element)));
+export function fitGlobalScale(weights: Tensor, format: Format): number {
+  if (format.scale === 'e8m0') return THIRDS_DIVISOR;
+  const { reach, target } = RULES[format.scaling];
+  const largestScale = scoped(() =>
+    Math.abs(reach(weights, format).reduce('extreme') / target(format.element)),
+  );
   // The cap keeps a tensor of zeros finite, and lets any other tensor of its set decide.
   return Math.fround(Math.min(highest(float(4, 3)) / largestScale, 2 ** 100));
-}
-
-/** How far below zero each block goes, as a value of at most zero. */
-function depth(weights: Tensor, block: Shape): Tensor {
-  return weights.pool(block, 'min').min(0);
 }
 
 function blockRms(weights: Tensor, block: Shape): Tensor {
@@ -84,3 +100,12 @@ function blockRms(weights: Tensor, block: Shape): Tensor {
     .divide(rootCount({ rows, columns: 1 }))
     .divide(rootCount({ rows: 1, columns }));
 }
+
+export const minmax = declare(
+  'minmax',
+  "Each block's extremes, or whichever statistic the format names.",
+  {},
+  (): ScaleFitter => ({
+    fit: ({ weights, format, globalScale }) => fitByMoments(weights, format, globalScale),
+  }),
+);

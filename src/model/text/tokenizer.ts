@@ -5,11 +5,11 @@ import { compileTokenizer, type NativeTokenizer } from '../../tensor/tokenizer';
 
 /** What a model's folder says about its text. */
 export interface TokenizerFiles {
-  /** The path of tokenizer.json, and its text if it exists. */
+  /** The path of tokenizer.json, and a way to its text if there is one. */
   path: string;
-  json?: string;
+  json?: () => string;
+  /** tokenizer_config.json, with the default chat template as text. */
   config?: Record<string, unknown>;
-  chatTemplate?: string;
 }
 
 /** Follows tokenizer.json, and nothing else. It is compiled on first use, since `input_ids` need none. */
@@ -54,12 +54,8 @@ export class Tokenizer {
   }
 
   renderChat(messages: unknown[]): string {
-    const { config = {}, chatTemplate, path } = this.files;
-    const named = Array.isArray(config.chat_template)
-      ? (config.chat_template as { name?: string; template?: string }[])
-      : [];
-    const template =
-      chatTemplate ?? named.find(({ name }) => name === 'default')?.template ?? config.chat_template;
+    const { config = {}, path } = this.files;
+    const template = config.chat_template;
     if (typeof template !== 'string')
       throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
     const token = (key: string): unknown =>
@@ -83,7 +79,7 @@ export class Tokenizer {
       throw badInput(
         `${path} is missing, so text cannot be tokenized. Download it, or give a .jsonl file with "input_ids".`,
       );
-    return (this.compiled ??= this.attempt(() => compileTokenizer(json)));
+    return (this.compiled ??= this.attempt(() => compileTokenizer(json())));
   }
 
   private attempt<Result>(work: () => Result): Result {

@@ -1,51 +1,40 @@
 /** Reads a safetensors header. Unlike the format's own reader, it keeps what a cut-off file still has. */
 
-import { fstatSync } from 'node:fs';
-
-import { badInput, type Failure } from '../../../protocol/errors';
+import { badInput } from '../../../protocol/errors';
 import type { Problem } from '../../../protocol/inspection';
-import { formatBytes, formatShape, plural, someOf } from '../../../protocol/wording';
-import { isJsonObject, readAt, reading } from '../../files';
-import type { Json } from '../../checkpoint';
+import { formatBytes, formatShape, plural } from '../../../protocol/wording';
+import { type Json, sumBytes } from '../../checkpoint';
+import { isJsonObject } from '../../files';
+import { readRange } from '../../sources';
+import { type Container, cutShort, damaged, LARGEST_HEADER, refuseOverlaps } from '../container';
 import { isDtype } from '../dtypes';
 import { type Entry, specify } from '../entry';
 import { describeImpostor } from '../impostors';
 
 export const LENGTH_BYTES = 8;
-/** The limit that the format sets. */
-const LARGEST_HEADER = 100e6;
 
-export interface Container {
-  path: string;
-  bytes: number;
-  entries: Entry[];
-  metadata: Record<string, string>;
-  problems: Problem[];
+/** `start` is the file's first bytes. */
+export async function readSafetensors(file: string, size: number, start: Buffer): Promise<Container> {
+  const { header, dataStart } = await readHeader(file, size, start);
+  const { __metadata__: metadata, ...described } = header;
+  const entries = Object.entries(described)
+    .map(([name, description]) => parseEntry(file, name, description, dataStart))
+    .sort((a, b) => a.offset - b.offset || a.bytes - b.bytes);
+  return {
+    kind: 'safetensors',
+    path: file,
+    bytes: size,
+    entries,
+    metadata: parseMetadata(metadata),
+    problems: checkExtents(file, entries, dataStart, size),
+  };
 }
 
-export function readSafetensors(file: string): Promise<Container> {
-  return reading(file, (descriptor) => {
-    const { size } = fstatSync(descriptor);
-    const { header, dataStart } = readHeader(file, descriptor, size);
-    const { __metadata__: metadata, ...described } = header;
-    const entries = Object.entries(described)
-      .map(([name, description]) => parseEntry(file, name, description, dataStart))
-      .sort((a, b) => a.offset - b.offset || a.bytes - b.bytes);
-    return {
-      path: file,
-      bytes: size,
-      entries,
-      metadata: parseMetadata(metadata),
-      problems: checkExtents(file, entries, dataStart, size),
-    };
-  });
-}
-
-const damaged = (file: string, cause: string): Failure =>
-  badInput(`${file} has a damaged header: ${cause}. Download or export it again.`);
-
-function readHeader(file: string, descriptor: number, size: number): { header: Json; dataStart: number } {
-  const start = readAt(descriptor, 0, Buffer.alloc(512));
+async function readHeader(
+  file: string,
+  size: number,
+  start: Buffer,
+): Promise<{ header: Json; dataStart: number }> {
   const length = start.length < LENGTH_BYTES ? undefined : Number(start.readBigUInt64LE());
   if (length === undefined || length > LARGEST_HEADER) {
     const cause = length
@@ -61,7 +50,7 @@ function readHeader(file: string, descriptor: number, size: number): { header: J
       `${file} is cut short: its header alone needs ${plural(dataStart, 'byte')}, and it has ${size}. Download it again.`,
     );
   }
-  const text = readAt(descriptor, LENGTH_BYTES, Buffer.alloc(length)).toString();
+  const text = (await readRange(file, LENGTH_BYTES, length)).toString();
   let header: unknown;
   try {
     header = JSON.parse(text);
@@ -100,22 +89,10 @@ function parseMetadata(metadata: unknown): Record<string, string> {
   );
 }
 
-function checkExtents(file: string, sorted: Entry[], dataStart: number, size: number): Problem[] {
-  let [end, used] = [dataStart, dataStart];
-  let previous = '';
-  for (const { name, offset, bytes } of sorted.filter((entry) => entry.bytes > 0)) {
-    if (offset < end) throw damaged(file, `${name} overlaps ${previous}`);
-    [end, used, previous] = [offset + bytes, used + bytes, name];
-  }
-  const lost = sorted
-    .filter(({ offset, bytes }) => bytes > 0 && offset + bytes > size)
-    .map(({ name }) => name);
-  if (lost.length > 0) {
-    const sizes = `it has ${formatBytes(size)} of ${formatBytes(end)} (${plural(end - size, 'byte')} missing)`;
-    const message = `${file} is cut short: ${sizes}, which leaves ${someOf(lost)} incomplete. Download it again.`;
-    return [{ severity: 'error', message, tensor: lost[0] }];
-  }
-  if (used === size) return [];
+function checkExtents(file: string, entries: Entry[], dataStart: number, size: number): Problem[] {
+  refuseOverlaps(file, entries);
+  const [lost, used] = [cutShort(file, entries, size), dataStart + sumBytes(entries)];
+  if (lost.length > 0 || used === size) return lost;
   const message = `${file} has ${plural(size - used, 'byte')} outside any tensor, so other tools will refuse it. Download or export it again.`;
   return [{ severity: 'warning', message }];
 }

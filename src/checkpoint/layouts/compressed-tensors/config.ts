@@ -1,68 +1,131 @@
-/** From a `quantization_config` to the format of each module. */
+/** From a `quantization_config` to what it says of each module. */
 
 import * as z from 'zod/mini';
 
-import { plainFormat } from '../../../formats/catalogue';
-import { elementNamed } from '../../../formats/elements';
+import type { Rotation } from '../../../formats/basis';
+import { blockOf, plainFormat } from '../../../formats/catalogue';
+import { type Element, float, signedInteger, unsignedInteger } from '../../../formats/elements';
 import type { Format } from '../../../formats/format';
-import type { ScaleName } from '../../../formats/scales';
 import type { Shape } from '../../../protocol/geometry';
 import { ALL, ROW } from '../../../tensor/tensor';
-import type { Json } from '../../checkpoint';
-import { SCALE_DTYPES } from '../../containers/dtypes';
-import type { Entry } from '../../containers/entry';
-import { type StorageName, STORAGES } from './storage';
+import type { Json, Outline } from '../../checkpoint';
 
 const length = z.int().check(z.positive());
+const names = z.array(z.string());
 
-const weightsSchema = z.object({
+const argumentsSchema = z.object({
   num_bits: z.int().check(z.gte(2), z.lte(8)),
   type: z.enum(['int', 'float']),
   symmetric: z.boolean(),
-  strategy: z.enum(['tensor', 'channel', 'group', 'tensor_group', 'block']),
+  strategy: z.enum(['tensor', 'channel', 'token', 'group', 'tensor_group', 'block']),
   group_size: z.nullish(z.int()),
   block_structure: z.nullish(z.tuple([length, length])),
-  actorder: z.nullish(z.enum(['weight', 'static'])),
+  dynamic: z.nullish(z.union([z.boolean(), z.literal('local')])),
 });
+
+/** Transforms that are folded into weights need nothing of a reader. Of those that run, only this one is known. */
+const transformSchema = z
+  .object({
+    type: z.string(),
+    randomize: z.nullish(z.boolean()),
+    head_dim: z.nullish(length),
+    apply: z.array(
+      z.object({
+        targets: names,
+        ignore: z.nullish(names),
+        location: z.enum(['input', 'weight_input', 'weight_output']),
+      }),
+    ),
+  })
+  .check(
+    z.refine(
+      ({ type, randomize, apply }) =>
+        (type === 'hadamard' && !randomize) || apply.every(({ location }) => location !== 'input'),
+    ),
+  );
 
 const configSchema = z.object({
   quant_method: z.literal('compressed-tensors'),
-  format: z.enum(Object.keys(STORAGES) as StorageName[]),
-  config_groups: z.record(z.string(), z.object({ weights: weightsSchema })),
+  config_groups: z.record(
+    z.string(),
+    z.object({ targets: names, weights: argumentsSchema, input_activations: z.nullish(argumentsSchema) }),
+  ),
+  transform_config: z.nullish(z.object({ config_groups: z.optional(z.record(z.string(), transformSchema)) })),
+  kv_cache_scheme: z.optional(z.unknown()),
+  sparsity_config: z.nullish(z.object({ format: z.optional(z.literal('dense')) })),
 });
 
-export interface Scheme {
-  storage: StorageName;
-  weights: z.infer<typeof weightsSchema>;
+export type Config = z.infer<typeof configSchema>;
+export type Arguments = z.infer<typeof argumentsSchema>;
+
+export const parseConfig = (quantization?: Json): Config | undefined =>
+  configSchema.safeParse(quantization).data;
+
+/** A module's own name outranks a pattern, and a pattern a class. 0 is no match. */
+function rank(targets: readonly string[], module: string): number {
+  const rankOf = (target: string): number => {
+    if (!target.startsWith('re:'))
+      return target === module
+        ? 3
+        : Number(/^[A-Z]\w*$/.test(target) && (target === 'Embedding') === module.includes('embed'));
+    try {
+      return 2 * Number(new RegExp(`^(?:${target.slice(3)})`).test(module));
+    } catch {
+      return 0;
+    }
+  };
+  return targets.reduce((best, target) => Math.max(best, rankOf(target)), 0);
 }
 
-/** The scheme of a model in which all quantized layers have the same one. */
-export function schemeOf(config?: Json): Scheme | undefined {
-  const { data } = configSchema.safeParse(config?.quantization_config);
-  const [group, ...others] = Object.values(data?.config_groups ?? {});
-  return data && group && others.length === 0 ? { storage: data.format, weights: group.weights } : undefined;
+export function groupOf(
+  { config_groups: groups }: Config,
+  module: string,
+): Config['config_groups'][string] | undefined {
+  return Object.values(groups)
+    .filter(({ targets }) => rank(targets, module) > 0)
+    .sort((a, b) => rank(b.targets, module) - rank(a.targets, module))[0];
 }
 
-/** The config does not say which type the scales have; their entry does. */
-export function formatOf({ weights }: Scheme, scales: Entry): Format | undefined {
-  const { type, num_bits: bits, symmetric } = weights;
-  const element = elementNamed(
-    type === 'float' ? (bits === 4 ? 'e2m1' : 'e4m3') : `${symmetric ? '' : 'u'}int${bits}`,
-  );
-  const scale = (Object.keys(SCALE_DTYPES) as ScaleName[]).find(
-    (name) => SCALE_DTYPES[name].stored === scales.dtype,
-  );
-  const block = blockOf(weights);
-  return element && scale && block && { ...plainFormat(element), block, scale };
+/** With the name under which each one's matrix may be stored. */
+export function rotationsOf(
+  { transform_config: transforms }: Config,
+  module: string,
+  width: number,
+): [string, Rotation][] {
+  return Object.entries(transforms?.config_groups ?? {})
+    .filter(([, { apply }]) =>
+      apply.some(
+        ({ location, targets, ignore }) =>
+          location === 'input' && rank(targets, module) && !rank(ignore ?? [], module),
+      ),
+    )
+    .map(([name, { head_dim: size }]) => [
+      `${module}.${name}_input.weight`,
+      { kind: 'hadamard', size: size ?? width },
+    ]);
 }
 
-function blockOf({
-  strategy,
-  group_size: size,
-  block_structure: tile,
-}: Scheme['weights']): Shape | undefined {
-  if (strategy === 'tensor') return ALL;
-  if (strategy === 'channel') return ROW;
-  if (strategy === 'block') return tile ? { rows: tile[0], columns: tile[1] } : undefined;
-  return size && size > 0 ? { rows: 1, columns: size } : undefined;
+export function elementOf({ type, num_bits: bits, symmetric }: Arguments): Element {
+  return type === 'float'
+    ? bits === 4
+      ? float(2, 1)
+      : float(4, 3)
+    : (symmetric ? signedInteger : unsignedInteger)(bits);
+}
+
+export function blockIn({ strategy, group_size: size, block_structure: tile }: Arguments): Shape {
+  if (strategy === 'block') return { rows: tile?.[0] ?? 0, columns: tile?.[1] ?? 0 };
+  return strategy === 'tensor' ? ALL : strategy.endsWith('group') ? blockOf(Math.max(1, size ?? 1)) : ROW;
+}
+
+export function inputOf(given: Arguments): Outline['input'] {
+  const isMx = given.type === 'float' && given.strategy === 'group' && given.group_size === 32;
+  const scale = given.strategy === 'tensor_group' ? 'e4m3' : isMx ? 'e8m0' : 'f32';
+  const format: Format = {
+    ...plainFormat(elementOf(given)),
+    block: given.strategy === 'block' ? ROW : blockIn(given),
+    scale,
+    rule: isMx ? 'midpoint' : 'ocp',
+  };
+  return { format, isStatic: !given.dynamic && given.strategy === 'tensor' };
 }

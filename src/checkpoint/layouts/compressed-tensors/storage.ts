@@ -1,12 +1,14 @@
 /** The tensors that compressed-tensors stores for a weight. */
 
 import { type Format, hasGlobalScale, hasZeroPoints } from '../../../formats/format';
-import { inBlocks, sameShape, type Shape } from '../../../protocol/geometry';
-import type { Packing } from '../../../tensor/addon';
+import { inBlocks, sameShape, type Shape, whole } from '../../../protocol/geometry';
+import { bits as bitsAt, Fields } from '../../../tensor/fields';
 import { scoped } from '../../../tensor/scope';
 import { ALL, Tensor } from '../../../tensor/tensor';
-import { type Dtype, DTYPES, SCALE_DTYPES } from '../../containers/dtypes';
+import type { Outline } from '../../checkpoint';
+import { type Dtype, SCALE_DTYPES } from '../../containers/dtypes';
 import { type EntrySpec, specify } from '../../containers/entry';
+import { rowPacking, transposeWords, wordsFor } from '../words';
 
 /** By the `format` of a config group: the suffix and dtype of the codes. */
 export const STORAGES = {
@@ -18,14 +20,6 @@ export const STORAGES = {
 } satisfies Record<string, { suffix: string; dtype: Dtype }>;
 
 export type StorageName = keyof typeof STORAGES;
-
-const wordsFor = (count: number, bits: number, dtype: Dtype): number =>
-  Math.ceil((count * bits) / DTYPES[dtype].bits);
-
-/** Each row is padded to whole words. */
-export function rowPacking(count: number, bits: number, dtype: Dtype): Packing {
-  return { bits, rowBytes: (wordsFor(count, bits, dtype) * DTYPES[dtype].bits) / 8 };
-}
 
 /** In order: codes, scales, and where the format has them, zero points, global scale and shape. */
 export function storedEntries(name: string, shape: Shape, format: Format, storage: StorageName): EntrySpec[] {
@@ -60,15 +54,27 @@ export function packZeros(zeros: Tensor, { element }: Format): Uint8Array {
   return transposeWords(byColumn, { rows: columns, columns: wordsFor(rows, element.bits, 'I32') });
 }
 
-export function unpackZeros(bytes: Uint8Array, { rows, columns }: Shape, { element }: Format): Tensor {
-  const byColumn = transposeWords(bytes, { rows: wordsFor(rows, element.bits, 'I32'), columns });
-  const packing = rowPacking(rows, element.bits, 'I32');
-  return scoped(() =>
-    Tensor.unpack(byColumn, packing, { rows: columns, columns: rows }).transpose().decode(element.values),
-  );
+/** Until mid-2026 the library let no code straddle two words, and left the top bits of each unused. */
+export const paddedWordsFor = (count: number, bits: number): number =>
+  Math.ceil(count / Math.floor(32 / bits));
+
+/** `words` is the stored length of a row, which tells the two packings apart. */
+export function unpackWords(bytes: Uint8Array, shape: Shape, bits: number, words: number): Tensor {
+  if (words === wordsFor(shape.columns, bits))
+    return Tensor.unpack(bytes, rowPacking(shape.columns, bits), shape);
+  const padded = new Fields(4, Math.floor(32 / bits), (code) => [bitsAt(0, code * bits, bits)]);
+  return scoped(() => padded.read(bytes, shape.rows).slice(whole(shape)));
 }
 
-/** Moving floats keeps their bits, so F32 stands in for any 32-bit word. */
-function transposeWords(bytes: Uint8Array, shape: Shape): Uint8Array {
-  return scoped(() => Tensor.fromBytes(bytes, 'F32', shape, 'cpu').transpose().toBytes('F32'));
+/** What a layer stores for its input: the scale or global scale that calibration fixed, and its rotation. */
+export function inputEntries({ name, input, rotations = [] }: Outline): EntrySpec[] {
+  const field = (own: string): string => name.replace(/weight$/, own);
+  return [
+    ...(input?.isStatic ? [specify(field('input_scale'), 'F32', [1])] : []),
+    ...(input?.isStatic && hasZeroPoints(input.format)
+      ? [specify(field('input_zero_point'), 'I8', [1])]
+      : []),
+    ...(input && hasGlobalScale(input.format) ? [specify(field('input_global_scale'), 'F32', [1])] : []),
+    ...rotations.map(({ size }) => specify(field(`hadamard${size}_input.weight`), 'F32', [size, size])),
+  ];
 }

@@ -1,13 +1,16 @@
 /** Writes compressed-tensors, the layout that transformers and vLLM load. */
 
-import { type Format, hasZeroPoints } from '../../../formats/format';
+import { type Rotation, rotationMatrix } from '../../../formats/basis';
+import { type Format, hasGlobalScale, hasZeroPoints } from '../../../formats/format';
 import type { PartOutline } from '../../../formats/quantized';
 import { sameShape } from '../../../protocol/geometry';
+import { scoped } from '../../../tensor/scope';
 import { ALL, ROW } from '../../../tensor/tensor';
-import type { Json } from '../../checkpoint';
+import type { Json, Outline } from '../../checkpoint';
 import type { LayoutWriter } from '../layout';
-import { writeGlobalScale, writeScales } from '../scales';
-import { packZeros, rowPacking, type StorageName, STORAGES, storedEntries } from './storage';
+import { writeNumber, writeScales } from '../scales';
+import { rowPacking } from '../words';
+import { inputEntries, packZeros, type StorageName, STORAGES, storedEntries } from './storage';
 
 /** The release of the library whose files these are. */
 const LIBRARY_VERSION = '0.19.0';
@@ -19,74 +22,155 @@ function strategyOf({ block, scale }: Format): string {
 }
 
 /** Integers of other widths than 4 and 8 are left out: the library has packed them in two ways. */
-function storageOf(format: Format): StorageName | undefined {
-  const { element, block, scale } = format;
+function storageOf(format: Format, hasInput = false): StorageName | undefined {
+  const { element, block, scale, rule, offset, record } = format;
+  if (offset || record || rule === 'thirds') return undefined;
   if (element.name === 'e2m1' && block.rows === 1) {
     if (block.columns === 16 && scale === 'e4m3') return 'nvfp4-pack-quantized';
     if (block.columns === 32 && scale === 'e8m0') return 'mxfp4-pack-quantized';
   }
   if (scale === 'e4m3' || scale === 'e8m0') return undefined;
   if (element.name === 'e4m3') return 'float-quantized';
+  // Runtimes multiply plain bytes where the input is quantized too.
+  if (element.name === 'int8' && block.rows === 1 && hasInput) return 'int-quantized';
   return /^u?int[48]$/.test(element.name) && block.rows === 1 ? 'pack-quantized' : undefined;
 }
 
-export const compressedTensorsHolds = (format: Format): boolean => storageOf(format) !== undefined;
+export function compressedTensorsHolds({
+  parts: [part, ...others],
+  input,
+  rotations = [],
+}: Outline): boolean {
+  const holdsInput = (format: Format): boolean =>
+    (format.block.rows === 1 || sameShape(format.block, ALL)) &&
+    !!storageOf({ ...format, block: format.block.rows === 1 ? format.block : ROW });
+  const isPlain = ({ kind, seed }: Rotation): boolean => kind === 'hadamard' && seed === undefined;
+  return (
+    !!part &&
+    others.length === 0 &&
+    !!storageOf(part.format) &&
+    (!input || holdsInput(input.format)) &&
+    rotations.length <= 1 &&
+    rotations.every(isPlain)
+  );
+}
 
-function soleScheme<Part extends PartOutline>(parts: readonly Part[]): { part: Part; storage: StorageName } {
+function soleScheme<Part extends PartOutline>(
+  parts: readonly Part[],
+  input: unknown,
+): { part: Part; storage: StorageName } {
   const [part] = parts;
-  const storage = part && storageOf(part.format);
+  const storage = part && storageOf(part.format, !!input);
   if (!storage || parts.length > 1) throw new Error('compressed-tensors cannot hold this weight.');
   return { part, storage };
 }
 
+const moduleOf = (name: string): string => name.replace(/\.weight$/, '');
+
+/** The modules that have each description. If all have the same one, their class names them. */
+function targetsBy<Description>(
+  outlines: Outline[],
+  describe: (outline: Outline) => Description | undefined,
+): [Description, string[]][] {
+  const groups = new Map<string, string[]>();
+  for (const outline of outlines) {
+    const key = JSON.stringify(describe(outline) ?? null);
+    groups.set(key, [...(groups.get(key) ?? []), moduleOf(outline.name)]);
+  }
+  return [...groups]
+    .filter(([key]) => key !== 'null')
+    .map(([key, modules]) => [JSON.parse(key) as Description, groups.size === 1 ? ['Linear'] : modules]);
+}
+
 export const compressedTensorsWriter: LayoutWriter = {
   name: 'compressed-tensors',
-  runtimes: 'transformers, and other runtimes that read compressed-tensors',
+  runtimes: (outlines) =>
+    outlines.some(({ rotations }) => rotations?.length)
+      ? 'runtimes that apply its transforms; not transformers, which would ignore the rotation'
+      : 'transformers, and other runtimes that read compressed-tensors',
 
-  entries({ name, shape, parts }) {
-    const { part, storage } = soleScheme(parts);
-    return storedEntries(name, shape, part.format, storage);
+  entries(outline) {
+    const { part, storage } = soleScheme(outline.parts, outline.input);
+    return [...storedEntries(outline.name, outline.shape, part.format, storage), ...inputEntries(outline)];
   },
 
-  serialize({ shape: { rows, columns }, parts }) {
-    const { part, storage } = soleScheme(parts);
-    const { codes, zeros, format } = part;
+  serialize({ shape: { rows, columns }, parts, basis, intake: { input } }) {
+    const { part, storage } = soleScheme(parts, input);
+    const { codes, zeros, format, globalScale } = part;
+    // The library stores a Hadamard matrix of ones, and scales it as it runs.
+    const signs = (rotation: Rotation): Uint8Array =>
+      scoped(() => rotationMatrix(rotation).atLeast(1).toBytes('F32'));
     return [
-      codes.pack(rowPacking(columns, format.element.bits, STORAGES[storage].dtype)),
+      storage === 'int-quantized'
+        ? scoped(() => codes.decode(format.element.values).toBytes('I8'))
+        : codes.pack(rowPacking(columns, format.element.bits, STORAGES[storage].dtype)),
       writeScales(part),
       ...(zeros ? [packZeros(zeros, format)] : []),
-      ...writeGlobalScale(part),
+      ...writeNumber(globalScale),
       ...(storage === 'pack-quantized'
         ? [new Uint8Array(BigInt64Array.of(BigInt(rows), BigInt(columns)).buffer)]
         : []),
+      ...writeNumber(input?.scale),
+      ...(input?.zero === undefined
+        ? []
+        : [Uint8Array.of(input.zero - 2 ** (input.format.element.bits - 1))]),
+      ...writeNumber(input?.globalScale),
+      ...basis.flatMap((step) => (step.kind === 'permutation' ? [] : [signs(step)])),
     ];
   },
 
   metadata: () => ({}),
 
-  quantizationConfig([first], kept) {
-    const { part, storage } = soleScheme(first?.parts ?? []);
-    const group = {
-      targets: ['Linear'],
-      format: storage,
-      weights: describeWeights(part.format),
-      input_activations: null,
-      output_activations: null,
-    };
+  quantizationConfig(outlines, kept) {
+    const groups = targetsBy(outlines, ({ parts, input }) => {
+      const { part, storage } = soleScheme(parts, input);
+      return {
+        format: storage,
+        weights: describeFormat(part.format),
+        input_activations: input ? describeInput(input) : null,
+        output_activations: null,
+      };
+    });
+    // A tied head is a linear layer with no tensor of its own.
+    const ignore = [...new Set(['lm_head', ...kept.map(moduleOf)])];
+    const transforms = targetsBy(outlines, ({ rotations }) => rotations?.[0]?.size).map(
+      ([size, targets]): [string, Json] => {
+        const apply = [
+          { targets, location: 'input', inverse: false, ignore },
+          { targets, location: 'weight_input', inverse: true, ignore },
+        ];
+        return [
+          `hadamard${size}`,
+          { type: 'hadamard', head_dim: size, randomize: false, requires_grad: false, apply },
+        ];
+      },
+    );
+    const [format, ...otherFormats] = new Set(groups.map(([group]) => group.format));
     return {
       quant_method: 'compressed-tensors',
       version: LIBRARY_VERSION,
-      format: storage,
+      format: otherFormats.length > 0 ? 'mixed-precision' : format,
       quantization_status: 'compressed',
-      config_groups: { group_0: group },
-      // A tied head is a linear layer with no tensor of its own.
-      ignore: [...new Set(['lm_head', ...kept.map((name) => name.replace(/\.weight$/, ''))])],
+      config_groups: Object.fromEntries(
+        groups.map(([group, targets], index) => [`group_${index}`, { targets, ...group }]),
+      ),
+      ...(transforms.length > 0 && { transform_config: { config_groups: Object.fromEntries(transforms) } }),
+      ignore,
       kv_cache_scheme: null,
     };
   },
 };
 
-function describeWeights(format: Format): Json {
+function describeInput({ format, isStatic }: NonNullable<Outline['input']>): Json {
+  const described = describeFormat(format);
+  return {
+    ...described,
+    strategy: described.strategy === 'channel' ? 'token' : described.strategy,
+    dynamic: hasGlobalScale(format) ? 'local' : !isStatic,
+  };
+}
+
+function describeFormat(format: Format): Json {
   const { element, block, scale } = format;
   const strategy = strategyOf(format);
   return {

@@ -1,16 +1,21 @@
-import { elementNamed } from '../../../formats/elements';
+import { fits, type Format } from '../../../formats/format';
+import { ggmlNameOf } from '../../../formats/ggml';
 import { type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
 import { badInput, type Failure } from '../../../protocol/errors';
 import { area, inBlocks, overlap, type Region, type Shape, whole } from '../../../protocol/geometry';
 import { scoped } from '../../../tensor/scope';
 import { Tensor } from '../../../tensor/tensor';
 import type { Outline, PackedWeight } from '../../checkpoint';
+import type { Container } from '../../containers/container';
 import { type Entry, readEntries } from '../../containers/entry';
-import type { Container } from '../../containers/safetensors/reader';
+import { decodeRecords } from '../ggml/codec';
 import { expectEntries, type LayoutReader, type Store } from '../layout';
-import { readGlobalScale, readScales } from '../scales';
+import { readNumber, readScales } from '../scales';
 import {
   codeBytes,
+  fixedFields,
+  formatSchema,
+  formatSpelled,
   headerSchema,
   METADATA_KEY,
   packedEntries,
@@ -28,6 +33,10 @@ export const packedReader: LayoutReader = {
         (description) => () => toWeight(store, parseOutline(container.path, description)),
       ),
     ),
+  traits({ quantization }) {
+    const { data } = formatSchema.safeParse(quantization?.kv);
+    return { kv: data && formatSpelled(data) };
+  },
 };
 
 const damaged = (file: string, cause: string): Failure =>
@@ -60,17 +69,18 @@ function parseOutline(file: string, description: unknown): Outline {
   const {
     name,
     shape: [rows, columns],
+    rotations,
+    input,
   } = parsed.data;
-  const parts = parsed.data.parts.map(
-    ({ origin, shape, element: elementName, block, ...rest }): PartOutline => {
-      const element = elementNamed(elementName);
-      if (!element) throw damaged(file, `${name} has the unknown element type "${elementName}"`);
-      return {
-        region: { row: origin[0], column: origin[1], rows: shape[0], columns: shape[1] },
-        format: { ...rest, element, block: { rows: block[0] ?? Infinity, columns: block[1] ?? Infinity } },
-      };
-    },
-  );
+  const formatOf = (spelled: Parameters<typeof formatSpelled>[0]): Format => {
+    const format = formatSpelled(spelled);
+    if (!format) throw damaged(file, `${name} has an unknown element type`);
+    return format;
+  };
+  const parts = parsed.data.parts.map(({ origin, shape, format }): PartOutline => ({
+    region: { row: origin[0], column: origin[1], rows: shape[0], columns: shape[1] },
+    format: formatOf(format),
+  }));
   if (
     !coverOnce(
       parts.map((part) => part.region),
@@ -78,7 +88,17 @@ function parseOutline(file: string, description: unknown): Outline {
     )
   )
     throw damaged(file, `the parts of ${name} do not cover it once`);
-  return { name, shape: { rows, columns }, parts };
+  const misfits =
+    parts.some(({ format, region }) => format.record && !fits(format, region)) ||
+    rotations?.some(({ size }) => columns % size !== 0);
+  if (misfits) throw damaged(file, `a record or rotation of ${name} does not divide its width`);
+  return {
+    name,
+    shape: { rows, columns },
+    parts,
+    rotations,
+    input: input && { ...input, format: formatOf(input.format) },
+  };
 }
 
 function coverOnce(regions: Region[], shape: Shape): boolean {
@@ -105,21 +125,47 @@ function toWeight(store: Store, outline: Outline): PackedWeight {
   };
 }
 
-async function load({ name, shape, parts }: Outline, entries: Entry[]): Promise<QuantizedWeight> {
+async function load(
+  { name, shape, parts, rotations, input }: Outline,
+  entries: Entry[],
+): Promise<QuantizedWeight> {
   const stored = await readEntries(entries);
+  const numberNamed = (own: string): number | undefined =>
+    readNumber(
+      stored,
+      entries.find((entry) => entry.name === own),
+    );
   let start = 0;
   const loadPart = (part: PartOutline, index: number): Part => {
     const { region, format } = part;
+    const [codes, ggml] = [stored.get(name).subarray(start, (start += codeBytes(part))), ggmlNameOf(format)];
+    if (ggml) return decodeRecords(ggml, codes, region);
     const packing = { bits: format.element.bits };
     const zeros = stored.optional(partEntryName(name, index, 'zeros'));
     return {
       ...part,
-      codes: Tensor.unpack(stored.get(name).subarray(start, (start += codeBytes(part))), packing, region),
+      codes: Tensor.unpack(codes, packing, region),
       scales: readScales(stored.get(partEntryName(name, index, 'scales')), format, region),
       zeros:
         zeros && Tensor.unpack(zeros, packing, inBlocks(region, format.block)).decode(format.element.values),
-      globalScale: readGlobalScale(stored.optional(partEntryName(name, index, 'global_scale'))),
+      offsets:
+        format.offset &&
+        readScales(
+          stored.get(partEntryName(name, index, 'offsets')),
+          { ...format, scale: format.offset },
+          region,
+        ),
+      globalScale: numberNamed(partEntryName(name, index, 'global_scale')),
     };
   };
-  return scoped(() => new QuantizedWeight(shape, parts.map(loadPart)));
+  const fixed = Object.fromEntries(
+    fixedFields(input).map((field) => [field, numberNamed(`${name}.input.${field}`)]),
+  );
+  return scoped(
+    () =>
+      new QuantizedWeight(shape, parts.map(loadPart), {
+        basis: rotations,
+        input: input && { format: input.format, ...fixed },
+      }),
+  );
 }

@@ -1,41 +1,62 @@
+import { ggmlNameOf } from '../../../formats/ggml';
 import type { Part } from '../../../formats/quantized';
 import { scoped } from '../../../tensor/scope';
 import type { Outline } from '../../checkpoint';
+import { encodeBytes, SCALE_DTYPES } from '../../containers/dtypes';
+import { encodeRecords } from '../ggml/codec';
 import type { LayoutWriter } from '../layout';
-import { writeGlobalScale, writeScales } from '../scales';
-import { METADATA_KEY, packedEntries, VERSION, type WeightDescription } from './schema';
+import { writeNumber, writeScales } from '../scales';
+import { METADATA_KEY, packedEntries, spellFormat, VERSION, type WeightDescription } from './schema';
 
 export const packedWriter: LayoutWriter = {
   name: 'quantlens',
-  runtimes: 'Quantlens only; dequantize it for other runtimes',
+  runtimes: () => 'Quantlens only; dequantize it for other runtimes',
   entries: packedEntries,
-  serialize: ({ parts }) => [
-    Buffer.concat(parts.map(({ codes, format }) => codes.pack({ bits: format.element.bits }))),
-    ...parts.flatMap((part) => [writeScales(part), ...writeZeros(part), ...writeGlobalScale(part)]),
+  serialize: ({ parts, intake: { input } }) => [
+    Buffer.concat(parts.map(writeCodes)),
+    ...parts.flatMap(writeScaling),
+    ...[input?.scale, input?.zero, input?.globalScale].flatMap(writeNumber),
   ],
   metadata: (outlines) => ({
     [METADATA_KEY]: JSON.stringify({ version: VERSION, weights: outlines.map(describe) }),
   }),
-  quantizationConfig: () => ({ quant_method: 'quantlens', version: VERSION }),
+  quantizationConfig: (_, __, kv) => ({
+    quant_method: 'quantlens',
+    version: VERSION,
+    kv: kv && spellFormat(kv),
+  }),
 };
 
-function writeZeros({ zeros, format: { element } }: Part): Uint8Array[] {
-  return zeros ? [scoped(() => zeros.encode(element.grid).pack({ bits: element.bits }))] : [];
+function writeCodes(part: Part): Uint8Array {
+  const ggml = ggmlNameOf(part.format);
+  return ggml ? scoped(() => encodeRecords(ggml, part)) : part.codes.pack({ bits: part.format.element.bits });
 }
 
-function describe({ name, shape, parts }: Outline): WeightDescription {
-  const side = (length: number): number | null => (length === Infinity ? null : length);
+function writeScaling(part: Part): Uint8Array[] {
+  const {
+    zeros,
+    offsets,
+    format: { element, offset, record },
+  } = part;
+  if (record) return [];
+  return [
+    writeScales(part),
+    ...(zeros ? [scoped(() => zeros.encode(element.grid).pack({ bits: element.bits }))] : []),
+    ...(offsets && offset ? [encodeBytes(offsets, SCALE_DTYPES[offset].meant)] : []),
+    ...writeNumber(part.globalScale),
+  ];
+}
+
+function describe({ name, shape, parts, rotations, input }: Outline): WeightDescription {
   return {
     name,
     shape: [shape.rows, shape.columns],
-    parts: parts.map(({ region, format: { element, block, scaling, scale, rule } }) => ({
+    parts: parts.map(({ region, format }) => ({
       origin: [region.row, region.column],
       shape: [region.rows, region.columns],
-      element: element.name,
-      block: [side(block.rows), side(block.columns)],
-      scaling,
-      scale,
-      rule,
+      format: spellFormat(format),
     })),
+    rotations: rotations?.length ? [...rotations] : undefined,
+    input: input && { ...input, format: spellFormat(input.format) },
   };
 }

@@ -1,0 +1,42 @@
+/** What a file's header says, whatever its kind. */
+
+import { badInput, type Failure } from '../../protocol/errors';
+import type { Problem } from '../../protocol/inspection';
+import { formatBytes, plural, someOf } from '../../protocol/wording';
+import type { Entry } from './entry';
+import type { GgufValue } from './gguf/values';
+
+/** The limit that safetensors sets, and far above any real header of another kind. */
+export const LARGEST_HEADER = 100e6;
+
+export interface Container {
+  kind: 'safetensors' | 'gguf' | 'pytorch';
+  path: string;
+  bytes: number;
+  entries: Entry[];
+  metadata: Record<string, string>;
+  /** GGUF's metadata, with its types. */
+  values?: Map<string, GgufValue>;
+  problems: Problem[];
+}
+
+export const damaged = (file: string, cause: string): Failure =>
+  badInput(`${file} has a damaged header: ${cause}. Download or export it again.`);
+
+export function refuseOverlaps(file: string, entries: readonly Entry[]): void {
+  const sorted = entries.filter(({ bytes }) => bytes > 0).sort((a, b) => a.offset - b.offset);
+  sorted.forEach(({ name, offset }, index) => {
+    const previous = sorted[index - 1];
+    if (previous && offset < previous.offset + previous.bytes)
+      throw damaged(file, `${name} overlaps ${previous.name}`);
+  });
+}
+
+export function cutShort(file: string, entries: readonly Entry[], size: number): Problem[] {
+  const lost = entries.filter(({ offset, bytes }) => bytes > 0 && offset + bytes > size);
+  if (lost.length === 0) return [];
+  const end = lost.reduce((most, { offset, bytes }) => Math.max(most, offset + bytes), 0);
+  const sizes = `it has ${formatBytes(size)} of ${formatBytes(end)} (${plural(end - size, 'byte')} missing)`;
+  const message = `${file} is cut short: ${sizes}, which leaves ${someOf(lost.map(({ name }) => name))} incomplete. Download it again.`;
+  return [{ severity: 'error', message, tensor: lost[0]?.name }];
+}

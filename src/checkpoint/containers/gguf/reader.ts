@@ -1,0 +1,87 @@
+import { GGML_TYPES, type GgmlName } from '../../../formats/ggml';
+import { badInput } from '../../../protocol/errors';
+import { product } from '../../../protocol/geometry';
+import { type Container, cutShort, refuseOverlaps } from '../container';
+import { type Cursor, parseHeader } from '../cursor';
+import type { Dtype } from '../dtypes';
+import { type Entry, specify } from '../entry';
+import { GgufValue, readString } from './values';
+
+export const ALIGNMENT = 32;
+const MOST_ITEMS = 2 ** 20;
+const MOST_DIMENSIONS = 4;
+
+export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
+  F32: 0,
+  F16: 1,
+  I8: 24,
+  I16: 25,
+  I32: 26,
+  I64: 27,
+  F64: 28,
+  BF16: 30,
+};
+
+export async function readGguf(file: string, size: number): Promise<Container> {
+  const { values, entries } = await parseHeader(file, 0, size, parse);
+  refuseOverlaps(file, entries);
+  return {
+    kind: 'gguf',
+    path: file,
+    bytes: size,
+    entries,
+    metadata: {},
+    values,
+    problems: cutShort(file, entries, size),
+  };
+}
+
+function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry[] } {
+  cursor.skip(4);
+  const version = cursor.unsigned(4);
+  if (version !== 2 && version !== 3) {
+    throw badInput(
+      `${cursor.file} is ${version % 2 ** 24 === 0 ? 'a big-endian GGUF file' : `GGUF version ${version}`}, and Quantlens reads little-endian versions 2 and 3. Download another release.`,
+    );
+  }
+  const [tensors, keys] = [cursor.unsigned(8), cursor.unsigned(8)];
+  if (Math.max(tensors, keys) > MOST_ITEMS)
+    throw cursor.damaged(`it claims ${tensors} tensors and ${keys} keys, where the limit is ${MOST_ITEMS}`);
+
+  const values = new Map<string, GgufValue>();
+  for (let key = 0; key < keys; key++) values.set(readString(cursor), GgufValue.read(cursor));
+  const entries: Entry[] = [];
+  while (entries.length < tensors) entries.push(readTensor(cursor));
+
+  const alignment = values.get('general.alignment')?.decode() ?? ALIGNMENT;
+  if (typeof alignment !== 'number' || !Number.isInteger(Math.log2(alignment)))
+    throw cursor.damaged('its alignment is not a power of two');
+  const dataStart = Math.ceil(cursor.position / alignment) * alignment;
+  return { values, entries: entries.map((entry) => ({ ...entry, offset: dataStart + entry.offset })) };
+}
+
+function readTensor(cursor: Cursor): Entry {
+  const [name, rank] = [readString(cursor), cursor.unsigned(4)];
+  if (rank > MOST_DIMENSIONS) throw cursor.damaged(`${name} has ${rank} dimensions`);
+  const dimensions = Array.from({ length: rank }, () => cursor.unsigned(8)).reverse();
+  const [id, offset, { file }] = [cursor.unsigned(4), cursor.unsigned(8), cursor];
+  if (!Number.isSafeInteger(offset + 8 * product(dimensions.map((length) => length || 1))))
+    throw cursor.damaged(`the size or place of ${name} is beyond any file`);
+
+  const dtype = (Object.keys(PLAIN_TYPES) as Dtype[]).find((known) => PLAIN_TYPES[known] === id);
+  if (dtype) return { ...specify(name, dtype, dimensions), file, offset };
+  const type = (Object.keys(GGML_TYPES) as GgmlName[]).find((known) => GGML_TYPES[known].id === id);
+  if (!type)
+    throw badInput(
+      `${file}: ${name} has the type ${id}, which is not one of ggml's that Quantlens knows. The file is damaged, or made for a fork of llama.cpp.`,
+    );
+  const { weights, bytes } = GGML_TYPES[type];
+  if ((dimensions.at(-1) ?? 1) % weights !== 0)
+    throw cursor.damaged(`${name} is ${type}, whose ${weights} weights to a block do not divide its rows`);
+  return {
+    ...specify(name, 'U8', [(product(dimensions) / weights) * bytes]),
+    file,
+    offset,
+    ggml: { type, dimensions },
+  };
+}

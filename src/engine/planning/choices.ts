@@ -1,0 +1,112 @@
+/** The formats and methods that suit a model, each with what it would come to. */
+
+import { FORMAT_CATALOGUE } from '../../formats/catalogue';
+import { nameFormat, parseFormat } from '../../formats/names';
+import { PRESETS } from '../../methods/presets';
+import { resolveRecipe } from '../../methods/recipes/resolve';
+import { costs, countTokens } from '../../model/stream';
+import { Failure } from '../../protocol/errors';
+import type { Container, FormatChoice, MethodChoice } from '../../protocol/jobs';
+import type { RecipeRequest } from '../../protocol/recipe';
+import { type Model, openWholeModel } from '../model';
+import { runnable } from '../running/network';
+import { loadText } from '../running/text';
+import { type Design, design, workOf } from './plan';
+import { secondsFor } from './resources';
+import { containerFor, fitToModel, resolveRequest } from './scheme';
+
+/** The most useful first. */
+const SUGGESTED: Record<Container, string[]> = {
+  folder: [
+    'uint4',
+    'int4',
+    'nvfp4',
+    'mxfp4',
+    'fp8',
+    'int8',
+    'nf4',
+    'uint2',
+    'uint3',
+    'uint5',
+    'uint6',
+    'mxfp6',
+    'mxfp8',
+    'mxint4',
+    'mxint8',
+  ],
+  gguf: ['q4_k_m', 'iq4_xs', 'q5_k_m', 'q6_k', 'q8_0', 'q4_0', 'q3_k_m', 'q2_k'],
+};
+
+const obstacleOf = ({ problems }: Design): string | undefined =>
+  problems.find(({ severity }) => severity === 'error')?.message;
+
+function unlessRefused(error: unknown): undefined {
+  if (!(error instanceof Failure)) throw error;
+}
+
+/** Where a name leaves the block open, it shrinks to fit the model. Formats that cannot fit are left out. */
+export async function formatChoices(model: Model): Promise<FormatChoice[]> {
+  const choices: FormatChoice[] = [];
+  for (const container of ['folder', 'gguf'] as const) {
+    for (const name of SUGGESTED[container]) {
+      const format =
+        container === 'gguf'
+          ? name
+          : nameFormat(parseFormat(parseFormat(name).block.columns === 64 ? fitToModel(model, name) : name));
+      const designed = await design(model, resolveRecipe({ format }), container).catch(unlessRefused);
+      if (!designed || obstacleOf(designed)) continue;
+      const { bitsPerWeight, output } = designed;
+      const runtime =
+        container === 'gguf'
+          ? 'llama.cpp'
+          : output.layout === 'compressed-tensors'
+            ? 'transformers'
+            : 'quantlens';
+      choices.push({
+        format,
+        runtime,
+        bitsPerWeight,
+        bytes: output.bytes,
+        description: FORMAT_CATALOGUE.find((entry) => entry.name === name)?.description ?? '',
+      });
+    }
+  }
+  return choices;
+}
+
+export async function methodChoices(request: { path: string } & RecipeRequest): Promise<MethodChoice[]> {
+  const model = await openWholeModel(request.path);
+  const measureRun = async (): Promise<[number, number]> => {
+    const network = runnable(model);
+    return [
+      costs(network.architecture).layers,
+      countTokens((await loadText(network, 'calibration', request.calibration)).sequences),
+    ];
+  };
+  const run = await measureRun().catch((error: Error) => unlessRefused(error) ?? error);
+  const choices: MethodChoice[] = [];
+  let plain: Design | undefined;
+  for (const { name, description } of PRESETS) {
+    const designed = await design(
+      model,
+      await resolveRequest({ ...request, method: name }),
+      containerFor(model, await resolveRequest(request)),
+    );
+    const { scheme, output } = designed;
+    plain ??= designed;
+    const strays =
+      output.runtimes === plain.output.runtimes ? undefined : `Its result is for ${output.runtimes}.`;
+    const seconds =
+      scheme.calibration && !(run instanceof Error) ? secondsFor(workOf(scheme, ...run)) : undefined;
+    const obstacle =
+      obstacleOf(designed) ?? (scheme.calibration && run instanceof Error ? run.message : undefined);
+    choices.push({
+      name,
+      description: [description, strays].filter(Boolean).join(' '),
+      bytes: output.bytes,
+      seconds,
+      obstacle,
+    });
+  }
+  return choices;
+}

@@ -1,0 +1,149 @@
+/** What a job would do, and all that stands in its way, before it starts. */
+
+import path from 'node:path';
+
+import { sumBytes } from '../../checkpoint/checkpoint';
+import { isGguf } from '../../checkpoint/locate';
+import { costPerWeight } from '../../methods/calibration/walk';
+import type { Resolved } from '../../methods/recipes/resolve';
+import { costs, countTokens } from '../../model/stream';
+import type { EngineSettings } from '../../protocol/engine';
+import { area } from '../../protocol/geometry';
+import type { Problem } from '../../protocol/inspection';
+import type { Container, Plan, PlannedTensor, QuantizeRequest } from '../../protocol/jobs';
+import { plural } from '../../protocol/wording';
+import { allotGguf } from '../gguf/allotment';
+import { planGgufFile } from '../gguf/output';
+import { bitsPer, countParameters, type Model, nameParts, openWholeModel, summarizeWeight } from '../model';
+import { walkingMemory } from '../running/memory';
+import { runnable } from '../running/network';
+import { loadText, type Text } from '../running/text';
+import { allotFolder, type Allotment, type Item } from './allotment';
+import { planFolder } from './folder';
+import { recipeProblems } from './obstacles';
+import type { Output } from './output';
+import { memoryProblems, roundingMemory, secondsFor } from './resources';
+import { makeScheme, resolveRequest, type Scheme } from './scheme';
+
+/** All that follows from a model and a recipe, wherever the result goes. */
+export interface Design {
+  model: Model;
+  scheme: Scheme;
+  items: Item[];
+  output: Output;
+  /** Over the tensors that are given a format. */
+  bitsPerWeight: number;
+  problems: Problem[];
+}
+
+export interface Prepared extends Design {
+  plan: Plan;
+  text?: Text;
+  /** In weights times tokens. */
+  calibrationWork: number;
+}
+
+export const allot = (model: Model, scheme: Scheme, container: Container): Allotment =>
+  (container === 'gguf' ? allotGguf : allotFolder)(model, scheme);
+
+export async function design(model: Model, resolved: Resolved, container: Container): Promise<Design> {
+  const scheme = await makeScheme(model, resolved, container);
+  const { items, problems: allotted } = allot(model, scheme, container);
+  const output =
+    container === 'gguf' ? await planGgufFile(model, items, scheme) : planFolder(model, items, scheme);
+  const given = items.filter(({ kept }) => !kept);
+  const bitsPerWeight = bitsPer(
+    sumBytes(given.map((item) => ({ bytes: output.bytesOf(item) }))),
+    countParameters(given.map(({ weight }) => weight)),
+  );
+  const isBlocked = allotted.some(({ severity }) => severity === 'error');
+  return {
+    model,
+    scheme,
+    items,
+    output,
+    bitsPerWeight,
+    problems: [
+      ...scheme.problems,
+      ...allotted,
+      ...(isBlocked ? [] : recipeProblems(model, scheme, items)),
+      ...output.problems,
+    ],
+  };
+}
+
+export async function prepare(request: QuantizeRequest, settings: EngineSettings): Promise<Prepared> {
+  const resolved = await resolveRequest(request);
+  const out = path.resolve(request.out);
+  const designed = await design(
+    await openWholeModel(request.path),
+    resolved,
+    isGguf(out) ? 'gguf' : 'folder',
+  );
+  const { model, scheme, items, output, bitsPerWeight } = designed;
+  const { replaces, obstacle } = await output.check({ ...request, out });
+
+  const runs =
+    scheme.calibration && !scheme.imatrix && !designed.problems.some(({ severity }) => severity === 'error');
+  const network = runs ? runnable(model) : undefined;
+  const text = network && (await loadText(network, 'calibration', scheme.recipe.calibration));
+  const tokens = countTokens(text?.sequences ?? []);
+  const calibrationWork = network ? workOf(scheme, costs(network.architecture).layers, tokens) : 0;
+  const memoryBytes = Math.max(
+    roundingMemory(items),
+    network && text ? walkingMemory(network, text.sequences, scheme.method) : 0,
+  );
+
+  const problems = [
+    ...model.problems,
+    ...designed.problems,
+    ...(text?.problems ?? []),
+    ...memoryProblems(model, memoryBytes, settings),
+  ];
+  if (obstacle) problems.push({ severity: 'error', message: obstacle });
+  if (model.weights.some(({ kind }) => kind === 'packed')) {
+    problems.push({
+      severity: 'warning',
+      message: `${model.path} is quantized already, so the errors of both roundings add up. Start from the original if you have it.`,
+    });
+  }
+  const plan: Plan = {
+    out,
+    format: scheme.format,
+    method: scheme.preset.name,
+    layout: output.layout,
+    runtimes: output.runtimes,
+    bitsPerWeight,
+    bytes: output.bytes,
+    sourceBytes: sumBytes(model.files),
+    memoryBytes,
+    seconds: text && secondsFor(calibrationWork),
+    calibration:
+      scheme.imatrix ??
+      (text && `${plural(tokens, 'token')} of ${scheme.recipe.calibration?.file ?? 'the bundled text'}`),
+    replaces,
+    tensors: items.map((item) => summarizeItem(item, output.bytesOf(item))),
+    problems,
+  };
+  return { ...designed, plan, text, calibrationWork };
+}
+
+export const workOf = ({ calibration, method }: Scheme, weights: number, tokens: number): number =>
+  weights * (calibration === 'walk' ? costPerWeight(method, tokens) : calibration ? tokens : 0);
+
+export function summarizeItem(
+  { weight, name, outline, dtype, kept, note }: Item,
+  bytes: number,
+): PlannedTensor {
+  const format = outline ? nameParts(outline.parts) : dtype.toLowerCase();
+  return {
+    ...summarizeWeight(weight),
+    name,
+    format,
+    quantized: !!outline,
+    bytes,
+    bitsPerWeight: bitsPer(bytes, area(weight.shape)),
+    kept,
+    notes: note ? [note] : undefined,
+  };
+}

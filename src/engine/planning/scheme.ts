@@ -1,0 +1,157 @@
+/** A recipe, read from wherever it was given and made ready for one model. */
+
+import path from 'node:path';
+
+import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
+
+import { isJsonObject, readText } from '../../checkpoint/files';
+import { asHubPath } from '../../checkpoint/hub/address';
+import { type Format, hasGlobalScale } from '../../formats/format';
+import { mixNamed } from '../../formats/mixes';
+import { parseFormat } from '../../formats/names';
+import { parseRecipe, type Resolved, resolveRecipe } from '../../methods/recipes/resolve';
+import { RECIPE, type RecipeFile } from '../../methods/recipes/schema';
+import { stagesOf } from '../../methods/stages';
+import { familyOf } from '../../model/gguf/config';
+import { badInput, report } from '../../protocol/errors';
+import type { Problem } from '../../protocol/inspection';
+import type { Container } from '../../protocol/jobs';
+import { RECIPE_VERSION, type RecipeRequest } from '../../protocol/recipe';
+import { isImatrix } from '../gguf/importance';
+import { isTarget, type Model } from '../model';
+
+const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
+const USUAL_FORMATS: Record<Container, string> = { folder: 'uint4', gguf: 'q4_k_m' };
+
+export interface Scheme extends Resolved {
+  format: string;
+  activations?: Format;
+  kv?: Format;
+  /** `walk` takes the model through the whole pipeline; `importance` only weighs the scale search. */
+  calibration?: 'walk' | 'importance';
+  imatrix?: string;
+  /** Whether norms and biases may change, so that they are stored in F32. */
+  altersNorms: boolean;
+  problems: Problem[];
+}
+
+/** Its paths are resolved. Comments and trailing commas are fine. */
+export async function readRecipeFile(file: string): Promise<RecipeFile> {
+  const [text, errors]: [string, ParseError[]] = [await readText(file), []];
+  const value: unknown = parse(text, errors, { allowTrailingComma: true });
+  const [fault] = errors;
+  if (fault)
+    throw badInput(
+      `${file}, line ${text.slice(0, fault.offset).split('\n').length}: it is not valid JSON (${printParseErrorCode(fault.error)}). Mend it.`,
+    );
+  if (isJsonObject(value) && Number(value.version) > RECIPE_VERSION)
+    throw badInput(
+      `${file} is a recipe of version ${Number(value.version)}, and this Quantlens reads up to ${RECIPE_VERSION}. Update Quantlens.`,
+    );
+  try {
+    const { model, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
+    resolveRecipe(recipe);
+    const beside = (own?: string): string | undefined => own && path.resolve(path.dirname(file), own);
+    return {
+      ...recipe,
+      model: model?.startsWith('hf:') ? asHubPath(model) : beside(model),
+      out: beside(out),
+      calibration: calibration && { ...calibration, file: beside(calibration.file) },
+    };
+  } catch (error) {
+    throw badInput(`${file}: ${report(error).message.replace('The recipe: ', '')}`);
+  }
+}
+
+const defined = <Fields extends object>(fields: Fields): Fields =>
+  Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as Fields;
+
+export async function resolveRequest({ recipe: file, set, ...request }: RecipeRequest): Promise<Resolved> {
+  const stored: RecipeFile = file ? await readRecipeFile(file) : {};
+  const fields = Object.entries({ ...stored, ...defined(request) }).filter(
+    ([key]) => key in RECIPE.shape && !ABOUT_THE_FILE.includes(key),
+  );
+  const calibration = defined({ ...stored.calibration, ...defined(request.calibration ?? {}) });
+  return resolveRecipe(
+    {
+      ...Object.fromEntries(fields),
+      calibration: (stored.calibration ?? request.calibration) && calibration,
+    },
+    set,
+  );
+}
+
+export async function makeScheme(model: Model, resolved: Resolved, container: Container): Promise<Scheme> {
+  const { preset, method, recipe } = resolved;
+  const problems: Problem[] = [];
+  const fitted = (name: string): string => {
+    const own = fitToModel(model, name);
+    if (own !== name)
+      problems.push({
+        severity: 'warning',
+        message: `The usual block of ${name} does not divide the widths of ${model.path}, so it is ${own} here.`,
+      });
+    return own;
+  };
+  const usual = recipe.format || container === 'gguf' ? {} : (preset.formats ?? {});
+  const format =
+    recipe.format ??
+    (container === 'gguf' ? USUAL_FORMATS.gguf : fitted(usual.format ?? USUAL_FORMATS.folder));
+  const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
+  const [activations, kv] = [named, recipe.kv].map((name) =>
+    name && name !== 'none' ? parseFormat(name) : undefined,
+  );
+
+  const [stages, scales] = [stagesOf(method), method.transforms.some(({ scale }) => scale)];
+  const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
+  const weighs =
+    stages.some(({ needs }) => needs) ||
+    (!!recipe.calibration && (container === 'gguf' || /^i?q\d/i.test(format)));
+  const fixesInputs = activations && (recipe.staticActivations || hasGlobalScale(activations));
+  const walks =
+    scales ||
+    method.tuning ||
+    fixesInputs ||
+    stages.some(({ needs }) => needs === 'hessian') ||
+    (weighs && method.transforms.length > 0);
+  if (recipe.calibration && !walks && !weighs)
+    problems.push({
+      severity: 'warning',
+      message: `${preset.name} has no use for calibration with ${format}. Add --set scales=search, or choose a method such as gptq.`,
+    });
+  return {
+    ...resolved,
+    recipe: { ...recipe, format, activations: named },
+    format,
+    activations,
+    kv,
+    imatrix,
+    problems,
+    calibration: walks ? 'walk' : weighs ? 'importance' : undefined,
+    altersNorms: scales || !!method.tuning,
+  };
+}
+
+/** The largest usual block up to `limit` that divides the width of every weight that would be quantized. */
+export function fittingBlock(model: Model, limit: number): number | 'row' {
+  const targets = model.weights.filter((weight) => isTarget(model, weight));
+  return (
+    [256, 128, 64, 32, 16, 8, 4].find(
+      (block) => block <= limit && targets.every(({ shape }) => shape.columns % block === 0),
+    ) ?? 'row'
+  );
+}
+
+/** A format's bare name, with a smaller block if its own does not fit. */
+export function fitToModel(model: Model, name: string): string {
+  const { columns } = parseFormat(name).block;
+  const block = fittingBlock(model, columns);
+  return columns === Infinity || block === columns ? name : `${name}:block=${block}`;
+}
+
+/** A GGUF type means the file that llama.cpp would run, head and embedding included. */
+export function containerFor(model: Model, { recipe: { format = '' } }: Resolved): Container {
+  return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.config && familyOf(model.architecture)
+    ? 'gguf'
+    : 'folder';
+}

@@ -1,0 +1,131 @@
+/** Quick picks for a format and a method. Each gives nothing if it is dismissed. */
+
+import * as vscode from 'vscode';
+
+import type { Engine } from '../engine/client';
+import { report } from '../protocol/errors';
+import type { Candidate, FormatChoice, MethodChoice } from '../protocol/jobs';
+import type { CandidateSource } from '../protocol/page';
+import type { RecipeRequest } from '../protocol/recipe';
+import { formatBits, formatBytes, formatWait } from '../protocol/wording';
+import { inert } from './notices';
+import { chooseModel, chooseRecipeFile } from './pickers';
+
+type Item<Value> = vscode.QuickPickItem & { value?: Value };
+
+const RUNTIMES: Record<FormatChoice['runtime'], vscode.QuickPickItem> = {
+  'llama.cpp': {
+    label: 'llama.cpp, Ollama or LM Studio',
+    detail: 'One GGUF file, with the tokenizer and chat template',
+  },
+  transformers: {
+    label: 'transformers or vLLM',
+    detail: 'A compressed-tensors folder: INT4, INT8, FP8, NVFP4 or MXFP4',
+  },
+  quantlens: {
+    label: 'Only in Quantlens',
+    detail: 'Any format, to study and compare; it can be dequantized for other runtimes',
+  },
+};
+
+export async function chooseRecipe(
+  engine: Engine,
+  title: string,
+  model: string,
+  asksRuntime = false,
+): Promise<RecipeRequest | undefined> {
+  const all = await engine.ask('choices', { path: model });
+  const offered = asksRuntime ? await chooseRuntime(title, all) : all;
+  const format = offered && (await chooseFormat(engine, title, model, offered));
+  const method = format && (await chooseMethod(title, await engine.ask('methods', { path: model, format })));
+  return method ? { format, method } : undefined;
+}
+
+/** The formats that the chosen runtime loads. The question is skipped where there is one answer. */
+async function chooseRuntime(title: string, all: FormatChoice[]): Promise<FormatChoice[] | undefined> {
+  const items = Object.entries(RUNTIMES).flatMap(([runtime, item]): Item<FormatChoice[]>[] => {
+    const value = all.filter((choice) =>
+      runtime === 'quantlens' ? choice.runtime !== 'llama.cpp' : choice.runtime === runtime,
+    );
+    const sizes = value.map(({ bytes }) => bytes);
+    const description = `${formatBytes(Math.min(...sizes))} to ${formatBytes(Math.max(...sizes))}`;
+    return value.length > 0 ? [{ ...item, description, value }] : [];
+  });
+  const options = { title, placeHolder: 'Where will the model run?', ignoreFocusOut: true };
+  return items.length > 1 ? (await vscode.window.showQuickPick(items, options))?.value : all;
+}
+
+export async function chooseFormat(
+  engine: Engine,
+  title: string,
+  model: string,
+  choices: FormatChoice[],
+): Promise<string | undefined> {
+  const items = choices.map(({ format, description, bytes, bitsPerWeight }): Item<string> => ({
+    label: format,
+    description: `${formatBytes(bytes)} · ${formatBits(bitsPerWeight)} bits per weight`,
+    detail: description,
+    value: format,
+  }));
+  const other: Item<string> = {
+    label: '$(edit) Another format…',
+    detail: 'Any element type, block and scale',
+    alwaysShow: true,
+  };
+  const picked = await vscode.window.showQuickPick([...items, other], {
+    title,
+    placeHolder: 'Choose a format',
+    ignoreFocusOut: true,
+  });
+  if (picked !== other) return picked?.value;
+  const faultOf = (format: string): Promise<string | undefined> =>
+    engine.ask('methods', { path: model, format }).then(
+      () => undefined,
+      (error: unknown) => inert(report(error).message),
+    );
+  return vscode.window.showInputBox({
+    title,
+    prompt: 'A GGUF type, or name:option=value with the options block, scaling, scale and rule',
+    placeHolder: 'int5:block=32,scaling=signmax',
+    ignoreFocusOut: true,
+    validateInput: (text) => (text.trim() ? faultOf(text) : 'Type a format.'),
+  });
+}
+
+/** Those that cannot work come last, with the reason; the plan will say it again. */
+async function chooseMethod(title: string, choices: MethodChoice[]): Promise<string | undefined> {
+  const usable = choices.filter(({ obstacle }) => !obstacle);
+  if (usable.length <= 1) return (usable[0] ?? choices[0])?.name;
+  const toItem = ({ name, description, bytes, seconds, obstacle }: MethodChoice): Item<string> => ({
+    label: name,
+    description: obstacle
+      ? undefined
+      : `${formatBytes(bytes)} · ${seconds ? formatWait(seconds) : 'no calibration'}`,
+    detail: inert(obstacle ?? description),
+    value: name,
+  });
+  const items: Item<string>[] = [
+    ...usable.map(toItem),
+    { label: 'Not with this format', kind: vscode.QuickPickItemKind.Separator },
+    ...choices.filter(({ obstacle }) => obstacle).map(toItem),
+  ];
+  return (
+    await vscode.window.showQuickPick(items, { title, placeHolder: 'Choose a method', ignoreFocusOut: true })
+  )?.value;
+}
+
+/** For a view that measures things against a model. */
+export async function chooseCandidate(
+  engine: Engine,
+  model: string,
+  source: CandidateSource,
+): Promise<Candidate | undefined> {
+  if (source === 'method') return chooseRecipe(engine, 'Add a method', model);
+  const value = await {
+    format: async () =>
+      chooseFormat(engine, 'Choose a format', model, await engine.ask('choices', { path: model })),
+    recipe: chooseRecipeFile,
+    path: () => chooseModel('Add a checkpoint'),
+  }[source]();
+  return value ? { [source]: value } : undefined;
+}

@@ -1,0 +1,155 @@
+/** From what a user wrote to a method that runs, and a recipe with nothing left unsaid. */
+
+import { en } from 'zod/locales';
+import * as z from 'zod/mini';
+
+import { badUsage } from '../../protocol/errors';
+import type { Recipe, StageChoice } from '../../protocol/recipe';
+import { didYouMean } from '../../protocol/wording';
+import { type Slot, SLOTS, STAGES } from '../catalogue';
+import { presetNamed } from '../presets';
+import type { Preset } from '../presets/preset';
+import type { Declared, Method, Stage } from '../stages';
+import { RECIPE, type RecipeFile } from './schema';
+
+z.config(en());
+
+type Chosen = { name: string } & Record<string, unknown>;
+
+export interface Resolved {
+  preset: Preset;
+  method: Method;
+  /** With every stage and option spelled out. */
+  recipe: Recipe;
+  /** The name of each stage of the method. */
+  names: Map<Stage, string>;
+}
+
+const USUAL: Recipe = { scales: 'usual', rounding: 'nearest' };
+
+/** Throws a message that names the first thing amiss. */
+export function parseWith<Value>(
+  schema: z.ZodMiniType<Value>,
+  value: unknown,
+  known: string[],
+  subject: string,
+): Value {
+  const { data, error } = schema.safeParse(value);
+  const [issue] = error?.issues ?? [];
+  if (!issue) return data as Value;
+  const [key = ''] = issue.code === 'unrecognized_keys' ? issue.keys : [];
+  const fault = key
+    ? `"${[...issue.path, key].join('.')}" is not known.${didYouMean(key, known)}${issue.path.length === 0 ? ` It takes: ${known.join(', ') || 'no options'}.` : ''}`
+    : `"${issue.path.join('.')}": ${issue.message}.`;
+  throw badUsage(`${subject}: ${fault}`);
+}
+
+export const parseRecipe = (value: unknown, subject: string): RecipeFile =>
+  parseWith(RECIPE, value, Object.keys(RECIPE.shape), subject);
+
+export function resolveRecipe(given: Recipe, settings: readonly string[] = []): Resolved {
+  const pairs = settings.map(splitSetting);
+  const isField = ([key]: [string, unknown]): boolean =>
+    key.includes('.') ? /^(calibration|specimen)\./.test(key) : key in RECIPE.shape;
+  const recipe = parseRecipe(pairs.filter(isField).reduce(setField, given), '--set');
+  const preset = presetNamed(recipe.method);
+
+  const chosen = Object.fromEntries(
+    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], preset.stages[slot] ?? USUAL[slot])]),
+  ) as Record<Slot, Chosen[]>;
+  for (const pair of pairs.filter((own) => !isField(own))) setOption(chosen, ...pair);
+  const names = new Map<Stage, string>();
+  const make = <Kind extends Stage>(slot: Slot, known: Declared<Kind>[]): Kind[] =>
+    chosen[slot].map((choice) => {
+      const [{ name, ...given }, declared] = [choice, declaredAs(slot, choice.name, known)];
+      const options = parseWith(
+        z.strictObject(declared.options),
+        given,
+        Object.keys(declared.options),
+        `The stage ${name}`,
+      );
+      const stage = declared.make(options);
+      Object.assign(choice, options);
+      names.set(stage, name);
+      return stage;
+    });
+  const [[scales], [rounding]] = [make('scales', STAGES.scales), make('rounding', STAGES.rounding)];
+  if (!scales || !rounding)
+    throw badUsage(
+      'A recipe needs a stage for scales and one for rounding. To leave weights as they are, use the format f32.',
+    );
+  const method = {
+    transforms: make('transforms', STAGES.transforms),
+    target: make('target', STAGES.target)[0],
+    scales,
+    rounding,
+    tuning: make('tuning', STAGES.tuning)[0],
+  };
+  const spelled = Object.fromEntries(
+    SLOTS.map((slot) => [slot, slot === 'transforms' ? chosen[slot] : (chosen[slot][0] ?? 'none')]),
+  );
+  return { preset, method, names, recipe: { ...recipe, ...spelled, method: preset.name } };
+}
+
+function declaredAs<Kind extends Stage>(slot: Slot, name: string, known: Declared<Kind>[]): Declared<Kind> {
+  const [found, names] = [
+    known.find((declared) => declared.name === name),
+    known.map((declared) => declared.name),
+  ];
+  if (!found)
+    throw badUsage(
+      `"${name}" is no stage for ${slot}.${didYouMean(name, names)} There are: ${names.join(', ')}.`,
+    );
+  return found;
+}
+
+/** A stage that the preset has too keeps the preset's options, where the recipe gives none. */
+function choose(
+  slot: Slot,
+  given: StageChoice | StageChoice[] | undefined,
+  preset: StageChoice | StageChoice[] = [],
+): Chosen[] {
+  const listed = (choices: StageChoice | StageChoice[]): Exclude<StageChoice, string>[] =>
+    [choices].flat().map((choice) => (typeof choice === 'string' ? { name: choice } : choice));
+  const defaults = listed(preset);
+  return listed(given ?? preset).flatMap((choice) => {
+    const name = choice.name ?? defaults[0]?.name;
+    if (!name) throw badUsage(`The method has no stage for ${slot}, so the recipe must name one.`);
+    return name === 'none' ? [] : { ...defaults.find((own) => own.name === name), ...choice, name };
+  });
+}
+
+function splitSetting(setting: string): [string, unknown] {
+  const [, key, text = ''] = /^([^=]+)=(.*)$/s.exec(setting) ?? [];
+  if (!key) throw badUsage(`--set takes KEY=VALUE, such as alpha=0.3 or target=qep, and got "${setting}".`);
+  try {
+    return [key.trim(), JSON.parse(text)];
+  } catch {
+    return [key.trim(), key.trim() === 'transforms' ? text.split(',').filter(Boolean) : text];
+  }
+}
+
+function setField(recipe: Recipe, [key, value]: [string, unknown]): Recipe {
+  const [field, inner] = key.split('.') as ['calibration' | 'specimen', string?];
+  return { ...recipe, [field]: inner ? { ...recipe[field], [inner]: value } : value };
+}
+
+/** The key is an option, alone or after the name of a stage or slot. Alone, it goes to every stage that has it. */
+function setOption(chosen: Record<Slot, Chosen[]>, key: string, value: unknown): void {
+  const offered = SLOTS.flatMap((slot) =>
+    chosen[slot].flatMap((choice) =>
+      Object.keys(declaredAs<Stage>(slot, choice.name, STAGES[slot]).options).map((option) => ({
+        choice,
+        option,
+        keys: [`${choice.name}.${option}`, `${slot}.${option}`, option],
+      })),
+    ),
+  );
+  const matches = offered.filter(({ keys }) => keys.includes(key));
+  for (const { choice, option } of matches) choice[option] = value;
+  if (matches.length > 0) return;
+  const near = didYouMean(key, [...offered.flatMap(({ keys }) => keys), ...Object.keys(RECIPE.shape)]);
+  throw badUsage(
+    `--set: no stage of this recipe has the option "${key}".${near} They have: ${offered.map(({ keys }) => keys[0]).join(', ') || 'none'}.`,
+  );
+}

@@ -1,0 +1,99 @@
+/** One schema gives a recipe's validation and the completion in the editor. */
+
+import * as z from 'zod/mini';
+
+import { FORMAT_CATALOGUE } from '../../formats/catalogue';
+import { RECIPE_VERSION } from '../../protocol/recipe';
+import { type Slot, STAGES } from '../catalogue';
+import { PRESETS } from '../presets';
+
+const about = <Schema extends z.ZodMiniType>(schema: Schema, description: string, more = {}): Schema => (
+  z.globalRegistry.add(schema, { description, ...more }),
+  schema
+);
+const optional = <Schema extends z.ZodMiniType>(
+  schema: Schema,
+  description: string,
+  more = {},
+): z.ZodMiniOptional<Schema> => z.optional(about(schema, description, more));
+const whole = (least: number): z.ZodMiniInt => z.int().check(z.gte(least));
+
+/** `stage` says what a stage may look like: loosely for reading, since `resolve` has better words, and exactly for completion. */
+// eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- The type is the schema itself.
+export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage) {
+  const examples = { examples: FORMAT_CATALOGUE.map(({ name }) => name) };
+  return z.strictObject({
+    $schema: z.optional(z.string()),
+    version: optional(z.literal(RECIPE_VERSION), 'The version of the recipe format'),
+    model: optional(z.string(), 'The checkpoint that Run quantizes, relative to this file'),
+    out: optional(z.string(), 'Where Run writes, relative to this file: a folder, or a .gguf file'),
+    method: optional(z.string(), 'A preset, which fills the stages that are not given', {
+      examples: PRESETS.map(({ name }) => name),
+    }),
+    format: optional(z.string(), 'name[:option=value,...]', examples),
+    overrides: optional(
+      z.array(
+        z.strictObject({
+          pattern: about(z.string(), "Part of a tensor's name; * stands for anything"),
+          format: about(z.string(), 'A format, or "keep"', examples),
+        }),
+      ),
+      'Other formats for some tensors. The last match counts',
+    ),
+    pure: optional(z.boolean(), 'Give every tensor of a GGUF the main type, the head too'),
+    skipUnfit: optional(z.boolean(), 'Leave tensors as they are where the block does not divide their width'),
+    activations: optional(z.string(), 'The format of the inputs of quantized layers', examples),
+    staticActivations: optional(
+      z.boolean(),
+      "Fix the activations' scale by calibration; it needs block=tensor",
+    ),
+    kv: optional(z.string(), 'The format of keys and values', examples),
+    calibration: optional(
+      z.strictObject({
+        file: optional(z.string(), 'A text or an imatrix, relative to this file'),
+        sequences: optional(whole(1), 'How many runs of tokens'),
+        length: optional(whole(2), 'The length of each'),
+      }),
+      'What the model is run on',
+    ),
+    transforms: optional(
+      z.array(stage('transforms')),
+      'Changes that leave the function as it is, and make it easier to round',
+    ),
+    target: optional(stage('target'), 'What each weight is rounded towards'),
+    scales: optional(stage('scales'), "How each block's scale is chosen"),
+    rounding: optional(stage('rounding'), 'How the codes are chosen'),
+    tuning: optional(stage('tuning'), 'Training after rounding'),
+    specimen: optional(
+      z.strictObject({
+        pattern: z.optional(z.string()),
+        row: z.optional(whole(0)),
+        column: z.optional(whole(0)),
+      }),
+      "The tensor and block that the result's pictures look into",
+    ),
+  });
+}
+
+export const RECIPE = recipeSchema(() =>
+  z.union([z.string(), z.looseObject({ name: z.optional(z.string()) })]),
+);
+
+export type RecipeFile = z.infer<typeof RECIPE>;
+
+export function recipeJsonSchema(): object {
+  const exactly = (slot: Slot): z.ZodMiniType =>
+    z.union([
+      z.literal('none'),
+      ...STAGES[slot].flatMap(({ name, description, options }) => [
+        about(z.literal(name), description),
+        z.strictObject({ name: z.optional(about(z.literal(name), description)), ...options }),
+      ]),
+    ]);
+  return {
+    ...z.toJSONSchema(recipeSchema(exactly), { target: 'draft-7', io: 'input' }),
+    title: 'Quantlens recipe',
+    allowComments: true,
+    allowTrailingCommas: true,
+  };
+}

@@ -1,0 +1,138 @@
+/** The kinds of stage that a method is made of, and how one is declared. */
+
+import * as z from 'zod/mini';
+
+import type { Rotation } from '../formats/basis';
+import type { Format } from '../formats/format';
+import type { QuantizedWeight, Scales } from '../formats/quantized';
+import type { Network, Pace, Sequence } from '../model/stream';
+import type { Tensor } from '../tensor/tensor';
+import type { Hessian } from './calibration/hessian';
+import type { Journal } from './journal';
+
+/** One weight to be quantized, in the basis that it will be stored in. */
+export interface Task {
+  name: string;
+  weights: Tensor;
+  format: Format;
+  /** For tensors that must share one. */
+  globalScale?: number;
+  /** The mean square of each input, as a row. */
+  importance?: Tensor;
+  hessian?: Hessian;
+  /** Whether its outputs make attention scores. */
+  isQueryOrKey?: boolean;
+  journal?: Journal;
+}
+
+export interface Stage {
+  /** What it must know of a weight's inputs. */
+  needs?: 'importance' | 'hessian';
+  /** Why it cannot work on a format. */
+  refuse?: (format: Format) => string | undefined;
+  /** Its work, in passes of the calibration text through a weight, and in tokens whatever the text. */
+  cost?: { passes?: number; tokens?: number };
+}
+
+/** An input that several weights share, before any of them is quantized. */
+export interface Opening {
+  name: string;
+  weights: Tensor[];
+  /** Over all tokens, as rows. */
+  magnitudes: { mean: Tensor; peak: Tensor };
+  /** Makes scales equal where the architecture can only fold equal ones. */
+  tie: (scales: Tensor) => Tensor;
+  /** The squared error at the unit's output, on a sample, if the weights were rounded under these scales. */
+  lossUnder: (scales: Tensor) => number;
+  journal: Journal;
+}
+
+export interface Transform extends Stage {
+  /** A factor for each input channel, which the weights take from the activations. */
+  scale?: (opening: Opening) => Tensor;
+  /** Whether it scales the inputs of output projections too. */
+  scalesInner?: boolean;
+  rotate?: (width: number, format: Format) => Rotation | undefined;
+}
+
+/** Means over some tokens, with X the original input and Xq the one that the quantized model gives. */
+export interface Moments {
+  /** Xqᵀ Xq */
+  hessian: Tensor;
+  /** (X - Xq)ᵀ Xq */
+  drift: Tensor;
+  /** (h - hq)ᵀ Xq, for the residual stream h that the output joins. */
+  residual?: Tensor;
+}
+
+export interface Target extends Stage {
+  /** For output projections: whether tokens count as the next norm will scale them, and whether the stream's error is gathered. */
+  normalizes?: boolean;
+  followsResidual?: boolean;
+  /** Whether it wants the moments of some sequences kept apart. */
+  holdsOut?: boolean;
+  correct: (task: Task, all: Moments, heldOut?: Moments) => Tensor;
+}
+
+export interface ScaleFitter extends Stage {
+  fit: (task: Task) => Scales;
+}
+
+export interface Rounding extends Stage {
+  round: (task: Task, fit: ScaleFitter['fit']) => Scales & { codes: Tensor };
+}
+
+/** Everything that a walk made, by parameter. */
+export type Results = Map<string, QuantizedWeight | Tensor>;
+
+export interface Tuning extends Stage {
+  /** Replaces some of the results, and frees those that it replaces. */
+  tune: (
+    original: Network,
+    results: Results,
+    sequences: readonly Sequence[],
+    job: Pace & { journal: Journal },
+  ) => Promise<void>;
+}
+
+export interface Method {
+  transforms: Transform[];
+  target?: Target;
+  scales: ScaleFitter;
+  rounding: Rounding;
+  tuning?: Tuning;
+}
+
+export const stagesOf = ({ transforms, target, scales, rounding, tuning }: Method): Stage[] =>
+  [...transforms, target, scales, rounding, tuning].filter((stage) => !!stage);
+
+/** A stage as a recipe names it. */
+export interface Declared<Kind extends Stage> {
+  name: string;
+  description: string;
+  options: z.core.$ZodShape;
+  /** Throws zod's error on options that do not fit. */
+  make(options: unknown): Kind;
+}
+
+export function declare<Kind extends Stage, Shape extends z.core.$ZodShape>(
+  name: string,
+  description: string,
+  options: Shape,
+  make: (options: z.infer<z.ZodMiniObject<Shape, z.core.$strict>>) => Kind,
+): Declared<Kind> {
+  return { name, description, options, make: (given) => make(z.strictObject(options).parse(given)) };
+}
+
+const described = <Schema extends z.ZodMiniType>(schema: Schema, description: string): Schema => (
+  z.globalRegistry.add(schema, { description }),
+  schema
+);
+
+export const option = {
+  number: (fallback: number, least: number, most: number, description: string) =>
+    described(z._default(z.number().check(z.gte(least), z.lte(most)), fallback), description),
+  count: (fallback: number, least: number, most: number, description: string) =>
+    described(z._default(z.int().check(z.gte(least), z.lte(most)), fallback), description),
+  flag: (fallback: boolean, description: string) => described(z._default(z.boolean(), fallback), description),
+};

@@ -1,0 +1,50 @@
+/** How to quantize a model. `docs/recipes.md` describes each field. */
+
+export const RECIPE_VERSION = 1;
+export const RECIPE_SUFFIX = '.quantlens.json';
+
+/** The first `sequences` runs of `length` tokens of a file, or of the bundled text. */
+export interface TextChoice {
+  file?: string;
+  sequences?: number;
+  length?: number;
+}
+
+/** A stage's name, alone or with options. Without a name, the options are for the method's own stage. */
+export type StageChoice = string | ({ name?: string } & Record<string, unknown>);
+
+export interface Override {
+  pattern: string;
+  /** Or "keep". */
+  format: string;
+}
+
+export interface Recipe {
+  method?: string;
+  format?: string;
+  /** Of those that match a tensor, the last counts. */
+  overrides?: Override[];
+  /** Give every tensor of a GGUF the main type, the head too. */
+  pure?: boolean;
+  /** Leave tensors as they are where the block does not divide their width. */
+  skipUnfit?: boolean;
+  activations?: string;
+  /** Fix the activations' scale by calibration. */
+  staticActivations?: boolean;
+  kv?: string;
+  /** Its file may be an imatrix. */
+  calibration?: TextChoice;
+  transforms?: StageChoice[];
+  target?: StageChoice;
+  scales?: StageChoice;
+  rounding?: StageChoice;
+  tuning?: StageChoice;
+  /** The tensor, and the block in it, that the pictures of the result look into. */
+  specimen?: { pattern?: string; row?: number; column?: number };
+}
+
+/** A recipe in layers: a file, fields that outrank it, and `KEY=VALUE` settings that outrank both. */
+export interface RecipeRequest extends Recipe {
+  recipe?: string;
+  set?: string[];
+}

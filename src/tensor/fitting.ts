@@ -1,0 +1,75 @@
+/** The kernels that choose scales and codes. Blocks lie within a row here, and divide it. */
+
+import { addon, type Handle, type ScaleScan } from './addon';
+import { scoped } from './scope';
+import { blocking, type Grid, type Scaling, type Tensor } from './tensor';
+
+/** The values of a code, and how to round to them. */
+export interface Coding {
+  values: Float32Array;
+  grid: Grid;
+}
+
+/** A value per block. */
+export interface Candidate {
+  scales: Tensor;
+  offsets?: Tensor;
+}
+
+/** With the weighted squared error of each block. */
+export type Fit = Required<Candidate> & { losses: Tensor };
+
+const ladderOf = ({ values, grid }: Coding): [Int32Array, Float32Array] => [
+  grid.boundaries,
+  Float32Array.from(grid.codes, (code) => values[code] ?? NaN),
+];
+
+const toFit = (like: Tensor, [scales, offsets, losses]: [Handle, Handle, Handle]): Fit => ({
+  scales: like.derive(scales),
+  offsets: like.derive(offsets),
+  losses: like.derive(losses),
+});
+
+/**
+ * Each block's best candidate; of equals, the first. `importance` is a row, or has the shape of `x`.
+ * With `refit`, a candidate only chooses the codes, and least squares then moves its scale and offset.
+ */
+export function bestCandidates(
+  x: Tensor,
+  importance: Tensor,
+  coding: Coding,
+  candidates: readonly Candidate[],
+  refit: boolean,
+): Fit {
+  const [scales, offsets] = [
+    candidates.map((own) => own.scales.handle),
+    candidates.flatMap((own) => own.offsets?.handle ?? []),
+  ];
+  return toFit(
+    candidates[0]?.scales ?? x,
+    addon().searchScales(x.handle, importance.handle, scales, offsets, ...ladderOf(coding), refit),
+  );
+}
+
+/** For a uniform grid from 0 up: the best scale of a scan below `widest`, each with its best real offset. */
+export function sweepZeroPoints(x: Tensor, importance: Tensor, widest: Tensor, scan: ScaleScan): Fit {
+  return toFit(widest, addon().sweepZeroPoints(x.handle, importance.handle, widest.handle, scan));
+}
+
+/** GPTQ's codes on fixed scales, with blocks of any shape. `factor` is what `cholesky` gave for `order`. */
+export function compensate(
+  x: Tensor,
+  factor: Tensor,
+  order: Uint32Array,
+  scaling: Scaling,
+  coding: Coding,
+): Tensor {
+  const handles = [scaling.scales, scaling.zeros, scaling.offsets].map((tensor) => tensor?.handle);
+  return scoped(() =>
+    x
+      .derive(
+        addon().compensate(x.handle, factor.handle, order, handles, blocking(scaling), ...ladderOf(coding)),
+      )
+      .encode(coding.grid),
+  );
+}

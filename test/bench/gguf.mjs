@@ -1,0 +1,75 @@
+/** Our GGUF encoders beside llama-quantize's, type by type. */
+
+import { existsSync } from 'node:fs';
+import path from 'node:path';
+
+import { quantlens, score, showRow, timed, withError } from './measure.mjs';
+
+const TYPES = ['q8_0', 'q4_0', 'iq4_xs', 'q4_k_m'];
+const MOST_KL_RATIO = 1.03;
+
+/** The source that llama.cpp's tools read, and its imatrix from 32 x 512 tokens. */
+export async function prepareLlama({ model, calibration, llama, folder }) {
+  const [source, imatrix] = ['bf16.gguf', 'imatrix.gguf'].map((name) => path.join(folder, name));
+  await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
+  if (!existsSync(imatrix)) {
+    const chunks = ['-c', '512', '--chunks', '32', '--no-ppl'];
+    await timed([
+      path.join(llama, 'llama-imatrix'),
+      '-m',
+      source,
+      '-f',
+      calibration,
+      ...chunks,
+      '-o',
+      imatrix,
+    ]);
+  }
+  return (type, out, isWeighted) => [
+    path.join(llama, 'llama-quantize'),
+    ...(isWeighted ? ['--imatrix', imatrix] : []),
+    ...[source, out, type.toUpperCase()],
+  ];
+}
+
+export async function gguf(options) {
+  const { model, text, calibration, llama, folder, rows } = options;
+  if (!llama || !calibration) return console.log('  This needs --llama and --calibration.');
+  const llamaQuantize = await prepareLlama(options);
+  showRow(
+    'Type',
+    'Importance',
+    'Our bytes',
+    'Their bytes',
+    'Our KL',
+    'Their KL',
+    'Ratio',
+    'Our s',
+    'Their s',
+  );
+  for (const type of TYPES.filter((name) => rows.test(name))) {
+    for (const isWeighted of [false, true]) {
+      const [ours, theirs] = ['ours', 'theirs'].map((who) =>
+        path.join(folder, `${who}-${type}-${isWeighted}.gguf`),
+      );
+      const weighting = isWeighted ? ['--calibration', calibration] : [];
+      const runs = [
+        await timed(quantlens('quantize', model, '--format', type, ...weighting, '--out', ours, '--force')),
+        await timed(llamaQuantize(type, theirs, isWeighted)),
+      ];
+      const [our, their] = [await score(model, ours, text), await score(model, theirs, text)];
+      const ratio = `${(our.kl / their.kl).toFixed(2)}${our.kl > MOST_KL_RATIO * their.kl ? ' MISSED' : ''}`;
+      const times = runs.map(({ seconds }) => seconds.toFixed(1));
+      showRow(
+        type,
+        isWeighted ? 'yes' : 'no',
+        our.bytes,
+        their.bytes,
+        withError(our),
+        withError(their),
+        ratio,
+        ...times,
+      );
+    }
+  }
+}

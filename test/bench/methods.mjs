@@ -1,0 +1,56 @@
+/** The tables of docs/methods.md: each preset, and the baselines that it is judged by. */
+
+import path from 'node:path';
+
+import { peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
+
+const W4A4 = '--format mxfp4 --activations mxfp4';
+
+/** What follows `quantlens quantize MODEL`. */
+const ROWS = [
+  '--format uint4:block=64',
+  '--method gptq --format uint4:block=64',
+  '--method awq --format uint4:block=64',
+  '--method gptq --format uint3:block=64',
+  '--method qep --format uint3:block=64',
+  '--method loaq --format uint3:block=64',
+  '--method neuqi --format uint3:block=64',
+  `--method gptq ${W4A4}`,
+  `--method mr-gptq ${W4A4}`,
+  '--format mxint4 --activations mxint8',
+  '--method mx-ptq',
+  '--format int8 --activations int8',
+  '--method smoothquant',
+];
+
+export async function methods({ model, text, calibration, python, folder, rows }) {
+  const measure = async (label, command) => {
+    const out = path.join(folder, label.replace(/\W+/g, '-').replace(/^-/, ''));
+    const { seconds } = await timed(command(out));
+    const scored = await score(model, out, text);
+    showRow(label, scored.bitsPerWeight.toFixed(2), withError(scored), `${seconds.toFixed(0)} s`);
+  };
+  showRow('Recipe', 'True bits', 'KL', 'Time');
+  for (const row of ROWS.filter((own) => rows.test(own))) {
+    const calibrated = calibration && row.includes('--method') ? ['--calibration', calibration] : [];
+    await measure(row, (out) =>
+      quantlens('quantize', model, ...row.split(' '), ...calibrated, '--out', out, '--force'),
+    );
+  }
+  if (!python || !calibration || !rows.test('llm-compressor')) return;
+  // Its usual BF16 is far slower than F32 on a processor with no instructions for it.
+  await measure('llm-compressor GPTQ, uint4:block=64', (out) =>
+    peer(
+      python,
+      'llm_compressor.py',
+      model,
+      out,
+      'W4A16_ASYM',
+      'gptq',
+      '--text',
+      calibration,
+      '--dtype',
+      'float32',
+    ),
+  );
+}

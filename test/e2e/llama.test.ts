@@ -1,0 +1,127 @@
+/** Our GGUF files in stock llama.cpp, against our own tokenizer and forward pass. */
+
+import { cpSync, readdirSync } from 'node:fs';
+import path from 'node:path';
+import { pathToFileURL } from 'node:url';
+
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+
+import { LLAMA_FOLDER } from '../../scripts/system.mjs';
+import { openModel } from '../../src/engine/model';
+import { tokenizerOf } from '../../src/engine/running/text';
+import { f32, fixture, put } from '../support/files.mjs';
+import { engine, expectClose, scratch } from '../support/harness';
+import { altered, logitsOf, rowsOf, SAMPLE, softmax } from '../support/running';
+import { normals } from '../support/synthetic.mjs';
+
+const PROSE = "The river's 1234 stones… «été» 日本語\n\n  for (i = 0; i < n; i++) { sum += x[i]; }";
+const VOCABULARY = 1024;
+
+let llama;
+
+beforeAll(async () => {
+  const { getLlama } = await import(
+    pathToFileURL(path.join(LLAMA_FOLDER, 'node_modules/node-llama-cpp/dist/index.js')).href
+  );
+  llama = await getLlama({ gpu: false, build: 'never', skipDownload: true, logLevel: 'error' });
+});
+
+afterAll(() => llama?.dispose());
+
+async function load(source, request) {
+  const out = path.join(scratch(), 'model.gguf');
+  await engine().quantize({ path: source, out, ...request });
+  const model = await llama.loadModel({ modelPath: out });
+  onTestFinished(() => model.dispose());
+  return { out, model };
+}
+
+/** The mean KL of llama.cpp's predictions from ours. */
+async function disagreement(model, checkpoint, ids) {
+  const context = await model.createContext({ contextSize: 64, threads: 1, flashAttention: false });
+  const generateNext = { probabilities: true, options: { temperature: 1, topK: 0, topP: 1 } };
+  const theirs = await context.getSequence().controlledEvaluate(ids.map((id) => [id, { generateNext }]));
+  const logits = await logitsOf(checkpoint, [ids]);
+  const terms = rowsOf(logits, logits.length / ids.length).flatMap((row, position) =>
+    softmax(row).map((p, id) => p * Math.log(p / theirs[position].next.probabilities.get(id))),
+  );
+  return terms.reduce((sum, term) => sum + term) / ids.length;
+}
+
+/** A fixture model with the sample's vocabulary, and with the values that llama.cpp takes for granted. */
+function withTokenizer(name) {
+  const folder = altered(fixture('models', name), {
+    config: (config) => ({
+      ...config,
+      vocab_size: VOCABULARY,
+      query_pre_attn_scalar: config.head_dim,
+      ...(name === 'mistral' && { sliding_window: null }),
+    }),
+    tensors(tensors) {
+      for (const [seed, own] of Object.keys(tensors)
+        .filter((key) => /embed_tokens|lm_head|wte/.test(key))
+        .entries())
+        tensors[own] = f32(
+          [VOCABULARY, 32],
+          normals(VOCABULARY * 32, seed + 1).map((z) => 0.3 * z),
+        );
+      return tensors;
+    },
+  });
+  for (const file of ['tokenizer.json', 'tokenizer_config.json'])
+    cpSync(path.join(SAMPLE, file), path.join(folder, file));
+  return folder;
+}
+
+test.each(readdirSync(fixture('models')).filter((name) => name !== 'opt'))(
+  '%s predicts what its source does',
+  async (name) => {
+    const source = withTokenizer(name);
+    const { model, out } = await load(source, { format: 'f32' });
+    const ids = model.tokenize(PROSE).slice(0, 24);
+    // llama.cpp keeps keys and values in F16.
+    expect(await disagreement(model, source, ids)).toBeLessThan(1e-4);
+    expectClose(await logitsOf(out, [ids]), await logitsOf(source, [ids]), 1e-4);
+  },
+);
+
+test.each([
+  ['byte-level BPE', SAMPLE],
+  ['SentencePiece', fixture('gguf/llama/hf')],
+])('%s gives the same tokens, from the folder and from the GGUF', async (_, source) => {
+  const { model, out } = await load(source, { format: 'f16' });
+  for (const checkpoint of [source, out])
+    expect((await tokenizerOf(await openModel(checkpoint))).encode(PROSE)).toEqual(model.tokenize(PROSE));
+});
+
+test('the chat template goes along', async () => {
+  const [source, template] = [altered(SAMPLE, {}), '{% for m in messages %}{{ m.content }}{% endfor %}'];
+  put(path.join(source, 'chat_template.jinja'), template);
+  expect((await load(source, { format: 'bf16' })).model.fileInfo.metadata.tokenizer.chat_template).toBe(
+    template,
+  );
+});
+
+test.each([
+  ...[
+    'q8_0',
+    'q4_0',
+    'q4_1',
+    'q5_0',
+    'q5_1',
+    'q2_k',
+    'q3_k',
+    'q4_k',
+    'q5_k',
+    'q6_k',
+    'iq4_nl',
+    'iq4_xs',
+    'mxfp4',
+    'q4_k_m',
+  ].map((format) => ({ format })),
+  { format: 'q2_k', method: 'gptq', calibration: { sequences: 4, length: 128 } },
+])('%o runs as we decode it', async (request) => {
+  const { model, out } = await load(SAMPLE, { pure: !request.format.endsWith('_m'), ...request });
+  // llama.cpp rounds activations to 8 bits for these types.
+  expect(await disagreement(model, out, model.tokenize(PROSE).slice(0, 24))).toBeLessThan(5e-4);
+});

@@ -1,0 +1,53 @@
+/** The Hugging Face Hub as its documentation describes it, on the loopback address. */
+
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { readdirSync, readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import path from 'node:path';
+
+export const COMMIT = 'c'.repeat(40);
+
+async function listen(handler) {
+  const server = createServer(handler).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  return Object.assign(server, { url: `http://127.0.0.1:${server.address().port}` });
+}
+
+/** Every id is the model in `folder`. A test may set `token`, `throttled` (how many requests) and `breakAfter` (bytes). */
+export async function startHub(folder) {
+  const files = new Map(readdirSync(folder).map((name) => [name, readFileSync(path.join(folder, name))]));
+  const hub = { sent: 0, ranges: [], tokensAtStore: [], throttled: 0 };
+  const digest = (kind, bytes) => createHash(kind).update(bytes).digest('hex');
+
+  // Large files are kept under another origin.
+  const store = await listen(({ url, headers }, response) => {
+    const whole = files.get(url.slice(1));
+    const [, from = 0, to] = /bytes=(\d+)-(\d*)/.exec(headers.range ?? '') ?? [];
+    const bytes = whole.subarray(Number(from), to ? Number(to) + 1 : undefined);
+    hub.ranges.push(headers.range);
+    hub.tokensAtStore.push(headers.authorization);
+    response.writeHead(headers.range ? 206 : 200, { 'content-length': bytes.length });
+    const sent = bytes.subarray(0, hub.breakAfter);
+    hub.sent += sent.length;
+    if (sent.length === bytes.length) response.end(bytes);
+    else response.write(sent, () => setTimeout(() => response.destroy(), 100));
+  });
+
+  const api = await listen(({ url, headers }, response) => {
+    if (hub.throttled-- > 0) return response.writeHead(429, { ratelimit: '"api";r=0;t=0' }).end();
+    if (hub.token && headers.authorization !== `Bearer ${hub.token}`) return response.writeHead(401).end();
+    const [, name] = /\/resolve\/\w+\/(.*)/.exec(url) ?? [];
+    if (name) return response.writeHead(302, { location: `${store.url}/${name}` }).end();
+    const siblings = [...files].map(([rfilename, bytes]) => ({
+      rfilename,
+      size: bytes.length,
+      blobId: digest('sha1', bytes),
+      lfs: rfilename.endsWith('.json') ? undefined : { sha256: digest('sha256', bytes) },
+    }));
+    response.end(JSON.stringify({ sha: COMMIT, siblings }));
+  });
+
+  const stop = () => [api, store].forEach((server) => server.close().closeAllConnections());
+  return Object.assign(hub, { url: api.url, files, stop });
+}

@@ -1,0 +1,97 @@
+/** Stages on small matrices, given and returned as arrays of rows. */
+
+import { randomLcg } from 'd3';
+import { expect } from 'vitest';
+
+import { parseFormat } from '../../src/formats/names';
+import { decodeBand } from '../../src/formats/quantized';
+import { Hessian } from '../../src/methods/calibration/hessian';
+import { quantizeWeight } from '../../src/methods/pipeline';
+import { resolveRecipe } from '../../src/methods/recipes/resolve';
+import { diagonal } from '../../src/tensor/algebra';
+import { allRows } from '../../src/tensor/matrix';
+import { scoped } from '../../src/tensor/scope';
+import { Tensor } from '../../src/tensor/tensor';
+import { choleskyLower, identity, inverse, plus, scaled, times, trace, transpose } from './linear-algebra';
+import { rowsOf } from './running';
+import { normals } from './synthetic.mjs';
+
+export const matrix = (rows, columns, seed, spread = 1) =>
+  rowsOf(
+    normals(rows * columns, seed).map((z) => spread * z),
+    columns,
+  );
+
+export const tensorOf = (rows) => Tensor.of(rows.flat(), { rows: rows.length, columns: rows[0].length });
+
+export const arrayOf = (tensor) => rowsOf(tensor.toArray(), tensor.shape.columns);
+
+/** Inputs whose channels are correlated and of unequal size, as a model's are. */
+export function inputs(tokens, width, seed = 7) {
+  const mixing = plus(identity(width), matrix(width, width, seed + 1, 0.6 / Math.sqrt(width)));
+  return times(matrix(tokens, width, seed), mixing).map((row) =>
+    row.map((x, column) => Math.fround(x * (1 + (column % 3)))),
+  );
+}
+
+export const meanProduct = (a, b) => scaled(times(transpose(a), b), 1 / a.length);
+
+export const damped = (h, share = 0.01) => plus(h, identity(h.length), (share * trace(h)) / h.length);
+
+/** One weight through a recipe's fitting and rounding. */
+export function roundWith(recipe, format, weights, hessian, journal) {
+  return scoped(() => {
+    const h = hessian && tensorOf(hessian);
+    using shared = h && new Hessian(h);
+    const task = {
+      name: 'w',
+      weights: tensorOf(weights),
+      format: parseFormat(format),
+      hessian: shared,
+      importance: h && diagonal(h).transpose(),
+      journal,
+    };
+    const result = quantizeWeight(task, resolveRecipe(recipe).method);
+    const [{ scales, codes, offsets }] = result.parts;
+    return {
+      values: arrayOf(result.draw(allRows(result.shape), decodeBand)),
+      scales: arrayOf(scales),
+      codes: arrayOf(codes),
+      offsets: offsets && arrayOf(offsets),
+    };
+  });
+}
+
+/** GPTQ as its paper has it, through the inverse Hessian, a run of `width` columns at a time. */
+export function textbookGptq(weights, h, width, round) {
+  const upper = transpose(choleskyLower(inverse(h)));
+  const part = (a, from, to) => a.map((row) => row.slice(from, to));
+  let working = weights;
+  let [values, errors] = [weights.map(() => []), weights.map(() => [])];
+  const targets = [];
+  for (let start = 0; start < h.length; start += width) {
+    const [target, rows] = [part(working, start, start + width), upper.slice(start, start + width)];
+    const rounded = round(target, start);
+    const error = times(plus(target, rounded, -1), inverse(part(rows, start, start + width)));
+    targets.push(target);
+    working = plus(working, times(error, rows), -1);
+    values = values.map((row, i) => [...row, ...rounded[i]]);
+    errors = errors.map((row, i) => [...row, ...error[i]]);
+  }
+  return { values, errors, targets };
+}
+
+/** tr(E H Eᵀ) */
+export const lossUnder = (error, h) => trace(times(times(error, h), transpose(error)));
+
+export const expectRatio = (actual, expected, tolerance) =>
+  expect(Math.abs(actual / expected - 1), `${actual} against ${expected}`).toBeLessThan(tolerance);
+
+/** Of unit variance. */
+export function laplaces(count, seed = 1) {
+  const random = randomLcg(seed);
+  return Float32Array.from(
+    { length: count },
+    () => (Math.log(1 - random()) - Math.log(1 - random())) / Math.SQRT2,
+  );
+}
