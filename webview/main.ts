@@ -6,7 +6,9 @@ import '@vscode-elements/elements/dist/vscode-single-select/index.js';
 import '@vscode-elements/elements/dist/vscode-textfield/index.js';
 import './page.css';
 import './charts/charts.css';
+import './allocation/allocation-page';
 import './compare/compare-page';
+import './explorer/explorer-page';
 import './inspector/inspector-page';
 import './saliency/saliency-page';
 
@@ -18,6 +20,12 @@ import { failed, waiting } from './parts/states';
 async function start(): Promise<void> {
   render(waiting('Reading the headers…'), document.body);
   const page = await host.call('page', undefined);
+  if (page.kind === 'allocation')
+    return void render(html`<ql-allocation class="page"></ql-allocation>`, document.body);
+  if (page.kind === 'explorer') {
+    const source = page.tensor ? { path: page.path, tensor: page.tensor } : undefined;
+    return void render(html`<ql-explorer class="page" .tensor=${source}></ql-explorer>`, document.body);
+  }
   const model = await host.call('inspect', { path: page.path });
   const pages = {
     inspector: html`<ql-inspector class="page" .model=${model} .place=${page}></ql-inspector>`,
@@ -26,6 +34,7 @@ async function start(): Promise<void> {
       class="page"
       .model=${model}
       .candidate=${page.candidates?.[0]}
+      .metric=${page.metric}
     ></ql-saliency>`,
   };
   render(pages[page.kind], document.body);

@@ -163,3 +163,7 @@ export function findOutliers(peaks: Float32Array): { index: number; ratio: numbe
   const ratios = Array.from(peaks, (peak, index) => ({ index, ratio: peak / median }));
   return ratios.filter(({ ratio }) => ratio >= OUTLIER_RATIO).sort((a, b) => b.ratio - a.ratio);
 }
+
+/** One of an input's `channels`, as a row. */
+export const channelFigure = (channels: Tensor, figure: (typeof CHANNEL_FIGURES)[number]): Tensor =>
+  channels.sliceRows({ start: CHANNEL_FIGURES.indexOf(figure), end: CHANNEL_FIGURES.indexOf(figure) + 1 });

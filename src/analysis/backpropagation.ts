@@ -37,6 +37,12 @@ export interface Backpropagation extends Pace {
   memoryBytes: number;
   /** Gets a share of a weight's per-token mean. A weight may get several, which add up; `progress` is the share of the text behind them. */
   deliver: (weight: string, share: Tensor, progress: number) => Promise<void>;
+  /** Given this, nothing is delivered. It is opened for each layer, and shown the X and G of each sequence. */
+  tap?: (layer: Layer) => Promise<Tap>;
+}
+
+export interface Tap extends Disposable {
+  see(weight: string, x: Tensor, gradient: Tensor, sequence: number): void;
 }
 
 export function backpropagationCost({ architecture }: Network, tokens: number): number {
@@ -114,10 +120,10 @@ class Batch implements Disposable {
     for (const layer of this.network.architecture.layers.toReversed()) {
       using above = gradients;
       await this.deliver();
-      gradients = await this.throughLayer(layer, above);
+      gradients = await this.throughLayer(layer, above, first);
     }
     using atBottom = gradients;
-    await this.throughEmbedding(sequences, atBottom);
+    if (!this.job.tap) await this.throughEmbedding(sequences, atBottom);
     await this.deliver();
   }
 
@@ -143,7 +149,7 @@ class Batch implements Disposable {
     const { network, job } = this;
     using finals = await this.forward(sequences);
     using head = await loadHead(network);
-    const decoder = head.decoder(this.collecting());
+    const decoder = head.decoder(job.tap ? {} : this.collecting());
     return await eachInTurn(finals, job, (x, index) => {
       const ids = sequences[index] ?? new Uint32Array();
       const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
@@ -159,8 +165,9 @@ class Batch implements Disposable {
     });
   }
 
-  private async throughLayer(layer: Layer, gradients: readonly Tensor[]): Promise<States> {
+  private async throughLayer(layer: Layer, gradients: readonly Tensor[], first: number): Promise<States> {
     const { network, job, kept } = this;
+    using tap = await job.tap?.(layer);
     using stage = await loadLayer(network, layer);
     return await eachInTurn(gradients, job, (gradient, sequence) => {
       job.advance?.(2 * stage.cost * gradient.shape.rows, nameLayer(layer));
@@ -169,7 +176,10 @@ class Batch implements Disposable {
         return compute(known);
       };
       using x = kept.take(`${layer.prefix} ${sequence}`);
-      const decoder = stage.decoder({ ...this.collecting(), recall });
+      const tapped: Hooks = {
+        output: (weight, input, y) => observe(y, (g) => tap?.see(weight, input, g, first + sequence)),
+      };
+      const decoder = stage.decoder({ ...(tap ? tapped : this.collecting()), recall });
       const [below] = x
         ? differentiate(
             [x],

@@ -1,12 +1,11 @@
 /** Saliency metrics: how much each weight matters, by one account or another. */
 
-import { badInput, badUsage } from '../protocol/errors';
-import { didYouMean } from '../protocol/wording';
+import { badInput } from '../protocol/errors';
 import { diagonal, inverseCholesky } from '../tensor/algebra';
 import type { Matrix } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
-import { CHANNEL_FIGURES } from './activations';
+import { channelFigure } from './activations';
 
 /** The ways of running the model that a metric can draw on. */
 export type Study = 'fisher' | 'gradient' | 'activations' | 'hessian';
@@ -24,7 +23,8 @@ export interface Metric {
   name: string;
   label: string;
   description: string;
-  study: Study;
+  /** Or the name of the allocator whose score it shows. */
+  study: Study | { allocator: string };
   weighsError?: boolean;
   /** For a study of inputs: from an input's channel figures or Hessian to a number per channel. */
   byChannel?: (input: Tensor, name: string) => Tensor;
@@ -33,6 +33,19 @@ export interface Metric {
 
 /** Of the mean diagonal, as in GPTQ. */
 const DAMPING = 0.01;
+
+/** The diagonal of the inverse Hessian's upper Cholesky factor, as a row. Call it within a scope. */
+export function pivotsOf(hessian: Tensor, name: string): Tensor {
+  const upper = inverseCholesky(
+    hessian,
+    (DAMPING * diagonal(hessian).reduce('sum')) / hessian.shape.rows || 1,
+  );
+  if (!upper)
+    throw badInput(
+      `The Hessian of ${name} cannot be factorized: its inputs are too large for F32. Use another metric or method.`,
+    );
+  return diagonal(upper).transpose();
+}
 
 export const FISHER_ERROR: Metric = {
   name: 'fisher-error',
@@ -57,10 +70,7 @@ export const METRICS: Metric[] = [
     label: 'Weight × activation',
     description: "A weight's magnitude times the RMS of its input channel.",
     study: 'activations',
-    byChannel(channels) {
-      const row = CHANNEL_FIGURES.indexOf('meanSquare');
-      return channels.sliceRows({ start: row, end: row + 1 }).map('sqrt');
-    },
+    byChannel: (channels) => channelFigure(channels, 'meanSquare').map('sqrt'),
     score: ({ weights, studied }) => weights.abs().multiply(studied),
   },
   {
@@ -69,17 +79,7 @@ export const METRICS: Metric[] = [
     description:
       "The squared error in a layer's output from losing a weight, after later columns make up for it.",
     study: 'hessian',
-    byChannel(hessian, name) {
-      const upper = inverseCholesky(
-        hessian,
-        (DAMPING * diagonal(hessian).reduce('sum')) / hessian.shape.rows || 1,
-      );
-      if (!upper)
-        throw badInput(
-          `The Hessian of ${name} cannot be factorized: its inputs are too large for F32. Use another metric.`,
-        );
-      return diagonal(upper).transpose();
-    },
+    byChannel: pivotsOf,
     score: ({ weights, studied }) => weights.divide(studied).map('square'),
   },
   {
@@ -92,15 +92,6 @@ export const METRICS: Metric[] = [
     score: ({ studied, error }) => studied.multiply(error).abs(),
   },
 ];
-
-export function metricNamed(name = 'fisher'): Metric {
-  const metric = METRICS.find((known) => known.name === name.toLowerCase());
-  if (metric) return metric;
-  const names = METRICS.map((known) => known.name);
-  throw badUsage(
-    `There is no metric "${name}".${didYouMean(name, names)} The metrics are: ${names.join(', ')}.`,
-  );
-}
 
 /** A metric's scores, computed as they are read. */
 export function scoreMatrix(

@@ -3,6 +3,7 @@
 import type { Rotation } from '../formats/basis';
 import type { Format } from '../formats/format';
 import type { PartOutline, QuantizedWeight } from '../formats/quantized';
+import type { Along } from '../formats/split';
 import { area, type Shape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Matrix } from '../tensor/matrix';
@@ -18,6 +19,8 @@ export interface Outline {
   shape: Shape;
   parts: readonly PartOutline[];
   rotations?: readonly Rotation[];
+  /** Set if its rows or columns are stored in another order. */
+  reorders?: Along;
   /** How its input is rounded. With `isStatic`, calibration has fixed the scale. */
   input?: { format: Format; isStatic: boolean };
 }

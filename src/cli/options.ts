@@ -64,7 +64,7 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
   };
 }
 
-function size(text: string): number {
+export function size(text: string): number {
   const bytes = parseSize(text);
   if (!bytes) throw new InvalidArgumentError('Give a size such as 4GB, 512MiB or 3.5g.');
   return bytes;

@@ -4,9 +4,10 @@ import { Argument, Command, Option } from 'commander';
 
 import { description, version } from '../../package.json';
 import { badUsage } from '../protocol/errors';
+import { DISTRIBUTIONS, type ExplorationRequest } from '../protocol/exploration';
 import type { Problem } from '../protocol/inspection';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest, type Destination } from '../protocol/jobs';
-import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE } from './options';
+import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, positive } from './options';
 import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
 import * as reports from './reports';
 import { addRunningCommands } from './running';
@@ -94,6 +95,17 @@ export function buildProgram(engineScript: string): Command {
     });
 
   addRunningCommands(program, start);
+
+  program
+    .command('explore')
+    .description('try formats on a distribution, with no model')
+    .argument('<formats...>')
+    .addOption(new Option('--distribution <name>', 'of the data').choices(DISTRIBUTIONS).default('student'))
+    .option('--nu <freedom>', "of Student's t (default: 5)", positive)
+    .action(async (formats: string[], source: ExplorationRequest['source']) => {
+      using session = start();
+      session.print(await session.engine.ask('explore', { source, formats }), reports.explorationLines);
+    });
 
   program
     .command('list')

@@ -1,9 +1,9 @@
 /** The options that make up a recipe. */
 
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 
 import type { RecipeRequest } from '../protocol/recipe';
-import { addLengthOptions, type LengthOptions, repeated, SKIP_UNFIT } from './options';
+import { addLengthOptions, type LengthOptions, positive, repeated, size, SKIP_UNFIT } from './options';
 
 export type RecipeOptions = LengthOptions & Omit<RecipeRequest, 'calibration'> & { calibration?: string };
 
@@ -11,6 +11,12 @@ export function addRecipeOptions(command: Command): Command {
   return addLengthOptions(command)
     .option('--format <format>', 'name[:option=value,...] (default: uint4, or q4_k_m for GGUF)')
     .option('--method <method>', 'one of "quantlens list methods" (default: rtn)')
+    .addOption(
+      new Option('--bits <bits>', 'the most true bits per quantized weight')
+        .argParser(positive)
+        .conflicts('size'),
+    )
+    .option('--size <bytes>', 'the most that the weight files may take, such as 4GB', size)
     .option('--recipe <file>', 'a .quantlens.json file; the other options outrank it')
     .option('--set <key=value>', 'a field of the recipe, or an option of a stage; may be repeated', repeated)
     .option(

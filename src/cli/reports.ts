@@ -1,5 +1,6 @@
 /** Results as lines for a person to read. */
 
+import type { Explored } from '../protocol/exploration';
 import type { Inspection, Problem, TensorSummary } from '../protocol/inspection';
 import type {
   CandidateScore,
@@ -153,4 +154,16 @@ export const catalogueLines = (entries: CatalogueEntry[]): string[] =>
   table(entries, [
     { title: 'Name', cell: ({ name }) => name },
     { title: 'Description', cell: ({ description }) => description },
+  ]);
+
+export const explorationLines = (explored: Explored[]): string[] =>
+  table(explored, [
+    { title: 'Format', cell: ({ format }) => format },
+    { title: 'Bits', cell: ({ bitsPerWeight }) => formatBits(bitsPerWeight), numeric: true },
+    { title: 'Relative error', cell: ({ relativeError }) => formatPercent(relativeError), numeric: true },
+    {
+      title: 'Error × 2^bits',
+      cell: ({ relativeError, bitsPerWeight }) => figure(relativeError * 2 ** bitsPerWeight),
+      numeric: true,
+    },
   ]);

@@ -130,17 +130,24 @@ export function addRunningCommands(program: Command, start: () => Session): void
         GRAINS,
       ),
     )
+    .option('--noise <share>', "in place of a format, noise of this share of each tensor's RMS", positive)
     .option('--text <file>', 'text to measure on (default: the bundled evaluation text)')
     .action(
       async (
         path: string,
-        { measure, text, ...options }: StudyOptions & Pick<BlameRequest, 'measure'> & { text?: string },
+        {
+          measure,
+          noise,
+          text,
+          ...options
+        }: StudyOptions & Pick<BlameRequest, 'measure' | 'noise'> & { text?: string },
       ) => {
         using session = start();
         session.print(
           await session.run('blame', {
             ...toStudy(path, options),
             measure,
+            noise,
             text: { file: text, length: options.length },
           }),
           reports.blameLines,

@@ -10,10 +10,9 @@ import { digestOf } from './cache/digest';
 import { keyOf, remember } from './cache/store';
 import { identify } from './contenders';
 import { Meter } from './progress';
-import { runStudy } from './running/studies';
 import { substitute } from './running/substitution';
 import { loadText, plainIds } from './running/text';
-import { type Inquiry, inquiryCost, prepareInquiry, tally } from './saliency';
+import { type Inquiry, inquiryCost, investigate, prepareInquiry, tally } from './saliency';
 
 /** Each suspect is a run of the model, so there is less text by default than in a comparison. */
 const DEFAULT_SEQUENCES = 2;
@@ -38,7 +37,7 @@ export async function blame(
   );
 
   const predicted = new Map(
-    (await tally(inquiry, await runStudy(inquiry, meter), meter, true)).map(({ name, predictedKl }) => [
+    (await tally(inquiry, await investigate(inquiry, meter), meter, true)).map(({ name, predictedKl }) => [
       name,
       predictedKl,
     ]),

@@ -15,7 +15,7 @@ import type { ModelWeight } from './model';
 import { type Item, matches } from './planning/allotment';
 import type { Sink } from './planning/output';
 import type { Prepared } from './planning/plan';
-import { destinyOf, loadFinite } from './rounding';
+import { destinyOf, type Insight, loadFinite } from './rounding';
 import { runnable } from './running/network';
 import { inputOf, runStudy } from './running/studies';
 
@@ -49,6 +49,7 @@ export async function walkInto(
   sink: Sink,
   { model, scheme, items, text }: Prepared,
   { signal, advance }: Signalled,
+  fisher: Insight['fisher'],
 ): Promise<Walked> {
   const network = runnable(model);
   const byWeight = new Map(items.map((item) => [item.weight, item]));
@@ -61,7 +62,7 @@ export async function walkInto(
     !!weight.role || name === weightOf(network.architecture.head);
   const destinies = new Map(
     [...itemOf].flatMap(([name, item]) =>
-      item.outline && isRun(name, item) ? [[name, destinyOf(item.outline)] as const] : [],
+      item.outline && isRun(name, item) ? [[name, destinyOf(item)] as const] : [],
     ),
   );
 
@@ -87,6 +88,7 @@ export async function walkInto(
       advance,
       destinies,
       journal,
+      fisher,
       method: scheme.method,
       kv: scheme.kv,
       sequences: text?.sequences ?? [],

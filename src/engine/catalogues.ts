@@ -2,13 +2,13 @@
 
 import os from 'node:os';
 
-import { METRICS } from '../analysis/metrics';
 import { FORMAT_CATALOGUE } from '../formats/catalogue';
 import { SLOTS, STAGES } from '../methods/catalogue';
 import { PRESETS } from '../methods/presets';
 import type { CatalogueEntry, CATALOGUES } from '../protocol/jobs';
 import { plural } from '../protocol/wording';
 import { listAdapters } from '../tensor/device';
+import { ALL_METRICS } from './running/metrics';
 
 export const LISTS: Record<(typeof CATALOGUES)[number], () => CatalogueEntry[]> = {
   formats: () => FORMAT_CATALOGUE.map(({ name, description }) => ({ name, description })),
@@ -20,7 +20,7 @@ export const LISTS: Record<(typeof CATALOGUES)[number], () => CatalogueEntry[]> 
         description: [description, Object.keys(options).join(', ')].filter(Boolean).join(' Options: '),
       })),
     ),
-  metrics: () => METRICS.map(({ name, label, description }) => ({ name, label, description })),
+  metrics: () => ALL_METRICS.map(({ name, label, description }) => ({ name, label, description })),
   devices() {
     const cpu = {
       name: 'cpu',

@@ -5,20 +5,24 @@ import path from 'node:path';
 import { openValues, type OpenWeight, sumBytes } from '../checkpoint/checkpoint';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
+import { area } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Candidate, Container } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
 import { nameCandidate } from '../protocol/wording';
+import { bellNoise } from '../tensor/algebra';
+import { held } from '../tensor/matrix';
+import { scoped } from '../tensor/scope';
 import { counterpart, findCounterpart, isFolded, refold, through } from './alignment';
 import { digestFile, digestOf } from './cache/digest';
 import { keyOf, remember } from './cache/store';
 import { isTarget, type Model, type ModelWeight, nameParts, openWholeModel, refuseOnErrors } from './model';
 import { type Design, design } from './planning/plan';
 import { memoryProblems, roundingMemory } from './planning/resources';
-import { containerFor, resolveRequest } from './planning/scheme';
+import { containerOf, resolveRequest } from './planning/scheme';
 import type { JobCall } from './progress';
 import { quantize } from './quantize';
-import { Rounder } from './rounding';
+import { loadFinite, Rounder } from './rounding';
 import { bundledText } from './running/text';
 
 export interface Contender {
@@ -44,21 +48,19 @@ export async function enlist(
   if ('path' in candidate) return stored(reference, await openWholeModel(candidate.path));
   const request = { ...candidate, skipUnfit: candidate.skipUnfit ?? skipUnfit };
   const resolved = await resolveRequest(request);
-  const container = containerFor(reference, resolved);
+  const container = await containerOf(reference, request, resolved);
   const designed = await design(reference, resolved, container);
   refuseOnErrors([
     ...designed.problems,
     ...memoryProblems(reference, roundingMemory(designed.items), settings),
   ]);
-  const { calibration, method, activations, kv, format } = designed.scheme;
+  const { calibration, studies, method, activations, kv, format } = designed.scheme;
+  const [first] = designed.items.flatMap(({ outline }) => (outline ? nameParts(outline.parts) : []));
   const name = nameCandidate({
     ...candidate,
-    format:
-      candidate.format ??
-      [...new Set(designed.items.flatMap(({ outline }) => (outline ? nameParts(outline.parts) : [])))][0] ??
-      format,
+    format: candidate.format ?? (studies ? undefined : (first ?? format)),
   });
-  const isPlain = !calibration && !activations && !kv && method.transforms.length === 0;
+  const isPlain = !calibration && !studies && !activations && !kv && method.transforms.length === 0;
   return isPlain
     ? trial(name, designed)
     : { ...(await stored(reference, await made(designed, request, container, settings, call))), name };
@@ -125,6 +127,27 @@ async function stored(reference: Model, model: Model): Promise<Contender> {
       const opened = await openValues(counterpart(model, weight, reference).weight);
       using original = folded && weight.role ? await openValues(weight) : undefined;
       return original ? through(opened, await refold(original.values, opened.values, 'folded')) : opened;
+    },
+  };
+}
+
+/** The noise probe: each linear layer plus noise of this share of its RMS, which tests Fisher with no format in the way. */
+export function noisy(reference: Model, share: number, { seed = 0 }: EngineSettings): Contender {
+  const targets = reference.weights.filter((weight) => isTarget(reference, weight));
+  return {
+    name: `noise of ${share} RMS`,
+    bytes: sumBytes(reference.files),
+    tensorBytes: new Map(targets.map(({ name, entries }) => [name, sumBytes(entries)])),
+    recipe: ['noise', share, seed],
+    problems: [],
+    async open(weight) {
+      using values = await loadFinite(weight);
+      const [sigma, own] = [
+        (share * values.reduce('norm')) / Math.sqrt(area(weight.shape)),
+        Math.imul(seed, 0x9e3779b1) + 4 * targets.indexOf(weight),
+      ];
+      const shaken = scoped(() => values.add(bellNoise(weight.shape, own).multiply(sigma)));
+      return { values: held(shaken), [Symbol.dispose]: () => shaken[Symbol.dispose]() };
     },
   };
 }

@@ -2,7 +2,7 @@ import { type Json, sumBytes } from '../checkpoint/checkpoint';
 import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { isJsonObject, statIfPresent } from '../checkpoint/files';
 import { isRemote } from '../checkpoint/hub/address';
-import { readRecord } from '../checkpoint/output/record';
+import { allocatorIn, readRecord } from '../checkpoint/output/record';
 import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
 import { plural } from '../protocol/wording';
@@ -30,6 +30,7 @@ export async function inspect(model: Model): Promise<Inspection> {
     bytes: sumBytes(model.files),
     bitsPerWeight: bitsPer(sumBytes(tensors), parameters),
     original: original && (await statIfPresent(original).catch(() => undefined)) && original,
+    allocator: allocatorIn(record),
     tensors,
     file: model.files[0]?.path ?? model.path,
     isRemote: isRemote(model.path),

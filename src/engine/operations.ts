@@ -29,15 +29,19 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       const names = (await measure(given)) === 'folder' ? await checkpointsIn(given) : [];
       return names.length > 1 ? names.map((name) => path.join(given, name)) : [given];
     },
-    recipe: async ({ file }) => (await import('./planning/scheme')).readRecipeFile(file),
+    recipe: async ({ file, text }) => (await import('./planning/scheme')).readRecipeFile(file, text),
     plan: async (request) => (await (await import('./planning/plan')).prepare(request, settings)).plan,
     choices: async (request) =>
       (await import('./planning/choices')).formatChoices(await openWholeModel(request.path)),
     methods: async (request) => (await import('./planning/choices')).methodChoices(request),
     async container(request) {
-      const { containerFor, resolveRequest } = await import('./planning/scheme');
-      return containerFor(await openModel(request.path), await resolveRequest(request));
+      const { containerOf, resolveRequest } = await import('./planning/scheme');
+      return containerOf(await openModel(request.path), request, await resolveRequest(request));
     },
+    allocate: async (request) => (await import('./allocation/editor')).reallocate(request),
+    frontier: async (request, { signal }) => (await import('./allocation/editor')).frontier(request, signal),
+    score: async (request, call) => (await import('./allocation/editor')).score(request, settings, call),
+    explore: async (request, { signal }) => (await import('./explore')).explore(request, settings, signal),
     list: async ({ catalogue }) => (await import('./catalogues')).LISTS[catalogue](),
     tile: async (request, { signal }) => (await viewer()).tile(request, signal),
     detail: async (request, { signal }) => (await viewer()).detail(request, signal),

@@ -3,6 +3,9 @@ import path from 'node:path';
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../analysis/error';
 import { summarize } from '../analysis/statistics';
 import { type JobRecord, RECORD_VERSION } from '../checkpoint/output/record';
+import type { Scores } from '../methods/allocation/allocator';
+import { Journal } from '../methods/journal';
+import { stagesOf } from '../methods/stages';
 import type { EngineSettings } from '../protocol/engine';
 import { area } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
@@ -11,14 +14,16 @@ import type { Picture } from '../protocol/pictures';
 import { RECIPE_VERSION } from '../protocol/recipe';
 import { plural, someOf } from '../protocol/wording';
 import { held } from '../tensor/matrix';
+import { openStudy, scoreModel } from './allocation/scoring';
 import { gatherImportance, walkInto } from './calibrating';
 import { nonFiniteProblem } from './checks/values';
-import { holdsFloats, refuseOnErrors } from './model';
+import { countParameters, holdsFloats, refuseOnErrors } from './model';
 import type { Item } from './planning/allotment';
 import type { Sink } from './planning/output';
 import { prepare, type Prepared } from './planning/plan';
 import { type JobCall, Meter } from './progress';
-import { loadFinite, Rounder } from './rounding';
+import { type Insight, loadFinite, Rounder } from './rounding';
+import { runnable } from './running/network';
 
 /** Rounding and measuring a weight takes about as long as running this many tokens through it. */
 export const ROUNDING_COST = 500;
@@ -28,23 +33,26 @@ export async function quantize(
   settings: EngineSettings,
   call: JobCall,
 ): Promise<QuantizeResult> {
-  const prepared = await prepare(request, settings);
-  const { plan, scheme, items, output } = prepared;
-  refuseOnErrors(plan.problems);
-  const rest = items.filter(({ weight }) => scheme.calibration !== 'walk' || !weight.role);
+  const outlined = await prepare(request, settings);
+  refuseOnErrors(outlined.plan.problems);
+  const rest = outlined.items.filter(({ weight }) => outlined.scheme.calibration !== 'walk' || !weight.role);
   const meter = new Meter(
-    prepared.calibrationWork + ROUNDING_COST * rest.reduce((sum, { weight }) => sum + area(weight.shape), 0),
+    outlined.calibrationWork + ROUNDING_COST * countParameters(rest.map(({ weight }) => weight)),
     call,
   );
+  const { scores, fisher } = await study(outlined, settings, meter);
+  const prepared = scores ? await prepare(request, settings, scores) : outlined;
+  const { plan, scheme, items, output } = prepared;
+  refuseOnErrors(plan.problems);
+
   const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
 
   const fill = async (sink: Sink): Promise<JobRecord> => {
-    const walked = scheme.calibration === 'walk' ? await walkInto(sink, prepared, meter) : undefined;
-    const rounder = new Rounder(
-      items,
-      scheme.method,
-      scheme.calibration === 'importance' ? await gatherImportance(prepared, settings, meter) : undefined,
-    );
+    const walked = scheme.calibration === 'walk' ? await walkInto(sink, prepared, meter, fisher) : undefined;
+    const importance =
+      scheme.calibration === 'importance' ? await gatherImportance(prepared, settings, meter) : undefined;
+    const journal = new Journal();
+    const rounder = new Rounder(items, scheme.method, { importance, fisher, journal });
     const errors = new Map(walked?.errors);
     for (const item of items.filter((own) => !errors.has(own))) {
       meter.advance(ROUNDING_COST * area(item.weight.shape), item.name);
@@ -58,10 +66,27 @@ export async function quantize(
       [...errors.values()].filter((error) => !!error).reduce(addErrors, NO_ERROR),
     );
     result.problems.push(...noteProblems(items, notes));
-    return recordOf(prepared, settings, result.tensors, walked?.pictures);
+    return recordOf(prepared, settings, result.tensors, walked?.pictures ?? journal.pictures);
   };
   await output.write({ ...request, out: plan.out }, fill, call.signal);
   return result;
+}
+
+/** Runs the model for whatever must be known before the first weight is rounded. */
+async function study(
+  { model, scheme, text }: Prepared,
+  settings: EngineSettings,
+  meter: Meter,
+): Promise<{ scores?: Scores; fisher?: Insight['fisher'] }> {
+  if (!text || !scheme.studies) return {};
+  const [network, { allocator }] = [runnable(model), scheme.method];
+  const weighs = stagesOf(scheme.method).some(({ needs }) => needs === 'fisher');
+  return {
+    scores: allocator && (await scoreModel(network, scheme, allocator, text, settings, meter)).notes.scores,
+    fisher: weighs
+      ? await openStudy({ network, text, study: 'fisher', labels: 'sampled', settings }, meter)
+      : undefined,
+  };
 }
 
 async function writeItem(
@@ -74,7 +99,7 @@ async function writeItem(
   const { weight, outline, kept } = item;
   if (outline) {
     using values = await loadFinite(weight);
-    using quantized = await rounder.round(weight, outline, values);
+    using quantized = await rounder.round(item, values);
     sink.quantized(item, quantized);
     return await measureError(quantized.values(), held(values), signal);
   }

@@ -1,11 +1,12 @@
 /** Takes weights to their formats one by one, with no walk through the model: for a file, a comparison or a picture alike. */
 
 import { findNonFinite } from '../analysis/statistics';
-import { openQuantized, openValues, type OpenWeight, type Outline } from '../checkpoint/checkpoint';
+import { openQuantized, openValues, type OpenWeight } from '../checkpoint/checkpoint';
 import { toBasis } from '../formats/basis';
 import { hasGlobalScale } from '../formats/format';
 import type { QuantizedWeight } from '../formats/quantized';
 import { toScaleType } from '../formats/scales';
+import type { Journal } from '../methods/journal';
 import { type Destiny, globalScaleOf, PLAIN, quantizeWeight } from '../methods/pipeline';
 import { type Method, stagesOf } from '../methods/stages';
 import { badInput } from '../protocol/errors';
@@ -26,20 +27,28 @@ export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
   throw badInput(`Cannot quantize: ${nonFiniteProblem(weight, found).message}`);
 }
 
-export function destinyOf({ parts: [part], rotations = [], input }: Outline): Destiny {
+export function destinyOf({ outline, split }: Item): Destiny {
+  const [part] = outline?.parts ?? [];
   if (!part) throw new Error('A weight has no part.');
-  return { format: part.format, rotations, input };
+  return { format: part.format, split, rotations: outline?.rotations ?? [], input: outline?.input };
+}
+
+/** What is known of the weights from running the model. */
+export interface Insight {
+  /** A row for each weight that calibration has seen. */
+  importance?: ReadonlyMap<ModelWeight, Matrix>;
+  fisher?: (name: string) => Promise<Tensor | undefined>;
+  journal?: Journal;
 }
 
 export class Rounder {
   private readonly items: Map<ModelWeight, Item>;
   private readonly globalScales = new Map<string, number>();
 
-  /** `importance` has a row for each weight that calibration has seen. */
   constructor(
     items: readonly Item[],
     private readonly method: Method = PLAIN,
-    private readonly importance?: ReadonlyMap<ModelWeight, Matrix>,
+    private readonly insight: Insight = {},
   ) {
     this.items = new Map(items.map((item) => [item.weight, item]));
   }
@@ -49,8 +58,9 @@ export class Rounder {
   }
 
   async open(weight: ModelWeight): Promise<OpenWeight> {
-    const { outline, dtype = 'F32' } = this.itemOf(weight) ?? {};
-    if (!outline) {
+    const item = this.itemOf(weight);
+    if (!item?.outline) {
+      const dtype = item?.dtype;
       const opened = await openValues(weight);
       return {
         ...opened,
@@ -60,24 +70,32 @@ export class Rounder {
       };
     }
     using values = await loadFinite(weight);
-    return openQuantized(await this.round(weight, outline, values));
+    return openQuantized(await this.round(item, values));
   }
 
-  async round(weight: ModelWeight, outline: Outline, values: Tensor): Promise<QuantizedWeight> {
-    const { format, rotations, input } = destinyOf(outline);
+  async round(item: Item, values: Tensor): Promise<QuantizedWeight> {
+    const [{ weight, name }, { format, split, rotations, input }, { journal }] = [
+      item,
+      destinyOf(item),
+      this.insight,
+    ];
+    using fisher = await this.insight.fisher?.(weight.name);
     const [globalScale, row] = [
       hasGlobalScale(format) ? await this.sharedGlobalScale(weight) : undefined,
-      this.importance?.get(weight),
+      this.insight.importance?.get(weight),
     ];
     using importance = row && (await readAll(row));
-    const method = stagesOf(this.method).some(({ needs, refuse }) => needs === 'hessian' || refuse?.(format))
+    const method = stagesOf({ ...this.method, allocator: undefined }).some(
+      ({ needs, refuse }) => needs === 'hessian' || refuse?.(format),
+    )
       ? PLAIN
       : this.method;
     return scoped(() =>
       quantizeWeight(
-        { name: weight.name, weights: toBasis(values, rotations), format, globalScale, importance },
+        { name, weights: toBasis(values, rotations), format, globalScale, importance, fisher, journal },
         method,
         { basis: rotations, input: input && { format: input.format } },
+        split,
       ),
     );
   }
@@ -86,9 +104,10 @@ export class Rounder {
     const set = role?.fusedSet;
     if (set && !this.globalScales.has(set)) {
       let least = Infinity;
-      for (const { weight, outline } of this.items.values()) {
+      for (const item of this.items.values()) {
+        const { weight, outline } = item;
         using values = outline && weight.role?.fusedSet === set ? await loadFinite(weight) : undefined;
-        if (outline && values) least = Math.min(least, globalScaleOf(values, destinyOf(outline)) ?? Infinity);
+        if (outline && values) least = Math.min(least, globalScaleOf(values, destinyOf(item)) ?? Infinity);
       }
       this.globalScales.set(set, least);
     }

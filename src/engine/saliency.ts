@@ -1,26 +1,39 @@
 import path from 'node:path';
 
-import { FISHER_ERROR, type Metric, metricNamed } from '../analysis/metrics';
+import { FISHER_ERROR, type Metric } from '../analysis/metrics';
 import { total } from '../analysis/statistics';
 import { openWeight } from '../checkpoint/checkpoint';
 import { specify } from '../checkpoint/containers/entry';
 import { planSafetensors } from '../checkpoint/containers/safetensors/writer';
 import { checkFileDestination } from '../checkpoint/output/destination';
 import { writeSingleFile } from '../checkpoint/output/file';
+import { allocatorIn, readRecord } from '../checkpoint/output/record';
+import { PRESETS } from '../methods/presets';
+import { parseRecipe, resolveRecipe } from '../methods/recipes/resolve';
 import { countTokens } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { Call } from '../protocol/rpc';
-import type { SaliencyProgress, SaliencyRequest, SaliencyResult, TensorSaliency } from '../protocol/saliency';
+import type {
+  BlameRequest,
+  SaliencyProgress,
+  SaliencyRequest,
+  SaliencyResult,
+  TensorSaliency,
+} from '../protocol/saliency';
 import { plural, someOf } from '../protocol/wording';
 import type { Matrix } from '../tensor/matrix';
-import { type Contender, enlist } from './contenders';
+import { scoreModel, scoringCost } from './allocation/scoring';
+import type { Cached } from './cache/store';
+import { type Contender, enlist, noisy } from './contenders';
 import { countParameters, type Model, type ModelWeight, openWholeModel, weightNamed } from './model';
+import { makeScheme, type Scheme } from './planning/scheme';
 import { type JobCall, Meter } from './progress';
+import { metricNamed } from './running/metrics';
 import { runnable } from './running/network';
 import { openScores } from './running/scores';
-import { type Findings, runStudy, studyCost, type StudyRequest } from './running/studies';
+import { type Findings, runStudy, studyCost, type StudyNotes, type StudyRequest } from './running/studies';
 import { loadText } from './running/text';
 import { storedDimensions, writeMatrix } from './unquantized';
 
@@ -28,7 +41,9 @@ import { storedDimensions, writeMatrix } from './unquantized';
 const SCORING_COST = 500;
 
 /** Everything that a saliency job has settled before it starts. */
-export interface Inquiry extends StudyRequest {
+export interface Inquiry extends Omit<StudyRequest, 'study'> {
+  /** For the score of an allocator. */
+  scheme?: Scheme;
   model: Model;
   metric: Metric;
   contender: Contender;
@@ -37,7 +52,7 @@ export interface Inquiry extends StudyRequest {
 }
 
 export async function prepareInquiry(
-  request: SaliencyRequest,
+  request: SaliencyRequest & Pick<BlameRequest, 'noise'>,
   settings: EngineSettings,
   call: JobCall,
 ): Promise<Inquiry> {
@@ -45,21 +60,63 @@ export async function prepareInquiry(
   const model = await openWholeModel(request.path);
   const network = runnable(model);
   const used = new Set(network.parameters.values());
+  const contender = request.noise
+    ? noisy(model, request.noise, settings)
+    : await enlist(model, request.candidate, settings, call);
+  const scheme =
+    typeof metric.study === 'object'
+      ? await schemeBehind(model, metric.study.allocator, contender)
+      : undefined;
+  const isChosen = Object.values(request.calibration ?? {}).some(Boolean);
   return {
     model,
     network,
     metric,
     settings,
-    study: metric.study,
+    scheme,
     labels: request.labels ?? 'sampled',
-    contender: await enlist(model, request.candidate, settings, call),
-    text: await loadText(network, 'calibration', request.calibration),
+    contender,
+    text: await loadText(network, 'calibration', isChosen ? request.calibration : scheme?.recipe.calibration),
     weights: model.weights.filter((weight) => used.has(weight) && weight.dimensions.length === 2),
   };
 }
 
-export const inquiryCost = (inquiry: Inquiry): number =>
-  studyCost(inquiry) + SCORING_COST * countParameters(inquiry.weights);
+/** The recipe that made the contender, if this allocator chose its formats; or else the allocator's preset. */
+async function schemeBehind(model: Model, allocator: string, { model: result }: Contender): Promise<Scheme> {
+  const record = result && (await readRecord(result));
+  if (!result || !record || allocatorIn(record) !== allocator)
+    return makeScheme(
+      model,
+      resolveRecipe({ method: PRESETS.find(({ stages }) => stages.allocator === allocator)?.name }),
+      'folder',
+    );
+  const { calibration, ...recipe } = parseRecipe(record.recipe, `The record of ${result.path}`);
+  const file =
+    calibration?.file && path.resolve(result.folder ?? path.dirname(result.path), calibration.file);
+  return makeScheme(
+    model,
+    resolveRecipe({ ...recipe, calibration: calibration && { ...calibration, file } }),
+    result.gguf ? 'gguf' : 'folder',
+  );
+}
+
+export function inquiryCost({ metric: { study }, scheme, ...inquiry }: Inquiry): number {
+  const running =
+    typeof study === 'string'
+      ? studyCost({ ...inquiry, study })
+      : scoringCost(scheme?.method.allocator ?? {}, inquiry.network, inquiry.text);
+  return running + SCORING_COST * countParameters(inquiry.weights);
+}
+
+export function investigate(
+  { metric: { study }, scheme, ...inquiry }: Inquiry,
+  meter: Parameters<typeof runStudy>[1],
+  onWeight?: Parameters<typeof runStudy>[2],
+): Promise<Cached<StudyNotes>> {
+  if (typeof study === 'string') return runStudy({ ...inquiry, study }, meter, onWeight);
+  if (!scheme?.method.allocator) throw new Error(`No preset has the allocator ${study.allocator}.`);
+  return scoreModel(inquiry.network, scheme, scheme.method.allocator, inquiry.text, inquiry.settings, meter);
+}
 
 /** Shows `use` a weight's scores by each metric. A weight that the contender leaves alone has no error. */
 async function withScores<Result>(
@@ -132,7 +189,7 @@ export async function saliency(
     if (sum !== undefined) meter.report({ tensors: [{ name, total: sum / progress }] });
   };
   // Estimates are for a map that fills in; a file has no use for them.
-  const findings = await runStudy(inquiry, meter, out ? undefined : estimate);
+  const findings = await investigate(inquiry, meter, out ? undefined : estimate);
   const tensors = await tally(inquiry, findings, meter, !out || !!metric.weighsError);
   if (out)
     await writeScores(

@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 
 import { Engine } from '../engine/client';
-import { check, Findings } from './findings';
+import { check, Findings, placeIn } from './findings';
 import { download, openHubModel } from './hub';
 import { trackModelFolders } from './model-folders';
 import { reportingFailures } from './notices';
@@ -9,8 +9,11 @@ import { Pairing } from './pairing';
 import { Panels } from './panels';
 import { chooseModel } from './pickers';
 import { quantizeInteractively, runRecipe } from './quantize';
+import { allocateBits, ALLOCATION_EDITOR } from './recipe-editor';
 import { readSettings, SECTION } from './settings';
 import type { Workbench } from './workbench';
+
+const KEEP_ALIVE = { webviewOptions: { retainContextWhenHidden: true } };
 
 export function activate(context: vscode.ExtensionContext): void {
   const engine = new Engine(context.asAbsolutePath('dist/engine.js'), readSettings());
@@ -41,11 +44,27 @@ export function activate(context: vscode.ExtensionContext): void {
     onModel('check', (path) => check(workbench, path)),
     onModel('selectForCompare', (path) => pairing.select(path)),
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),
+    onModel('allocate', (path) => allocateBits(workbench, path)),
+    command('explore', () => panels.open({ kind: 'explorer', path: '' })),
     command('openHubModel', () => openHubModel(workbench)),
     command('runRecipe', (uri) => runRecipe(workbench, uri)),
-    vscode.window.registerCustomEditorProvider('quantlens.inspector', panels, {
-      webviewOptions: { retainContextWhenHidden: true },
-    }),
+    vscode.window.registerCustomEditorProvider(
+      'quantlens.inspector',
+      {
+        openCustomDocument: (uri) => ({ uri, dispose: () => undefined }),
+        resolveCustomEditor: ({ uri }, panel) =>
+          panels.host(panel, { kind: 'inspector', path: uri.fsPath, ...placeIn(uri) }),
+      },
+      KEEP_ALIVE,
+    ),
+    vscode.window.registerCustomEditorProvider(
+      ALLOCATION_EDITOR,
+      {
+        resolveCustomTextEditor: (document, panel) =>
+          panels.host(panel, { kind: 'allocation', path: '' }, document),
+      },
+      KEEP_ALIVE,
+    ),
     vscode.workspace.onDidChangeConfiguration(
       (change) => change.affectsConfiguration(SECTION) && engine.configure(readSettings()),
     ),

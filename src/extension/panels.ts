@@ -1,4 +1,4 @@
-/** The inspector, Compare and Saliency: webviews, and the calls they may make. */
+/** The pages: webviews, and the calls they may make. */
 
 import { randomBytes } from 'node:crypto';
 import path from 'node:path';
@@ -10,9 +10,9 @@ import type { Inspection, Problem } from '../protocol/inspection';
 import { type Page, type PageApi, wrapNonFinite } from '../protocol/page';
 import type { RecipeRequest } from '../protocol/recipe';
 import { type Handlers, type Request, Responder } from '../protocol/rpc';
-import { placeIn } from './findings';
 import { reportingFailures } from './notices';
 import { chooseText } from './pickers';
+import { recipeHandlers, type RecipeHandlers } from './recipe-editor';
 import { chooseCandidate } from './recipe-picker';
 
 /** What a page may set going beyond itself. */
@@ -22,7 +22,7 @@ export interface Actions {
   publish(model: Inspection, problems: Problem[]): void;
 }
 
-export class Panels implements vscode.CustomReadonlyEditorProvider {
+export class Panels {
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
 
   constructor(
@@ -32,7 +32,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
   ) {}
 
   get activeModel(): string | undefined {
-    return [...this.pages].find(([panel]) => panel.active)?.[1].path;
+    return [...this.pages].find(([panel]) => panel.active)?.[1].path || undefined;
   }
 
   /** A page that is open already comes to the front, unless `fresh` asks to read its files again. */
@@ -42,7 +42,13 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
     if (existing && !fresh) return existing.reveal();
     existing?.dispose();
     const name = path.basename(page.path);
-    const title = { inspector: name, compare: `Compare ${name}`, saliency: `Saliency of ${name}` }[page.kind];
+    const title = {
+      inspector: name,
+      compare: `Compare ${name}`,
+      saliency: `Saliency of ${name}`,
+      allocation: name,
+      explorer: 'Format Explorer',
+    }[page.kind];
     const panel = vscode.window.createWebviewPanel(`quantlens.${page.kind}Panel`, title, column, {
       retainContextWhenHidden: true,
     });
@@ -50,20 +56,15 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
     this.host(panel, page);
   }
 
-  openCustomDocument(uri: vscode.Uri): vscode.CustomDocument {
-    return { uri, dispose: () => undefined };
-  }
-
-  resolveCustomEditor({ uri }: vscode.CustomDocument, panel: vscode.WebviewPanel): void {
-    this.host(panel, { kind: 'inspector', path: uri.fsPath, ...placeIn(uri) });
-  }
-
-  private host(panel: vscode.WebviewPanel, page: Page): void {
+  host(panel: vscode.WebviewPanel, page: Page, recipe?: vscode.TextDocument): void {
     const { webview } = panel;
     const dist = vscode.Uri.joinPath(this.extension, 'dist');
-    const responder = new Responder(this.handlers(page), (reply) => {
-      if (this.pages.has(panel)) void webview.postMessage(wrapNonFinite(reply));
-    });
+    const responder = new Responder<PageApi>(
+      { ...this.handlers(page), ...recipeHandlers(this.engine, recipe) },
+      (reply) => {
+        if (this.pages.has(panel)) void webview.postMessage(wrapNonFinite(reply));
+      },
+    );
     this.pages.set(panel, page);
     webview.options = { enableScripts: true, localResourceRoots: [dist] };
     webview.onDidReceiveMessage((request: Request) => responder.receive(request));
@@ -74,7 +75,7 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
     });
   }
 
-  private handlers(page: Page): Handlers<PageApi> {
+  private handlers(page: Page): Omit<Handlers<PageApi>, keyof RecipeHandlers> {
     const { engine, actions } = this;
     return {
       page: () => Promise.resolve(page),
@@ -86,6 +87,10 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
       list: (input, { signal }) => engine.ask('list', input, signal),
       input: (input, { signal }) => engine.ask('input', input, signal),
       saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
+      allocate: (input, { signal }) => engine.ask('allocate', input, signal),
+      frontier: (input, { signal }) => engine.ask('frontier', input, signal),
+      explore: (input, { signal }) => engine.ask('explore', input, signal),
+      score: (input, call) => engine.run('score', input, call),
       blame: (input, call) => engine.run('blame', input, call),
       items: (input, { signal }) => engine.ask('items', input, signal),
       async survey(input, call) {
@@ -94,7 +99,8 @@ export class Panels implements vscode.CustomReadonlyEditorProvider {
         return survey;
       },
       compare: (input, call) => engine.run('compare', input, call),
-      startQuantize: (recipe) => reportingFailures(() => actions.quantize(page.path, recipe)),
+      startQuantize: ({ path = page.path, ...recipe }) =>
+        reportingFailures(() => actions.quantize(path, recipe)),
       startDownload: () => reportingFailures(() => actions.download(page.path)),
       open: (other) => Promise.resolve(this.open(other)),
       pickText: chooseText,

@@ -20,7 +20,7 @@ import type { Workbench } from './workbench';
 export async function quantizeInteractively(
   workbench: Workbench,
   given: string,
-  known: RecipeRequest & { out?: string } = {},
+  known: RecipeRequest = {},
 ): Promise<void> {
   const { engine, panels } = workbench;
   const model = await engine.ask('inspect', { path: given });
@@ -28,8 +28,11 @@ export async function quantizeInteractively(
   const recipe =
     (known.format ?? known.recipe ?? known.method) ? known : await chooseRecipe(engine, title, given, true);
   if (!recipe) return;
+  const named = recipe.recipe
+    ? await engine.ask('recipe', { file: recipe.recipe, text: recipe.recipeText })
+    : {};
   const out =
-    known.out ?? freeDestination(model, recipe, await engine.ask('container', { path: given, ...recipe }));
+    named.out ?? freeDestination(model, recipe, await engine.ask('container', { path: given, ...recipe }));
   const request = await approvePlan(engine, title, { ...recipe, path: given, out });
   if (!request) return;
 
@@ -52,21 +55,29 @@ export async function runRecipe(
   await vscode.workspace.textDocuments
     .find((document) => document.uri.fsPath === file && document.isDirty)
     ?.save();
-  const { model: named, out } = await workbench.engine.ask('recipe', { file });
+  const { model: named } = await workbench.engine.ask('recipe', { file });
   const model = named ?? (await chooseModel('Choose the model to run the recipe on'));
-  if (model) await quantizeInteractively(workbench, model, { recipe: file, out });
+  if (model) await quantizeInteractively(workbench, model, { recipe: file });
 }
 
 /** Beside the model, unless that is inside the Hugging Face cache or just outside the workspace. */
-function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {
+export function homeFor(model: Inspection): string {
   const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
   const beside = path.dirname(model.path);
   const isCached = beside.split(path.sep).slice(-2).includes('snapshots');
-  const parent = roots.includes(model.path) ? model.path : isCached ? (roots[0] ?? os.homedir()) : beside;
+  return roots.includes(model.path) ? model.path : isCached ? (roots[0] ?? os.homedir()) : beside;
+}
+
+function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {
   const label = nameCandidate(recipe).replace(/:.*/, '').replaceAll(' ', '-');
   for (let copy = 1; ; copy++) {
-    const name = [path.basename(model.name), label, ...(copy > 1 ? [copy] : [])].join('-');
-    const out = path.join(parent, container === 'gguf' ? `${name}.gguf` : name);
+    // A recipe is often named after its model.
+    const name = [
+      path.basename(model.name),
+      label === path.basename(model.name) ? 'quantized' : label,
+      ...(copy > 1 ? [copy] : []),
+    ].join('-');
+    const out = path.join(homeFor(model), container === 'gguf' ? `${name}.gguf` : name);
     if (!existsSync(out)) return out;
   }
 }

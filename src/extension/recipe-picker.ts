@@ -7,7 +7,7 @@ import { report } from '../protocol/errors';
 import type { Candidate, FormatChoice, MethodChoice } from '../protocol/jobs';
 import type { CandidateSource } from '../protocol/page';
 import type { RecipeRequest } from '../protocol/recipe';
-import { formatBits, formatBytes, formatWait } from '../protocol/wording';
+import { formatBits, formatBytes, formatWait, parseSize } from '../protocol/wording';
 import { inert } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
 
@@ -28,6 +28,34 @@ const RUNTIMES: Record<FormatChoice['runtime'], vscode.QuickPickItem> = {
   },
 };
 
+const BY_SIZE: Item<string> = {
+  label: '$(dashboard) A size…',
+  detail: 'Each tensor gets the format that makes the best use of it',
+  alwaysShow: true,
+  value: 'size',
+};
+
+/** The allocator chooses among the formats that the runtime loads. */
+async function chooseSize(title: string, offered: FormatChoice[]): Promise<RecipeRequest | undefined> {
+  const size = await vscode.window.showInputBox({
+    title,
+    prompt: 'The most that the weight files may take',
+    placeHolder: formatBytes(offered[0]?.bytes ?? 4e9),
+    ignoreFocusOut: true,
+    validateInput: (text) => (parseSize(text) ? undefined : 'Type a size such as 4GB, 512MiB or 3.5g.'),
+  });
+  const formats = offered.map(({ format }) => format);
+  const isOnlyFor = (runtime: FormatChoice['runtime']): boolean =>
+    offered.every((choice) => choice.runtime === runtime);
+  const integers = formats.filter((format) => /^u?int/.test(format));
+  const choice = isOnlyFor('llama.cpp')
+    ? { format: formats[0] }
+    : isOnlyFor('transformers')
+      ? { format: integers[0], menu: integers }
+      : {};
+  return size ? { method: 'optimal-formats', size, ...choice } : undefined;
+}
+
 export async function chooseRecipe(
   engine: Engine,
   title: string,
@@ -36,7 +64,8 @@ export async function chooseRecipe(
 ): Promise<RecipeRequest | undefined> {
   const all = await engine.ask('choices', { path: model });
   const offered = asksRuntime ? await chooseRuntime(title, all) : all;
-  const format = offered && (await chooseFormat(engine, title, model, offered));
+  const format = offered && (await chooseFormat(engine, title, model, offered, [BY_SIZE]));
+  if (offered && format === BY_SIZE.value) return chooseSize(title, offered);
   const method = format && (await chooseMethod(title, await engine.ask('methods', { path: model, format })));
   return method ? { format, method } : undefined;
 }
@@ -60,6 +89,7 @@ export async function chooseFormat(
   title: string,
   model: string,
   choices: FormatChoice[],
+  more: Item<string>[] = [],
 ): Promise<string | undefined> {
   const items = choices.map(({ format, description, bytes, bitsPerWeight }): Item<string> => ({
     label: format,
@@ -72,7 +102,7 @@ export async function chooseFormat(
     detail: 'Any element type, block and scale',
     alwaysShow: true,
   };
-  const picked = await vscode.window.showQuickPick([...items, other], {
+  const picked = await vscode.window.showQuickPick([...items, ...more, other], {
     title,
     placeHolder: 'Choose a format',
     ignoreFocusOut: true,

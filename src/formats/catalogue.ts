@@ -1,9 +1,10 @@
 /** The formats that have a name. */
 
 import type { Shape } from '../protocol/geometry';
-import { ROW } from '../tensor/tensor';
-import { type Element, elementNamed, fixedPoint, float, nf4 } from './elements';
-import type { Format } from './format';
+import { ALL, ROW } from '../tensor/tensor';
+import { withCodebook } from './codebooks';
+import { codeIndex, type Element, elementNamed, fixedPoint, float, nf4, signedInteger } from './elements';
+import { FAMILIES, type Format } from './format';
 import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from './ggml';
 import { MIXES } from './mixes';
 
@@ -18,13 +19,17 @@ export const blockOf = (columns: number): Shape => ({ rows: 1, columns });
 
 /** What an element's name alone means. Blocks of 64 divide nearly every model; 8 bits need none. */
 export function plainFormat(element: Element): Format {
-  const scaling = element.family === 'unsigned' ? 'minmax' : 'absmax';
+  const scaling = element.family === 'unsigned' ? 'minmax' : element.name === 'int1' ? 'absmean' : 'absmax';
   return { element, block: element.bits < 8 ? blockOf(64) : ROW, scaling, scale: 'bf16', rule: 'ocp' };
 }
 
 const mx = (element: Element): Format => ({ ...plainFormat(element), block: blockOf(32), scale: 'e8m0' });
 
-const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
+export const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
+
+/** A Huffman word has at least one bit, and the grid's codes have sixteen. */
+export const LOWEST_RATE = 1.25;
+export const HIGHEST_RATE = 10;
 
 /** Formats whose name settles their block and scale. Where two names mean one format, the first is shown. */
 export const STANDARD_FORMATS: NamedFormat[] = [
@@ -57,8 +62,23 @@ export const STANDARD_FORMATS: NamedFormat[] = [
   })),
 ];
 
+/** `width` is the bits of a code, or for the grid its rate. */
+export function familyFormat(family: NonNullable<Format['family']>, width: number): Format | undefined {
+  const whole = { family, block: ALL, rule: 'ceil' } as const;
+  if (family === 'grid')
+    return width >= LOWEST_RATE && width <= HIGHEST_RATE
+      ? { ...whole, element: signedInteger(16), scaling: 'rms', scale: 'f32', rate: width }
+      : undefined;
+  if (!WIDTHS.includes(width)) return undefined;
+  if (family === 'colmeans') return { ...whole, element: codeIndex(width), scaling: 'none', scale: 'f16' };
+  return withCodebook({ ...plainFormat(codeIndex(width)), ...whole, block: blockOf(64) });
+}
+
 export function formatNamed(name: string): Format | undefined {
-  const element = elementNamed(name);
+  const [, stem, width] = /^([a-z]+)(\d+(?:\.\d+)?)$/.exec(name) ?? [];
+  const family = FAMILIES.find((known) => known === stem);
+  if (family) return familyFormat(family, Number(width));
+  const element = name.startsWith('index') ? undefined : elementNamed(name);
   const ggml = isGgmlName(name) && isWritable(name) ? ggmlFormat(name) : undefined;
   return (
     STANDARD_FORMATS.find((standard) => standard.name === name)?.format() ??
@@ -80,6 +100,13 @@ export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
     name: 'e3m2',
     description: 'Floats with 3 exponent and 2 mantissa bits; any eXmY of up to 16 bits works',
   },
+  { name: 'int1', description: "Signs, under each block's mean magnitude" },
+  { name: 'normal4', description: 'The cube-root codebook for normal data; any width from 2 to 8' },
+  { name: 'laplace4', description: 'The same for Laplace data' },
+  { name: 'student4', description: "The same for Student's t, with nu degrees of freedom" },
+  { name: 'kmeans4', description: 'A codebook learned for each tensor' },
+  { name: 'colmeans4', description: 'A codebook learned for each input channel' },
+  { name: 'grid4', description: 'A uniform grid, entropy-coded; any rate, such as grid3.25' },
   ...Object.entries(MIXES).flatMap(([name, { type, raises }]) =>
     name === 'mxfp4' ? [] : { name, description: describeMix(type, !!raises) },
   ),

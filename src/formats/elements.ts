@@ -17,24 +17,45 @@ export interface Element {
 
 const made = new Map<string, Element>();
 
-function define(
+function elementOf(
+  name: string,
+  bits: number,
+  family: Element['family'],
+  values: Float32Array,
+  shunned?: number,
+): Element {
+  const usable = values.map((value, code) => (code === shunned ? NaN : value));
+  const levels = usable.filter((value) => Number.isFinite(value) && !Object.is(value, -0)).sort();
+  return { name, bits, family, values, levels, grid: nearestGrid(usable) };
+}
+
+/** Makes each element once, so the name must tell it from every other. A `shunned` code is read, but never written. */
+export function define(
   name: string,
   bits: number,
   family: Element['family'],
   valueOf: (code: number) => number,
-  /** A code that is read, but never written. */
   shunned?: number,
 ): Element {
-  let element = made.get(name);
-  if (!element) {
-    const values = new Float32Array(2 ** bits).map((_, code) => valueOf(code));
-    const usable = values.map((value, code) => (code === shunned ? NaN : value));
-    const levels = usable.filter((value) => Number.isFinite(value) && !Object.is(value, -0)).sort();
-    element = { name, bits, family, values, levels, grid: nearestGrid(usable) };
-    made.set(name, element);
-  }
+  const element =
+    made.get(name) ??
+    elementOf(
+      name,
+      bits,
+      family,
+      new Float32Array(2 ** bits).map((_, code) => valueOf(code)),
+      shunned,
+    );
+  made.set(name, element);
   return element;
 }
+
+/** The codebook of a single tensor. */
+export const table = (values: Float32Array): Element =>
+  elementOf('table', Math.log2(values.length), 'codebook', values);
+
+/** Codes that only point into a table. */
+export const codeIndex = (bits: number): Element => define(`index${bits}`, bits, 'codebook', (code) => code);
 
 export const lowest = ({ levels }: Element): number => levels[0] ?? NaN;
 export const highest = ({ levels }: Element): number => levels.at(-1) ?? NaN;
@@ -103,6 +124,9 @@ export const nf4 = (): Element => codebook('nf4', NF4);
 /** The inverse of `Element.name`, for the elements that weights can have. */
 export function elementNamed(name: string): Element | undefined {
   if (name === 'nf4') return nf4();
+  if (name === 'int1') return codebook(name, [-1, 1]);
+  if (name === 'int16') return signedInteger(16);
+  if (/^index[1-8]$/.test(name)) return codeIndex(Number(name.at(-1)));
   const [, family, bits] = /^(int|uint|fixed)([2-8])$/.exec(name) ?? [];
   if (family)
     return (family === 'int' ? signedInteger : family === 'uint' ? unsignedInteger : fixedPoint)(

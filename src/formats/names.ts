@@ -4,8 +4,16 @@ import { badUsage } from '../protocol/errors';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { didYouMean } from '../protocol/wording';
 import { ALL, ROW } from '../tensor/tensor';
-import { blockOf, FORMAT_CATALOGUE, formatNamed, plainFormat, STANDARD_FORMATS } from './catalogue';
-import { type Format, SCALINGS } from './format';
+import {
+  blockOf,
+  familyFormat,
+  FORMAT_CATALOGUE,
+  formatNamed,
+  plainFormat,
+  STANDARD_FORMATS,
+} from './catalogue';
+import { withCodebook } from './codebooks';
+import { type Format, hasGlobalScale, hasTable, SCALINGS } from './format';
 import { isGgmlName } from './ggml';
 import { mixNamed } from './mixes';
 import { MX_RULES, SCALE_TYPES } from './scales';
@@ -15,8 +23,11 @@ const CHOICES = {
   scale: Object.keys(SCALE_TYPES),
   rule: Object.keys(MX_RULES),
   offset: ['f32', 'f16', 'bf16'],
+  zero: ['yes'],
 };
-const OPTIONS = ['block', 'scaling', 'scale', 'rule', 'offset'] as const;
+/** Each lies strictly between these. */
+const RANGES = { nu: [2.5, 1000], outliers: [0, 0.25] } as const;
+const OPTIONS = ['block', 'scaling', 'scale', 'rule', 'offset', 'nu', 'zero', 'outliers'] as const;
 type Option = (typeof OPTIONS)[number];
 
 export function parseFormat(text: string): Format {
@@ -51,6 +62,11 @@ export function parseFormat(text: string): Format {
           parseBlock(value) ??
           refuse('a block is a length such as 64, a tile such as 32x32, "row" or "tensor".'),
       };
+    } else if (option === 'nu' || option === 'outliers') {
+      const [least, most] = RANGES[option];
+      if (!(Number(value) > least && Number(value) < most))
+        refuse(`${option} lies between ${least} and ${most}.`);
+      format = { ...format, [option]: Number(value) };
     } else {
       if (!CHOICES[option].some((choice) => choice === value))
         refuse(`${option} is one of ${CHOICES[option].join(', ')}.`);
@@ -59,7 +75,7 @@ export function parseFormat(text: string): Format {
   }
   if (given.has('rule') && format.scale !== 'e8m0') refuse('a rule applies to scale=e8m0 only.');
   const conflict = findConflict(format);
-  return conflict ? refuse(conflict) : format;
+  return conflict ? refuse(conflict) : withCodebook(format);
 }
 
 function parseBlock(text: string): Shape | undefined {
@@ -69,7 +85,14 @@ function parseBlock(text: string): Shape | undefined {
   return columns ? { ...blockOf(Number(columns)), rows: Number(rows) } : undefined;
 }
 
-function findConflict({ element, scaling, scale, offset }: Format): string | undefined {
+function findConflict(format: Format): string | undefined {
+  const { element, scaling, scale, offset, family, nu, zero, block } = format;
+  if (nu && family !== 'student') return 'nu is an option of the student formats.';
+  if (zero && !hasTable(format)) return 'zero is an option of the codebooks for a whole tensor.';
+  if (family === 'colmeans' && (scaling !== 'none' || !sameShape(block, ALL)))
+    return 'its codebooks take the place of blocks and scales.';
+  if ((family === 'grid' && hasGlobalScale(format)) || (family === 'grid' && scale === 'e8m0'))
+    return 'the step of a grid needs a scale of 16 bits or more.';
   if (offset && element.family !== 'unsigned')
     return 'an offset takes the place of a zero point, which the formats uint2 to uint8 have.';
   if (element.family === 'unsigned' && scaling !== 'minmax') {
@@ -93,6 +116,9 @@ export function nameFormat(format: Format): string {
       .filter(Boolean)
       .join(':');
 
+  const width = format.rate ?? format.element.bits;
+  const usual = format.family && familyFormat(format.family, width);
+  if (usual) return spell(`${format.family}${width}`, differing(usual));
   const standard = STANDARD_FORMATS.find((named) => {
     const { element, scale } = named.format();
     return element === format.element && scale === format.scale;
@@ -104,9 +130,18 @@ export function nameFormat(format: Format): string {
 }
 
 function valueOf(format: Format, option: Option): string {
-  if (option !== 'block') return format[option] ?? '';
+  if (option !== 'block') return String(format[option] ?? '');
   const { block } = format;
   if (sameShape(block, ROW)) return 'row';
   if (sameShape(block, ALL)) return 'tensor';
   return block.rows === 1 ? String(block.columns) : `${block.rows}x${block.columns}`;
+}
+
+/** The same kind of format with codes of another width, if there is one. */
+export function atWidth(text: string, width: number): string | undefined {
+  const [, stem, options] =
+    /^((?:u|mx)?int|mxfp|normal|laplace|student|kmeans|colmeans|grid)[\d.]+(:.*)?$/.exec(
+      text.trim().toLowerCase(),
+    ) ?? [];
+  return stem && formatNamed(`${stem}${width}`) ? `${stem}${width}${options ?? ''}` : undefined;
 }

@@ -1,8 +1,10 @@
 /** The one representation: every reader and method produces it, every view and writer consumes it. */
 
 import { overlap, type Region, rowsOf, type Shape, type Span } from '../protocol/geometry';
+import { ascending, gatherRows, indices, pick, stackRows } from '../tensor/algebra';
 import { computed, type Matrix } from '../tensor/matrix';
 import { owning } from '../tensor/scope';
+import { overwrite, type Sparse } from '../tensor/sparse';
 import { type Scaling, Tensor } from '../tensor/tensor';
 import { type Basis, fromBasis } from './basis';
 import type { Format } from './format';
@@ -14,6 +16,8 @@ export interface Scales {
   zeros?: Tensor;
   offsets?: Tensor;
   globalScale?: number;
+  /** For a format with a codebook per column: a row for each, in place of the element's values. */
+  tables?: Tensor;
   /** What the scales and offsets of a nested format are the products of. */
   nested?: { scales: Nest; offsets?: Nest };
 }
@@ -31,6 +35,8 @@ export interface InputRounding {
   scale?: number;
   zero?: number;
   globalScale?: number;
+  /** For a format with several: one for each block, of the inputs in the order that the weight is stored in. */
+  scales?: Float32Array;
 }
 
 /** What happens to a weight's input before the product. */
@@ -58,12 +64,20 @@ export interface PartBand {
   scaling: Scaling;
 }
 
+export interface Extras {
+  /** Stored row i is the weight's `rowOrder[i]`. */
+  rowOrder?: Uint32Array;
+  /** These take the place of what the parts hold. Their places are those of the stored matrix. */
+  outliers?: Sparse;
+}
+
 export class QuantizedWeight implements Disposable {
   /** The parts cover the shape once, and the weight owns their tensors. */
   constructor(
     readonly shape: Shape,
     readonly parts: readonly Part[],
     readonly intake: Intake = {},
+    readonly extras: Extras = {},
   ) {}
 
   get basis(): Basis {
@@ -76,17 +90,44 @@ export class QuantizedWeight implements Disposable {
 
   /** The weights that the stored ones amount to, for inputs as they come. */
   values(): Matrix {
-    return computed(this.shape, (rows) => fromBasis(this.draw(rows, decodeBand), this.basis));
-  }
-
-  /** A matrix in which each part's share is what `draw` makes of it. Columns that were only reordered are put back. */
-  map(draw: (band: PartBand) => Tensor): Matrix {
-    const reorderings = this.basis.filter(({ kind }) => kind === 'permutation');
-    return computed(this.shape, (rows) => fromBasis(this.draw(rows, draw), reorderings));
+    return computed(this.shape, (rows) => fromBasis(this.decode(rows), this.basis));
   }
 
   /** Some rows, with columns as they are stored. Call it within a scope. */
-  draw({ start, end }: Span, draw: (band: PartBand) => Tensor): Tensor {
+  decode(rows: Span): Tensor {
+    return this.draw(rows, decodeBand, this.extras.outliers?.values);
+  }
+
+  /** A matrix in which each part's share is what `draw` makes of it. Columns that were only reordered are put back. */
+  map(draw: (band: PartBand) => Tensor, atOutliers?: Float32Array): Matrix {
+    const reorderings = this.basis.filter(({ kind }) => kind === 'permutation');
+    return computed(this.shape, (rows) => fromBasis(this.draw(rows, draw, atOutliers), reorderings));
+  }
+
+  /** The same for any drawing. */
+  draw(rows: Span, draw: (band: PartBand) => Tensor, atOutliers?: Float32Array): Tensor {
+    const { rowOrder, outliers } = this.extras;
+    const stored = (span: Span): Tensor => {
+      const drawn = this.drawParts(span, draw);
+      return outliers && atOutliers
+        ? overwrite(drawn, { ...outliers, values: atOutliers }, span.start * this.shape.columns)
+        : drawn;
+    };
+    if (!rowOrder) return stored(rows);
+    // A band keeps its rows in order, so those that are wanted lie in one run in each.
+    const wanted = indices(rowOrder.length).filter(
+      (place) => (rowOrder[place] ?? -1) >= rows.start && (rowOrder[place] ?? 0) < rows.end,
+    );
+    const runs: Span[] = [];
+    for (const place of wanted)
+      runs.push({
+        start: (runs.at(-1)?.end === place ? runs.pop()?.start : undefined) ?? place,
+        end: place + 1,
+      });
+    return gatherRows(stackRows(runs.map(stored)), ascending(wanted.map((place) => rowOrder[place] ?? 0)));
+  }
+
+  private drawParts({ start, end }: Span, draw: (band: PartBand) => Tensor): Tensor {
     const wanted = { row: start, column: 0, rows: end - start, columns: this.shape.columns };
     const bands = this.parts.flatMap((part) => {
       const region = overlap(part.region, wanted);
@@ -101,7 +142,14 @@ export class QuantizedWeight implements Disposable {
 }
 
 export const decodeBand = ({ part, codes, scaling }: PartBand): Tensor =>
-  codes.decode(part.format.element.values, scaling);
+  decodeCodes(codes, part.format, scaling, part.tables);
+
+/** Call it within a scope. */
+export function decodeCodes(codes: Tensor, { element }: Format, scaling: Scaling, tables?: Tensor): Tensor {
+  return tables
+    ? pick(tables, codes.decode(element.values).transpose()).transpose()
+    : codes.decode(element.values, scaling);
+}
 
 /** The scaling of some rows of a part, with the global scale divided out. Call it within a scope. */
 export function scalingOf(

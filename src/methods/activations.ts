@@ -1,18 +1,28 @@
 /** Rounding what flows through a model, as a runtime would. Gradients pass straight through. */
 
-import { fromBasis, toBasis } from '../formats/basis';
+import { type Basis, fromBasis, toBasis } from '../formats/basis';
 import { blockOf } from '../formats/catalogue';
 import { type Format, hasGlobalScale } from '../formats/format';
 import type { InputRounding, Intake } from '../formats/quantized';
 import type { Hooks } from '../model/forward';
+import { stackRows } from '../tensor/algebra';
 import { straightThrough } from '../tensor/differentiable';
 import { scoped } from '../tensor/scope';
-import { ALL, Tensor } from '../tensor/tensor';
+import { ALL, COLUMN, Tensor } from '../tensor/tensor';
 import { roundedValues } from './rounding/nearest';
 import { fitByMoments, fitGlobalScale } from './scales/moments';
 
-export function simulateRounding(x: Tensor, { format, scale, zero, globalScale }: InputRounding): Tensor {
+export function simulateRounding(
+  x: Tensor,
+  { format, scale, scales, zero, globalScale }: InputRounding,
+): Tensor {
   return scoped(() => {
+    if (scales)
+      return roundedValues(
+        x,
+        { ...format, block: { ...format.block, rows: Infinity } },
+        { scales: Tensor.of(scales) },
+      );
     const fixed =
       scale === undefined
         ? undefined
@@ -35,16 +45,28 @@ export function fixInput(format: Format, isStatic: boolean, range: number[]): In
   });
 }
 
+/** The same for a scale per block, from the peak of each channel in the order that the weight is stored in. */
+export function fixBlockScales(format: Format, inputs: readonly Tensor[], basis: Basis): InputRounding {
+  const peaksOf = (x: Tensor): Tensor => scoped(() => toBasis(x, basis).pool(COLUMN, 'extreme'));
+  return {
+    format,
+    scales: scoped(() =>
+      fitByMoments(stackRows(inputs.map(peaksOf)).pool(COLUMN, 'extreme'), format).scales.toArray(),
+    ),
+  };
+}
+
 /** Weights are run as what they amount to, so an input that is rounded in a basis is turned back from it. */
 export function runningHooks(intakeOf: (weight: string) => Intake | undefined, kv?: Format): Hooks {
   return {
     input(weights, x) {
       const { basis = [], input } = weights.map(intakeOf).find((intake) => intake?.input) ?? {};
-      const rotations = basis.filter(({ kind }) => kind !== 'permutation');
+      // A runtime reorders its inputs only if their scales were fixed in that order.
+      const steps = basis.filter(({ kind }) => input?.scales ?? kind !== 'permutation');
       return input
         ? straightThrough(
             x,
-            scoped(() => fromBasis(simulateRounding(toBasis(x, rotations), input), rotations)),
+            scoped(() => fromBasis(simulateRounding(toBasis(x, steps), input), steps)),
           )
         : x;
     },

@@ -1,22 +1,36 @@
 /** Every stage, by the slot of a recipe that it goes in. */
 
+import { cmpq } from './allocation/cmpq';
+import { coopq } from './allocation/coopq';
+import { deltaloss } from './allocation/deltaloss';
+import { fisherAllocator } from './allocation/fisher';
+import { mixllm } from './allocation/mixllm';
+import { shmq } from './allocation/shmq';
+import { slim } from './allocation/slim';
+import { lloyd, shapeSearch, usualCodebook } from './codebooks';
+import { largest, worst } from './outliers';
 import { gptq, gptqBlocks } from './rounding/gptq';
 import { nearest } from './rounding/nearest';
-import { clip } from './scales/clipping';
+import { clip, narrow } from './scales/clipping';
 import { minmax } from './scales/moments';
 import { neuqi } from './scales/neuqi';
-import { search, shrink, usual } from './scales/search';
+import { factor, range, shrink } from './scales/ratios';
+import { search, usual } from './scales/search';
 import { loaq, qep } from './targets/correction';
 import { dct, hadamard, rotation } from './transforms/rotations';
 import { awq, smoothquant } from './transforms/scaling';
 import { distill } from './tuning/distillation';
+import { qat } from './tuning/qat';
 
 export const STAGES = {
   transforms: [smoothquant, awq, hadamard, dct, rotation],
+  allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm],
   target: [qep, loaq],
-  scales: [usual, minmax, search, shrink, clip, neuqi],
+  outliers: [largest, worst],
+  codebook: [usualCodebook, lloyd, shapeSearch],
+  scales: [usual, minmax, search, factor, range, shrink, clip, narrow, neuqi],
   rounding: [nearest, gptq, gptqBlocks],
-  tuning: [distill],
+  tuning: [distill, qat],
 };
 
 export type Slot = keyof typeof STAGES;

@@ -1,49 +1,119 @@
 /**
- * The one pipeline. A method is a choice of stages, not a code path: transform, correct the target,
- * fit scales, round, tune. This file takes one weight through it; `calibration/walk.ts` takes a model.
+ * The one pipeline. A method is a choice of stages, not a code path: transform, allocate, correct
+ * the target, set outliers apart, fit a codebook and scales, round, tune. This file takes one weight
+ * through it; `calibration/walk.ts` takes a model.
  */
 
 import { type Rotation, toBasis } from '../formats/basis';
-import { type Format, hasGlobalScale } from '../formats/format';
-import { type Intake, QuantizedWeight } from '../formats/quantized';
-import { whole } from '../protocol/geometry';
+import { type Format, hasGlobalScale, hasTable } from '../formats/format';
+import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../formats/quantized';
+import { outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
+import { type Region, type Span, whole } from '../protocol/geometry';
+import { OVER_COLUMNS, product } from '../tensor/algebra';
+import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
+import { hessianOf, USUAL_DAMPING } from './calibration/hessian';
+import { usualCodebook } from './codebooks';
+import { largest, setApart } from './outliers';
+import { inTurn } from './rounding/carry';
+import { clusterColumns } from './rounding/clusters';
 import { fitAndRound } from './rounding/nearest';
+import { roundToRate } from './rounding/rate';
 import { fitGlobalScale } from './scales/moments';
 import { usual } from './scales/search';
 import type { Method, Task } from './stages';
+import { reordered, within } from './tasks';
 
 /** What a weight is to become. */
 export interface Destiny {
   format: Format;
+  /** For a weight in several formats, of which `format` is the first. */
+  split?: Split;
   rotations: readonly Rotation[];
   input?: { format: Format; isStatic: boolean };
 }
 
 /** For whatever calibration does not reach. */
-export const PLAIN: Method = { transforms: [], scales: usual.make({}), rounding: { round: fitAndRound } };
+export const PLAIN: Method = {
+  transforms: [],
+  outliers: largest.make({}),
+  codebook: usualCodebook.make({}),
+  scales: usual.make({}),
+  rounding: { round: fitAndRound },
+};
 
 export const rotationsFor = ({ transforms }: Method, width: number, format: Format): Rotation[] =>
   transforms.flatMap(({ rotate }) => rotate?.(width, format) ?? []);
 
 export function quantizeWeight(
-  task: Task,
-  { scales, rounding }: Method = PLAIN,
-  intake?: Intake,
+  given: Task,
+  method = PLAIN,
+  intake: Intake = {},
+  split?: Split,
 ): QuantizedWeight {
-  const {
-    weights: { shape },
-    format,
-  } = task;
-  return scoped(
-    () =>
-      new QuantizedWeight(
-        shape,
-        [{ region: whole(shape), format, ...rounding.round(task, scales.fit) }],
-        intake,
-      ),
+  return scoped(() => {
+    const [task, { shape }] = [split ? reordered(given, split) : given, given.weights];
+    const outlines = partsOf(shape, split ?? task.format);
+    const trial = (): Tensor =>
+      new QuantizedWeight(shape, roundParts(task, outlines, method)).decode(allRows(shape));
+    const [rest, outliers] = setApart(task, outliersOf(shape, outlines), () =>
+      method.outliers.rank(task.weights, trial),
+    );
+    const basis = [...(intake.basis ?? []), ...reorderingOf(split)];
+    const rowOrder = split?.along === 'rows' ? split.order : undefined;
+    return new QuantizedWeight(
+      shape,
+      roundParts(rest, outlines, method),
+      { ...intake, basis },
+      { rowOrder, outliers },
+    );
+  });
+}
+
+/** What a weight comes to with no method at all. */
+export const roundPlainly = (weights: Tensor, format: Format): Tensor =>
+  scoped(() => quantizeWeight({ name: '', weights, format }).decode(allRows(weights.shape)));
+
+/** Rows are independent. Bands of columns make up for each other's errors, if the rounding does so within them. */
+function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[] {
+  const columnsOf = ({ region: { column, columns } }: PartOutline): Span => ({
+    start: column,
+    end: column + columns,
+  });
+  const compensates = method.rounding.needs === 'hessian' && outlines.some(({ region }) => region.column > 0);
+  const carried =
+    compensates &&
+    inTurn(task, USUAL_DAMPING, outlines, columnsOf, (outline, weights, factor) => {
+      const hessian = hessianOf(product(factor, factor, OVER_COLUMNS));
+      const part = roundPart({ ...within(task, outline), weights, hessian }, outline.region, method);
+      return [
+        part,
+        new QuantizedWeight(weights.shape, [{ ...part, region: whole(weights.shape) }]).decode(
+          allRows(weights.shape),
+        ),
+      ];
+    });
+  return (
+    carried ||
+    outlines.map((outline) =>
+      scoped(() => roundPart(outlines.length > 1 ? within(task, outline) : task, outline.region, method)),
+    )
   );
+}
+
+function roundPart(task: Task, region: Region, { codebook, scales, rounding }: Method): Part {
+  const { family } = task.format;
+  const format = hasTable(task.format)
+    ? { ...task.format, element: codebook.choose(task, scales.fit) }
+    : task.format;
+  const numbers =
+    family === 'grid'
+      ? roundToRate(task, rounding)
+      : family === 'colmeans'
+        ? clusterColumns(task)
+        : rounding.round({ ...task, format }, scales.fit);
+  return { region, format, ...numbers };
 }
 
 /** Runtimes fuse q, k and v into one matrix with one global scale, and gate and up likewise. This is a member's wish; the least wins. */

@@ -3,10 +3,13 @@
 import * as z from 'zod/mini';
 
 import type { Rotation } from '../formats/basis';
+import type { Element } from '../formats/elements';
 import type { Format } from '../formats/format';
 import type { QuantizedWeight, Scales } from '../formats/quantized';
-import type { Network, Pace, Sequence } from '../model/stream';
+import type { Network } from '../model/stream';
 import type { Tensor } from '../tensor/tensor';
+import type { Allocator } from './allocation/allocator';
+import type { Calibration } from './calibration/block';
 import type { Hessian } from './calibration/hessian';
 import type { Journal } from './journal';
 
@@ -20,14 +23,18 @@ export interface Task {
   /** The mean square of each input, as a row. */
   importance?: Tensor;
   hessian?: Hessian;
+  /** The diagonal Fisher, for a stage that needs it. */
+  fisher?: Tensor;
+  /** Zero at the outliers, which are stored apart, and one elsewhere. */
+  mask?: Tensor;
   /** Whether its outputs make attention scores. */
   isQueryOrKey?: boolean;
   journal?: Journal;
 }
 
 export interface Stage {
-  /** What it must know of a weight's inputs. */
-  needs?: 'importance' | 'hessian';
+  /** What it must know of a weight: its inputs' mean squares, their Hessian, or its own Fisher. */
+  needs?: 'importance' | 'hessian' | 'fisher';
   /** Why it cannot work on a format. */
   refuse?: (format: Format) => string | undefined;
   /** Its work, in passes of the calibration text through a weight, and in tokens whatever the text. */
@@ -74,6 +81,16 @@ export interface Target extends Stage {
   correct: (task: Task, all: Moments, heldOut?: Moments) => Tensor;
 }
 
+export interface OutlierPicker extends Stage {
+  /** The weights for which this is largest are stored apart. `trial` gives the values of a rounding with none apart. */
+  rank: (weights: Tensor, trial: () => Tensor) => Tensor;
+}
+
+export interface CodebookFitter extends Stage {
+  /** For a format that stores a codebook with each tensor. */
+  choose: (task: Task, fit: ScaleFitter['fit']) => Element;
+}
+
 export interface ScaleFitter extends Stage {
   fit: (task: Task) => Scales;
 }
@@ -87,24 +104,22 @@ export type Results = Map<string, QuantizedWeight | Tensor>;
 
 export interface Tuning extends Stage {
   /** Replaces some of the results, and frees those that it replaces. */
-  tune: (
-    original: Network,
-    results: Results,
-    sequences: readonly Sequence[],
-    job: Pace & { journal: Journal },
-  ) => Promise<void>;
+  tune: (original: Network, results: Results, job: Calibration) => Promise<void>;
 }
 
 export interface Method {
   transforms: Transform[];
+  allocator?: Allocator;
   target?: Target;
+  outliers: OutlierPicker;
+  codebook: CodebookFitter;
   scales: ScaleFitter;
   rounding: Rounding;
   tuning?: Tuning;
 }
 
-export const stagesOf = ({ transforms, target, scales, rounding, tuning }: Method): Stage[] =>
-  [...transforms, target, scales, rounding, tuning].filter((stage) => !!stage);
+export const stagesOf = ({ transforms, ...others }: Method): Stage[] =>
+  [...transforms, ...Object.values<Stage | undefined>(others)].filter((stage) => !!stage);
 
 /** A stage as a recipe names it. */
 export interface Declared<Kind extends Stage> {
@@ -134,5 +149,7 @@ export const option = {
     described(z._default(z.number().check(z.gte(least), z.lte(most)), fallback), description),
   count: (fallback: number, least: number, most: number, description: string) =>
     described(z._default(z.int().check(z.gte(least), z.lte(most)), fallback), description),
+  choice: <const Name extends string>(names: readonly [Name, ...Name[]], description: string) =>
+    described(z._default(z.enum(names), names[0] as never), description),
   flag: (fallback: boolean, description: string) => described(z._default(z.boolean(), fallback), description),
 };

@@ -1,5 +1,7 @@
 /** The engine's operations, which both front ends call. */
 
+import type { Allocation, AllocationRequest, Outlook } from './allocation';
+import type { ExplorationRequest, Explored } from './exploration';
 import type { Position } from './geometry';
 import type { Inspection, Survey } from './inspection';
 import type {
@@ -56,9 +58,13 @@ export interface Queries {
   /** The checkpoints in a folder, or in a repository of the Hub. */
   checkpoints: Operation<{ path: string }, string[]>;
   /** The model and destination that a recipe file names. */
-  recipe: Operation<{ file: string }, { model?: string; out?: string }>;
+  recipe: Operation<{ file: string; text?: string }, { model?: string; out?: string }>;
   /** The first items of an array in the metadata that match a search, which may be an index. */
   items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
+  /** Nothing, if the scores are outdated. */
+  allocate: Operation<AllocationRequest, Allocation | undefined>;
+  frontier: Operation<AllocationRequest, Outlook[]>;
+  explore: Operation<ExplorationRequest, Explored[]>;
   list: Operation<{ catalogue: (typeof CATALOGUES)[number] }, CatalogueEntry[]>;
   input: Operation<{ path: string; study: string; tensor: string }, InputReport | Absence>;
   tile: Operation<TileRequest, Tile | Absence>;
@@ -74,6 +80,7 @@ export interface Jobs {
   dequantize: Operation<DequantizeRequest, DequantizeResult, Progress>;
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
   blame: Operation<BlameRequest, BlameResult, BlameProgress>;
+  score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;
   download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;
   compare: Operation<CompareRequest, Comparison, Progress>;

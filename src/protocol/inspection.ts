@@ -45,6 +45,8 @@ export interface Inspection {
   bitsPerWeight: number;
   /** The checkpoint this one was quantized from, if it is still there. */
   original?: string;
+  /** The allocator that chose its formats. */
+  allocator?: string;
   tensors: TensorSummary[];
   /** The first of the weight files. */
   file: string;
@@ -71,3 +73,6 @@ export interface Survey {
   figures: TensorFigures[];
   problems: Problem[];
 }
+
+export const hasErrors = (problems: readonly Problem[]): boolean =>
+  problems.some(({ severity }) => severity === 'error');

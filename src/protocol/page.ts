@@ -3,13 +3,16 @@
 import type { Jobs, Queries } from './engine';
 import type { Position } from './geometry';
 import type { Candidate } from './jobs';
-import type { RecipeRequest, TextChoice } from './recipe';
+import type { Recipe, RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
 export interface Page {
-  kind: 'inspector' | 'compare' | 'saliency';
+  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer';
+  /** The model. The explorer needs none, and a recipe names its own. */
   path: string;
+  /** The saliency metric to start with. */
+  metric?: string;
   /** What to measure against the model, ahead of the usual formats. */
   candidates?: Candidate[];
   /** What to show first. */
@@ -17,20 +20,46 @@ export interface Page {
   at?: Position;
 }
 
+/** A recipe as it is being edited, with the model that it names, or what is wrong with it. */
+export interface Draft {
+  recipe: string;
+  recipeText: string;
+  model?: string;
+  fault?: string;
+}
+
 export type CandidateSource = 'format' | 'method' | 'recipe' | 'path';
 
 export interface PageApi
   extends
-    Pick<Queries, 'inspect' | 'choices' | 'list' | 'items' | 'input' | 'tile' | 'detail' | 'probe'>,
-    Pick<Jobs, 'survey' | 'compare' | 'blame'> {
+    Pick<
+      Queries,
+      | 'inspect'
+      | 'choices'
+      | 'list'
+      | 'items'
+      | 'input'
+      | 'tile'
+      | 'detail'
+      | 'probe'
+      | 'allocate'
+      | 'frontier'
+      | 'explore'
+    >,
+    Pick<Jobs, 'survey' | 'compare' | 'blame' | 'score'> {
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
   pickCandidate: Operation<{ source: CandidateSource }, Candidate | undefined>;
   pickText: Operation<undefined, TextChoice | undefined>;
-  startQuantize: Operation<RecipeRequest, void>;
+  startQuantize: Operation<{ path?: string } & RecipeRequest, void>;
   startDownload: Operation<undefined, void>;
   open: Operation<Page, void>;
+  /** For a page that edits a recipe: an update whenever its text changes, until the call is cancelled. */
+  followRecipe: Operation<undefined, void, Draft>;
+  /** One step of the editor's undo. A field of null is removed. */
+  editRecipe: Operation<Partial<Record<keyof Recipe, unknown>>, void>;
+  pickModel: Operation<undefined, void>;
 }
 
 // Messages to a webview travel as JSON, which would turn NaN and Infinity into null.

@@ -24,6 +24,11 @@ export interface Recipe {
   format?: string;
   /** Of those that match a tensor, the last counts. */
   overrides?: Override[];
+  /** A budget: true bits per quantized weight, or the bytes of the weight files. */
+  bits?: number;
+  size?: number | string;
+  /** What the allocator chooses from, narrowest first. */
+  menu?: string[];
   /** Give every tensor of a GGUF the main type, the head too. */
   pure?: boolean;
   /** Leave tensors as they are where the block does not divide their width. */
@@ -35,7 +40,10 @@ export interface Recipe {
   /** Its file may be an imatrix. */
   calibration?: TextChoice;
   transforms?: StageChoice[];
+  allocator?: StageChoice;
   target?: StageChoice;
+  outliers?: StageChoice;
+  codebook?: StageChoice;
   scales?: StageChoice;
   rounding?: StageChoice;
   tuning?: StageChoice;
@@ -46,5 +54,7 @@ export interface Recipe {
 /** A recipe in layers: a file, fields that outrank it, and `KEY=VALUE` settings that outrank both. */
 export interface RecipeRequest extends Recipe {
   recipe?: string;
+  /** What the file holds in an editor, which may not be saved yet. */
+  recipeText?: string;
   set?: string[];
 }

@@ -49,6 +49,8 @@ export const GRAINS = ['block', 'tensor'] as const;
 export interface BlameRequest extends Pick<SaliencyRequest, 'path' | 'labels' | 'calibration' | 'candidate'> {
   /** Also run the model with one block, or one tensor, quantized at a time. */
   measure?: (typeof GRAINS)[number];
+  /** In place of a candidate: noise of this share of each tensor's RMS. */
+  noise?: number;
   text?: TextChoice;
 }
 
@@ -85,3 +87,7 @@ export interface InputReport {
   }[];
   outlierTokens: { sequence: number; position: number; piece: string; ratio: number }[];
 }
+
+/** The metric that shows an allocator's score. */
+export const scoreMetric = (allocator: string): string =>
+  allocator === 'fisher' ? 'fisher-tensor' : allocator;

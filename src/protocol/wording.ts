@@ -65,12 +65,13 @@ export function nameCandidate(candidate: {
   recipe?: string;
   method?: string;
   format?: string;
+  bits?: number;
 }): string {
-  const { path = candidate.recipe, method = 'rtn', format } = candidate;
+  const { path = candidate.recipe, method = 'rtn', format, bits } = candidate;
   if (path)
     return (
       path.split(/[/\\]/).findLast((part) => !/^(pytorch_)?model[.-].*(safetensors|bin|json)/.test(part)) ??
       path
     ).replace(/\.(quantlens\.json|gguf|safetensors)$/i, '');
-  return [method === 'rtn' ? undefined : method, format].filter(Boolean).join(' ');
+  return [method === 'rtn' ? undefined : method, format, bits && `${bits} bits`].filter(Boolean).join(' ');
 }

@@ -111,6 +111,14 @@ interface Addon {
     levels: Float32Array,
   ): Handle;
 
+  clusterRows(x: Handle, importance: Handle, count: number): Handle;
+  lloyd(x: Handle, importance: Handle, start: Float32Array, steps: number): number[];
+  largest(x: Handle, count: number): number[];
+  valuesAt(x: Handle, places: Uint32Array): number[];
+  withValuesAt(x: Handle, places: Uint32Array, values: Float32Array): Handle;
+  countCodes(x: Handle): number[];
+  writeWords(x: Handle, lengths: Uint8Array, output: Uint8Array): void;
+  readWords(bytes: Uint8Array, lengths: Uint8Array, shape: Shape, device: DeviceName): Handle | null;
   reshape(x: Handle, shape: Shape): Handle;
   slice(x: Handle, at: Position, shape: Shape): Handle;
   paste(source: Handle, target: Handle, at: Position): void;

@@ -122,3 +122,16 @@ export function stackRows(parts: readonly Tensor[]): Tensor {
   }
   return stacked;
 }
+
+export const ones = (shape: Shape): Tensor => scoped(() => Tensor.zeros(shape).add(1));
+
+/** Of unit variance, and near enough to normal: a sum of four uniform draws. */
+export function bellNoise(shape: Shape, seed: number): Tensor {
+  return scoped(() =>
+    [0, 1, 2, 3]
+      .map((draw) => Tensor.uniform(shape, (seed + draw) >>> 0))
+      .reduce((sum, draw) => sum.add(draw))
+      .subtract(2)
+      .multiply(Math.sqrt(3)),
+  );
+}

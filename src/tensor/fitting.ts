@@ -73,3 +73,15 @@ export function compensate(
       .encode(coding.grid),
   );
 }
+
+/** For each row, the ascending centres of least weighted squared error. */
+export const clusterRows = (x: Tensor, importance: Tensor, count: number): Tensor =>
+  x.derive(addon().clusterRows(x.handle, importance.handle, count), { rows: x.shape.rows, columns: count });
+
+/** Lloyd's iteration over all of `x`, until it settles or the steps run out. */
+export const refineCentres = (
+  x: Tensor,
+  importance: Tensor,
+  start: Float32Array,
+  steps: number,
+): Float32Array => Float32Array.from(addon().lloyd(x.handle, importance.handle, start, steps));

@@ -21,6 +21,20 @@ const ROWS = [
   '--method mx-ptq',
   '--format int8 --activations int8',
   '--method smoothquant',
+  '--format nf4',
+  '--format grid4.25',
+  '--method optimal-formats --bits 4.25',
+  '--method deltaloss',
+  '--format uint3:block=64',
+  '--method coopq',
+  '--format uint3:block=16,scale=e4m3',
+  '--method slim-llm',
+  '--method cmpq',
+  '--format int4:block=32,scale=f16',
+  '--method shmq',
+  '--format int5:block=48',
+  '--method mixllm',
+  '--format uint5:block=192',
 ];
 
 export async function methods({ model, text, calibration, python, folder, rows }) {

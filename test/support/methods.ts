@@ -4,7 +4,6 @@ import { randomLcg } from 'd3';
 import { expect } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
-import { decodeBand } from '../../src/formats/quantized';
 import { Hessian } from '../../src/methods/calibration/hessian';
 import { quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
@@ -54,7 +53,7 @@ export function roundWith(recipe, format, weights, hessian, journal) {
     const result = quantizeWeight(task, resolveRecipe(recipe).method);
     const [{ scales, codes, offsets }] = result.parts;
     return {
-      values: arrayOf(result.draw(allRows(result.shape), decodeBand)),
+      values: arrayOf(result.decode(allRows(result.shape))),
       scales: arrayOf(scales),
       codes: arrayOf(codes),
       offsets: offsets && arrayOf(offsets),

@@ -5,6 +5,7 @@ import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
 import type { Inspection, Problem } from '../../src/protocol/inspection';
+import { scoreMetric } from '../../src/protocol/saliency';
 import type { Subject } from '../../src/protocol/view';
 import { formatBytes } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
@@ -23,7 +24,7 @@ import { overview, tensorTitle } from '../model/overview';
 import { tabs } from '../parts/controls';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
-import { empty, problemList } from '../parts/states';
+import { empty, iconButton, problemList } from '../parts/states';
 import { View } from '../parts/view';
 import { firstToShow } from '../tensor/first';
 import { metadataList } from './metadata';
@@ -98,12 +99,14 @@ export class InspectorPage extends View {
   }
 
   private actions(): TemplateResult {
-    const { path, original, architecture, isRemote, bytes } = this.model;
+    const { path, original, architecture, isRemote, bytes, allocator } = this.model;
     if (isRemote)
       return html`<vscode-button icon="cloud-download" @click=${() => host.call('startDownload', undefined)}
         >Download ${formatBytes(bytes)}</vscode-button
       >`;
-    const subject = original ? { path: original, candidates: [{ path }] } : { path };
+    const subject = original
+      ? { path: original, candidates: [{ path }], metric: allocator && scoreMetric(allocator) }
+      : { path };
     const open = (kind: 'compare' | 'saliency') => () => host.call('open', { kind, ...subject });
     return html`${architecture ? html`<vscode-button secondary @click=${open('saliency')}>Show Saliency</vscode-button>` : nothing}
       <vscode-button secondary @click=${open('compare')}
@@ -167,7 +170,10 @@ export class InspectorPage extends View {
           ? 'This checkpoint has no tensors.'
           : `Choose a tensor.${isRemote ? ' Only that one is fetched from the Hub.' : ''}`,
       );
-    return html`${tensorTitle(tensor)}
+    const explore = iconButton('beaker', 'Try formats on this tensor', () =>
+      host.call('open', { kind: 'explorer', path: this.model.path, tensor: tensor.name }),
+    );
+    return html`${tensorTitle(tensor, tensor.shape.length === 2 && !tensor.quantized ? explore : nothing)}
       ${problemList((tensor.notes ?? []).map((note) => ({ severity: 'warning', message: `Note: ${note}.` })))}
       <ql-tensor-view
         .tensor=${tensor}

@@ -7,7 +7,7 @@ import type { TensorSaliency } from '../../src/protocol/saliency';
 import { formatBits, formatCount, formatPercent } from '../../src/protocol/wording';
 import { significant } from '../charts/numbers';
 
-export type Row = TensorSummary & Partial<TensorFigures & TensorSaliency>;
+export type Row = TensorSummary & Partial<TensorFigures & TensorSaliency> & { isPinned?: boolean };
 
 export interface TensorFigure {
   key: string;

@@ -72,6 +72,10 @@ export class ModelMap extends Figure {
       context.fillStyle = colour(value);
       context.fillRect(...box(row));
     }
+    for (const row of this.rows.filter(({ isPinned, place }) => isPinned && place)) {
+      const [left, top, across, down] = box(row);
+      outline(context, left + across / 2 - 1, top + down / 2 - 1, 2, 2);
+    }
     const chosen = this.rows.find(({ name, place }) => place && name === this.chosen);
     if (chosen) outline(context, ...box(chosen));
     this.canvas.dataset.drawn = scale ? figure.key : '';

@@ -63,11 +63,14 @@ export function overview({
   </section>`;
 }
 
-export function tensorTitle({ name, shape, format, bitsPerWeight, bytes }: TensorSummary): TemplateResult {
+export function tensorTitle(
+  { name, shape, format, bitsPerWeight, bytes }: TensorSummary,
+  action: unknown = nothing,
+): TemplateResult {
   return html`<div class="section-title">
     <h2 class="name">${name}</h2>
     <span class="muted"
       >${formatShape(shape)} · ${format} · ${formatBits(bitsPerWeight)} bits · ${formatBytes(bytes)}</span
-    >
+    >${action}
   </div>`;
 }

@@ -45,6 +45,8 @@ export class SaliencyPage extends View {
   @property({ attribute: false }) model!: Inspection;
   @property({ attribute: false }) candidate?: Candidate;
 
+  /** Given one, it is an allocator's score, and is shown beside the bits. */
+  @property() metric?: string;
   @state() private request!: SaliencyRequest;
   @state() private figure = TOTAL;
   @state() private chosen?: string;
@@ -67,7 +69,7 @@ export class SaliencyPage extends View {
     this.chosen = firstToShow(matricesOf(this.model))?.name;
     this.request = {
       path: this.model.path,
-      metric: 'fisher',
+      metric: this.metric ?? 'fisher',
       labels: 'sampled',
       candidate: this.candidate,
       calibration: {},
@@ -184,7 +186,7 @@ export class SaliencyPage extends View {
     return html`${tensorTitle(tensor)}<ql-tensor-view
         .tensor=${tensor}
         .panes=${panes}
-        layer="error"
+        .layer=${this.metric ? 'bits' : 'error'}
       ></ql-tensor-view>`;
   }
 }

@@ -13,7 +13,7 @@ const MARGIN = { ...FRAME, top: 6 };
 /** Counts are on a log scale, where a few outliers show beside millions of ordinary weights. */
 @customElement('ql-histogram')
 export class Histogram extends Figure {
-  @property({ attribute: false }) detail!: TensorDetail;
+  @property({ attribute: false }) detail!: Pick<TensorDetail, 'name' | 'histogram' | 'codepoints'>;
 
   protected override render(): TemplateResult {
     return html`<svg role="img" aria-label="Histogram of ${this.detail.name}"></svg>`;

@@ -48,6 +48,8 @@ export const LAYERS: Record<LayerName, LayerStyle> = {
     label: 'Bits',
     hint: 'Stored bits per weight, scales and zero points included',
     unit: 'Bits per weight',
+    // Outliers have ten times the bits of their neighbours.
+    heavyTailed: true,
   },
   outliers: {
     label: 'Outliers',

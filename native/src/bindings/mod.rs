@@ -4,11 +4,14 @@
 //! Results are copied into arrays that JavaScript allocated, because Electron forbids array
 //! buffers over native memory.
 
+pub mod clusters;
 pub mod devices;
+pub mod entropy;
 pub mod factorizations;
 pub mod fitting;
 pub mod kernels;
 pub mod network;
+pub mod sparse;
 pub mod tokenizer;
 pub mod transfer;
 

@@ -146,7 +146,7 @@ pub fn pack_fields(
     Ok(())
 }
 
-fn writable<'a>(array: &'a mut Uint8ArraySlice) -> &'a mut [u8] {
+pub(super) fn writable<'a>(array: &'a mut Uint8ArraySlice) -> &'a mut [u8] {
     // SAFETY: the call is synchronous, so JavaScript cannot touch the array until it returns.
     unsafe { array.as_mut() }
 }

@@ -2,4 +2,5 @@
 
 pub mod bits;
 pub mod fields;
+pub mod huffman;
 pub mod numbers;

@@ -1,6 +1,7 @@
 //! Searches and sweeps that choose scales and codes. They branch and run in sequence, which suits
 //! no GPU, so they run on the CPU for every device.
 
+pub mod clusters;
 pub mod compensation;
 pub mod ladder;
 pub mod search;

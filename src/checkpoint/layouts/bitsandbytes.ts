@@ -4,7 +4,7 @@ import { blockOf, plainFormat } from '../../formats/catalogue';
 import { codebook, nf4, signedByte } from '../../formats/elements';
 import type { Format } from '../../formats/format';
 import { nameFormat } from '../../formats/names';
-import { area, matrixShape } from '../../protocol/geometry';
+import { area, commonDivisor, matrixShape } from '../../protocol/geometry';
 import { gatherRows, indices } from '../../tensor/algebra';
 import { bits, Fields } from '../../tensor/fields';
 import { Tensor } from '../../tensor/tensor';
@@ -19,6 +19,7 @@ import {
   type Store,
   unreadable,
 } from './layout';
+import { floatsIn } from './scales';
 
 const LARGEST_STATE_BYTES = 1e4;
 
@@ -42,8 +43,6 @@ export const bitsandbytesReader: LayoutReader = {
     ...eachEnding(store, /\.SCB$/, (module) => findEightBits(store, module)),
   ],
 };
-
-const commonDivisor = (a: number, b: number): number => (b === 0 ? a : commonDivisor(b, a % b));
 
 async function readState(store: Store, entry: Entry): Promise<State> {
   const text = entry.bytes < LARGEST_STATE_BYTES ? Buffer.from(await readEntry(entry)).toString() : '';
@@ -78,7 +77,7 @@ async function findFourBits(store: Store, name: string, stateEntry: Entry): Prom
   ];
   const entries = [codes, ...expectEntries(store, specs, 'its state'), stateEntry];
 
-  const table = floats(await readEntry(entryNamed(store, `${name}.quant_map`)));
+  const table = floatsIn(await readEntry(entryNamed(store, `${name}.quant_map`)));
   if (!table.every(Number.isFinite))
     throw unreadable(store, `${name}.quant_map`, 'holds values that are not finite');
   const element = table.every((value, code) => value === nf4().values[code])
@@ -106,8 +105,6 @@ async function findFourBits(store: Store, name: string, stateEntry: Entry): Prom
   );
 }
 
-const floats = (bytes: Uint8Array): Float32Array => new Float32Array(new Uint8Array(bytes).buffer);
-
 /** As a column. */
 function readMaxima(
   stored: StoredBytes,
@@ -118,11 +115,11 @@ function readMaxima(
   const [bytes, shape] = [stored.get(`${name}.absmax`), { rows, columns: 1 }];
   if (!nest) return Tensor.fromBytes(bytes, 'F32', shape);
   const scaling = {
-    scales: Tensor.column(floats(stored.get(`${name}.nested_absmax`))),
+    scales: Tensor.column(floatsIn(stored.get(`${name}.nested_absmax`))),
     block: { rows: nest, columns: 1 },
   };
   return Tensor.unpack(bytes, { bits: 8 }, shape)
-    .decode(floats(stored.get(`${name}.nested_quant_map`)), scaling)
+    .decode(floatsIn(stored.get(`${name}.nested_quant_map`)), scaling)
     .add(offset);
 }
 
@@ -145,7 +142,7 @@ function findEightBits(store: Store, module: string): PackedWeight {
     },
     (stored) => ({
       codes: Tensor.unpack(stored.get(name), { bits: 8 }, shape),
-      scales: Tensor.column(floats(stored.get(`${module}.SCB`))).divide(127),
+      scales: Tensor.column(floatsIn(stored.get(`${module}.SCB`))).divide(127),
     }),
   );
 }

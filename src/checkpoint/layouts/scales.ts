@@ -47,3 +47,5 @@ export function formatOver(store: Store, scales: Entry, element: Element, block:
     throw unreadable(store, scales.name, 'does not divide its weight into blocks');
   return { ...plainFormat(element), block, scale };
 }
+
+export const floatsIn = (bytes: Uint8Array): Float32Array => new Float32Array(new Uint8Array(bytes).buffer);

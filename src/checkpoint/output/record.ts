@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import * as z from 'zod/mini';
 
-import { readJson } from '../files';
+import { isJsonObject, readJson } from '../files';
 
 export const RECORD_FILE = 'quantlens-record.json';
 export const RECORD_VERSION = 1;
@@ -57,4 +57,9 @@ export async function readRecord({
   const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(own);
   const { data } = recordSchema.safeParse(await readJson(file).catch(() => undefined));
   return data && { ...data, source: path.resolve(path.dirname(file), data.source) };
+}
+
+export function allocatorIn(record?: JobRecord): string | undefined {
+  const { allocator } = record?.recipe ?? {};
+  return isJsonObject(allocator) && typeof allocator.name === 'string' ? allocator.name : undefined;
 }

@@ -87,6 +87,7 @@ export function allotGguf(model: Model, scheme: Scheme): Allotment {
       weight,
       name,
       module,
+      isPinned: !!overrideOf(scheme, weight, name),
       ...allot(weight, name, module, own === architecture.head),
     };
     stacks.set(name, first);

@@ -5,6 +5,7 @@ import type { Dtype } from '../../checkpoint/containers/dtypes';
 import { blockOf } from '../../formats/catalogue';
 import { fits, type Format, granule } from '../../formats/format';
 import { nameFormat, parseFormat } from '../../formats/names';
+import type { Split } from '../../formats/split';
 import { rotationsFor } from '../../methods/pipeline';
 import type { GgufModule } from '../../model/gguf/names';
 import { whole } from '../../protocol/geometry';
@@ -22,6 +23,9 @@ export interface Item {
   name: string;
   /** Without one, it is stored in `dtype`. */
   outline?: Outline;
+  split?: Split;
+  /** Whether an override gave it its format. */
+  isPinned?: boolean;
   dtype: Dtype;
   /** Why it is not given a format. */
   kept?: string;
@@ -96,6 +100,7 @@ export function allotFolder(model: Model, scheme: Scheme): Allotment {
     const item = {
       weight,
       name,
+      isPinned: !!overrideOf(scheme, weight, name),
       dtype: weight.kind === 'dense' && !isAltered ? weight.dtype : ('F32' as const),
     };
     const wanted =

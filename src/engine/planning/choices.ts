@@ -33,6 +33,8 @@ const SUGGESTED: Record<Container, string[]> = {
     'mxfp8',
     'mxint4',
     'mxint8',
+    'student4',
+    'grid4',
   ],
   gguf: ['q4_k_m', 'iq4_xs', 'q5_k_m', 'q6_k', 'q8_0', 'q4_0', 'q3_k_m', 'q2_k'],
 };
@@ -91,15 +93,18 @@ export async function methodChoices(request: { path: string } & RecipeRequest): 
       model,
       await resolveRequest({ ...request, method: name }),
       containerFor(model, await resolveRequest(request)),
-    );
+    ).catch((error: Error) => (plain ? (unlessRefused(error) ?? error) : Promise.reject(error)));
+    if (designed instanceof Error) {
+      choices.push({ name, description, bytes: 0, obstacle: designed.message });
+      continue;
+    }
     const { scheme, output } = designed;
     plain ??= designed;
     const strays =
       output.runtimes === plain.output.runtimes ? undefined : `Its result is for ${output.runtimes}.`;
-    const seconds =
-      scheme.calibration && !(run instanceof Error) ? secondsFor(workOf(scheme, ...run)) : undefined;
-    const obstacle =
-      obstacleOf(designed) ?? (scheme.calibration && run instanceof Error ? run.message : undefined);
+    const runs = scheme.calibration ?? scheme.studies;
+    const seconds = runs && !(run instanceof Error) ? secondsFor(workOf(scheme, ...run)) : undefined;
+    const obstacle = obstacleOf(designed) ?? (runs && run instanceof Error ? run.message : undefined);
     choices.push({
       name,
       description: [description, strays].filter(Boolean).join(' '),

@@ -1,6 +1,6 @@
 /** What is wrong with a recipe for a given model, whatever the container. */
 
-import { fits, type Format, granule } from '../../formats/format';
+import { fits, type Format, granule, hasGlobalScale, hasZeroPoints } from '../../formats/format';
 import { nameFormat } from '../../formats/names';
 import { stagesOf } from '../../methods/stages';
 import { Failure } from '../../protocol/errors';
@@ -17,8 +17,9 @@ export function recipeProblems(model: Model, scheme: Scheme, items: Item[]): Pro
   const errors = [
     ...stageFaults(scheme, items),
     ...runningFaults(model, scheme, items),
+    ...combinationFaults(scheme),
     imatrix &&
-      calibration === 'walk' &&
+      (calibration === 'walk' || scheme.studies) &&
       `${imatrix} is an imatrix, which has only the mean square of each input, and ${preset.name} needs to run the model. Give a text.`,
     items.every(({ kept }) => kept) &&
       `${model.path} has no matrix of floats that ${scheme.format} can quantize. Choose another format or model.`,
@@ -39,10 +40,34 @@ export function recipeProblems(model: Model, scheme: Scheme, items: Item[]): Pro
   ];
 }
 
+function combinationFaults({ method, names, container, recipe }: Scheme): string[] {
+  const { allocator, transforms } = method;
+  const byFisher = stagesOf(method).find(({ needs }) => needs === 'fisher');
+  return [
+    recipe.bits !== undefined &&
+      recipe.size !== undefined &&
+      'A budget is in bits or in bytes. Give one of the two.',
+    !allocator &&
+      (recipe.bits ?? recipe.size ?? recipe.menu) !== undefined &&
+      'A budget or a menu needs an allocator. Add --set allocator=fisher.',
+    allocator?.splits &&
+      container === 'gguf' &&
+      `GGUF holds one type for each tensor, and ${names.get(allocator)} mixes several. Write a model folder, or use the allocator fisher.`,
+    allocator?.splits &&
+      transforms.some(({ rotate }) => rotate) &&
+      `${names.get(allocator)} chooses among channels that a rotation would mix. Leave out the rotation.`,
+    byFisher &&
+      transforms.length > 0 &&
+      `The stage ${names.get(byFisher)} weighs by the Fisher of the weights as they are, which a transform changes. Leave out one of the two.`,
+  ].filter((fault) => typeof fault === 'string');
+}
+
 function stageFaults({ method, names }: Scheme, items: Item[]): string[] {
   const formats = new Map(
     items
       .flatMap(({ outline, weight }) => (weight.role ? (outline?.parts ?? []) : []))
+      // Bands that are kept in floats go through no stage that could refuse them.
+      .filter(({ format }) => format.element.name !== 'e5m10')
       .map(({ format }) => [nameFormat(format), format]),
   );
   return stagesOf(method).flatMap((stage) =>
@@ -58,14 +83,17 @@ function stageFaults({ method, names }: Scheme, items: Item[]): string[] {
 
 function runningFaults(
   model: Model,
-  { calibration, activations, kv, recipe }: Scheme,
+  { calibration, studies, activations, kv, recipe }: Scheme,
   items: Item[],
 ): string[] {
-  if (recipe.staticActivations && !(activations && sameShape(activations.block, ALL)))
+  const canBeFixed = (format: Format): boolean =>
+    sameShape(format.block, ALL) ||
+    (granule(format) > 1 && !hasZeroPoints(format) && !hasGlobalScale(format));
+  if (recipe.staticActivations && !(activations && canBeFixed(activations)))
     return [
-      'Static activations have one scale for a whole input. Give a format such as --activations int8:block=tensor.',
+      'Static activations have one scale for a whole input, or for each block of a symmetric format. Give a format such as --activations int8:block=tensor.',
     ];
-  if (!calibration && !activations && !kv) return [];
+  if (!calibration && !studies && !activations && !kv) return [];
   try {
     const { layers } = runnable(model).architecture;
     return [
@@ -88,7 +116,7 @@ function runningFaults(
 
 /** For a format of what flows through a model. */
 export function misfits(format: Format | undefined, places: { width: number; what: string }[]): string[] {
-  if (format?.record ?? format?.offset)
+  if (format?.record ?? format?.offset ?? format?.family ?? format?.outliers)
     return [
       `${nameFormat(format)} is a format for weights only. For activations, keys and values, use one such as int8 or mxfp4.`,
     ];

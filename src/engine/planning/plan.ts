@@ -4,21 +4,24 @@ import path from 'node:path';
 
 import { sumBytes } from '../../checkpoint/checkpoint';
 import { isGguf } from '../../checkpoint/locate';
+import type { Scores } from '../../methods/allocation/allocator';
 import { costPerWeight } from '../../methods/calibration/walk';
 import type { Resolved } from '../../methods/recipes/resolve';
+import type { Stage } from '../../methods/stages';
 import { costs, countTokens } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
-import type { Problem } from '../../protocol/inspection';
+import { hasErrors, type Problem } from '../../protocol/inspection';
 import type { Container, Plan, PlannedTensor, QuantizeRequest } from '../../protocol/jobs';
 import { plural } from '../../protocol/wording';
-import { allotGguf } from '../gguf/allotment';
+import { allocate, givenIn, type Laid } from '../allocation/budget';
 import { planGgufFile } from '../gguf/output';
-import { bitsPer, countParameters, type Model, nameParts, openWholeModel, summarizeWeight } from '../model';
+import { bitsPer, type Model, nameParts, openWholeModel, summarizeWeight } from '../model';
 import { walkingMemory } from '../running/memory';
 import { runnable } from '../running/network';
 import { loadText, type Text } from '../running/text';
-import { allotFolder, type Allotment, type Item } from './allotment';
+import { allot } from './allot';
+import type { Item } from './allotment';
 import { planFolder } from './folder';
 import { recipeProblems } from './obstacles';
 import type { Output } from './output';
@@ -43,55 +46,73 @@ export interface Prepared extends Design {
   calibrationWork: number;
 }
 
-export const allot = (model: Model, scheme: Scheme, container: Container): Allotment =>
-  (container === 'gguf' ? allotGguf : allotFolder)(model, scheme);
-
-export async function design(model: Model, resolved: Resolved, container: Container): Promise<Design> {
+export async function design(
+  model: Model,
+  resolved: Resolved,
+  container: Container,
+  scores?: Scores,
+): Promise<Design> {
   const scheme = await makeScheme(model, resolved, container);
-  const { items, problems: allotted } = allot(model, scheme, container);
-  const output =
-    container === 'gguf' ? await planGgufFile(model, items, scheme) : planFolder(model, items, scheme);
-  const given = items.filter(({ kept }) => !kept);
-  const bitsPerWeight = bitsPer(
-    sumBytes(given.map((item) => ({ bytes: output.bytesOf(item) }))),
-    countParameters(given.map(({ weight }) => weight)),
-  );
-  const isBlocked = allotted.some(({ severity }) => severity === 'error');
+  const lay = async (items: Item[]): Promise<Laid> => ({
+    items,
+    output:
+      container === 'gguf' ? await planGgufFile(model, items, scheme) : planFolder(model, items, scheme),
+  });
+  const { items, problems: allotted } = allot(model, scheme);
+  const flat = {
+    ...(await lay(items)),
+    problems: hasErrors(allotted) ? [] : recipeProblems(model, scheme, items),
+  };
+
+  const { allocator } = scheme.method;
+  const laid =
+    allocator && !hasErrors([...allotted, ...flat.problems])
+      ? await allocate(model, scheme, allocator, flat, lay, scores)
+      : undefined;
+  const { bytes, parameters } = givenIn(laid ?? flat);
+  // An allocator's formats fit, so nothing falls back; but each of them must suit the other stages.
+  const problems = laid
+    ? [
+        ...allotted.filter(() => container !== 'gguf'),
+        ...laid.problems,
+        ...recipeProblems(model, scheme, laid.items),
+      ]
+    : [...allotted, ...flat.problems];
+  const { output } = laid ?? flat;
   return {
     model,
     scheme,
-    items,
     output,
-    bitsPerWeight,
-    problems: [
-      ...scheme.problems,
-      ...allotted,
-      ...(isBlocked ? [] : recipeProblems(model, scheme, items)),
-      ...output.problems,
-    ],
+    items: laid?.items ?? items,
+    bitsPerWeight: bitsPer(bytes, parameters),
+    problems: [...scheme.problems, ...problems, ...output.problems],
   };
 }
 
-export async function prepare(request: QuantizeRequest, settings: EngineSettings): Promise<Prepared> {
+export async function prepare(
+  request: QuantizeRequest,
+  settings: EngineSettings,
+  scores?: Scores,
+): Promise<Prepared> {
   const resolved = await resolveRequest(request);
   const out = path.resolve(request.out);
   const designed = await design(
     await openWholeModel(request.path),
     resolved,
     isGguf(out) ? 'gguf' : 'folder',
+    scores,
   );
   const { model, scheme, items, output, bitsPerWeight } = designed;
   const { replaces, obstacle } = await output.check({ ...request, out });
 
-  const runs =
-    scheme.calibration && !scheme.imatrix && !designed.problems.some(({ severity }) => severity === 'error');
+  const runs = (scheme.calibration ?? scheme.studies) && !scheme.imatrix && !hasErrors(designed.problems);
   const network = runs ? runnable(model) : undefined;
   const text = network && (await loadText(network, 'calibration', scheme.recipe.calibration));
   const tokens = countTokens(text?.sequences ?? []);
   const calibrationWork = network ? workOf(scheme, costs(network.architecture).layers, tokens) : 0;
   const memoryBytes = Math.max(
     roundingMemory(items),
-    network && text ? walkingMemory(network, text.sequences, scheme.method) : 0,
+    network && text && scheme.calibration ? walkingMemory(network, text.sequences, scheme.method) : 0,
   );
 
   const problems = [
@@ -128,8 +149,19 @@ export async function prepare(request: QuantizeRequest, settings: EngineSettings
   return { ...designed, plan, text, calibrationWork };
 }
 
-export const workOf = ({ calibration, method }: Scheme, weights: number, tokens: number): number =>
-  weights * (calibration === 'walk' ? costPerWeight(method, tokens) : calibration ? tokens : 0);
+/** Fisher is a pass forwards and two back, through the head as well. */
+const FISHER_COST = { passes: 3.8 };
+
+export function workOf({ calibration, studies, method }: Scheme, weights: number, tokens: number): number {
+  const { passes = 0, tokens: fixed = 0 }: NonNullable<Stage['cost']> =
+    method.allocator?.cost ?? (studies ? FISHER_COST : {});
+  return (
+    weights *
+    (passes * tokens +
+      fixed +
+      (calibration === 'walk' ? costPerWeight(method, tokens) : calibration ? tokens : 0))
+  );
+}
 
 export function summarizeItem(
   { weight, name, outline, dtype, kept, note }: Item,

@@ -6,9 +6,11 @@ import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
 
 import { isJsonObject, readText } from '../../checkpoint/files';
 import { asHubPath } from '../../checkpoint/hub/address';
+import { isGguf } from '../../checkpoint/locate';
+import { blockOf } from '../../formats/catalogue';
 import { type Format, hasGlobalScale } from '../../formats/format';
 import { mixNamed } from '../../formats/mixes';
-import { parseFormat } from '../../formats/names';
+import { nameFormat, parseFormat } from '../../formats/names';
 import { parseRecipe, type Resolved, resolveRecipe } from '../../methods/recipes/resolve';
 import { RECIPE, type RecipeFile } from '../../methods/recipes/schema';
 import { stagesOf } from '../../methods/stages';
@@ -24,20 +26,23 @@ const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
 const USUAL_FORMATS: Record<Container, string> = { folder: 'uint4', gguf: 'q4_k_m' };
 
 export interface Scheme extends Resolved {
+  container: Container;
   format: string;
   activations?: Format;
   kv?: Format;
   /** `walk` takes the model through the whole pipeline; `importance` only weighs the scale search. */
   calibration?: 'walk' | 'importance';
   imatrix?: string;
+  /** Whether it runs the model before any weight is rounded: for an allocator's scores, or for Fisher. */
+  studies: boolean;
   /** Whether norms and biases may change, so that they are stored in F32. */
   altersNorms: boolean;
   problems: Problem[];
 }
 
 /** Its paths are resolved. Comments and trailing commas are fine. */
-export async function readRecipeFile(file: string): Promise<RecipeFile> {
-  const [text, errors]: [string, ParseError[]] = [await readText(file), []];
+export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
+  const [text, errors]: [string, ParseError[]] = [unsaved ?? (await readText(file)), []];
   const value: unknown = parse(text, errors, { allowTrailingComma: true });
   const [fault] = errors;
   if (fault)
@@ -66,9 +71,16 @@ export async function readRecipeFile(file: string): Promise<RecipeFile> {
 const defined = <Fields extends object>(fields: Fields): Fields =>
   Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as Fields;
 
-export async function resolveRequest({ recipe: file, set, ...request }: RecipeRequest): Promise<Resolved> {
-  const stored: RecipeFile = file ? await readRecipeFile(file) : {};
-  const fields = Object.entries({ ...stored, ...defined(request) }).filter(
+export async function resolveRequest({
+  recipe: file,
+  recipeText,
+  set,
+  ...request
+}: RecipeRequest): Promise<Resolved> {
+  const stored: RecipeFile = file ? await readRecipeFile(file, recipeText) : {};
+  // Either kind of budget outranks the file's.
+  const budget = (request.bits ?? request.size) === undefined ? {} : { bits: undefined, size: undefined };
+  const fields = Object.entries({ ...stored, ...budget, ...defined(request) }).filter(
     ([key]) => key in RECIPE.shape && !ABOUT_THE_FILE.includes(key),
   );
   const calibration = defined({ ...stored.calibration, ...defined(request.calibration ?? {}) });
@@ -104,24 +116,29 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
 
   const [stages, scales] = [stagesOf(method), method.transforms.some(({ scale }) => scale)];
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
+  const staticActivations =
+    recipe.staticActivations ?? (recipe.activations ? undefined : usual.staticActivations);
+  const studies = !!method.allocator || stages.some(({ needs }) => needs === 'fisher');
   const weighs =
-    stages.some(({ needs }) => needs) ||
-    (!!recipe.calibration && (container === 'gguf' || /^i?q\d/i.test(format)));
-  const fixesInputs = activations && (recipe.staticActivations || hasGlobalScale(activations));
+    stages.some(({ needs }) => needs && needs !== 'fisher') ||
+    ((!!recipe.calibration || studies) && (container === 'gguf' || /^i?q\d/i.test(format)));
+  const fixesInputs = activations && (staticActivations || hasGlobalScale(activations));
   const walks =
     scales ||
     method.tuning ||
     fixesInputs ||
     stages.some(({ needs }) => needs === 'hessian') ||
     (weighs && method.transforms.length > 0);
-  if (recipe.calibration && !walks && !weighs)
+  if (recipe.calibration && !walks && !weighs && !studies)
     problems.push({
       severity: 'warning',
       message: `${preset.name} has no use for calibration with ${format}. Add --set scales=search, or choose a method such as gptq.`,
     });
   return {
     ...resolved,
-    recipe: { ...recipe, format, activations: named },
+    recipe: { ...recipe, format, activations: named, staticActivations },
+    container,
+    studies,
     format,
     activations,
     kv,
@@ -142,11 +159,12 @@ export function fittingBlock(model: Model, limit: number): number | 'row' {
   );
 }
 
-/** A format's bare name, with a smaller block if its own does not fit. */
+/** The format, with a smaller block if its own does not fit. */
 export function fitToModel(model: Model, name: string): string {
-  const { columns } = parseFormat(name).block;
-  const block = fittingBlock(model, columns);
-  return columns === Infinity || block === columns ? name : `${name}:block=${block}`;
+  const format = parseFormat(name);
+  const block = fittingBlock(model, format.block.columns);
+  const isFine = format.block.columns === Infinity || block === format.block.columns;
+  return isFine ? name : nameFormat({ ...format, block: blockOf(block === 'row' ? Infinity : block) });
 }
 
 /** A GGUF type means the file that llama.cpp would run, head and embedding included. */
@@ -154,4 +172,14 @@ export function containerFor(model: Model, { recipe: { format = '' } }: Resolved
   return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.config && familyOf(model.architecture)
     ? 'gguf'
     : 'folder';
+}
+
+/** The same, unless a recipe file names a GGUF to write. */
+export async function containerOf(
+  model: Model,
+  { recipe, recipeText }: RecipeRequest,
+  resolved: Resolved,
+): Promise<Container> {
+  const { out = '' } = recipe ? await readRecipeFile(recipe, recipeText) : {};
+  return isGguf(out) ? 'gguf' : containerFor(model, resolved);
 }

@@ -1,5 +1,5 @@
 import { type Metric, scoreMatrix } from '../../analysis/metrics';
-import type { Matrix } from '../../tensor/matrix';
+import { type Matrix, readAll } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import { type Findings, inputOf } from './studies';
 
@@ -16,6 +16,13 @@ export async function openScores(
   const { byChannel, study } = metric;
   if (!byChannel) {
     const studied = findings.shelf.matrix(name);
+    // An allocator's score may be one row for all.
+    const row = studied && studied.shape.rows < weights.shape.rows && (await readAll(studied));
+    if (row)
+      return {
+        ...scoreMatrix(metric, weights, quantized, row),
+        [Symbol.dispose]: () => row[Symbol.dispose](),
+      };
     return (
       studied && { ...scoreMatrix(metric, weights, quantized, studied), [Symbol.dispose]: () => undefined }
     );

@@ -1,6 +1,5 @@
 /** Keeps the tensors on show open between requests, within a memory budget. */
 
-import { metricNamed } from '../../analysis/metrics';
 import { type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
 import { statIfPresent } from '../../checkpoint/files';
 import { resolveRecipe } from '../../methods/recipes/resolve';
@@ -17,9 +16,10 @@ import {
   summarizeWeight,
   weightNamed,
 } from '../model';
-import { allot } from '../planning/plan';
+import { allot } from '../planning/allot';
 import { containerFor, makeScheme } from '../planning/scheme';
 import { Rounder } from '../rounding';
+import { metricNamed } from '../running/metrics';
 import { openScores, type Scores } from '../running/scores';
 import { inputOf, reopenStudy } from '../running/studies';
 
@@ -101,7 +101,7 @@ async function rounderFor(model: Model, format: string): Promise<Rounder> {
   const resolved = resolveRecipe({ format, skipUnfit: true });
   const container = containerFor(model, resolved);
   return new Rounder(
-    allot(model, await makeScheme(model, resolved, container), container).items.filter(({ kept }) => !kept),
+    allot(model, await makeScheme(model, resolved, container)).items.filter(({ kept }) => !kept),
   );
 }
 

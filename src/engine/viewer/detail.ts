@@ -2,9 +2,9 @@
 
 import { histogram } from '../../analysis/statistics';
 import { toBasis } from '../../formats/basis';
-import { highest, lowest } from '../../formats/elements';
 import { type Part, type QuantizedWeight, zeroPointsOf } from '../../formats/quantized';
 import type { Histogram, TensorDetail } from '../../protocol/view';
+import { wordingOf } from '../../tensor/huffman';
 import { mapMatrix, type Matrix } from '../../tensor/matrix';
 import { measureFigures } from '../survey';
 import type { Shown } from './cache';
@@ -17,19 +17,30 @@ export async function detail(name: string, shown: Shown, signal: AbortSignal): P
   const figures = await measureFigures(name, values, original?.values, signal);
   // Parts of different formats have no common number line.
   const [part, ...others] = quantized?.parts ?? [];
-  if (quantized && part && others.length === 0 && part.format.element.levels.length <= MOST_CODEPOINTS) {
-    const scaled = await scaledHistogram((original ?? shown).values, quantized, part, signal);
-    return { ...figures, format, histogram: scaled, codepoints: [...part.format.element.levels] };
-  }
+  const codepoints = quantized && part && others.length === 0 ? codepointsOf(part) : undefined;
+  if (quantized && part && codepoints)
+    return {
+      ...figures,
+      format,
+      codepoints,
+      histogram: await scaledHistogram((original ?? shown).values, quantized, codepoints, signal),
+    };
   const reach = figures.peak || 1;
   return { ...figures, format, histogram: await histogram(values, -reach, reach, BINS, signal) };
+}
+
+/** Of a grid, those that are in use. */
+function codepointsOf({ format: { element, rate }, codes, tables }: Part): number[] | undefined {
+  const used = rate && wordingOf(codes);
+  const levels = used ? element.values.subarray(used.lowest, used.highest + 1) : element.levels;
+  return tables || levels.length < 2 || levels.length > MOST_CODEPOINTS ? undefined : [...levels];
 }
 
 /** The range goes past the end codepoints, to show what is clipped. */
 function scaledHistogram(
   weights: Matrix,
   quantized: QuantizedWeight,
-  { format: { element } }: Part,
+  codepoints: number[],
   signal: AbortSignal,
 ): Promise<Histogram> {
   const scaled = mapMatrix(weights, (band, rows) =>
@@ -39,6 +50,6 @@ function scaledHistogram(
         .add(zeroPointsOf(scaling) ?? 0, (scaling.zeros ?? scaling.offsets) && scaling),
     ),
   );
-  const margin = (highest(element) - lowest(element)) / 6;
-  return histogram(scaled, lowest(element) - margin, highest(element) + margin, BINS, signal);
+  const [low = 0, high = 0] = [codepoints[0], codepoints.at(-1)];
+  return histogram(scaled, low - (high - low) / 6, high + (high - low) / 6, BINS, signal);
 }

@@ -2,12 +2,14 @@
 
 import { summarize } from '../../analysis/statistics';
 import { DTYPES, isDtype } from '../../checkpoint/containers/dtypes';
-import { countBits } from '../../formats/format';
-import { type PartBand, zeroPointsOf } from '../../formats/quantized';
+import { countBits, OUTLIER_BITS } from '../../formats/format';
+import { type Part, type PartBand, type QuantizedWeight, zeroPointsOf } from '../../formats/quantized';
 import { area } from '../../protocol/geometry';
 import type { Absence, LayerName } from '../../protocol/view';
 import type { Reducer } from '../../tensor/addon';
+import { wordingOf } from '../../tensor/huffman';
 import { computed, difference, mapMatrix, type Matrix } from '../../tensor/matrix';
+import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import type { Shown } from './cache';
 
@@ -50,10 +52,7 @@ export const LAYERS: Record<LayerName, Layer> = {
   bits: {
     reducer: 'extreme',
     matrix({ quantized, values: { shape }, format }) {
-      if (quantized)
-        return quantized.map((band) =>
-          perBlock(band, countBits(band.part.format, band.part.region) / area(band.part.region)),
-        );
+      if (quantized) return bitsOf(quantized);
       const dtype = format.toUpperCase();
       const bits = isDtype(dtype) ? DTYPES[dtype].bits : NaN;
       return computed(shape, ({ start, end }) => Tensor.zeros({ ...shape, rows: end - start }).add(bits));
@@ -86,3 +85,24 @@ export const LAYERS: Record<LayerName, Layer> = {
           },
   },
 };
+
+/** On an entropy-coded grid each weight has a word of its own length. An outlier has its value and its place on top. */
+function bitsOf(quantized: QuantizedWeight): Matrix {
+  const lengths = new Map(quantized.parts.map((part) => [part, part.format.rate && wordBits(part)]));
+  const draw = (band: PartBand): Tensor => {
+    const [{ format, region }, own] = [band.part, lengths.get(band.part)];
+    return own ? band.codes.decode(own) : perBlock(band, countBits(format, region) / area(region));
+  };
+  return quantized.map(
+    draw,
+    quantized.extras.outliers?.values.map(() => OUTLIER_BITS),
+  );
+}
+
+/** By code, with an even share of the scales and the table. */
+function wordBits({ format, region, codes }: Part): Float32Array {
+  const lengths = Float32Array.from(wordingOf(codes).lengths);
+  const overhead =
+    (countBits(format, region) - scoped(() => codes.decode(lengths).reduce('sum'))) / area(region);
+  return lengths.map((length) => length + overhead);
+}

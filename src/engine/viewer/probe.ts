@@ -37,10 +37,15 @@ export async function probe(
     (column, step) => (step.kind === 'permutation' ? step.order.indexOf(column) : column),
     at.column,
   );
-  const block = describeBlock(quantized, { ...at, column: place });
+  const block = describeBlock(quantized, {
+    row: quantized.extras.rowOrder?.indexOf(at.row) ?? at.row,
+    column: place,
+  });
   if (!block) return numbers;
 
-  const { column, columns } = block.region;
+  const { column, columns } = quantized.parts.some(({ tables }) => tables)
+    ? { column: place, columns: 1 }
+    : block.region;
   const start = place - ((place - column) % MOST_NEIGHBOURS);
   const near = (matrix: Matrix): Promise<Float32Array> =>
     readRegion(
@@ -58,7 +63,9 @@ export async function probe(
       ...block,
       ...neighbours,
       scan: scans ? scanScales(block.levels, neighbours.values, neighbours.originals) : undefined,
-      region: basis.some(({ kind }) => kind === 'permutation') ? point : block.region,
+      region: basis.some(({ kind }) => kind === 'permutation')
+        ? point
+        : { ...block.region, row: quantized.extras.rowOrder ? at.row : block.region.row },
     },
   };
 }
@@ -90,10 +97,11 @@ function describeBlock(
       zeros && valueAt(zeros, inGrid),
       offsets && valueAt(offsets, inGrid),
     ];
+    const own = part.tables?.sliceRows({ start: column, end: column + 1 }).toArray() ?? element.levels;
     const levels =
-      element.levels.length > MOST_LEVELS
+      own.length > MOST_LEVELS
         ? []
-        : Array.from(element.levels, (level) => (level - (zero ?? 0)) * scale + (offset ?? 0));
+        : Array.from(own, (level) => (level - (zero ?? 0)) * scale + (offset ?? 0));
     return {
       region: {
         row: region.row + top,

@@ -1,6 +1,7 @@
 /** Runs the transforms that scale channels on one unit, before any of its weights is rounded. */
 
 import { fromBasis, toBasis } from '../../formats/basis';
+import type { Format } from '../../formats/format';
 import { Decoder } from '../../model/forward';
 import { weightOf } from '../../model/stages';
 import type { Unit } from '../../model/units';
@@ -9,6 +10,7 @@ import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { simulateRounding } from '../activations';
+import { roundPlainly } from '../pipeline';
 import type { Opening, Transform } from '../stages';
 import { innerFold, outerFold } from '../transforms/folding';
 import type { Block } from './block';
@@ -108,9 +110,10 @@ function judge(
       if (weights && destiny)
         trial.set(
           name,
-          fromBasis(simulateRounding(toBasis(weights, destiny.rotations), destiny), destiny.rotations).divide(
-            scales,
-          ),
+          fromBasis(
+            roundQuickly(toBasis(weights, destiny.rotations), destiny.format),
+            destiny.rotations,
+          ).divide(scales),
         );
     }
     const decoder = new Decoder(architecture, trial);
@@ -125,3 +128,7 @@ function judge(
     );
   };
 }
+
+/** With no search for scales, which a trial cannot afford. */
+const roundQuickly = (weights: Tensor, format: Format): Tensor =>
+  format.family ? roundPlainly(weights, format) : simulateRounding(weights, { format });

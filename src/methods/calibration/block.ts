@@ -3,14 +3,16 @@
 import { measureDifference, type WeightError } from '../../analysis/error';
 import { toBasis } from '../../formats/basis';
 import type { Format } from '../../formats/format';
-import type { Intake, QuantizedWeight } from '../../formats/quantized';
+import type { InputRounding, Intake, QuantizedWeight } from '../../formats/quantized';
+import { reorderingOf } from '../../formats/split';
 import type { Architecture } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
 import type { Pace, Sequence, Stage } from '../../model/stream';
+import { ones } from '../../tensor/algebra';
 import { readAll } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { fixInput, runningHooks } from '../activations';
+import { fixBlockScales, fixInput, runningHooks } from '../activations';
 import type { Journal } from '../journal';
 import { type Destiny, globalScaleOf, quantizeWeight } from '../pipeline';
 import type { Method, Task } from '../stages';
@@ -24,6 +26,8 @@ export interface Calibration extends Pace {
   kv?: Format;
   sequences: readonly Sequence[];
   journal: Journal;
+  /** For a method that needs it. The result is the caller's to free. */
+  fisher?: (parameter: string) => Promise<Tensor | undefined>;
   /** Gets each weight that is quantized, and each other parameter that has changed. The result is its to free. */
   deliver: (parameter: string, result: QuantizedWeight | Tensor, error?: WeightError) => Promise<void> | void;
 }
@@ -86,22 +90,17 @@ export class Block implements Disposable {
     if (!shared) return;
     using evidence = await gatherEvidence(first, inputs, shared.rotations, method, this.job, junction);
     const { importance, hessian, moments, heldOut, range } = evidence;
-    // An input that was never seen has no range, so it keeps a neutral one.
-    const intake = {
-      basis: shared.rotations,
-      input:
-        shared.input &&
-        fixInput(shared.input.format, shared.input.isStatic, inputs.length > 0 ? range : [-1, 1]),
-    };
     const globalScale = Math.min(
       ...members.map(({ weights, destiny }) => globalScaleOf(weights, destiny) ?? Infinity),
     );
 
-    for (const {
-      name,
-      destiny: { format, rotations },
-      weights,
-    } of members) {
+    for (const { name, destiny, weights } of members) {
+      const { format, rotations, split } = destiny;
+      const intake = {
+        basis: rotations,
+        input: inputRounding(destiny, inputs, range, weights.shape.columns),
+      };
+      using fisher = await this.job.fisher?.(name);
       if (inputs.length === 0) journal.note(name, 'no token of the calibration text reached it');
       const result = scoped(() => {
         const task: Task = {
@@ -110,6 +109,7 @@ export class Block implements Disposable {
           format,
           importance,
           hessian,
+          fisher,
           journal,
           globalScale: Number.isFinite(globalScale) ? globalScale : undefined,
           isQueryOrKey: queriesAndKeys.includes(name),
@@ -118,12 +118,13 @@ export class Block implements Disposable {
           { ...task, weights: (moments && method.target?.correct(task, moments, heldOut)) ?? task.weights },
           method,
           intake,
+          split,
         );
       });
       const values = await readAll(result.values());
       this.rounded.push(values);
       this.current.set(name, values);
-      this.intakes.set(name, intake);
+      this.intakes.set(name, result.intake);
       this.changed.delete(name);
       if (journal.specimen?.name === name)
         scoped(
@@ -141,4 +142,25 @@ export class Block implements Disposable {
     for (const [name, value] of this.parameters)
       if (this.changed.has(name)) await this.job.deliver(name, value.share());
   }
+}
+
+/** An input that was never seen has no range, so it keeps a neutral one. */
+function inputRounding(
+  { input, rotations, split }: Destiny,
+  inputs: readonly Pair[],
+  range: number[],
+  width: number,
+): InputRounding | undefined {
+  if (!input) return undefined;
+  const { format, isStatic } = input;
+  if (!isStatic || format.block.columns === Infinity)
+    return fixInput(format, isStatic, inputs.length > 0 ? range : [-1, 1]);
+  const basis = [...rotations, ...reorderingOf(split)];
+  return scoped(() =>
+    fixBlockScales(
+      format,
+      inputs.length > 0 ? inputs.map(({ quantized }) => quantized) : [ones({ rows: 1, columns: width })],
+      basis,
+    ),
+  );
 }

@@ -1,9 +1,9 @@
 import { ascending, cholesky, diagonal, indices } from '../../tensor/algebra';
-import { owning, scoped, unscoped } from '../../tensor/scope';
+import { owning, scoped, track, unscoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { option, type Task } from '../stages';
 
-const USUAL_DAMPING = 0.01;
+export const USUAL_DAMPING = 0.01;
 const MOST_DAMPING = 1;
 /** Of the mean diagonal. A smaller pivot is the rounding of F32, and no property of the inputs. */
 const LEAST_PIVOT = 1e-6;
@@ -74,4 +74,11 @@ export class Hessian implements Disposable {
       ? owning({ factor, order, ridge })
       : undefined;
   }
+}
+
+/** One that is freed with the scope. */
+export function hessianOf(matrix: Tensor): Hessian {
+  const hessian = new Hessian(matrix);
+  track(hessian);
+  return hessian;
 }

@@ -79,7 +79,9 @@ export function drawRotation(
   if (rotations.length === 0) return;
   drawBeforeAndAfter(journal, `Weights under rotation: ${name}`, weights, toBasis(weights, rotations));
   if (input) drawBeforeAndAfter(journal, `Inputs under rotation: ${name}`, input, toBasis(input, rotations));
-  const x = [8, 16, 32, 64, 128].filter((block) => !format.record && weights.shape.columns % block === 0);
+  const x = [8, 16, 32, 64, 128].filter(
+    (block) => !format.record && !format.family && weights.shape.columns % block === 0,
+  );
   const errorOf = (values: Tensor, block: number): number =>
     (simulateRounding(values, { format: { ...format, block: blockOf(block) } })
       .subtract(values)

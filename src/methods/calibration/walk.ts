@@ -29,7 +29,7 @@ type Pairs = Pair[] & Disposable;
 
 /** The work for each weight, in tokens. */
 export function costPerWeight(method: Method, tokens: number): number {
-  const stages = stagesOf(method);
+  const stages = stagesOf({ ...method, allocator: undefined });
   const passes = stages.reduce(
     (sum, { cost }) => sum + (cost?.passes ?? 0),
     stages.some(({ needs }) => needs === 'hessian') ? 1.7 : 1.1,
@@ -47,7 +47,7 @@ export async function calibrate(network: Network, job: Calibration): Promise<voi
     ...job,
     deliver: (name, result, error) => void (results.set(name, result), errors.set(name, error)),
   });
-  await tuning.tune(network, results, job.sequences, job);
+  await tuning.tune(network, results, job);
   for (const [name, result] of results) await job.deliver(name, result, errors.get(name));
 }
 

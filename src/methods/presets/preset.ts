@@ -1,13 +1,14 @@
 import type { Format } from '../../formats/format';
 import type { Recipe } from '../../protocol/recipe';
+import type { Slot } from '../catalogue';
 
 /** A paper, as a choice of stages. */
 export interface Preset {
   name: string;
   description: string;
-  stages: Pick<Recipe, 'transforms' | 'target' | 'scales' | 'rounding' | 'tuning'>;
+  stages: Pick<Recipe, Slot>;
   /** For a recipe that names no format. */
-  formats?: Pick<Recipe, 'format' | 'activations'>;
+  formats?: Pick<Recipe, 'format' | 'activations' | 'staticActivations'>;
   /** For a method that brings a format of its own kind. */
   adapt?: (format: Format) => Format;
 }

@@ -6,6 +6,7 @@ import * as z from 'zod/mini';
 import { badUsage } from '../../protocol/errors';
 import type { Recipe, StageChoice } from '../../protocol/recipe';
 import { didYouMean } from '../../protocol/wording';
+import type { Allocator } from '../allocation/allocator';
 import { type Slot, SLOTS, STAGES } from '../catalogue';
 import { presetNamed } from '../presets';
 import type { Preset } from '../presets/preset';
@@ -25,7 +26,7 @@ export interface Resolved {
   names: Map<Stage, string>;
 }
 
-const USUAL: Recipe = { scales: 'usual', rounding: 'nearest' };
+const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
 
 /** Throws a message that names the first thing amiss. */
 export function parseWith<Value>(
@@ -54,8 +55,10 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   const recipe = parseRecipe(pairs.filter(isField).reduce(setField, given), '--set');
   const preset = presetNamed(recipe.method);
 
+  // A budget needs something to spend it.
+  const usual = { ...USUAL, allocator: (recipe.bits ?? recipe.size) === undefined ? undefined : 'fisher' };
   const chosen = Object.fromEntries(
-    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], preset.stages[slot] ?? USUAL[slot])]),
+    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], preset.stages[slot] ?? usual[slot])]),
   ) as Record<Slot, Chosen[]>;
   for (const pair of pairs.filter((own) => !isField(own))) setOption(chosen, ...pair);
   const names = new Map<Stage, string>();
@@ -73,16 +76,20 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
       names.set(stage, name);
       return stage;
     });
-  const [[scales], [rounding]] = [make('scales', STAGES.scales), make('rounding', STAGES.rounding)];
-  if (!scales || !rounding)
-    throw badUsage(
-      'A recipe needs a stage for scales and one for rounding. To leave weights as they are, use the format f32.',
-    );
-  const method = {
+  const one = <Kind extends Stage>(slot: Slot, known: Declared<Kind>[]): Kind => {
+    const [stage] = make(slot, known);
+    if (!stage)
+      throw badUsage(`A recipe needs a stage for ${slot}. To leave weights as they are, use the format f32.`);
+    return stage;
+  };
+  const method: Method = {
     transforms: make('transforms', STAGES.transforms),
+    allocator: make<Allocator>('allocator', STAGES.allocator)[0],
     target: make('target', STAGES.target)[0],
-    scales,
-    rounding,
+    outliers: one('outliers', STAGES.outliers),
+    codebook: one('codebook', STAGES.codebook),
+    scales: one('scales', STAGES.scales),
+    rounding: one('rounding', STAGES.rounding),
     tuning: make('tuning', STAGES.tuning)[0],
   };
   const spelled = Object.fromEntries(
@@ -125,7 +132,14 @@ function splitSetting(setting: string): [string, unknown] {
   try {
     return [key.trim(), JSON.parse(text)];
   } catch {
-    return [key.trim(), key.trim() === 'transforms' ? text.split(',').filter(Boolean) : text];
+    return [
+      key.trim(),
+      key.trim() === 'transforms'
+        ? text.split(',').filter(Boolean)
+        : key.trim() === 'menu'
+          ? text.split(/[ +]/)
+          : text,
+    ];
   }
 }
 

@@ -40,13 +40,19 @@ export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) =>
       ),
       'Other formats for some tensors. The last match counts',
     ),
+    bits: optional(z.number().check(z.positive()), 'The most true bits per quantized weight'),
+    size: optional(
+      z.union([whole(1), z.string()]),
+      'The most bytes of weight files, or a size such as "4GB"',
+    ),
+    menu: optional(
+      z.array(about(z.string(), 'A format', examples)),
+      'The formats that the allocator chooses from, narrowest first',
+    ),
     pure: optional(z.boolean(), 'Give every tensor of a GGUF the main type, the head too'),
     skipUnfit: optional(z.boolean(), 'Leave tensors as they are where the block does not divide their width'),
     activations: optional(z.string(), 'The format of the inputs of quantized layers', examples),
-    staticActivations: optional(
-      z.boolean(),
-      "Fix the activations' scale by calibration; it needs block=tensor",
-    ),
+    staticActivations: optional(z.boolean(), "Fix the activations' scales by calibration"),
     kv: optional(z.string(), 'The format of keys and values', examples),
     calibration: optional(
       z.strictObject({
@@ -60,6 +66,12 @@ export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) =>
       z.array(stage('transforms')),
       'Changes that leave the function as it is, and make it easier to round',
     ),
+    allocator: optional(stage('allocator'), 'Which weights get more bits, and which fewer'),
+    outliers: optional(
+      stage('outliers'),
+      'Which weights are stored apart, for a format with the option outliers',
+    ),
+    codebook: optional(stage('codebook'), "How a tensor's codebook is fitted, for a format that stores one"),
     target: optional(stage('target'), 'What each weight is rounded towards'),
     scales: optional(stage('scales'), "How each block's scale is chosen"),
     rounding: optional(stage('rounding'), 'How the codes are chosen'),

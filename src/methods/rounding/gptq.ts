@@ -2,16 +2,16 @@
 
 import { granule, hasGlobalScale } from '../../formats/format';
 import { scalingOf } from '../../formats/quantized';
-import type { Span } from '../../protocol/geometry';
-import { inverseCholesky, product } from '../../tensor/algebra';
+import { indices } from '../../tensor/algebra';
 import { compensate } from '../../tensor/fitting';
 import { allRows } from '../../tensor/matrix';
-import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { dampingOption } from '../calibration/hessian';
 import { fitGlobalScale } from '../scales/moments';
 import { declare, option, type Rounding } from '../stages';
-import { fitAndRound, roundedValues } from './nearest';
+import { within } from '../tasks';
+import { inTurn } from './carry';
+import { fitAndRound, roundToNearest } from './nearest';
 
 const giveUp: Rounding['round'] = (task, fit) => {
   task.journal?.note(
@@ -34,6 +34,8 @@ export const gptq = declare(
   ({ damping, reorder }): Rounding => ({
     needs: 'hessian',
     cost: { tokens: 1200 },
+    refuse: ({ family }) =>
+      family === 'colmeans' ? 'its codebooks are fitted to the weights as they are' : undefined,
     round(task, fit) {
       const { weights, format, hessian } = task;
       const found = hessian?.factorize(task, damping, reorder);
@@ -60,8 +62,9 @@ export const gptqBlocks = declare(
   {
     damping: dampingOption(),
     blocks: option.count(1, 1, 1e6, "How many of the format's blocks are rounded together"),
+    inside: option.flag(false, 'Also compensate column by column inside each block'),
   },
-  ({ damping, blocks }): Rounding => ({
+  ({ damping, blocks, inside }): Rounding => ({
     needs: 'hessian',
     cost: { tokens: 2500 },
     refuse: ({ block }) =>
@@ -69,37 +72,44 @@ export const gptqBlocks = declare(
         ? undefined
         : 'it needs blocks that are shorter than a row',
     round(task, fit) {
-      const { weights, format, hessian } = task;
-      const found = hessian?.factorize(task, damping, false);
-      const inverse = found && hessian && inverseCholesky(hessian.matrix, found.ridge);
-      if (!found || !inverse) return giveUp(task, fit);
-
+      const { weights, format } = task;
+      const globalScale = hasGlobalScale(format)
+        ? (task.globalScale ?? fitGlobalScale(weights, format))
+        : undefined;
+      const [width, { rows, columns }] = [blocks * granule(format), weights.shape];
+      const regions = Array.from({ length: Math.ceil(columns / width) }, (_, run) => ({
+        row: 0,
+        column: run * width,
+        rows,
+        columns: Math.min(width, columns - run * width),
+      }));
+      const [targets, values] = [Tensor.zeros(weights.shape), Tensor.zeros(weights.shape)];
+      const done = inTurn(
+        task,
+        damping,
+        regions,
+        ({ column, columns }) => ({ start: column, end: column + columns }),
+        (region, target, factor) => {
+          const scales = fit({
+            ...within(task, { region, format }),
+            weights: target,
+            globalScale,
+            journal: undefined,
+          });
+          const scaling = scalingOf(format, scales, allRows(region));
+          const codes = inside
+            ? compensate(target, factor, indices(region.columns), scaling, format.element)
+            : roundToNearest(target, format, scales);
+          const rounded = codes.decode(format.element.values, scaling);
+          targets.paste(target, region);
+          values.paste(rounded, region);
+          return [true, rounded];
+        },
+      );
+      if (!done) return giveUp(task, fit);
       // Each block's scales depend on that block alone, so fitting the finished targets gives them again.
-      const alone = {
-        ...task,
-        hessian: undefined,
-        globalScale: hasGlobalScale(format)
-          ? (task.globalScale ?? fitGlobalScale(weights, format))
-          : undefined,
-      };
-      const [targets, errors] = [Tensor.zeros(weights.shape), Tensor.zeros(weights.shape)];
-      const roundBlock = (span: Span): void => {
-        const [own, at] = [weights.sliceColumns(span), { row: 0, column: span.start }];
-        const carried = product(errors, found.factor.sliceColumns(span));
-        const target = own.add(product(carried, inverse.sliceRows(span).sliceColumns(span)));
-        const scales = fit({
-          ...alone,
-          weights: target,
-          importance: task.importance?.sliceColumns(span),
-          journal: undefined,
-        });
-        errors.paste(own.subtract(roundedValues(target, format, scales)), at);
-        targets.paste(target, at);
-      };
-      const [width, { columns }] = [blocks * granule(format), weights.shape];
-      for (let start = 0; start < columns; start += width)
-        scoped(() => roundBlock({ start, end: Math.min(columns, start + width) }));
-      return fitAndRound({ ...alone, weights: targets }, fit);
+      const scales = fit({ ...task, weights: targets, globalScale });
+      return { ...scales, codes: roundToNearest(values, format, scales) };
     },
   }),
 );

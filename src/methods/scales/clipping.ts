@@ -5,7 +5,7 @@ import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { declare, type ScaleFitter } from '../stages';
 import { fitByMoments } from './moments';
-import { searchScales } from './search';
+import { searchScales, spaced } from './search';
 import { leastLoss, liesInRows } from './trials';
 
 const SHARES = Array.from({ length: 10 }, (_, step) => 1 - 0.05 * step);
@@ -48,6 +48,29 @@ export const clip = declare(
           weights.min(peaks.multiply(share), format).max(peaks.multiply(-share), format);
         const candidates = SHARES.map((share) =>
           scoped(() => fitByMoments(clipped(share), format, plain.globalScale)),
+        );
+        return leastLoss(weights, format, candidates, (error) =>
+          blockLosses(error, hessian.matrix, format.block.columns),
+        );
+      }),
+  }),
+);
+
+/** From "MixLLM: Mixed-Precision LLM Quantization with Algorithm-System Co-Design". */
+export const narrow = declare(
+  'narrow',
+  "MixLLM's clipping: both ends of each block's range drawn in by up to a fifth, judged as clip does.",
+  {},
+  (): ScaleFitter => ({
+    needs: 'hessian',
+    cost: { tokens: 3000 },
+    fit: (task) =>
+      scoped(() => {
+        const { weights, format, hessian } = task;
+        if (format.nested || !hessian || !liesInRows(format, weights)) return searchScales(task);
+        const { globalScale } = fitByMoments(weights, format, task.globalScale);
+        const candidates = spaced(1, 0.8, 11).map((share) =>
+          scoped(() => fitByMoments(weights.multiply(share), format, globalScale)),
         );
         return leastLoss(weights, format, candidates, (error) =>
           blockLosses(error, hessian.matrix, format.block.columns),

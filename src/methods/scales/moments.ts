@@ -4,7 +4,8 @@ import { type Element, float, highest, lowest } from '../../formats/elements';
 import { type Format, hasGlobalScale } from '../../formats/format';
 import type { Scales } from '../../formats/quantized';
 import { roundScales, THIRDS_DIVISOR } from '../../formats/scales';
-import type { Shape } from '../../protocol/geometry';
+import { inBlocks, type Shape } from '../../protocol/geometry';
+import { ones } from '../../tensor/algebra';
 import type { Candidate } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
@@ -25,6 +26,11 @@ const shorterSide = (element: Element): number =>
   Math.min(highest(element), -lowest(element), LARGEST_TARGET);
 
 const RULES: Record<Format['scaling'], Rule> = {
+  none: { reach: (weights, { block }) => ones(inBlocks(weights.shape, block)), target: () => 1 },
+  absmean: {
+    reach: (weights, { block }) => blockRms(weights.abs().map('sqrt'), block).map('square'),
+    target: (element) => highest(element) / (element.bits > 1 ? 4 : 1),
+  },
   absmax: { reach: (weights, { block }) => weights.pool(block, 'extreme').abs(), target: shorterSide },
   signmax: {
     reach: (weights, { block }) => weights.pool(block, 'extreme'),
@@ -46,6 +52,10 @@ const RULES: Record<Format['scaling'], Rule> = {
   },
 };
 
+/** A codebook is laid out for data whose statistic is one. */
+const ruleOf = ({ scaling, family }: Format): Rule =>
+  family ? { ...RULES[scaling], target: () => 1 } : RULES[scaling];
+
 // A range holds zero where its zero point is a code, and a nested offset has one sign only.
 const top = (weights: Tensor, { block, offset }: Format): Tensor =>
   weights.pool(block, 'max').max(offset ? -Infinity : 0);
@@ -54,7 +64,7 @@ const bottom = (weights: Tensor, { block, offset, nested }: Format): Tensor =>
 
 /** The scales and offsets that a format's rule asks for, before they are rounded. */
 export function idealScales(weights: Tensor, format: Format): Candidate {
-  const { reach, target } = RULES[format.scaling];
+  const { reach, target } = ruleOf(format);
   return {
     scales: reach(weights, format).divide(target(format.element)),
     offsets: format.scaling === 'minmax' ? bottom(weights, format) : undefined,
@@ -69,7 +79,7 @@ export function fitByMoments(weights: Tensor, format: Format, globalScale?: numb
       const ideal = idealScales(weights, format);
       return storable(ideal, format, frameFor(ideal, format, stretch));
     }
-    const rule = RULES[format.scaling];
+    const rule = ruleOf(format);
     const target = rule.target(format.element) / (format.scale === 'e8m0' ? 1 : (stretch ?? 1));
     const scales = roundScales(rule.reach(weights, format), target, format.scale, format.rule);
     const zeros =
@@ -83,7 +93,7 @@ export function fitByMoments(weights: Tensor, format: Format, globalScale?: numb
 /** The F32 that stretches the largest block scale to the top of E4M3. */
 export function fitGlobalScale(weights: Tensor, format: Format): number {
   if (format.scale === 'e8m0') return THIRDS_DIVISOR;
-  const { reach, target } = RULES[format.scaling];
+  const { reach, target } = ruleOf(format);
   const largestScale = scoped(() =>
     Math.abs(reach(weights, format).reduce('extreme') / target(format.element)),
   );

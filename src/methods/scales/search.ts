@@ -6,14 +6,14 @@ import type { Scales } from '../../formats/quantized';
 import { bestCandidates, type Candidate } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { declare, option, type ScaleFitter, type Task } from '../stages';
+import { declare, type ScaleFitter, type Task } from '../stages';
 import { fitByMoments, fitGlobalScale, idealScales } from './moments';
 import { blocksPerRecord, effective, type Frame, frameFor } from './storable';
 import { importanceOf, leastError, liesInRows } from './trials';
 
-const spaced = (first: number, last: number, count: number): number[] =>
+export const spaced = (first: number, last: number, count: number): number[] =>
   Array.from({ length: count }, (_, index) => first + ((last - first) * index) / (count - 1));
-const times = ({ scales, offsets }: Candidate, ratio: number): Candidate => ({
+export const times = ({ scales, offsets }: Candidate, ratio: number): Candidate => ({
   scales: scales.multiply(ratio),
   offsets: offsets?.multiply(ratio),
 });
@@ -127,7 +127,7 @@ function neighbours({ scales, offsets }: Candidate, format: Format, { factors }:
   }));
 }
 
-const SEARCH_TOKENS = 600;
+export const SEARCH_TOKENS = 600;
 
 export const search = declare(
   'search',
@@ -147,37 +147,5 @@ export const usual = declare(
   (): ScaleFitter => ({
     fit: (task) =>
       task.format.record ? searchScales(task) : fitByMoments(task.weights, task.format, task.globalScale),
-  }),
-);
-
-export const shrink = declare(
-  'shrink',
-  "MR-GPTQ's grid: each block's scale shrunk in even steps, judged unweighted and as stored.",
-  {
-    steps: option.count(100, 1, 1000, 'How many scales to try'),
-    stride: option.number(0.008, 0, 0.5, 'How far apart they are, as a share of the first'),
-  },
-  ({ steps, stride }): ScaleFitter => ({
-    cost: { tokens: SEARCH_TOKENS },
-    refuse: ({ nested }) => nested && 'it cannot choose nested scales; use scales=search',
-    fit: (task) =>
-      scoped(() => {
-        const { weights, format } = task;
-        const plain = fitByMoments(weights, format, task.globalScale);
-        // Only a few of the steps are distinct in a coarse scale type.
-        const fine = spaced(1, 1 - stride * (steps - 1), steps).filter(
-          (ratio, index) => ratio > 0 && (format.scale !== 'e4m3' || index % 4 === 0),
-        );
-        const [first, ratios] =
-          format.scale === 'e8m0'
-            ? [effective(plain, format), [1, 2, 0.5]]
-            : [idealScales(weights, format), steps > 1 ? fine : [1]];
-        return leastError(
-          task,
-          importanceOf({ ...task, importance: undefined }),
-          ratios.map((ratio) => times(first, ratio)),
-          plain,
-        );
-      }),
   }),
 );

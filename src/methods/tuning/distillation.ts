@@ -4,7 +4,7 @@ import { toBasis } from '../../formats/basis';
 import { decodeBand, type Part, QuantizedWeight } from '../../formats/quantized';
 import { toScaleType } from '../../formats/scales';
 import { layerModules, weightOf } from '../../model/stages';
-import { costs, embed, finalStates, loadLayer, type Network, runLayers } from '../../model/stream';
+import type { Network } from '../../model/stream';
 import { area } from '../../protocol/geometry';
 import { normalize } from '../../tensor/differentiable';
 import { allRows, readAll } from '../../tensor/matrix';
@@ -14,6 +14,7 @@ import { differentiate } from '../../tensor/tape';
 import { Tensor } from '../../tensor/tensor';
 import { declare, option, type Results, type Tuning } from '../stages';
 import { AdamW } from './adamw';
+import { descend, isWhole, type Learner, type Objective, PASSES_PER_STEP } from './descent';
 
 const WARM_UP_SHARE = 0.1;
 const EPSILON = 1e-6;
@@ -26,35 +27,49 @@ export const distill = declare(
     rate: option.number(0.003, 0, 1, 'The peak learning rate, relative to each scale or gain'),
   },
   ({ epochs, rate }): Tuning => ({
-    cost: { passes: 1 + 4.5 * epochs },
-    refuse: ({ nested, scale }) =>
-      nested || scale === 'e8m0' || scale === 'e4m3' ? 'its scales are too coarse to train' : undefined,
-    async tune(original, results, sequences, { journal, signal, advance }) {
-      using goals = await finalStates(original, sequences, { signal, advance });
+    cost: { passes: 1 + PASSES_PER_STEP * epochs },
+    refuse: ({ nested, scale, family }) =>
+      nested || family === 'colmeans' || scale === 'e8m0' || scale === 'e4m3'
+        ? 'its scales are too coarse to train'
+        : undefined,
+    async tune(original, results, job) {
       using student = new Student(original, results);
-      const steps = epochs * sequences.length;
-      for (let step = 0; step < steps; step++) {
-        const [ids, goal] = [sequences[step % sequences.length], goals[step % sequences.length]];
-        if (!ids || !goal) continue;
-        advance?.(4.5 * ids.length * costs(original.architecture).layers, `distilling, step ${step + 1}`);
-        const schedule =
-          (Math.min(1, (step + 1) / (WARM_UP_SHARE * steps)) * (1 + Math.cos((Math.PI * step) / steps))) / 2;
-        const loss = await student.learn(ids, goal, rate * schedule, signal);
-        journal.plot(
-          { title: 'Distillation', x: { label: 'Step' }, y: { label: 'Mean squared error', log: true } },
-          { name: 'Loss', style: 'line', x: [step + 1], y: [loss] },
-        );
-      }
+      await descend(
+        original,
+        student,
+        LAST_STATES,
+        {
+          title: 'Distillation',
+          steps: epochs * job.sequences.length,
+          batch: 1,
+          rate,
+          warmUp: WARM_UP_SHARE,
+        },
+        job,
+      );
       await student.graduate();
     },
   }),
 );
 
+const LAST_STATES: Objective = {
+  name: 'Mean squared error',
+  judge(states, goal) {
+    const error = normalize(states, EPSILON).subtract(normalize(goal, EPSILON));
+    const [gradient = error] = differentiate(
+      [states],
+      () => normalize(states, EPSILON),
+      () => error,
+    );
+    return { loss: error.reduce('norm') ** 2 / area(goal.shape), gradient };
+  },
+};
+
 /** The results as a network. What it learns are relative changes, so that one rate suits scales of any size. */
-class Student implements Disposable {
+class Student implements Learner, Disposable {
   private readonly changes = new Sums();
   private readonly optimizer = new AdamW();
-  private readonly network: Network;
+  readonly network: Network;
 
   constructor(
     private readonly original: Network,
@@ -65,44 +80,6 @@ class Student implements Disposable {
 
   [Symbol.dispose](): void {
     for (const owner of [this.changes, this.optimizer]) owner[Symbol.dispose]();
-  }
-
-  /** One step on one sequence. Gives its loss. */
-  async learn(ids: Uint32Array, goal: Tensor, rate: number, signal?: AbortSignal): Promise<number> {
-    const { network } = this;
-    using inputs = new Sums();
-    using embedded = await embed(network, [ids], { signal });
-    using finals = await runLayers(network, embedded, {
-      signal,
-      afterLayer: ({ prefix }, [x]) => x && inputs.add(prefix, x),
-    });
-    let loss = NaN;
-    const seed = (normalized: Tensor): Tensor => {
-      const error = normalized.subtract(normalize(goal, EPSILON));
-      loss = error.reduce('norm') ** 2 / area(goal.shape);
-      return error;
-    };
-    using flowing = owning(differentiate(finals, () => normalize(finals[0] ?? goal, EPSILON), seed));
-
-    for (const layer of network.architecture.layers.toReversed()) {
-      using stage = await loadLayer(network, layer);
-      using x = inputs.take(layer.prefix);
-      using above = flowing.pop();
-      const trained = [...stage.parameters].filter(([name]) => this.isTrained(name));
-      if (!x || !above) throw new Error('No gradient reached a layer.');
-      using gradients = owning(
-        differentiate(
-          [x, ...trained.map(([, value]) => value)],
-          () => stage.decoder().layer(layer, x),
-          () => above,
-        ),
-      );
-      flowing.push(gradients.shift());
-      trained.forEach(
-        ([name, value], index) => gradients[index] && this.update(name, value, gradients[index], rate),
-      );
-    }
-    return loss;
   }
 
   /** Puts what was learned into the results. */
@@ -118,7 +95,7 @@ class Student implements Disposable {
     }
   }
 
-  private isTrained(name: string): boolean {
+  isTrained(name: string): boolean {
     const { architecture } = this.original;
     const isGain = (): boolean =>
       architecture.layers.some(
@@ -128,7 +105,8 @@ class Student implements Disposable {
             (module) => module.kind === 'norm' && weightOf(module.name) === name,
           ),
       );
-    return this.results.get(name) instanceof QuantizedWeight || isGain();
+    const result = this.results.get(name);
+    return result instanceof QuantizedWeight ? isWhole(result) : isGain();
   }
 
   private async load(name: string): Promise<Tensor> {
@@ -142,7 +120,11 @@ class Student implements Disposable {
     return scoped(() => value.add(value.add(gainOffset).multiply(this.changes.get(`${name} scale`) ?? 0)));
   }
 
-  private tuned(name: string, { shape, parts, intake }: QuantizedWeight, asStored: boolean): QuantizedWeight {
+  private tuned(
+    name: string,
+    { shape, parts, intake, extras }: QuantizedWeight,
+    asStored: boolean,
+  ): QuantizedWeight {
     const tune = (part: Part): Part => {
       const { scales, offsets, zeros, codes, format } = part;
       const [scaled, shifted] = [
@@ -158,16 +140,17 @@ class Student implements Disposable {
       return {
         ...part,
         codes: codes.share(),
+        tables: part.tables?.share(),
         zeros: zeros?.share(),
         scales: scaled,
         offsets: shifted,
         ...stored,
       };
     };
-    return new QuantizedWeight(shape, parts.map(tune), intake);
+    return new QuantizedWeight(shape, parts.map(tune), intake, extras);
   }
 
-  private update(name: string, value: Tensor, gradient: Tensor, rate: number): void {
+  update(name: string, value: Tensor, gradient: Tensor, rate: number): void {
     const result = this.results.get(name);
     using slopes = owning(
       scoped(() => {

@@ -6,6 +6,7 @@ import { Decoder } from '../../model/forward';
 import { allModules, weightOf } from '../../model/stages';
 import type { Sequence } from '../../model/stream';
 import { badInput } from '../../protocol/errors';
+import { bellNoise } from '../../tensor/algebra';
 import { logSoftmax, pick } from '../../tensor/differentiable';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
@@ -35,14 +36,7 @@ export function initialize(architecture: Architecture, seed: number): Parameters
     weightOf(name),
     scoped(() => {
       if (kind === 'norm') return Tensor.zeros(shape).add(1 - architecture.norm.gainOffset);
-      // A sum of four uniform draws is near enough to normal.
-      const draws = [0, 1, 2, 3].map((draw) =>
-        Tensor.uniform(shape, (Math.imul(seed, 0x9e3779b1) + 4 * index + draw) >>> 0),
-      );
-      return draws
-        .reduce((sum, draw) => sum.add(draw))
-        .subtract(2)
-        .multiply(INITIAL_SPREAD * Math.sqrt(3));
+      return bellNoise(shape, Math.imul(seed, 0x9e3779b1) + 4 * index).multiply(INITIAL_SPREAD);
     }),
   ]);
   return owning(new Map(entries));

@@ -23,8 +23,8 @@ function strategyOf({ block, scale }: Format): string {
 
 /** Integers of other widths than 4 and 8 are left out: the library has packed them in two ways. */
 function storageOf(format: Format, hasInput = false): StorageName | undefined {
-  const { element, block, scale, rule, offset, record } = format;
-  if (offset || record || rule === 'thirds') return undefined;
+  const { element, block, scale, rule, offset, record, family, outliers } = format;
+  if (offset || record || family || outliers || rule === 'thirds') return undefined;
   if (element.name === 'e2m1' && block.rows === 1) {
     if (block.columns === 16 && scale === 'e4m3') return 'nvfp4-pack-quantized';
     if (block.columns === 32 && scale === 'e8m0') return 'mxfp4-pack-quantized';
@@ -40,6 +40,7 @@ export function compressedTensorsHolds({
   parts: [part, ...others],
   input,
   rotations = [],
+  reorders,
 }: Outline): boolean {
   const holdsInput = (format: Format): boolean =>
     (format.block.rows === 1 || sameShape(format.block, ALL)) &&
@@ -48,6 +49,8 @@ export function compressedTensorsHolds({
   return (
     !!part &&
     others.length === 0 &&
+    !reorders &&
+    !(input?.isStatic && input.format.block.columns < Infinity) &&
     !!storageOf(part.format) &&
     (!input || holdsInput(input.format)) &&
     rotations.length <= 1 &&

@@ -1,16 +1,21 @@
-import { fits, type Format } from '../../../formats/format';
+import { table } from '../../../formats/elements';
+import { fits, type Format, hasTable } from '../../../formats/format';
 import { ggmlNameOf } from '../../../formats/ggml';
-import { type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
+import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
+import { outliersOf } from '../../../formats/split';
 import { badInput, type Failure } from '../../../protocol/errors';
 import { area, inBlocks, overlap, type Region, type Shape, whole } from '../../../protocol/geometry';
+import { readCoded } from '../../../tensor/huffman';
 import { scoped } from '../../../tensor/scope';
 import { Tensor } from '../../../tensor/tensor';
 import type { Outline, PackedWeight } from '../../checkpoint';
 import type { Container } from '../../containers/container';
+import { decodeBytes, SCALE_DTYPES } from '../../containers/dtypes';
 import { type Entry, readEntries } from '../../containers/entry';
 import { decodeRecords } from '../ggml/codec';
-import { expectEntries, type LayoutReader, type Store } from '../layout';
-import { readNumber, readScales } from '../scales';
+import { expectEntries, type LayoutReader, type Store, unreadable } from '../layout';
+import { floatsIn, readNumber, readScales } from '../scales';
+import { unpackOrder } from './order';
 import {
   codeBytes,
   fixedFields,
@@ -71,6 +76,7 @@ function parseOutline(file: string, description: unknown): Outline {
     shape: [rows, columns],
     rotations,
     input,
+    reorders,
   } = parsed.data;
   const formatOf = (spelled: Parameters<typeof formatSpelled>[0]): Format => {
     const format = formatSpelled(spelled);
@@ -97,6 +103,7 @@ function parseOutline(file: string, description: unknown): Outline {
     shape: { rows, columns },
     parts,
     rotations,
+    reorders,
     input: input && { ...input, format: formatOf(input.format) },
   };
 }
@@ -126,7 +133,7 @@ function toWeight(store: Store, outline: Outline): PackedWeight {
 }
 
 async function load(
-  { name, shape, parts, rotations, input }: Outline,
+  { name, shape, parts, rotations = [], input, reorders }: Outline,
   entries: Entry[],
 ): Promise<QuantizedWeight> {
   const stored = await readEntries(entries);
@@ -135,16 +142,28 @@ async function load(
       stored,
       entries.find((entry) => entry.name === own),
     );
+  const broken = (what: string): never => {
+    throw unreadable({ path: entries[0]?.file ?? '' }, name, `has damaged ${what}`);
+  };
   let start = 0;
   const loadPart = (part: PartOutline, index: number): Part => {
     const { region, format } = part;
     const [codes, ggml] = [stored.get(name).subarray(start, (start += codeBytes(part))), ggmlNameOf(format)];
     if (ggml) return decodeRecords(ggml, codes, region);
     const packing = { bits: format.element.bits };
-    const zeros = stored.optional(partEntryName(name, index, 'zeros'));
+    const [zeros, codebook] = (['zeros', 'table'] as const).map((field) =>
+      stored.optional(partEntryName(name, index, field)),
+    );
     return {
       ...part,
-      codes: Tensor.unpack(codes, packing, region),
+      format: codebook && hasTable(format) ? { ...format, element: table(floatsIn(codebook)) } : format,
+      tables:
+        codebook && !hasTable(format)
+          ? decodeBytes(codebook, 'F16', { rows: region.columns, columns: 2 ** packing.bits })
+          : undefined,
+      codes: format.rate
+        ? (readCoded(codes, region) ?? broken('Huffman words'))
+        : Tensor.unpack(codes, packing, region),
       scales: readScales(stored.get(partEntryName(name, index, 'scales')), format, region),
       zeros:
         zeros && Tensor.unpack(zeros, packing, inBlocks(region, format.block)).decode(format.element.values),
@@ -161,11 +180,32 @@ async function load(
   const fixed = Object.fromEntries(
     fixedFields(input).map((field) => [field, numberNamed(`${name}.input.${field}`)]),
   );
-  return scoped(
-    () =>
-      new QuantizedWeight(shape, parts.map(loadPart), {
-        basis: rotations,
-        input: input && { format: input.format, ...fixed },
-      }),
-  );
+  const order =
+    reorders &&
+    (unpackOrder(stored.get(`${name}.order`), shape[reorders]) ?? broken(`indices of its ${reorders}`));
+  const [places, scales] = [
+    stored.optional(`${name}.outliers.places`),
+    stored.optional(`${name}.input.scales`),
+  ];
+  const { count, type } = outliersOf(shape, parts);
+  return scoped(() => {
+    const intake: Intake = {
+      basis: [
+        ...rotations,
+        ...(order && reorders === 'columns' ? [{ kind: 'permutation' as const, order }] : []),
+      ],
+      input: input && { format: input.format, ...fixed, scales: scales && floatsIn(scales) },
+    };
+    const outliers = places && {
+      places: new Uint32Array(Uint8Array.from(places).buffer),
+      values: decodeBytes(stored.get(`${name}.outliers.values`), SCALE_DTYPES[type].meant, {
+        rows: 1,
+        columns: count,
+      }).toArray(),
+    };
+    return new QuantizedWeight(shape, parts.map(loadPart), intake, {
+      rowOrder: reorders === 'rows' ? order : undefined,
+      outliers,
+    });
+  });
 }

@@ -3,15 +3,26 @@
 import * as z from 'zod/mini';
 
 import { ROTATIONS } from '../../../formats/basis';
-import { elementNamed } from '../../../formats/elements';
-import { countBits, type Format, hasGlobalScale, hasZeroPoints, SCALINGS } from '../../../formats/format';
+import { codeIndex, elementNamed } from '../../../formats/elements';
+import {
+  codedBytes,
+  countBits,
+  FAMILIES,
+  type Format,
+  hasGlobalScale,
+  hasTable,
+  hasZeroPoints,
+  SCALINGS,
+} from '../../../formats/format';
 import { GGML_TYPES, ggmlFormat, type GgmlName, ggmlNameOf } from '../../../formats/ggml';
 import type { PartOutline } from '../../../formats/quantized';
 import { MX_RULES, type MxRule, SCALE_TYPES, type ScaleName } from '../../../formats/scales';
+import { outliersOf } from '../../../formats/split';
 import { area, inBlocks, type Shape } from '../../../protocol/geometry';
 import { type Outline, sumBytes } from '../../checkpoint';
 import { SCALE_DTYPES } from '../../containers/dtypes';
 import { type EntrySpec, specify } from '../../containers/entry';
+import { orderBits } from './order';
 
 export const METADATA_KEY = 'quantlens';
 export const VERSION = 1;
@@ -31,6 +42,11 @@ export const formatSchema = z.union([
     scale: scaleName,
     rule: z.enum(Object.keys(MX_RULES) as MxRule[]),
     offset: z.optional(scaleName),
+    family: z.optional(z.enum(FAMILIES)),
+    nu: z.optional(z.number()),
+    zero: z.optional(z.literal('yes')),
+    rate: z.optional(z.number().check(z.gte(1), z.lte(16))),
+    outliers: z.optional(z.number().check(z.gte(0), z.lte(1))),
   }),
   z.strictObject({ ggml: z.enum(Object.keys(GGML_TYPES) as GgmlName[]) }),
 ]);
@@ -48,16 +64,31 @@ export const weightSchema = z.strictObject({
   rotations: z.optional(
     z.array(z.strictObject({ kind: z.enum(ROTATIONS), size: length, seed: z.optional(index) })),
   ),
+  reorders: z.optional(z.enum(['rows', 'columns'])),
   input: z.optional(z.strictObject({ format: formatSchema, isStatic: z.boolean() })),
 });
 
 export function spellFormat(format: Format): z.infer<typeof formatSchema> {
-  const { element, block, scaling, scale, rule, offset } = format;
+  const { element, block, scaling, scale, rule, offset, family, nu, zero, rate, outliers } = format;
+  // A codebook is stored, so that reading it needs no formula.
+  const { name } = hasTable(format) ? codeIndex(element.bits) : element;
   const side = (length: number): number | null => (length === Infinity ? null : length);
   const ggml = ggmlNameOf(format);
   return ggml
     ? { ggml }
-    : { element: element.name, block: [side(block.rows), side(block.columns)], scaling, scale, rule, offset };
+    : {
+        element: name,
+        block: [side(block.rows), side(block.columns)],
+        scaling,
+        scale,
+        rule,
+        offset,
+        family,
+        nu,
+        zero,
+        rate,
+        outliers,
+      };
 }
 
 export function formatSpelled(spelled: z.infer<typeof formatSchema>): Format | undefined {
@@ -79,19 +110,24 @@ export type WeightDescription = z.infer<typeof weightSchema>;
 export const packedBytes = (shape: Shape, bits: number): number => Math.ceil((area(shape) * bits) / 8);
 
 export const codeBytes = ({ region, format }: PartOutline): number =>
-  format.record ? countBits(format, region) / 8 : packedBytes(region, format.element.bits);
+  format.record
+    ? countBits(format, region) / 8
+    : format.rate
+      ? codedBytes(format.rate, region)
+      : packedBytes(region, format.element.bits);
 
 export const partEntryName = (
   weight: string,
   part: number,
-  field: 'scales' | 'zeros' | 'offsets' | 'global_scale',
+  field: 'scales' | 'zeros' | 'offsets' | 'global_scale' | 'table',
 ): string => `${weight}.part${part}.${field}`;
 
 /**
  * The codes take the weight's own name, as a flat array. A runtime that does not know this layout
  * then stops at the wrong shape, where under another name it would invent the missing weight.
  */
-export function packedEntries({ name, parts, input }: Outline): EntrySpec[] {
+export function packedEntries({ name, shape, parts, input, reorders }: Outline): EntrySpec[] {
+  const outliers = outliersOf(shape, parts);
   const codes = specify(name, 'U8', [sumBytes(parts.map((part) => ({ bytes: codeBytes(part) })))]);
   const scalings = parts.flatMap(({ region, format }, part) => {
     if (format.record) return [];
@@ -113,12 +149,30 @@ export function packedEntries({ name, parts, input }: Outline): EntrySpec[] {
           ]
         : []),
       ...(hasGlobalScale(format) ? [specify(partEntryName(name, part, 'global_scale'), 'F32', [1])] : []),
+      ...(hasTable(format)
+        ? [specify(partEntryName(name, part, 'table'), 'F32', [2 ** format.element.bits])]
+        : []),
+      ...(format.family === 'colmeans'
+        ? [specify(partEntryName(name, part, 'table'), 'F16', [region.columns, 2 ** format.element.bits])]
+        : []),
     ];
   });
   return [
     codes,
     ...scalings,
     ...fixedFields(input).map((field) => specify(`${name}.input.${field}`, 'F32', [1])),
+    ...(input && hasBlockScales(input)
+      ? [specify(`${name}.input.scales`, 'F32', [shape.columns / input.format.block.columns])]
+      : []),
+    ...(reorders
+      ? [specify(`${name}.order`, 'U8', [Math.ceil((shape[reorders] * orderBits(shape[reorders])) / 8)])]
+      : []),
+    ...(outliers.count > 0
+      ? [
+          specify(`${name}.outliers.places`, 'U32', [outliers.count]),
+          specify(`${name}.outliers.values`, SCALE_DTYPES[outliers.type].stored, [outliers.count]),
+        ]
+      : []),
   ];
 }
 
@@ -126,9 +180,12 @@ export function packedEntries({ name, parts, input }: Outline): EntrySpec[] {
 export function fixedFields(input: Outline['input']): ('scale' | 'zero' | 'globalScale')[] {
   if (!input) return [];
   const fields = [
-    ['scale', input.isStatic],
+    ['scale', input.isStatic && !hasBlockScales(input)],
     ['zero', input.isStatic && hasZeroPoints(input.format)],
     ['globalScale', hasGlobalScale(input.format)],
   ] as const;
   return fields.filter(([, isFixed]) => isFixed).map(([field]) => field);
 }
+
+const hasBlockScales = ({ format, isStatic }: NonNullable<Outline['input']>): boolean =>
+  isStatic && format.block.columns < Infinity;

@@ -1,0 +1,107 @@
+/** An allocator's scores, made once for a model and a text. They hold for any budget and any pins. */
+
+import type { Allocator, Scores } from '../../methods/allocation/allocator';
+import type { Stage } from '../../methods/stages';
+import { costs, countTokens, type Pace } from '../../model/stream';
+import type { EngineSettings } from '../../protocol/engine';
+import { area } from '../../protocol/geometry';
+import { Tensor } from '../../tensor/tensor';
+import { digestOf } from '../cache/digest';
+import { type Cached, keyOf, remember } from '../cache/store';
+import { weightNamed } from '../model';
+import { allot } from '../planning/allot';
+import type { Scheme } from '../planning/scheme';
+import { loadFinite } from '../rounding';
+import { spareMemory } from '../running/memory';
+import type { Runnable } from '../running/network';
+import { inputOf, runStudy, type StudyNotes, type StudyRequest } from '../running/studies';
+import { plainIds, type Text } from '../running/text';
+import { menuOf, seatsOf } from './seats';
+
+type Signalled = Pace & { signal: AbortSignal };
+
+export interface ScoreNotes extends StudyNotes {
+  scores: Scores;
+}
+
+/** A weight's Fisher or gradient, or its input's figures or Hessian. The result is the caller's to free. */
+export async function openStudy(
+  request: StudyRequest,
+  pace: Signalled,
+): Promise<(parameter: string) => Promise<Tensor | undefined>> {
+  const findings = await runStudy(request, pace);
+  const field = { activations: 'channels', hessian: 'hessian', fisher: undefined, gradient: undefined }[
+    request.study
+  ];
+  return (parameter) => {
+    const name = request.network.parameters.get(parameter)?.name ?? parameter;
+    return findings.shelf.load(field ? `${inputOf(findings, name)?.id} ${field}` : name);
+  };
+}
+
+/** All of a recipe that the scores depend on, but for the contents of the model and the text. */
+export function scoringBasis(scheme: Scheme, allocator: Allocator): unknown[] {
+  const { names, container, format, recipe, preset } = scheme;
+  return [
+    names.get(allocator) ?? 'fisher',
+    allocator.basis,
+    container,
+    format,
+    menuOf(scheme, allocator),
+    recipe.pure,
+    recipe.skipUnfit,
+    !!preset.adapt,
+  ];
+}
+
+export function scoringCost({ cost = {} }: Stage, network: Runnable, { sequences }: Text): number {
+  return (
+    costs(network.architecture).layers * ((cost.passes ?? 0) * countTokens(sequences) + (cost.tokens ?? 0))
+  );
+}
+
+/** Its shelf has each weight's saliency as a row, a column or one number, spread so that it adds up over the weights. */
+export async function scoreModel(
+  network: Runnable,
+  scheme: Scheme,
+  allocator: Allocator,
+  text: Text,
+  settings: EngineSettings,
+  pace: Signalled,
+): Promise<Cached<ScoreNotes>> {
+  const { model, parameters } = network;
+  const { signal, advance } = pace;
+  const key = keyOf(
+    'scores',
+    await digestOf(model, signal),
+    plainIds(text),
+    scoringBasis(scheme, allocator),
+    settings.seed ?? 0,
+  );
+  return remember(key, async (shelf) => {
+    const unpinned = { ...scheme, recipe: { ...scheme.recipe, overrides: undefined } };
+    const seats = seatsOf(model, scheme, allocator, allot(model, unpinned).items);
+    const scores = await allocator.score({
+      network: {
+        ...network,
+        load: (name) =>
+          seats.some((seat) => seat.name === name)
+            ? loadFinite(weightNamed(model, name))
+            : network.load(name),
+      },
+      seats,
+      signal,
+      advance,
+      sequences: text.sequences,
+      memoryBytes: spareMemory(network, text.sequences, settings),
+      study: (study) => openStudy({ network, text, study, labels: 'sampled', settings }, pace),
+    });
+    for (const { name, shape } of seats) {
+      const { along, saliency = [] } = scores[name] ?? {};
+      const spread = saliency.map((value) => (value * saliency.length) / area(shape));
+      using profile = along && (along === 'rows' ? Tensor.column(spread) : Tensor.of(spread));
+      if (profile) await shelf.add(parameters.get(name)?.name ?? name, profile);
+    }
+    return { sequences: [], inputs: [], scores };
+  });
+}

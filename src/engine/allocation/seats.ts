@@ -1,0 +1,87 @@
+/** Which tensors an allocator decides on, and what it may choose for each. */
+
+import { sumBytes } from '../../checkpoint/checkpoint';
+import { ggufBytes } from '../../checkpoint/containers/gguf/writer';
+import { packedEntries } from '../../checkpoint/layouts/packed/schema';
+import { fits } from '../../formats/format';
+import { ggmlFormat } from '../../formats/ggml';
+import { mixNamed } from '../../formats/mixes';
+import { parseFormat } from '../../formats/names';
+import { isSplit, partsOf, type Share } from '../../formats/split';
+import type { Allocator, Seat } from '../../methods/allocation/allocator';
+import { weightOf } from '../../model/stages';
+import { HALVES, unitsOf } from '../../model/units';
+import { badInput } from '../../protocol/errors';
+import { mixFor, typeOf } from '../gguf/allotment';
+import type { Model } from '../model';
+import type { Item } from '../planning/allotment';
+import type { Scheme } from '../planning/scheme';
+import { runnable } from '../running/network';
+
+const GGUF_MENU = ['q2_k', 'q3_k', 'iq4_xs', 'iq4_nl', 'q4_k', 'q5_k', 'q5_0', 'q5_1', 'q6_k', 'q8_0'];
+
+export type SeatedItem = Seat & { item: Item };
+
+/** The names of the formats on offer. */
+export function menuOf({ recipe, container, format, names }: Scheme, allocator: Allocator): string[] {
+  const usual = (): string[] => {
+    if (container === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q')) return GGUF_MENU;
+    return allocator.menu(format, parseFormat(format).element.bits).filter((name) => name !== undefined);
+  };
+  const menu = recipe.menu ?? usual();
+  const { takes } = allocator;
+  if (takes ? menu.length === takes : menu.length > 1) return menu;
+  throw badInput(
+    `The allocator ${names.get(allocator)} chooses among ${takes ?? 'two or more'} formats, and ${recipe.menu ? 'the menu has' : `${format} suggests`} ${menu.length}. List them, narrowest first, as in --set "menu=int4 int8".`,
+  );
+}
+
+/** Pinned tensors have no seat, nor has a stack of experts in a GGUF, which holds one type. */
+export function seatsOf(
+  model: Model,
+  scheme: Scheme,
+  allocator: Allocator,
+  items: readonly Item[],
+): SeatedItem[] {
+  const { architecture, parameters } = runnable(model);
+  const formats = menuOf(scheme, allocator).map((name) => {
+    const format = scheme.container === 'gguf' ? ggmlFormat(mixFor(name).type) : parseFormat(name);
+    return scheme.preset.adapt?.(format) ?? format;
+  });
+  const places = new Map(
+    architecture.layers.flatMap((layer, index) =>
+      HALVES.flatMap((half) => unitsOf(layer, half)).flatMap(({ inputs, output }) =>
+        [...inputs, output].map(
+          (module) =>
+            [weightOf(module), { layer: index, input: module === output ? output : inputs.join() }] as const,
+        ),
+      ),
+    ),
+  );
+  const byWeight = new Map(items.map((item) => [item.weight, item]));
+  return [...parameters].flatMap(([name, weight]): SeatedItem[] => {
+    const [item, place, { shape }] = [byWeight.get(weight), places.get(name), weight];
+    const [format, menu] = [item?.outline?.parts[0]?.format, formats.filter((own) => fits(own, shape))];
+    const isOpen =
+      item && !item.isPinned && item.module?.expert === undefined && (place ?? allocator.coversTables);
+    return isOpen && format && menu.length >= (allocator.takes ?? 1)
+      ? [{ name, shape, input: name, ...place, format, menu, item }]
+      : [];
+  });
+}
+
+export function withShare(item: Item, share: Share): Item {
+  const split = isSplit(share) ? share : undefined;
+  const outline = item.outline && {
+    ...item.outline,
+    parts: partsOf(item.outline.shape, share),
+    reorders: split?.along,
+  };
+  return { ...item, split, outline, note: undefined };
+}
+
+export function priceOf({ container }: Scheme, item: Item): number {
+  return container === 'gguf'
+    ? ggufBytes(typeOf(item), item.weight.dimensions)
+    : sumBytes(item.outline ? packedEntries(item.outline) : []);
+}

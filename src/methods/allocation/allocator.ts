@@ -1,0 +1,102 @@
+/** An allocator is a score, which takes running the model, and a rule, which spends a budget by it in no time. */
+
+import type { Study } from '../../analysis/metrics';
+import type { Format } from '../../formats/format';
+import type { Along, Share } from '../../formats/split';
+import type { Network, Pace, Sequence } from '../../model/stream';
+import type { Shape } from '../../protocol/geometry';
+import { ascending } from '../../tensor/algebra';
+import type { Tensor } from '../../tensor/tensor';
+import { option, type Stage } from '../stages';
+
+/** A weight that is to be given its bits. */
+export interface Seat {
+  /** Of the parameter. */
+  name: string;
+  shape: Shape;
+  /** An embedding or a head has none. */
+  layer?: number;
+  /** Equal for weights that read the same input. */
+  input: string;
+  /** What it would get with no allocator. */
+  format: Format;
+  /** Narrowest first. */
+  menu: Format[];
+}
+
+/** It must survive JSON. */
+export interface Score {
+  along: Along;
+  /** For each row or column, or one number for the whole weight. */
+  saliency: number[];
+}
+
+export type Scores<Own = Score> = Partial<Record<string, Own>>;
+
+export interface Hearing extends Pace {
+  network: Network;
+  sequences: readonly Sequence[];
+  seats: readonly Seat[];
+  memoryBytes: number;
+  /** Runs the model, unless that is cached. It gives a weight's Fisher or gradient, or its input's figures or Hessian. */
+  study: (study: Study) => Promise<(parameter: string) => Promise<Tensor | undefined>>;
+}
+
+export interface Market {
+  seats: readonly Seat[];
+  /** In bytes, as is the budget. */
+  price(seat: Seat, share: Share): number;
+  budget?: number;
+}
+
+export interface Allocator<Own extends Score = Score> extends Stage {
+  /** The usual menu, around a main format and its width. */
+  menu(format: string, width: number): (string | undefined)[];
+  /** How many formats the menu must have, if that is fixed. */
+  takes?: number;
+  /** Whether it gives one weight several formats, and whether it can score the embedding and the head. */
+  splits?: boolean;
+  coversTables?: boolean;
+  /** The options that the scores depend on. */
+  basis?: unknown;
+  score(hearing: Hearing): Promise<Scores<Own>>;
+  /** A share for each seat; if the budget is too small, the cheapest. A seat with no score is an ordinary one. */
+  solve(scores: Scores<Own>, market: Market): Share[];
+}
+
+export const totalPrice = (market: Market, shares: readonly Share[]): number =>
+  market.seats.reduce((sum, seat, index) => sum + market.price(seat, shares[index] ?? seat.format), 0);
+
+/** For a rule that has no setting of its own to fall back on: what the main format would take. */
+export const budgetOf = (market: Market): number => market.budget ?? totalPrice(market, []);
+
+const HALVINGS = 14;
+
+/** For a rule that spends more as one setting rises: the highest setting within the budget. */
+export function turnDial(
+  market: Market,
+  [least, usual, most]: [number, number, number],
+  sharesAt: (setting: number) => Share[],
+): Share[] {
+  const { budget } = market;
+  if (budget === undefined) return sharesAt(usual);
+  const fits = (setting: number): boolean => totalPrice(market, sharesAt(setting)) <= budget;
+  let [low, high] = [fits(most) ? most : least, most];
+  for (let halving = 0; halving < HALVINGS && low < most; halving++) {
+    const middle = (low + high) / 2;
+    [low, high] = fits(middle) ? [middle, high] : [low, middle];
+  }
+  return sharesAt(low);
+}
+
+/** How many values are less than each. Equals rank by their index. */
+export const ranksOf = (values: ArrayLike<number>): Uint32Array => {
+  const ranks = new Uint32Array(values.length);
+  ascending(values).forEach((index, rank) => (ranks[index] = rank));
+  return ranks;
+};
+
+export const sum = (values: readonly number[]): number => values.reduce((total, value) => total + value, 0);
+
+export const sequencesOption = (usual: number): ReturnType<typeof option.count> =>
+  option.count(usual, 1, 1e6, 'How many of the calibration sequences it scores on');

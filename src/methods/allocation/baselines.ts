@@ -1,0 +1,97 @@
+/** The simpler scores that CoopQ is judged against. Each gives a number for every block: the higher, the more it needs its bits. */
+
+import { embed, runLayer } from '../../model/stream';
+import { area } from '../../protocol/geometry';
+import { pause } from '../../tensor/matrix';
+import { owning, scoped } from '../../tensor/scope';
+import { ROW, type Tensor } from '../../tensor/tensor';
+import { roundPlainly } from '../pipeline';
+import { type Hearing, type Seat, sum } from './allocator';
+
+type Baseline = (hearing: Hearing) => Promise<number[]>;
+
+/** Sums a figure of each weight over its block. */
+async function overWeights(
+  { network, seats, signal }: Hearing,
+  figure: (weights: Tensor, seat: Seat) => Promise<number> | number,
+): Promise<number[]> {
+  const sums = network.architecture.layers.map(() => 0);
+  for (const seat of seats) {
+    await pause(signal);
+    using weights = await network.load(seat.name);
+    sums[seat.layer ?? 0] = (sums[seat.layer ?? 0] ?? 0) + (await figure(weights, seat));
+  }
+  return sums;
+}
+
+/** Sums a figure of each block's input and output over the sequences. */
+async function overStates(
+  hearing: Hearing,
+  figure: (input: Tensor, output: Tensor) => number,
+): Promise<number[]> {
+  const { network, sequences, signal, advance } = hearing;
+  using states = await embed(network, sequences, { signal });
+  const sums: number[] = [];
+  for (const layer of network.architecture.layers) {
+    using inputs = owning(states.splice(0));
+    states.push(...(await runLayer(network, layer, inputs, { signal, advance })));
+    sums.push(sum(inputs.map((x, index) => scoped(() => figure(x, states[index] ?? x)))));
+  }
+  return sums;
+}
+
+export const BASELINES = {
+  /** The share of its weights that lie over one deviation above their mean. */
+  async zd(hearing) {
+    const above = (weights: Tensor): number =>
+      scoped(() => {
+        const centred = weights.subtract(weights.reduce('sum') / area(weights.shape));
+        return centred
+          .min(centred.reduce('norm') / Math.sqrt(area(weights.shape)))
+          .equals(centred)
+          .equals(0)
+          .reduce('sum');
+      });
+    const sizeOf = (block: number): number =>
+      sum(hearing.seats.filter(({ layer }) => layer === block).map(({ shape }) => area(shape)));
+    return (await overWeights(hearing, above)).map((count, block) => count / (sizeOf(block) || 1));
+  },
+
+  /** How far it turns its input. */
+  lim: (hearing) =>
+    overStates(
+      hearing,
+      (x, y) =>
+        1 -
+        x
+          .multiply(y)
+          .pool(ROW, 'sum')
+          .divide(x.pool(ROW, 'norm'))
+          .divide(y.pool(ROW, 'norm'))
+          .finiteOr(1)
+          .reduce('sum') /
+          x.shape.rows,
+    ),
+
+  /** How much more the loss moves, to first order, with its narrow format than with its wide one. */
+  async 'llm-mq'(hearing) {
+    const gradientOf = await hearing.study('gradient');
+    const [narrow = [], wide = []] = [await effectsAt(0), await effectsAt(1)];
+    return narrow.map((effect, block) => Math.abs(effect) - Math.abs(wide[block] ?? 0));
+
+    function effectsAt(place: number): Promise<number[]> {
+      return overWeights(hearing, async (weights, { name, menu, format }) => {
+        using gradient = await gradientOf(name);
+        return scoped(() =>
+          weights
+            .subtract(roundPlainly(weights, menu[place] ?? format))
+            .multiply(gradient ?? 0)
+            .reduce('sum'),
+        );
+      });
+    }
+  },
+
+  /** The size of its output. */
+  activation: async (hearing) => (await overStates(hearing, (_, y) => y.reduce('norm') ** 2)).map(Math.sqrt),
+} satisfies Record<string, Baseline>;

@@ -1,0 +1,105 @@
+/** From "CoopQ: Cooperative Game Inspired Layerwise Mixed Precision Quantization for LLMs". */
+
+import { randomLcg, shuffler } from 'd3';
+
+import { atWidth } from '../../formats/names';
+import type { Network } from '../../model/stream';
+import { declare, option } from '../stages';
+import { type Allocator, type Hearing, type Score, type Seat, sequencesOption, sum } from './allocator';
+import { BASELINES } from './baselines';
+import { onFirst, roundedNetwork } from './effects';
+import { type Programme, solveProgramme } from './quadratic';
+import { coalitionLosses, coalitionsOf, marginals, shapleyMoments } from './shapley';
+
+/** Every weight of a block has the block's. */
+interface BlockScore extends Score {
+  value: number;
+  covariances: number[];
+}
+
+/** The paper's objective, with the covariances off the diagonal shrunk by `alpha`. */
+export function objectiveOf(
+  values: readonly number[],
+  covariance: readonly (readonly number[])[],
+  alpha: number,
+): Pick<Programme, 'linear' | 'couplings'> {
+  const couplings = covariance.map((row, i) =>
+    row.map((value, j) => (i === j ? value : (1 - alpha) * value)),
+  );
+  return {
+    couplings,
+    linear: values.map((value, i) => value - sum(couplings[i]?.filter((_, j) => j !== i) ?? [])),
+  };
+}
+
+async function sampleShapley(
+  hearing: Hearing,
+  count: number,
+  seed: number,
+): Promise<ReturnType<typeof shapleyMoments>> {
+  const shuffle = shuffler(randomLcg(seed));
+  const orders = Array.from({ length: count }, () =>
+    shuffle([...hearing.network.architecture.layers.keys()]),
+  );
+  const at = (place: number): Network => roundedNetwork(hearing, ({ menu }) => menu[place]);
+  const losses = await coalitionLosses([at(1), at(0)], hearing.sequences, orders.flatMap(coalitionsOf), {
+    signal: hearing.signal,
+    advance: hearing.advance,
+  });
+  return shapleyMoments(marginals(orders, (coalition) => losses.get(coalition) ?? NaN));
+}
+
+export const coopq = declare(
+  'coopq',
+  'One of two formats for each block, by Shapley values and their covariance, or by a simpler score.',
+  {
+    score: option.choice(
+      ['shapley', 'zd', 'lim', 'llm-mq', 'activation'],
+      "The paper's own, or one of its baselines",
+    ),
+    orders: option.count(6, 1, 1e4, 'How many random orders the blocks are lowered in'),
+    alpha: option.number(0.5, 0, 1, 'How much of the coupling between blocks to ignore'),
+    sequences: sequencesOption(1),
+    seed: option.count(0, 0, 2 ** 32 - 1, 'For the orders'),
+  },
+  ({ score, orders, alpha, sequences, seed }): Allocator<BlockScore> => ({
+    cost: { tokens: 512 * sequences * (score === 'shapley' ? 25 * orders : 4) },
+    basis: [score, orders, sequences, seed],
+    takes: 2,
+    menu: (format, width) => [atWidth(format, width - 1), format],
+    async score(given) {
+      const hearing = onFirst(given, sequences);
+      const { values, covariance = [] } =
+        score === 'shapley'
+          ? await sampleShapley(hearing, orders, seed)
+          : { values: await BASELINES[score](hearing) };
+      const scoreOf = (block = 0): BlockScore => ({
+        along: 'rows',
+        saliency: [Math.max(0, values[block] ?? 0)],
+        value: values[block] ?? 0,
+        covariances: covariance[block] ?? [],
+      });
+      return Object.fromEntries(hearing.seats.map(({ name, layer }) => [name, scoreOf(layer)]));
+    },
+    solve(scores, market) {
+      const { seats } = market;
+      const blocks = Array.from(
+        { length: 1 + Math.max(-1, ...seats.map(({ layer = 0 }) => layer)) },
+        (_, block) => seats.filter(({ layer }) => layer === block),
+      );
+      const priceAt = (own: readonly Seat[], place: number): number =>
+        sum(own.map((seat) => market.price(seat, seat.menu[place] ?? seat.format)));
+      const known = blocks.map((own) => own.map(({ name }) => scores[name]).find(Boolean));
+      const lowered = solveProgramme({
+        ...objectiveOf(
+          known.map((own) => own?.value ?? 1),
+          known.map((own) => own?.covariances.slice(0, blocks.length) ?? []),
+          alpha,
+        ),
+        savings: blocks.map((own) => priceAt(own, 1) - priceAt(own, 0)),
+        needed: priceAt(seats, 1) - (market.budget ?? (priceAt(seats, 0) + priceAt(seats, 1)) / 2),
+      });
+      return seats.map(({ menu, layer = 0, format }) => menu[lowered[layer] ? 0 : 1] ?? format);
+    },
+  }),
+);

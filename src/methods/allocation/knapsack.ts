@@ -1,0 +1,118 @@
+/** One offer from each group, for the least loss within a budget: the multiple-choice knapsack. */
+
+import { ascending } from '../../tensor/algebra';
+import { sum } from './allocator';
+
+export interface Offer {
+  cost: number;
+  loss: number;
+}
+
+/** Some groups decided. `regret` is how far their offers lie above the best at the going price. */
+interface State extends Offer {
+  regret: number;
+  choice: number;
+  before?: State;
+}
+
+/** Only a problem of near-equal groups has more, and all of those are then as good as each other to within the gap. */
+const MOST_STATES = 4096;
+
+const leastBy = (offers: readonly Offer[], value: (offer: Offer) => number): number => {
+  let [best, least] = [0, Infinity];
+  offers.forEach((offer, index) => {
+    if (value(offer) < least) [best, least] = [index, value(offer)];
+  });
+  return best;
+};
+
+/**
+ * A price on cost gives a good choice, and a bound on how good any can be. Only offers within the
+ * gap between the two can be part of a better choice, and dynamic programming tries those.
+ * If nothing fits, it gives the cheapest.
+ */
+export function solveKnapsack(groups: readonly (readonly Offer[])[], budget: number): number[] {
+  const total = (choices: number[], field: keyof Offer): number =>
+    sum(groups.map((offers, group) => offers[choices[group] ?? 0]?.[field] ?? 0));
+  const atPrice = (price: number): number[] =>
+    groups.map((offers) => leastBy(offers, ({ cost, loss }) => loss + price * cost));
+  const cheapest = groups.map((offers) => leastBy(offers, ({ cost }) => cost));
+  if (total(cheapest, 'cost') > budget) return cheapest;
+
+  let [low, high, good] = [-200, 200, cheapest];
+  while (high - low > 1e-6) {
+    const choices = atPrice(2 ** ((low + high) / 2));
+    if (total(choices, 'cost') <= budget) [high, good] = [(low + high) / 2, choices];
+    else low = (low + high) / 2;
+  }
+  const price = 2 ** high;
+  const bound = total(atPrice(price), 'loss') + price * (total(atPrice(price), 'cost') - budget);
+  spendTheRest(groups, good, budget - total(good, 'cost'));
+  const better = searchWithin(groups, budget, price, total(good, 'loss') - bound);
+  return better && total(better, 'loss') < total(good, 'loss') ? better : good;
+}
+
+function spendTheRest(groups: readonly (readonly Offer[])[], choices: number[], spare: number): void {
+  for (let left = spare; ;) {
+    let best = { gain: 0, extra: 0, group: -1, choice: 0 };
+    groups.forEach((offers, group) => {
+      const { cost = 0, loss = 0 } = offers[choices[group] ?? 0] ?? {};
+      offers.forEach((offer, choice) => {
+        const [extra, gain] = [offer.cost - cost, (loss - offer.loss) / Math.max(1, offer.cost - cost)];
+        if (extra <= left && gain > best.gain) best = { gain, extra, group, choice };
+      });
+    });
+    if (best.group < 0) return;
+    choices[best.group] = best.choice;
+    left -= best.extra;
+  }
+}
+
+/** A choice's loss is the bound, plus its regret, plus the price of what it leaves unspent. */
+function searchWithin(
+  groups: readonly (readonly Offer[])[],
+  budget: number,
+  price: number,
+  gap: number,
+): number[] | undefined {
+  const viable = groups.map((offers) => {
+    const least = Math.min(...offers.map(({ cost, loss }) => loss + price * cost));
+    return offers
+      .map(({ cost, loss }, choice): State => ({ cost, loss, choice, regret: loss + price * cost - least }))
+      .filter(({ regret }) => regret <= Math.max(gap, 0));
+  });
+  const costs = viable.map((offers) => offers.map(({ cost }) => cost));
+  let [leastRest, mostRest] = [
+    sum(costs.map((own) => Math.min(...own))),
+    sum(costs.map((own) => Math.max(...own))),
+  ];
+  // Groups with no choice come first, while there is only one state to carry through them.
+  const order = ascending(viable.map(({ length }) => length));
+  let states: State[] = [{ cost: 0, loss: 0, regret: 0, choice: -1 }];
+  for (const group of order) {
+    leastRest -= Math.min(...(costs[group] ?? []));
+    mostRest -= Math.max(...(costs[group] ?? []));
+    const next: State[] = [];
+    for (const offer of viable[group] ?? []) {
+      for (const before of states) {
+        const [cost, regret] = [before.cost + offer.cost, before.regret + offer.regret];
+        if (cost + leastRest <= budget && regret + price * Math.max(0, budget - cost - mostRest) <= gap)
+          next.push({ cost, regret, loss: before.loss + offer.loss, choice: offer.choice, before });
+      }
+    }
+    states = undominated(next);
+  }
+  const choices: number[] = [];
+  let state = states[leastBy(states, ({ loss }) => loss)];
+  if (!state) return undefined;
+  for (const group of order.toReversed()) [choices[group], state] = [state?.choice ?? 0, state?.before];
+  return choices;
+}
+
+function undominated(states: State[]): State[] {
+  let least = Infinity;
+  const kept = states
+    .sort((a, b) => a.cost - b.cost || a.loss - b.loss)
+    .filter(({ loss }) => loss < least && ((least = loss), true));
+  return kept.length > MOST_STATES ? kept.sort((a, b) => a.regret - b.regret).slice(0, MOST_STATES) : kept;
+}

@@ -1,0 +1,162 @@
+/** From "SliM-LLM: Salience-Driven Mixed-Precision Quantization for Large Language Models". */
+
+import { pivotsOf } from '../../analysis/metrics';
+import { granule } from '../../formats/format';
+import { atWidth, nameFormat, parseFormat } from '../../formats/names';
+import { splitBy } from '../../formats/split';
+import type { Hooks } from '../../model/forward';
+import { finalStates } from '../../model/stream';
+import { addProduct, indices, OVER_COLUMNS, product, stackRows } from '../../tensor/algebra';
+import { logSoftmax } from '../../tensor/differentiable';
+import { owning, scoped } from '../../tensor/scope';
+import { Sums } from '../../tensor/sums';
+import { COLUMN, type Tensor } from '../../tensor/tensor';
+import { roundPlainly } from '../pipeline';
+import { declare } from '../stages';
+import {
+  type Allocator,
+  ranksOf,
+  type Score,
+  type Scores,
+  type Seat,
+  sequencesOption,
+  sum,
+  turnDial,
+} from './allocator';
+
+interface GroupScore extends Score {
+  /** How many groups give a bit, and how many take one. */
+  moved: number;
+}
+
+const groupOf = ({ format }: Seat): number => granule(format);
+
+/** Ranks the groups of columns by their mean salience. */
+export function groupRanks(saliency: readonly number[], group: number): Uint32Array {
+  return ranksOf(
+    Array.from({ length: saliency.length / group }, (_, index) =>
+      sum(saliency.slice(index * group, (index + 1) * group)),
+    ),
+  );
+}
+
+/** 0, 1 or 2 for each group. `extra` bits are added beyond the balance, or taken. */
+export function groupWidths(ranks: Uint32Array, moved: number, extra = 0): Uint32Array {
+  const pairs = Math.min(moved, Math.floor((ranks.length - Math.abs(extra)) / 2));
+  const [narrow, wide] = [pairs + Math.max(0, -extra), pairs + Math.max(0, extra)];
+  return ranks.map((rank) => (rank < narrow ? 0 : rank >= ranks.length - wide ? 2 : 1));
+}
+
+/**
+ * For each number of groups moved, the KL between the softmaxes of the layer's outputs. Each step
+ * changes two groups, so only their products are done again. Call it within a scope.
+ */
+export function divergences(
+  x: Tensor,
+  weights: Tensor,
+  [narrow, usual, wide]: [Tensor, Tensor, Tensor],
+  ranks: Uint32Array,
+): number[] {
+  const [logP, group] = [logSoftmax(product(x, weights, OVER_COLUMNS)), weights.shape.columns / ranks.length];
+  const [p, outputs] = [logP.map('exp'), product(x, usual, OVER_COLUMNS)];
+  const change = (rank: number, other: Tensor): void => {
+    const span = { start: ranks.indexOf(rank) * group, end: (ranks.indexOf(rank) + 1) * group };
+    addProduct(
+      outputs,
+      x.sliceColumns(span),
+      other.sliceColumns(span).subtract(usual.sliceColumns(span)),
+      OVER_COLUMNS,
+    );
+  };
+  return Array.from({ length: Math.floor(ranks.length / 2) + 1 }, (_, moved) =>
+    scoped(() => {
+      if (moved > 0) change(moved - 1, narrow);
+      if (moved > 0) change(ranks.length - moved, wide);
+      return logP.subtract(logSoftmax(outputs)).multiply(p).reduce('sum') / x.shape.rows;
+    }),
+  );
+}
+
+export const slim = declare(
+  'slim',
+  'In each tensor, a bit moved from the least salient groups of columns to the most, as far as its outputs gain.',
+  { sequences: sequencesOption(4) },
+  ({ sequences }): Allocator<GroupScore> => ({
+    cost: { passes: 1.5, tokens: 5 * 512 * sequences },
+    basis: sequences,
+    splits: true,
+    takes: 3,
+    refuse: (format) =>
+      format.block.rows === 1 && format.block.columns < Infinity
+        ? undefined
+        : 'it needs blocks that are shorter than a row',
+    menu: (format, width) => {
+      const main = nameFormat(parseFormat(format));
+      return [width - 1, width, width + 1].map((own) =>
+        atWidth(own === 1 ? main.replace(/^u/, '') : main, own),
+      );
+    },
+    async score(hearing) {
+      const hessianOf = await hearing.study('hessian');
+      const scores: Scores<GroupScore> = {};
+      const { network, seats, signal, advance } = hearing;
+      using inputs = new Sums<{ weights: string[] }>();
+      const judge = async (seat: Seat, x: Tensor): Promise<void> => {
+        using known = owning({ weights: await network.load(seat.name), hessian: await hessianOf(seat.name) });
+        const { weights, hessian } = known;
+        if (!hessian) return;
+        scores[seat.name] = scoped(() => {
+          const saliency = [
+            ...weights.divide(pivotsOf(hessian, seat.name)).map('square').pool(COLUMN, 'sum').toArray(),
+          ];
+          const [narrow = weights, usual = weights, wide = weights] = seat.menu.map((format) =>
+            roundPlainly(weights, format),
+          );
+          const kls = divergences(x, weights, [narrow, usual, wide], groupRanks(saliency, groupOf(seat)));
+          return { along: 'columns', saliency, moved: kls.indexOf(Math.min(...kls)) };
+        });
+      };
+      const afterLayer = async (): Promise<void> => {
+        for (const seat of seats) {
+          const seen = inputs
+            .keys()
+            .flatMap((key) => (key.weights.includes(seat.name) ? (inputs.get(key) ?? []) : []));
+          using x = seen.length > 0 ? stackRows(seen) : undefined;
+          if (x) await judge(seat, x);
+        }
+        inputs[Symbol.dispose]();
+      };
+      const hooksFor = (): Hooks => ({ input: (weights, x) => (inputs.add({ weights }, x), x) });
+      (
+        await finalStates(network, hearing.sequences.slice(0, sequences), {
+          signal,
+          advance,
+          hooksFor,
+          afterLayer,
+        })
+      )[Symbol.dispose]();
+      return scores;
+    },
+    solve(scores, market) {
+      const ranked = market.seats.map((seat) => ({
+        seat,
+        ranks: groupRanks(
+          scores[seat.name]?.saliency ?? new Array<number>(seat.shape.columns).fill(0),
+          groupOf(seat),
+        ),
+      }));
+      return turnDial(market, [-1, 0, 1], (lean) =>
+        ranked.map(({ seat, ranks }, index) => {
+          // Tensors round their counts at different points, so the size can follow the budget closely.
+          const extra = Math.floor(lean * ranks.length + (index + 0.5) / ranked.length);
+          const widths = groupWidths(ranks, scores[seat.name]?.moved ?? 0, extra);
+          return splitBy(
+            'columns',
+            seat.menu,
+            indices(seat.shape.columns).map((column) => widths[Math.floor(column / groupOf(seat))] ?? 1),
+          );
+        }),
+      );
+    },
+  }),
+);

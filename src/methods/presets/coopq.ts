@@ -1,0 +1,8 @@
+import type { Preset } from './preset';
+
+export const coopq: Preset = {
+  name: 'coopq',
+  description: 'Three or four bits for each block, by its Shapley value.',
+  stages: { allocator: 'coopq' },
+  formats: { format: 'uint4' },
+};
