@@ -3,7 +3,7 @@
 import { readFile } from 'node:fs/promises';
 import path from 'node:path';
 
-import { badInput } from '../protocol/errors';
+import { badInput, report } from '../protocol/errors';
 import { someOf } from '../protocol/wording';
 import { isJsonObject, parseJson, statIfPresent } from './files';
 import { asHubPath, hubAddress } from './hub/address';
@@ -49,7 +49,12 @@ export async function locate(given: string): Promise<Location> {
 
 export async function locateAsGiven(given: string): Promise<Location> {
   const target = asHubPath(given) ?? path.resolve(given);
-  const found = await measure(target);
+  const found = await measure(target).catch((error: unknown) => {
+    // A bare id may as well be a mistyped path.
+    throw target === `hf:${given}`
+      ? badInput(`${given} does not exist on this disk. As an id of the Hub: ${report(error).message}`)
+      : error;
+  });
   if (found === undefined)
     throw badInput(
       `${target} does not exist. Give a model folder, a safetensors, GGUF or PyTorch file, an index, or a Hub id.`,

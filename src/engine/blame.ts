@@ -10,9 +10,9 @@ import { digestOf } from './cache/digest';
 import { keyOf, remember } from './cache/store';
 import { identify } from './contenders';
 import { Meter } from './progress';
+import { type Inquiry, inquiryCost, investigate, prepareInquiry, tally } from './running/inquiry';
 import { substitute } from './running/substitution';
 import { loadText, plainIds } from './running/text';
-import { type Inquiry, inquiryCost, investigate, prepareInquiry, tally } from './saliency';
 
 /** Each suspect is a run of the model, so there is less text by default than in a comparison. */
 const DEFAULT_SEQUENCES = 2;

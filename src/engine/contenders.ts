@@ -58,9 +58,10 @@ export async function enlist(
   const [first] = designed.items.flatMap(({ outline }) => (outline ? nameParts(outline.parts) : []));
   const name = nameCandidate({
     ...candidate,
-    format: candidate.format ?? (studies ? undefined : (first ?? format)),
+    format: candidate.format ?? (method.allocator ? undefined : (first ?? format)),
   });
-  const isPlain = !calibration && !studies && !activations && !kv && method.transforms.length === 0;
+  const isPlain =
+    !calibration && !studies && !method.allocator && !activations && !kv && method.transforms.length === 0;
   return isPlain
     ? trial(name, designed)
     : { ...(await stored(reference, await made(designed, request, container, settings, call))), name };

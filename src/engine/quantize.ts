@@ -14,7 +14,7 @@ import type { Picture } from '../protocol/pictures';
 import { RECIPE_VERSION } from '../protocol/recipe';
 import { plural, someOf } from '../protocol/wording';
 import { held } from '../tensor/matrix';
-import { openStudy, scoreModel } from './allocation/scoring';
+import { openStudy, scoreModel, weighModel } from './allocation/scoring';
 import { gatherImportance, walkInto } from './calibrating';
 import { nonFiniteProblem } from './checks/values';
 import { countParameters, holdsFloats, refuseOnErrors } from './model';
@@ -78,11 +78,15 @@ async function study(
   settings: EngineSettings,
   meter: Meter,
 ): Promise<{ scores?: Scores; fisher?: Insight['fisher'] }> {
-  if (!text || !scheme.studies) return {};
-  const [network, { allocator }] = [runnable(model), scheme.method];
+  const { allocator } = scheme.method;
+  const weighed = allocator && (await weighModel(model, scheme, allocator, meter));
+  if (!text || !scheme.studies) return { scores: weighed };
+  const network = runnable(model);
   const weighs = stagesOf(scheme.method).some(({ needs }) => needs === 'fisher');
   return {
-    scores: allocator && (await scoreModel(network, scheme, allocator, text, settings, meter)).notes.scores,
+    scores:
+      weighed ??
+      (allocator && (await scoreModel(network, scheme, allocator, text, settings, meter)).notes.scores),
     fisher: weighs
       ? await openStudy({ network, text, study: 'fisher', labels: 'sampled', settings }, meter)
       : undefined,

@@ -84,7 +84,7 @@ async function chooseRuntime(title: string, all: FormatChoice[]): Promise<Format
   return items.length > 1 ? (await vscode.window.showQuickPick(items, options))?.value : all;
 }
 
-export async function chooseFormat(
+async function chooseFormat(
   engine: Engine,
   title: string,
   model: string,

@@ -5,7 +5,7 @@ import { laplaceTail, normalTail, quantile, studentTail, type Tail } from './dis
 import { define } from './elements';
 import { type Format, hasTable } from './format';
 
-export const USUAL_FREEDOM = 7;
+const USUAL_FREEDOM = 7;
 
 interface CubeRoot {
   /** The cube root of the density of unit-RMS data is this distribution, at this scale. */

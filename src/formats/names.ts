@@ -106,8 +106,16 @@ function findConflict(format: Format): string | undefined {
   return undefined;
 }
 
+const named = new WeakMap<Format, string>();
+
 /** The text that `parseFormat` reads back. Only a standard's name may leave the block unsaid. */
 export function nameFormat(format: Format): string {
+  const name = named.get(format) ?? spellName(format);
+  named.set(format, name);
+  return name;
+}
+
+function spellName(format: Format): string {
   if (format.record) return format.record.name;
   const differing = (base: Format): Option[] =>
     OPTIONS.filter((option) => valueOf(format, option) !== valueOf(base, option));

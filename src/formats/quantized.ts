@@ -141,14 +141,10 @@ export class QuantizedWeight implements Disposable {
   }
 }
 
-export const decodeBand = ({ part, codes, scaling }: PartBand): Tensor =>
-  decodeCodes(codes, part.format, scaling, part.tables);
-
 /** Call it within a scope. */
-export function decodeCodes(codes: Tensor, { element }: Format, scaling: Scaling, tables?: Tensor): Tensor {
-  return tables
-    ? pick(tables, codes.decode(element.values).transpose()).transpose()
-    : codes.decode(element.values, scaling);
+export function decodeBand({ part: { format, tables }, codes, scaling }: PartBand): Tensor {
+  const { values } = format.element;
+  return tables ? pick(tables, codes.decode(values).transpose()).transpose() : codes.decode(values, scaling);
 }
 
 /** The scaling of some rows of a part, with the global scale divided out. Call it within a scope. */

@@ -3,7 +3,7 @@
 import { cmpq } from './allocation/cmpq';
 import { coopq } from './allocation/coopq';
 import { deltaloss } from './allocation/deltaloss';
-import { fisherAllocator } from './allocation/fisher';
+import { errorAllocator, fisherAllocator } from './allocation/fisher';
 import { mixllm } from './allocation/mixllm';
 import { shmq } from './allocation/shmq';
 import { slim } from './allocation/slim';
@@ -24,7 +24,7 @@ import { qat } from './tuning/qat';
 
 export const STAGES = {
   transforms: [smoothquant, awq, hadamard, dct, rotation],
-  allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm],
+  allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm, errorAllocator],
   target: [qep, loaq],
   outliers: [largest, worst],
   codebook: [usualCodebook, lloyd, shapeSearch],

@@ -9,7 +9,7 @@ const TYPES = ['q8_0', 'q4_0', 'iq4_xs', 'q4_k_m'];
 const MOST_KL_RATIO = 1.03;
 
 /** The source that llama.cpp's tools read, and its imatrix from 32 x 512 tokens. */
-export async function prepareLlama({ model, calibration, llama, folder }) {
+async function prepareLlama({ model, calibration, llama, folder }) {
   const [source, imatrix] = ['bf16.gguf', 'imatrix.gguf'].map((name) => path.join(folder, name));
   await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
   if (!existsSync(imatrix)) {

@@ -22,20 +22,20 @@ const ROWS = [
   '--format int8 --activations int8',
   '--method smoothquant',
   '--format nf4',
-  '--format grid4.25',
-  '--method optimal-formats --bits 4.25',
-  '--method deltaloss',
   '--format uint3:block=64',
-  '--method coopq',
-  '--format uint3:block=16,scale=e4m3',
-  '--method slim-llm',
-  '--method cmpq',
   '--format int4:block=32,scale=f16',
-  '--method shmq',
-  '--format int5:block=48',
-  '--method mixllm',
-  '--format uint5:block=192',
 ];
+
+/** Each is followed by the flat grid of the same true bits, rounded to nearest. */
+const ALLOCATORS = [
+  'optimal-formats --bits 4.25',
+  'slim-llm',
+  'cmpq',
+  'shmq',
+  'mixllm',
+  'coopq',
+  'deltaloss',
+].map((own) => `--method ${own}`);
 
 export async function methods({ model, text, calibration, python, folder, rows }) {
   const measure = async (label, command) => {
@@ -43,13 +43,18 @@ export async function methods({ model, text, calibration, python, folder, rows }
     const { seconds } = await timed(command(out));
     const scored = await score(model, out, text);
     showRow(label, scored.bitsPerWeight.toFixed(2), withError(scored), `${seconds.toFixed(0)} s`);
+    return scored;
   };
-  showRow('Recipe', 'True bits', 'KL', 'Time');
-  for (const row of ROWS.filter((own) => rows.test(own))) {
+  const ours = (row) => {
     const calibrated = calibration && row.includes('--method') ? ['--calibration', calibration] : [];
-    await measure(row, (out) =>
+    return measure(row, (out) =>
       quantlens('quantize', model, ...row.split(' '), ...calibrated, '--out', out, '--force'),
     );
+  };
+  showRow('Recipe', 'True bits', 'KL', 'Time');
+  for (const row of [...ROWS, ...ALLOCATORS].filter((own) => rows.test(own))) {
+    const { bitsPerWeight } = await ours(row);
+    if (ALLOCATORS.includes(row)) await ours(`--format grid${Number(bitsPerWeight.toFixed(2))}`);
   }
   if (!python || !calibration || !rows.test('llm-compressor')) return;
   // Its usual BF16 is far slower than F32 on a processor with no instructions for it.

@@ -17,7 +17,20 @@ const { editor } = await import('./editor.mjs');
 const { passes, agreement } = await import('./running.mjs');
 const { gguf } = await import('./gguf.mjs');
 const { methods } = await import('./methods.mjs');
-const BENCHMARKS = { rounding, opening, editor, quality, passes, agreement, gguf, methods };
+const { families } = await import('./families.mjs');
+const { repinning } = await import('./repinning.mjs');
+const BENCHMARKS = {
+  rounding,
+  opening,
+  editor,
+  quality,
+  passes,
+  agreement,
+  gguf,
+  methods,
+  families,
+  repinning,
+};
 
 const USAGE = `npm run bench -- MODEL --text FILE --calibration FILE --python PYTHON --llama FOLDER
   [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--keep FOLDER]`;

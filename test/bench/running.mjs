@@ -8,7 +8,7 @@ import { root } from '../support/files.mjs';
 import { jsonLines, peer, quantlens, show, timed } from './measure.mjs';
 
 /** Two folders down, as the sources are, so that it finds the addon. */
-async function bundle(source) {
+export async function bundle(source) {
   const outfile = path.join(root, '.cache/bench', `${path.parse(source).name}.cjs`);
   await build({
     entryPoints: [path.join(root, source)],

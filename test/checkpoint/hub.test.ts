@@ -53,7 +53,9 @@ test('nothing that needs the whole model downloads it unasked', async () => {
 test('a private model needs HF_TOKEN, which goes to the Hub alone', async () => {
   const { hub, id } = await hubWith();
   hub.token = 'secret';
-  await expect(engine().inspect({ path: id })).rejects.toThrow(/private \(401\).*set HF_TOKEN/);
+  await expect(engine().inspect({ path: id })).rejects.toThrow(
+    /does not exist on this disk.*private \(401\).*set HF_TOKEN/,
+  );
   vi.stubEnv('HF_TOKEN', 'secret');
   expect((await engine().inspect({ path: id })).problems).toEqual([]);
   expect(new Set(hub.tokensAtStore)).toEqual(new Set([undefined]));

@@ -8,10 +8,11 @@ import { sum } from '../../src/methods/allocation/allocator';
 import { ascending } from '../../src/tensor/algebra';
 import { useDevice } from '../../src/tensor/device';
 import { Tensor } from '../../src/tensor/tensor';
-import { frame, loadHeader, put } from '../support/files.mjs';
+import { f32, frame, loadHeader, put, saveTensors } from '../support/files.mjs';
 import { cli, engine, expectClose, scratch } from '../support/harness';
 import { expectRatio } from '../support/methods';
 import { SAMPLE, valuesIn } from '../support/running';
+import { normals } from '../support/synthetic.mjs';
 
 const calibration = { sequences: 4, length: 128 };
 const text = { sequences: 2, length: 128 };
@@ -60,6 +61,32 @@ describe('budgets', () => {
     expect((await scoreOf({ path: out })).kl).toBeLessThan((await scoreOf({ path: mix.out })).kl);
   });
 
+  test('a file that cannot be run gives its bits to the tensors that err most', async () => {
+    const tensors = {
+      loud: f32(
+        [64, 64],
+        normals(4096).map((z) => 4 * z),
+      ),
+      quiet: f32([64, 64], normals(4096, 2)),
+    };
+    const result = await made({
+      path: saveTensors(path.join(scratch(), 'x.safetensors'), tensors),
+      format: 'int4',
+      bits: 4.25,
+      calibration: undefined,
+    });
+    expect(result.tensors.map(({ format }) => format)).toEqual(['int5:block=64', 'int3:block=64']);
+    expect(result.problems).toMatchObject([
+      { message: expect.stringContaining('for the least squared error') },
+    ]);
+  });
+
+  test('SliM-LLM at two bits has groups of one', async () => {
+    const { out, tensors } = await made({ method: 'slim-llm', format: 'uint2:block=16', bits: 2.8 });
+    expect(tensors.find(({ name }) => name === Q).format).toMatch(/^int1:block=16/);
+    expect((await scoreOf({ path: out })).relativeError).toBeLessThan(0.8);
+  });
+
   test('an impossible one is refused with the smallest possible, which then works', async () => {
     const { status, stderr } = cli('quantize', SAMPLE, '--bits', '1', '--out', path.join(scratch(), 'out'));
     const [, smallest] = /the smallest possible is ([\d.]+) bits per weight/.exec(stderr);
@@ -70,7 +97,8 @@ describe('budgets', () => {
   test.each([
     [{ method: 'mixllm', format: 'q4_0', out: 'x.gguf' }, /GGUF holds one type for each tensor/],
     [{ bits: 4, size: '1MB' }, /Give one of the two/],
-    [{ format: 'nf4', bits: 4 }, /chooses among two or more formats/],
+    [{ format: 'nf4', bits: 4 }, /the smallest possible is 4.25 bits/],
+    [{ format: 'nf4', method: 'deltaloss' }, /chooses among two or more formats/],
     [{ size: 'large' }, /"large" is not a size/],
   ])('%o is refused', async ({ out, ...request }, message) => {
     await expect(made(request, out)).rejects.toThrow(message);

@@ -15,7 +15,7 @@ import { countParameters, type Model } from '../model';
 import type { Item } from '../planning/allotment';
 import type { Output } from '../planning/output';
 import type { Scheme } from '../planning/scheme';
-import { priceOf, type SeatedItem, seatsOf, withShare } from './seats';
+import { pricesIn, seatsOf, withShare } from './seats';
 
 /** The headers grow and shrink with the choices, so a budget is met in a few rounds. */
 const ROUNDS = 5;
@@ -73,7 +73,7 @@ export async function allocate(
   const seats = seatsOf(model, scheme, allocator, flat.items);
   const market: Market = {
     seats,
-    price: (seat, share) => priceOf(scheme, withShare((seat as SeatedItem).item, share)),
+    price: pricesIn(scheme),
   };
   const attempt = async (budget?: number): Promise<Laid & { price: number }> => {
     const shares = allocator.solve(scores ?? {}, { ...market, budget });

@@ -8,7 +8,7 @@ import { area } from '../../protocol/geometry';
 import { Tensor } from '../../tensor/tensor';
 import { digestOf } from '../cache/digest';
 import { type Cached, keyOf, remember } from '../cache/store';
-import { weightNamed } from '../model';
+import { type Model, weightNamed } from '../model';
 import { allot } from '../planning/allot';
 import type { Scheme } from '../planning/scheme';
 import { loadFinite } from '../rounding';
@@ -81,14 +81,11 @@ export async function scoreModel(
   return remember(key, async (shelf) => {
     const unpinned = { ...scheme, recipe: { ...scheme.recipe, overrides: undefined } };
     const seats = seatsOf(model, scheme, allocator, allot(model, unpinned).items);
+    const load = (name: string): Promise<Tensor> =>
+      seats.some((seat) => seat.name === name) ? loadFinite(weightNamed(model, name)) : network.load(name);
     const scores = await allocator.score({
-      network: {
-        ...network,
-        load: (name) =>
-          seats.some((seat) => seat.name === name)
-            ? loadFinite(weightNamed(model, name))
-            : network.load(name),
-      },
+      network: { ...network, load },
+      load,
       seats,
       signal,
       advance,
@@ -103,5 +100,19 @@ export async function scoreModel(
       if (profile) await shelf.add(parameters.get(name)?.name ?? name, profile);
     }
     return { sequences: [], inputs: [], scores };
+  });
+}
+
+/** For an allocator that does not run the model. */
+export function weighModel(
+  model: Model,
+  scheme: Scheme,
+  allocator: Allocator,
+  { signal }: Pace,
+): Promise<Scores> | undefined {
+  return allocator.weigh?.({
+    signal,
+    seats: seatsOf(model, scheme, allocator, allot(model, scheme).items),
+    load: (name) => loadFinite(weightNamed(model, name)),
   });
 }

@@ -8,7 +8,7 @@ import { ggmlFormat } from '../../formats/ggml';
 import { mixNamed } from '../../formats/mixes';
 import { parseFormat } from '../../formats/names';
 import { isSplit, partsOf, type Share } from '../../formats/split';
-import type { Allocator, Seat } from '../../methods/allocation/allocator';
+import type { Allocator, Market, Seat } from '../../methods/allocation/allocator';
 import { weightOf } from '../../model/stages';
 import { HALVES, unitsOf } from '../../model/units';
 import { badInput } from '../../protocol/errors';
@@ -20,17 +20,23 @@ import { runnable } from '../running/network';
 
 const GGUF_MENU = ['q2_k', 'q3_k', 'iq4_xs', 'iq4_nl', 'q4_k', 'q5_k', 'q5_0', 'q5_1', 'q6_k', 'q8_0'];
 
-export type SeatedItem = Seat & { item: Item };
+/** Seats of one `kind` have the same prices. */
+export type SeatedItem = Seat & { item: Item; kind: string };
 
 /** The names of the formats on offer. */
 export function menuOf({ recipe, container, format, names }: Scheme, allocator: Allocator): string[] {
   const usual = (): string[] => {
     if (container === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q')) return GGUF_MENU;
-    return allocator.menu(format, parseFormat(format).element.bits).filter((name) => name !== undefined);
+    const widths = allocator
+      .menu(format, parseFormat(format).element.bits)
+      .filter((name) => name !== undefined);
+    return widths.length > 0 ? widths : [format];
   };
   const menu = recipe.menu ?? usual();
   const { takes } = allocator;
-  if (takes ? menu.length === takes : menu.length > 1) return menu;
+  // A budget is still a limit where there is nothing to choose.
+  const fewest = (recipe.bits ?? recipe.size) === undefined ? 2 : 1;
+  if (takes ? menu.length === takes : menu.length >= fewest) return menu;
   throw badInput(
     `The allocator ${names.get(allocator)} chooses among ${takes ?? 'two or more'} formats, and ${recipe.menu ? 'the menu has' : `${format} suggests`} ${menu.length}. List them, narrowest first, as in --set "menu=int4 int8".`,
   );
@@ -43,13 +49,15 @@ export function seatsOf(
   allocator: Allocator,
   items: readonly Item[],
 ): SeatedItem[] {
-  const { architecture, parameters } = runnable(model);
+  // With no architecture, a weight goes by its own name, and has no place.
+  const { architecture, parameters = new Map(model.weights.map((weight) => [weight.name, weight])) } =
+    allocator.weigh ? {} : runnable(model);
   const formats = menuOf(scheme, allocator).map((name) => {
     const format = scheme.container === 'gguf' ? ggmlFormat(mixFor(name).type) : parseFormat(name);
     return scheme.preset.adapt?.(format) ?? format;
   });
   const places = new Map(
-    architecture.layers.flatMap((layer, index) =>
+    architecture?.layers.flatMap((layer, index) =>
       HALVES.flatMap((half) => unitsOf(layer, half)).flatMap(({ inputs, output }) =>
         [...inputs, output].map(
           (module) =>
@@ -65,7 +73,18 @@ export function seatsOf(
     const isOpen =
       item && !item.isPinned && item.module?.expert === undefined && (place ?? allocator.coversTables);
     return isOpen && format && menu.length >= (allocator.takes ?? 1)
-      ? [{ name, shape, input: name, ...place, format, menu, item }]
+      ? [
+          {
+            name,
+            shape,
+            input: name,
+            ...place,
+            format,
+            menu,
+            item,
+            kind: [shape.rows, shape.columns, !!item.outline?.input].join(),
+          },
+        ]
       : [];
   });
 }
@@ -80,8 +99,19 @@ export function withShare(item: Item, share: Share): Item {
   return { ...item, split, outline, note: undefined };
 }
 
-export function priceOf({ container }: Scheme, item: Item): number {
-  return container === 'gguf'
-    ? ggufBytes(typeOf(item), item.weight.dimensions)
-    : sumBytes(item.outline ? packedEntries(item.outline) : []);
+/** A model has few shapes, so a format's price is worked out once for each. */
+export function pricesIn({ container }: Scheme): Market['price'] {
+  const known = new Map<Share, Map<string, number>>();
+  const priceOf = (item: Item): number =>
+    container === 'gguf'
+      ? ggufBytes(typeOf(item), item.weight.dimensions)
+      : sumBytes(item.outline ? packedEntries(item.outline) : []);
+  return (seat, share) => {
+    const { item, kind } = seat as SeatedItem;
+    if (isSplit(share)) return priceOf(withShare(item, share));
+    const byKind = known.get(share) ?? new Map<string, number>();
+    const price = byKind.get(kind) ?? priceOf(withShare(item, share));
+    known.set(share, byKind.set(kind, price));
+    return price;
+  };
 }

@@ -21,6 +21,7 @@ import type { Container } from '../../protocol/jobs';
 import { RECIPE_VERSION, type RecipeRequest } from '../../protocol/recipe';
 import { isImatrix } from '../gguf/importance';
 import { isTarget, type Model } from '../model';
+import { canRun } from '../running/network';
 
 const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
 const USUAL_FORMATS: Record<Container, string> = { folder: 'uint4', gguf: 'q4_k_m' };
@@ -94,7 +95,12 @@ export async function resolveRequest({
 }
 
 export async function makeScheme(model: Model, resolved: Resolved, container: Container): Promise<Scheme> {
-  const { preset, method, recipe } = resolved;
+  const { preset, method, recipe, names } = resolved;
+  if (method.allocator && names.get(method.allocator) === 'fisher' && !canRun(model)) {
+    const scheme = await makeScheme(model, resolveRecipe({ ...recipe, allocator: 'error' }), container);
+    const message = `${model.path} cannot be run, so it has no Fisher. Its bits are allocated for the least squared error.`;
+    return { ...scheme, problems: [{ severity: 'warning', message }, ...scheme.problems] };
+  }
   const problems: Problem[] = [];
   const fitted = (name: string): string => {
     const own = fitToModel(model, name);
@@ -118,7 +124,8 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
   const staticActivations =
     recipe.staticActivations ?? (recipe.activations ? undefined : usual.staticActivations);
-  const studies = !!method.allocator || stages.some(({ needs }) => needs === 'fisher');
+  const studies =
+    (!!method.allocator && !method.allocator.weigh) || stages.some(({ needs }) => needs === 'fisher');
   const weighs =
     stages.some(({ needs }) => needs && needs !== 'fisher') ||
     ((!!recipe.calibration || studies) && (container === 'gguf' || /^i?q\d/i.test(format)));

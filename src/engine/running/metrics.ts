@@ -17,7 +17,10 @@ const ofAllocator = ({ name, description }: Declared<Allocator>): Metric => ({
   score: ({ weights, studied }) => Tensor.zeros(weights.shape).add(studied),
 });
 
-export const ALL_METRICS = [...METRICS, ...STAGES.allocator.map(ofAllocator)];
+export const ALL_METRICS = [
+  ...METRICS,
+  ...STAGES.allocator.filter((own) => !own.make({}).weigh).map(ofAllocator),
+];
 
 export function metricNamed(name = 'fisher'): Metric {
   const metric = ALL_METRICS.find((known) => known.name === name.toLowerCase());

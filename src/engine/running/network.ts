@@ -43,7 +43,10 @@ export function architectureOf({ config, gguf, architecture, path: own }: Model)
   throw badInput(`${own} ${cause}, so it cannot be run. It still opens and rounds.`);
 }
 
-export function runnable(model: Model, architecture = architectureOf(model)): Runnable {
+/** Planning asks many times over. */
+const matched = new WeakMap<Model, Pick<Runnable, 'architecture' | 'parameters'>>();
+
+function match(model: Model, architecture: Architecture): Pick<Runnable, 'architecture' | 'parameters'> {
   const parameters = new Map<string, ModelWeight>();
   const find = (name: string, shape: Shape, isOptional: boolean): void => {
     const weight = findWeight(model, name);
@@ -61,6 +64,16 @@ export function runnable(model: Model, architecture = architectureOf(model)): Ru
     find(biasOf(name), { rows: 1, columns: kind === 'norm' ? shape.columns : shape.rows }, true);
   }
 
+  return { architecture, parameters };
+}
+
+/** A checkpoint with no config may run under a `borrowed` architecture. */
+export function runnable(model: Model, borrowed?: Architecture): Runnable {
+  const found = borrowed
+    ? match(model, borrowed)
+    : (matched.get(model) ?? match(model, architectureOf(model)));
+  if (!borrowed) matched.set(model, found);
+  const { architecture, parameters } = found;
   const intakes = new Map<string, Intake>();
   const load = async (name: string): Promise<Tensor> => {
     const weight = parameters.get(name);
@@ -81,4 +94,14 @@ export function runnable(model: Model, architecture = architectureOf(model)): Ru
     load,
     hooks: runningHooks((name) => intakes.get(name), model.kv),
   };
+}
+
+/** Whether its architecture is one that Quantlens knows. */
+export function canRun(model: Model): boolean {
+  try {
+    return !!architectureOf(model);
+  } catch (error) {
+    if (error instanceof Failure) return false;
+    throw error;
+  }
 }

@@ -33,10 +33,16 @@ export interface Score {
 
 export type Scores<Own = Score> = Partial<Record<string, Own>>;
 
-export interface Hearing extends Pace {
+/** What any model offers, even one that cannot be run. */
+export interface Weighing extends Pace {
+  seats: readonly Seat[];
+  /** The result is the caller's to free. */
+  load: (parameter: string) => Promise<Tensor>;
+}
+
+export interface Hearing extends Weighing {
   network: Network;
   sequences: readonly Sequence[];
-  seats: readonly Seat[];
   memoryBytes: number;
   /** Runs the model, unless that is cached. It gives a weight's Fisher or gradient, or its input's figures or Hessian. */
   study: (study: Study) => Promise<(parameter: string) => Promise<Tensor | undefined>>;
@@ -60,6 +66,8 @@ export interface Allocator<Own extends Score = Score> extends Stage {
   /** The options that the scores depend on. */
   basis?: unknown;
   score(hearing: Hearing): Promise<Scores<Own>>;
+  /** Set if it does not run the model, and then the same as `score`. */
+  weigh?(weighing: Weighing): Promise<Scores<Own>>;
   /** A share for each seat; if the budget is too small, the cheapest. A seat with no score is an ordinary one. */
   solve(scores: Scores<Own>, market: Market): Share[];
 }

@@ -4,20 +4,22 @@ import type { Format } from '../../formats/format';
 import { nameFormat } from '../../formats/names';
 import type { Share } from '../../formats/split';
 import { area } from '../../protocol/geometry';
+import { ones } from '../../tensor/algebra';
 import { pause } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
+import type { Tensor } from '../../tensor/tensor';
 import { roundPlainly } from '../pipeline';
 import { declare, option } from '../stages';
 import {
   type Allocator,
   budgetOf,
-  type Hearing,
   type Market,
   type Score,
   type Scores,
   type Seat,
   sum,
   turnDial,
+  type Weighing,
 } from './allocator';
 import { bitsOf, chooseByLoss, everyWidth, type Losses, worthMeasuring } from './losses';
 
@@ -32,16 +34,18 @@ export function idealBits(sizes: readonly number[], demands: readonly number[], 
   return demands.map((demand) => target + demand - mean);
 }
 
-export async function predictLosses(hearing: Hearing): Promise<Scores<FisherScore>> {
-  const fisherOf = await hearing.study('fisher');
+async function predictLosses(
+  hearing: Weighing,
+  fisherOf: (seat: Seat) => Promise<Tensor | undefined>,
+): Promise<Scores<FisherScore>> {
   const scores: Scores<FisherScore> = {};
   for (const seat of hearing.seats) {
     const { name, shape } = seat;
     await pause(hearing.signal);
     hearing.advance?.(0, name);
-    using weights = await hearing.network.load(name);
+    using weights = await hearing.load(name);
 
-    using fisher = await fisherOf(name);
+    using fisher = await fisherOf(seat);
     if (!fisher) continue;
     const predict = (format: Format): number =>
       scoped(
@@ -99,8 +103,27 @@ export const fisherAllocator = declare(
     cost: { passes: 3.8 },
     coversTables: true,
     menu: everyWidth,
-    score: predictLosses,
+    async score(hearing) {
+      const fisherOf = await hearing.study('fisher');
+      return predictLosses(hearing, ({ name }) => fisherOf(name));
+    },
     solve: (scores, market) =>
       (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, market.seats), market),
+  }),
+);
+
+const weigh = (weighing: Weighing): Promise<Scores<FisherScore>> =>
+  predictLosses(weighing, ({ shape }) => Promise.resolve(ones(shape)));
+
+export const errorAllocator = declare(
+  'error',
+  'A format for each tensor, for the least squared error. It does not run the model.',
+  {},
+  (): Allocator<FisherScore> => ({
+    coversTables: true,
+    menu: everyWidth,
+    score: weigh,
+    weigh,
+    solve: chooseByLoss,
   }),
 );

@@ -18,13 +18,18 @@ interface State extends Offer {
 /** Only a problem of near-equal groups has more, and all of those are then as good as each other to within the gap. */
 const MOST_STATES = 4096;
 
-const leastBy = (offers: readonly Offer[], value: (offer: Offer) => number): number => {
+/** The offer that is best if a unit of cost is worth `price`, and its loss counts `weight` times. */
+function bestAt(offers: readonly Offer[], price: number, weight = 1): number {
   let [best, least] = [0, Infinity];
-  offers.forEach((offer, index) => {
-    if (value(offer) < least) [best, least] = [index, value(offer)];
-  });
+  for (let index = 0; index < offers.length; index++) {
+    const value = weight * (offers[index]?.loss ?? NaN) + price * (offers[index]?.cost ?? NaN);
+    if (value < least) {
+      best = index;
+      least = value;
+    }
+  }
   return best;
-};
+}
 
 /**
  * A price on cost gives a good choice, and a bound on how good any can be. Only offers within the
@@ -34,9 +39,8 @@ const leastBy = (offers: readonly Offer[], value: (offer: Offer) => number): num
 export function solveKnapsack(groups: readonly (readonly Offer[])[], budget: number): number[] {
   const total = (choices: number[], field: keyof Offer): number =>
     sum(groups.map((offers, group) => offers[choices[group] ?? 0]?.[field] ?? 0));
-  const atPrice = (price: number): number[] =>
-    groups.map((offers) => leastBy(offers, ({ cost, loss }) => loss + price * cost));
-  const cheapest = groups.map((offers) => leastBy(offers, ({ cost }) => cost));
+  const atPrice = (price: number): number[] => groups.map((offers) => bestAt(offers, price));
+  const cheapest = groups.map((offers) => bestAt(offers, 1, 0));
   if (total(cheapest, 'cost') > budget) return cheapest;
 
   let [low, high, good] = [-200, 200, cheapest];
@@ -103,7 +107,7 @@ function searchWithin(
     states = undominated(next);
   }
   const choices: number[] = [];
-  let state = states[leastBy(states, ({ loss }) => loss)];
+  let state = states[bestAt(states, 0)];
   if (!state) return undefined;
   for (const group of order.toReversed()) [choices[group], state] = [state?.choice ?? 0, state?.before];
   return choices;

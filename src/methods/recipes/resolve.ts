@@ -29,7 +29,7 @@ export interface Resolved {
 const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
 
 /** Throws a message that names the first thing amiss. */
-export function parseWith<Value>(
+function parseWith<Value>(
   schema: z.ZodMiniType<Value>,
   value: unknown,
   known: string[],

@@ -107,7 +107,7 @@ export const headerSchema = z.object({ version: z.int(), weights: z.array(z.unkn
 
 export type WeightDescription = z.infer<typeof weightSchema>;
 
-export const packedBytes = (shape: Shape, bits: number): number => Math.ceil((area(shape) * bits) / 8);
+const packedBytes = (shape: Shape, bits: number): number => Math.ceil((area(shape) * bits) / 8);
 
 export const codeBytes = ({ region, format }: PartOutline): number =>
   format.record
