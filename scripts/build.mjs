@@ -63,6 +63,9 @@ async function bundle() {
     target: 'node20',
     mainFields: ['module', 'main'],
     external: ['vscode'],
+    // Every job starts by parsing its bundle. Names stay, for stack traces.
+    minifyWhitespace: true,
+    minifySyntax: true,
   };
   await Promise.all([
     esbuild.build({

@@ -7,7 +7,7 @@ import { matrixShape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import { plural, someOf } from '../protocol/wording';
 import { transposeMatrix } from '../tensor/matrix';
-import type { Checkpoint, Companions, DenseWeight, Json } from './checkpoint';
+import type { Checkpoint, Companions, DenseWeight, Json, Weight } from './checkpoint';
 import { readContainer } from './containers';
 import type { Container } from './containers/container';
 import { type Entry, entryValues } from './containers/entry';
@@ -54,7 +54,7 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
   } = await readLayout({ path: location.path, containers, entries, quantization });
   const claimed = new Set(found.flatMap((weight) => weight.entries));
   const dense = [...entries.values()].filter((entry) => !claimed.has(entry)).map(denseWeight);
-  const { compare } = new Intl.Collator('en', { numeric: true });
+
   return {
     ...location,
     ...layout,
@@ -64,7 +64,7 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     companions: await companionsIn(folder),
     files: containers.map(({ path, bytes }) => ({ path, bytes })),
     metadata: Object.fromEntries(containers.flatMap((container) => Object.entries(container.metadata))),
-    weights: [...found, ...dense].sort((a, b) => compare(a.name, b.name)),
+    weights: inNaturalOrder([...found, ...dense]),
     problems: [...problems, ...containers.flatMap((container) => container.problems), ...layoutProblems],
   };
 }
@@ -138,4 +138,13 @@ function denseWeight(entry: Entry): DenseWeight {
     values,
     isVerbatim: !isTransposed,
   };
+}
+
+/** Layer 2 before layer 10. Setting up a collator would take as long as reading all the headers. */
+function inNaturalOrder(weights: Weight[]): Weight[] {
+  const keyed = weights.map((weight) => ({
+    weight,
+    key: weight.name.replace(/\d+/g, (digits) => digits.padStart(9, '0')),
+  }));
+  return keyed.sort((a, b) => Number(a.key > b.key) - Number(a.key < b.key)).map(({ weight }) => weight);
 }

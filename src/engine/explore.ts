@@ -1,12 +1,12 @@
 /** Tries formats on a distribution, or on a sample of one tensor, with no model run. */
 
-import { randomGamma, randomLcg, randomNormal } from 'd3';
+import { randomGamma, randomLcg, randomNormal } from 'd3-random';
 
 import { measureDifference, relativeError } from '../analysis/error';
 import { openQuantized, openValues } from '../checkpoint/checkpoint';
 import { WIDTHS } from '../formats/catalogue';
 import { countBits, fits, granule, OUTLIER_BITS } from '../formats/format';
-import { atWidth, parseFormat } from '../formats/names';
+import { atWidth, nameFormat, parseFormat } from '../formats/names';
 import type { QuantizedWeight } from '../formats/quantized';
 import { outliersOf } from '../formats/split';
 import { quantizeWeight } from '../methods/pipeline';
@@ -86,7 +86,8 @@ export async function explore(
       { ...opened, format: name, original: { values: held(weights), [Symbol.dispose]: () => undefined } },
       signal,
     );
-    const widths = WIDTHS.flatMap((width) => atWidth(name, width) ?? []).map((own) =>
+    // Spelled out, it keeps its block at every width.
+    const widths = WIDTHS.flatMap((width) => atWidth(nameFormat(parseFormat(name)), width) ?? []).map((own) =>
       scoped(() => {
         const { format, bitsPerWeight, relativeError } = attempt(weights, own);
         return { format, bitsPerWeight, relativeError };

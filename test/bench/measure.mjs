@@ -29,9 +29,9 @@ function notePeaks(pid, peaks) {
 }
 
 /** The memory is the sum of the peaks of all its processes. */
-export async function timed([command, ...args]) {
+export async function timed([command, ...args], env = {}) {
   const started = performance.now();
-  const child = spawn(command, args);
+  const child = spawn(command, args, { env: { ...process.env, ...env } });
   const [peaks, output] = [new Map(), { stdout: '', stderr: '' }];
   for (const stream in output) child[stream].on('data', (text) => (output[stream] += text));
   const watch = setInterval(() => notePeaks(child.pid, peaks), 25);

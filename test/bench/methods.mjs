@@ -1,5 +1,6 @@
 /** The tables of docs/methods.md: each preset, and the baselines that it is judged by. */
 
+import { rmSync } from 'node:fs';
 import path from 'node:path';
 
 import { peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
@@ -40,7 +41,9 @@ const ALLOCATORS = [
 export async function methods({ model, text, calibration, python, folder, rows }) {
   const measure = async (label, command) => {
     const out = path.join(folder, label.replace(/\W+/g, '-').replace(/^-/, ''));
-    const { seconds } = await timed(command(out));
+    // With a cache of its own, no row gains by the runs of another.
+    const { seconds } = await timed(command(out), { QUANTLENS_CACHE: `${out}-cache` });
+    rmSync(`${out}-cache`, { recursive: true, force: true });
     const scored = await score(model, out, text);
     showRow(label, scored.bitsPerWeight.toFixed(2), withError(scored), `${seconds.toFixed(0)} s`);
     return scored;

@@ -108,13 +108,11 @@ export class CurveChart extends Figure {
   private drawSeries(group: Plot, series: Series, x: Scale, y: Scale): void {
     const points = this.pointsOf(series);
     const places = points.map((point): [number, number] => [x(point.x), y(point.y)]);
-    if (series.style === 'bins')
-      group.append('path').attr(
-        'd',
-        area()
-          .curve(curveStep)
-          .y0(y.range()[0] ?? 0)(places),
-      );
+    const bottom = y.range()[0] ?? 0;
+    // An empty bin has no place on a logarithmic axis, and must not take its neighbour's height.
+    const bins = (): [number, number][] =>
+      series.x.map((at, bin) => [x(at), series.y[bin] ? y(series.y[bin]) : bottom]);
+    if (series.style === 'bins') group.append('path').attr('d', area().curve(curveStep).y0(bottom)(bins()));
     else if (series.style !== 'points') group.append('path').attr('d', line()(places));
     else {
       const floor = y.domain()[0] ?? 0;

@@ -144,7 +144,7 @@ export class SaliencyPage extends View {
             )
           : nothing
       }
-      ${field('Text', 'What the model is run on', pickerButton(nameText(calibration), pickText))}
+      ${field('Text', 'What the model is run on', pickerButton(metric === this.metric && !calibration.file ? 'As in its recipe' : nameText(calibration), pickText))}
       ${field('Error of', 'Whose rounding error is drawn and weighed', pickerButton(candidate ? nameCandidate(candidate) : (result?.candidate ?? 'uint4'), pickFormat))}
       <span class="outcome muted"
         >${result ? plural(result.tokens, 'token') : error ? nothing : this.status()}</span

@@ -14,6 +14,8 @@ import type { Model, ModelWeight } from '../model';
 
 /** No sound rounding puts this share of a block on the end codes. */
 const SATURATED_FROM = 0.75;
+/** A rotated outlier does so to a block here and there, which is no fault. */
+const RARELY = 1e-3;
 const FEWEST_LEVELS = 8;
 const SMALLEST_BLOCK = 16;
 /** Weights centre on zero, so their codes centre on the zero points, to well within this. */
@@ -90,7 +92,7 @@ async function blockProblems(
     });
   }
   return findings.flatMap(({ count, what, meaning, at }): Problem[] =>
-    at
+    at && (what === 'dead' || count > RARELY * area(scales.shape))
       ? [
           {
             severity: 'warning',

@@ -1,6 +1,7 @@
 /** From "CoopQ: Cooperative Game Inspired Layerwise Mixed Precision Quantization for LLMs". */
 
-import { randomLcg, shuffler } from 'd3';
+import { shuffler } from 'd3-array';
+import { randomLcg } from 'd3-random';
 
 import { atWidth } from '../../formats/names';
 import type { Network } from '../../model/stream';
@@ -37,9 +38,9 @@ async function sampleShapley(
   count: number,
   seed: number,
 ): Promise<ReturnType<typeof shapleyMoments>> {
-  const shuffle = shuffler(randomLcg(seed));
+  const random = randomLcg(seed);
   const orders = Array.from({ length: count }, () =>
-    shuffle([...hearing.network.architecture.layers.keys()]),
+    shuffler(random)([...hearing.network.architecture.layers.keys()]),
   );
   const at = (place: number): Network => roundedNetwork(hearing, ({ menu }) => menu[place]);
   const losses = await coalitionLosses([at(1), at(0)], hearing.sequences, orders.flatMap(coalitionsOf), {

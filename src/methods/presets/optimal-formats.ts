@@ -2,7 +2,7 @@ import type { Preset } from './preset';
 
 export const optimalFormats: Preset = {
   name: 'optimal-formats',
-  description: 'An entropy-coded grid, with bits given to each tensor by its Fisher.',
+  description: 'Bits for each tensor by its Fisher; by default, on an entropy-coded grid.',
   stages: { allocator: 'fisher' },
   formats: { format: 'grid4' },
 };
