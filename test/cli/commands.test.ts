@@ -80,7 +80,7 @@ test('--dry-run prints the plan, writes nothing, and fails on an obstacle', () =
 test.each([
   [[], 'Usage'],
   [['quantise'], 'Did you mean quantize?'],
-  [['quantize', ORIGINAL], "'--out <folder>' not specified"],
+  [['quantize', ORIGINAL], 'Give --out'],
   [['quantize', ORIGINAL, '--out', 'x', '--format', 'int44'], 'Did you mean "int4"?'],
   [['quantize', ORIGINAL, '--out', 'x', '--method', 'rnt'], 'Did you mean "rtn"?'],
   [['compare', ORIGINAL], 'nothing to compare'],

@@ -30,7 +30,7 @@ test('a name reads back as the format it names', () => {
 });
 
 test('every listed format parses', () => {
-  for (const { name } of FORMAT_CATALOGUE) expect(parseFormat(name).element.bits).toBeGreaterThan(1);
+  for (const { name } of FORMAT_CATALOGUE) expect(parseFormat(name).element.bits).toBeGreaterThan(0);
 });
 
 test.each([

@@ -128,7 +128,11 @@ onEachDevice('gradients', () => {
       let rounded;
       const [gradient] = differentiate(
         [x],
-        () => f.scale(simulateRounding(x, parseFormat('int4:block=row,scale=f32')), 2),
+        () =>
+          f.scale(
+            f.straightThrough(x, simulateRounding(x, { format: parseFormat('int4:block=row,scale=f32') })),
+            2,
+          ),
         (y) => ((rounded = y.toArray()), Tensor.of([1, 2, 3])),
       );
       expect([[...rounded], [...gradient.toArray()]]).toEqual([

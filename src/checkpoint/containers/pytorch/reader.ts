@@ -102,7 +102,11 @@ function leavesOf(file: string, root: unknown): [string, unknown][] {
           key === WRAPPERS.find((name) => value instanceof Map && value.has(name));
         visit(item, [
           ...keys,
-          isWrapper ? '' : typeof key === 'object' ? '?' : String(key).slice(0, LONGEST_NAME),
+          isWrapper
+            ? ''
+            : typeof key === 'string' || typeof key === 'number'
+              ? String(key).slice(0, LONGEST_NAME)
+              : '?',
         ]);
       }
     } else if (value instanceof StoredTensor || !['object', 'function'].includes(typeof value))
