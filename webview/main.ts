@@ -11,6 +11,7 @@ import './compare/compare-page';
 import './explorer/explorer-page';
 import './inspector/inspector-page';
 import './saliency/saliency-page';
+import './training/training-page';
 
 import { html, render } from 'lit';
 
@@ -22,6 +23,8 @@ async function start(): Promise<void> {
   const page = await host.call('page', undefined);
   if (page.kind === 'allocation')
     return void render(html`<ql-allocation class="page"></ql-allocation>`, document.body);
+  if (page.kind === 'training')
+    return void render(html`<ql-training class="page"></ql-training>`, document.body);
   if (page.kind === 'explorer') {
     const source = page.tensor ? { path: page.path, tensor: page.tensor } : undefined;
     return void render(html`<ql-explorer class="page" .tensor=${source}></ql-explorer>`, document.body);

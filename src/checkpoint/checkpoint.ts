@@ -1,9 +1,10 @@
 /** What every container and layout is read into. */
 
-import type { Rotation } from '../formats/basis';
+import type { FittedOutline, Rotation } from '../formats/basis';
 import type { Format } from '../formats/format';
 import type { PartOutline, QuantizedWeight } from '../formats/quantized';
-import type { Along } from '../formats/split';
+import type { ResidualOutline } from '../formats/residual';
+import type { Along, Band } from '../formats/split';
 import { area, type Shape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Matrix } from '../tensor/matrix';
@@ -18,11 +19,16 @@ export interface Outline {
   name: string;
   shape: Shape;
   parts: readonly PartOutline[];
+  /** The first steps of its basis, each with the entry that holds its numbers. Weights that share a step name one entry. */
+  fitted?: readonly (FittedOutline & { entry: string })[];
   rotations?: readonly Rotation[];
-  /** Set if its rows or columns are stored in another order. */
+  /** Set if its rows, columns or tiles are stored in another order. */
   reorders?: Along;
   /** How its input is rounded. With `isStatic`, calibration has fixed the scale. */
-  input?: { format: Format; isStatic: boolean };
+  input?: { format: Format; isStatic: boolean; bands?: Band[] };
+  /** The bands of each cached head of its attention. Keys are turned by a stored matrix first. */
+  cache?: Band[];
+  residual?: ResidualOutline;
 }
 
 interface Stored {

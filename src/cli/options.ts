@@ -45,6 +45,8 @@ export function positive(text: string): number {
   throw new InvalidArgumentError('Give a number above zero.');
 }
 
+export const notNegative = (text: string): number => (text.trim() && Number(text) === 0 ? 0 : positive(text));
+
 export const CHECKPOINT = [
   '<checkpoint>',
   'a model folder; a safetensors, GGUF or PyTorch file; an index; a Hub id',

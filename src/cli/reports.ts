@@ -145,9 +145,23 @@ export function blameLines({ candidate, suspects }: BlameResult): string[] {
   ];
 }
 
-export const trainedLines = ({ out, parameters, bytes, tokens, losses }: TrainResult): string[] => [
+export const trainedLines = ({
+  out,
+  parameters,
+  bytes,
+  tokens,
+  steps,
+  losses,
+  meanWidth,
+  bitsPerWeight = NaN,
+}: TrainResult): string[] => [
   `Wrote ${out} (${formatCount(parameters)} parameters, ${formatBytes(bytes)})`,
-  `  Trained for ${plural(losses.length, 'step')} on a text of ${plural(tokens, 'token')}; the loss went from ${figure(losses[0])} to ${figure(losses.at(-1))}.`,
+  `  Trained for ${plural(steps, 'step')} on a text of ${plural(tokens, 'token')}; the loss went from ${figure(losses[0])} to ${figure(losses.at(-1))}.`,
+  ...(meanWidth === undefined
+    ? []
+    : [
+        `  Its tiles learned a mean width of ${formatBits(meanWidth)}, and are stored in ${formatBits(bitsPerWeight)} bits per weight.`,
+      ]),
 ];
 
 export const catalogueLines = (entries: CatalogueEntry[]): string[] =>

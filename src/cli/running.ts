@@ -11,6 +11,7 @@ import {
   CHECKPOINT,
   FORCE,
   type LengthOptions,
+  notNegative,
   positive,
   repeated,
   SKIP_UNFIT,
@@ -29,6 +30,11 @@ type CompareOptions = LengthOptions &
   };
 type StudyOptions = LengthOptions &
   Pick<SaliencyRequest, 'labels'> & { format?: string; calibration?: string };
+
+type TrainOptions = Omit<TrainRequest, 'texts' | 'widths'> & { method?: 'pqt' } & Record<
+    'firstWidth' | 'leastWidth' | 'penalty',
+    number
+  >;
 
 function addStudyOptions(command: Command): Command {
   return addLengthOptions(command.argument(...CHECKPOINT))
@@ -165,9 +171,25 @@ export function addRunningCommands(program: Command, start: () => Session): void
     .option('--batch <count>', 'sequences per step', wholeNumber(1, 1e6), 4)
     .option('--length <tokens>', 'tokens per sequence', wholeNumber(2, 1e6), 256)
     .option('--learning-rate <rate>', 'at its peak', positive, 0.003)
+    .addOption(
+      new Option(
+        '--method <method>',
+        'pqt learns a width for each tile of the linear layers, and stores MX floats',
+      ).choices(['pqt']),
+    )
+    .option('--first-width <bits>', 'for pqt: where each width starts', positive, 6)
+    .option('--least-width <bits>', 'for pqt: where the penalty pulls it', positive, 4)
+    .option('--penalty <weight>', "for pqt: on each layer's mean width", notNegative, 1e-4)
     .option(...FORCE)
-    .action(async (texts: string[], options: Omit<TrainRequest, 'texts'>) => {
-      using session = start();
-      session.print(await session.run('train', { texts, ...options }), reports.trainedLines);
-    });
+    .action(
+      async (
+        texts: string[],
+        { method, firstWidth: first, leastWidth: least, penalty, ...options }: TrainOptions,
+      ) => {
+        if (first <= least) throw badUsage('--first-width must be above --least-width.');
+        using session = start();
+        const widths = method && { first, least, penalty };
+        session.print(await session.run('train', { texts, widths, ...options }), reports.trainedLines);
+      },
+    );
 }

@@ -176,3 +176,11 @@ export async function openOriginal(
     ? through(original, await refold(original.values, stored, 'original'))
     : original;
 }
+
+/** The relative error, as it was measured when they were made, of the weights that answer to none of their original's. */
+export async function turnedWeights(model: Model): Promise<Map<string, number>> {
+  const { tensors = [] } = (await readRecord(model)) ?? {};
+  return new Map(
+    tensors.flatMap(({ name, isTurned, relativeError = 0 }) => (isTurned ? [[name, relativeError]] : [])),
+  );
+}

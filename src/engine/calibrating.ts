@@ -3,21 +3,27 @@
 import { CHANNEL_FIGURES } from '../analysis/activations';
 import type { WeightError } from '../analysis/error';
 import { QuantizedWeight } from '../formats/quantized';
-import { calibrate } from '../methods/calibration/walk';
+import type { Calibration } from '../methods/calibration/block';
+import { calibrate } from '../methods/calibration/calibrate';
 import { Journal } from '../methods/journal';
 import { weightOf } from '../model/stages';
 import type { Pace } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
 import type { Picture } from '../protocol/pictures';
 import { held, type Matrix, someRows } from '../tensor/matrix';
+import { digestOf } from './cache/digest';
+import { SavedJob } from './cache/savepoints';
+import { keyOf } from './cache/store';
 import { readImatrix } from './gguf/importance';
 import type { ModelWeight } from './model';
 import { type Item, matches } from './planning/allotment';
 import type { Sink } from './planning/output';
 import type { Prepared } from './planning/plan';
-import { destinyOf, type Insight, loadFinite } from './rounding';
+import type { Meter } from './progress';
+import { destinyOf, loadFinite, Rounder } from './rounding';
 import { runnable } from './running/network';
 import { inputOf, runStudy } from './running/studies';
+import { plainIds } from './running/text';
 
 type Signalled = Pace & { signal: AbortSignal };
 
@@ -42,14 +48,15 @@ export async function gatherImportance(
 export interface Walked {
   errors: Map<Item, WeightError | undefined>;
   notes: Map<Item, string[]>;
+  turned: Set<Item>;
   pictures: Picture[];
 }
 
 export async function walkInto(
   sink: Sink,
   { model, scheme, items, text }: Prepared,
-  { signal, advance }: Signalled,
-  fisher: Insight['fisher'],
+  { signal, advance, skip, show }: Meter,
+  { fisher, savepoints }: Pick<Calibration, 'fisher' | 'savepoints'>,
 ): Promise<Walked> {
   const network = runnable(model);
   const byWeight = new Map(items.map((item) => [item.weight, item]));
@@ -86,6 +93,9 @@ export async function walkInto(
     {
       signal,
       advance,
+      skip,
+      show,
+      savepoints,
       destinies,
       journal,
       fisher,
@@ -98,7 +108,11 @@ export async function walkInto(
         if (!item) throw new Error(`${name} is not in the plan.`);
         errors.set(item, error);
         if (own instanceof QuantizedWeight) sink.quantized(item, own);
-        else await sink.dense(item, held(own));
+        else if (!item.outline) await sink.dense(item, held(own));
+        else {
+          using rounded = await new Rounder(items).round(item, own);
+          sink.quantized(item, rounded);
+        }
       },
     },
   );
@@ -113,7 +127,27 @@ export async function walkInto(
       : picture;
   return {
     errors,
-    notes: new Map([...itemOf].map(([name, item]) => [item, journal.notes.get(name) ?? []])),
+    notes: new Map([...itemOf].map(([name, item]) => [item, journal.entries.notes.get(name) ?? []])),
+    turned: new Set([...journal.entries.turned].flatMap((name) => itemOf.get(name) ?? [])),
     pictures: journal.pictures.map(renamed),
   };
+}
+
+/** Where a stopped run of this very job left what it had done. */
+export async function savedJobOf(
+  { model, scheme, text }: Prepared,
+  { seed, device }: EngineSettings,
+  signal: AbortSignal,
+): Promise<SavedJob> {
+  return new SavedJob(
+    keyOf(
+      'job',
+      await digestOf(model, signal),
+      scheme.recipe,
+      scheme.container,
+      text && plainIds(text),
+      seed,
+      device,
+    ),
+  );
 }

@@ -75,8 +75,10 @@ async function measureWeights(reference: Model, contender: Contender, meter: Met
   for (const weight of measuredBy(reference, contender)) {
     meter.advance(ROUNDING_COST * area(weight.shape), weight.name);
     using original = await openValues(weight);
-    using opened = await contender.open(weight);
-    const error = await measureError(opened.values, original.values, meter.signal);
+    const recorded = contender.recordedError?.(weight);
+    using opened = recorded === undefined ? await contender.open(weight) : undefined;
+    const found = await measureError((opened ?? original).values, original.values, meter.signal);
+    const error = recorded === undefined ? found : { ...found, errorNorm: recorded * found.originalNorm };
     if (!Number.isFinite(error.errorNorm)) {
       const culprit = Number.isFinite(error.originalNorm) ? contender.name : reference.path;
       throw badInput(`${weight.name} of ${culprit} holds NaN or Inf values. "quantlens check" locates them.`);

@@ -9,11 +9,11 @@ import { area } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Candidate, Container } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
-import { nameCandidate } from '../protocol/wording';
+import { nameCandidate, plural } from '../protocol/wording';
 import { bellNoise } from '../tensor/algebra';
 import { held } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
-import { counterpart, findCounterpart, isFolded, refold, through } from './alignment';
+import { counterpart, findCounterpart, isFolded, refold, through, turnedWeights } from './alignment';
 import { digestFile, digestOf } from './cache/digest';
 import { keyOf, remember } from './cache/store';
 import { isTarget, type Model, type ModelWeight, nameParts, openWholeModel, refuseOnErrors } from './model';
@@ -34,6 +34,8 @@ export interface Contender {
   model?: Model;
   recipe?: unknown;
   problems: Problem[];
+  /** For a weight that cannot be opened in the reference's terms: its relative error in its own. */
+  recordedError?(weight: ModelWeight): number | undefined;
   /** Its version of one of those tensors, in the reference's terms. */
   open(weight: ModelWeight): Promise<OpenWeight>;
 }
@@ -114,7 +116,9 @@ async function stored(reference: Model, model: Model): Promise<Contender> {
   const packed = reference.weights.filter((weight) => findCounterpart(model, weight, reference)?.isQuantized);
   const measured = packed.length > 0 ? packed : targets;
   if (measured.length === 0) throw badInput(`${reference.path} has no matrix of floats to compare.`);
-  const folded = await isFolded(model, reference);
+  const [folded, turned] = [await isFolded(model, reference), await turnedWeights(model)];
+  const recordedError = (weight: ModelWeight): number | undefined =>
+    turned.get(counterpart(model, weight, reference).weight.name);
   const message = `${model.path} has scales folded into neighbouring tensors, as AWQ leaves them. Its error is what remains once each row and column is scaled back.`;
   return {
     name: model.name,
@@ -123,8 +127,23 @@ async function stored(reference: Model, model: Model): Promise<Contender> {
       measured.map((weight) => [weight.name, counterpart(model, weight, reference).bytes]),
     ),
     model,
-    problems: folded ? [{ severity: 'warning', message }] : [],
+    problems:
+      turned.size > 0
+        ? [
+            {
+              severity: 'warning',
+              message: `${model.path} has rotations or orders folded into ${plural(turned.size, 'tensor')}, whose errors are those measured in their own basis when it was made.`,
+            },
+          ]
+        : folded
+          ? [{ severity: 'warning', message }]
+          : [],
+    recordedError,
     async open(weight) {
+      if (recordedError(weight) !== undefined)
+        throw badInput(
+          `${weight.name} of ${model.path} has a rotation or an order folded into it, so its error cannot be traced weight by weight. Choose a metric that weighs no error.`,
+        );
       const opened = await openValues(counterpart(model, weight, reference).weight);
       using original = folded && weight.role ? await openValues(weight) : undefined;
       return original ? through(opened, await refold(original.values, opened.values, 'folded')) : opened;

@@ -6,8 +6,9 @@ import { specify } from '../checkpoint/containers/entry';
 import { checkDestination } from '../checkpoint/output/destination';
 import { planShards, writeFolder } from '../checkpoint/output/folder';
 import { badInput } from '../protocol/errors';
+import type { Problem } from '../protocol/inspection';
 import type { DequantizeRequest, DequantizeResult } from '../protocol/jobs';
-import { holdsFloats, inFolder, openWholeModel } from './model';
+import { findWeight, holdsFloats, inFolder, type Model, openWholeModel } from './model';
 import { summarizeItem } from './planning/plan';
 import { type JobCall, Meter } from './progress';
 import { storedDimensions, unquantizedConfig, writeUnquantized } from './unquantized';
@@ -62,7 +63,7 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
     out: destination.out,
     bytes: sumBytes(shards),
     tensors: items.map((item) => summarizeItem(item, sumBytes(item.entries))),
-    problems: model.problems,
+    problems: [...model.problems, ...biasProblems(model)],
   };
 }
 
@@ -73,4 +74,11 @@ function denseConfig(config: Json, dtype: string): Json {
     dtype,
     torch_dtype: 'torch_dtype' in config ? dtype : undefined,
   };
+}
+
+function biasProblems(model: Model): Problem[] {
+  const message = `${model.path} has biases that its architecture does not, which other runtimes leave out. Only Quantlens runs it as it was made.`;
+  return model.layout === 'quantlens' && findWeight(model, 'lm_head.bias')
+    ? [{ severity: 'warning', message }]
+    : [];
 }

@@ -1,10 +1,12 @@
 import { area, type Shape } from '../protocol/geometry';
 import type { Progress } from '../protocol/jobs';
+import type { Curves } from '../protocol/pictures';
 import type { Call } from '../protocol/rpc';
 
 export type JobCall = Call<Progress>;
 
 const REPORT_EVERY_MS = 100;
+const SHOW_EVERY_MS = 400;
 /** An estimate made sooner than this would be mostly start-up. */
 const ESTIMATE_AFTER_MS = 1000;
 
@@ -13,11 +15,12 @@ export class Meter<Update extends Progress = Progress> {
   readonly signal: AbortSignal;
   private readonly startedAt = performance.now();
   private reportedAt = -Infinity;
+  private shownAt = -Infinity;
   private done = 0;
   private doing = '';
 
   constructor(
-    private readonly total: number,
+    private total: number,
     private readonly call: Call<Update>,
   ) {
     this.signal = call.signal;
@@ -43,17 +46,30 @@ export class Meter<Update extends Progress = Progress> {
     this.done += work;
   };
 
+  /** For work that an earlier run has done. */
+  readonly skip = (work: number): void => void (this.total -= work);
+
+  readonly show = (curve: Curves): void => {
+    if (performance.now() - this.shownAt < SHOW_EVERY_MS) return;
+    this.shownAt = performance.now();
+    this.call.update({ ...this.progress(), curve } as Update);
+  };
+
   /** Reports at once, with any results so far. */
   report(results?: Omit<Update, keyof Progress>): void {
     this.reportedAt = performance.now();
+    this.call.update({ ...this.progress(), ...results } as Update);
+  }
+
+  private progress(): Progress {
     const [fraction, elapsed] = [
       Math.min(1, this.done / Math.max(this.total, 1)),
-      this.reportedAt - this.startedAt,
+      performance.now() - this.startedAt,
     ];
     const secondsLeft =
       fraction > 0 && elapsed > ESTIMATE_AFTER_MS
         ? ((elapsed / 1000) * (1 - fraction)) / fraction
         : undefined;
-    this.call.update({ fraction, message: this.doing, secondsLeft, ...results } as Update);
+    return { fraction, message: this.doing, secondsLeft };
   }
 }

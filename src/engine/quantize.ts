@@ -10,12 +10,11 @@ import type { EngineSettings } from '../protocol/engine';
 import { area } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { PlannedTensor, QuantizeRequest, QuantizeResult } from '../protocol/jobs';
-import type { Picture } from '../protocol/pictures';
 import { RECIPE_VERSION } from '../protocol/recipe';
 import { plural, someOf } from '../protocol/wording';
 import { held } from '../tensor/matrix';
 import { openStudy, scoreModel, weighModel } from './allocation/scoring';
-import { gatherImportance, walkInto } from './calibrating';
+import { gatherImportance, savedJobOf, type Walked, walkInto } from './calibrating';
 import { nonFiniteProblem } from './checks/values';
 import { countParameters, holdsFloats, refuseOnErrors } from './model';
 import type { Item } from './planning/allotment';
@@ -47,8 +46,10 @@ export async function quantize(
 
   const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
 
+  const savepoints =
+    scheme.calibration === 'walk' ? await savedJobOf(prepared, settings, call.signal) : undefined;
   const fill = async (sink: Sink): Promise<JobRecord> => {
-    const walked = scheme.calibration === 'walk' ? await walkInto(sink, prepared, meter, fisher) : undefined;
+    const walked = savepoints && (await walkInto(sink, prepared, meter, { fisher, savepoints }));
     const importance =
       scheme.calibration === 'importance' ? await gatherImportance(prepared, settings, meter) : undefined;
     const journal = new Journal();
@@ -66,9 +67,10 @@ export async function quantize(
       [...errors.values()].filter((error) => !!error).reduce(addErrors, NO_ERROR),
     );
     result.problems.push(...noteProblems(items, notes));
-    return recordOf(prepared, settings, result.tensors, walked?.pictures ?? journal.pictures);
+    return recordOf(prepared, settings, result.tensors, walked ?? { pictures: journal.pictures });
   };
   await output.write({ ...request, out: plan.out }, fill, call.signal);
+  await savepoints?.discard();
   return result;
 }
 
@@ -141,10 +143,10 @@ function noteProblems(items: Item[], notes: string[][]): Problem[] {
 }
 
 function recordOf(
-  { plan, model, scheme }: Prepared,
+  { plan, model, scheme, items }: Prepared,
   { seed }: EngineSettings,
   tensors: PlannedTensor[],
-  pictures?: Picture[],
+  { pictures, turned }: Partial<Walked>,
 ): JobRecord {
   const home = plan.layout === 'gguf' ? path.dirname(plan.out) : plan.out;
   const relative = (file: string): string => path.relative(home, file).replaceAll(path.sep, '/');
@@ -158,14 +160,15 @@ function recordOf(
       calibration: calibration && { ...calibration, file: calibration.file && relative(calibration.file) },
     },
     seed,
-    isFolded: scheme.method.transforms.some(({ scale }) => scale),
-    tensors: tensors.map(({ name, format, bitsPerWeight, relativeError, kept, notes }) => ({
+    isFolded: scheme.method.transforms.some(({ scale, shaper }) => scale ?? shaper),
+    tensors: tensors.map(({ name, format, bitsPerWeight, relativeError, kept, notes }, index) => ({
       name,
       format,
       bitsPerWeight,
       relativeError,
       kept,
       notes,
+      isTurned: (items[index] && turned?.has(items[index])) || undefined,
     })),
     pictures,
   };

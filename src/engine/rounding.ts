@@ -27,10 +27,17 @@ export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
   throw badInput(`Cannot quantize: ${nonFiniteProblem(weight, found).message}`);
 }
 
-export function destinyOf({ outline, split }: Item): Destiny {
+export function destinyOf({ outline, split, shaped }: Item): Destiny {
   const [part] = outline?.parts ?? [];
   if (!part) throw new Error('A weight has no part.');
-  return { format: part.format, split, rotations: outline?.rotations ?? [], input: outline?.input };
+  return {
+    format: part.format,
+    split,
+    rotations: outline?.rotations ?? [],
+    input: outline?.input,
+    shaped,
+    residual: outline?.residual,
+  };
 }
 
 /** What is known of the weights from running the model. */
@@ -95,7 +102,7 @@ export class Rounder {
         { name, weights: toBasis(values, rotations), format, globalScale, importance, fisher, journal },
         method,
         { basis: rotations, input: input && { format: input.format } },
-        split,
+        { split },
       ),
     );
   }
@@ -107,7 +114,11 @@ export class Rounder {
       for (const item of this.items.values()) {
         const { weight, outline } = item;
         using values = outline && weight.role?.fusedSet === set ? await loadFinite(weight) : undefined;
-        if (outline && values) least = Math.min(least, globalScaleOf(values, destinyOf(item)) ?? Infinity);
+        if (outline && values)
+          least = Math.min(
+            least,
+            globalScaleOf(values, destinyOf(item).format, outline.rotations ?? []) ?? Infinity,
+          );
       }
       this.globalScales.set(set, least);
     }

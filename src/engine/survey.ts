@@ -6,7 +6,7 @@ import { openWeight } from '../checkpoint/checkpoint';
 import type { Inspection, Survey, TensorFigures } from '../protocol/inspection';
 import type { Subject } from '../protocol/view';
 import type { Matrix } from '../tensor/matrix';
-import { isFolded, openOriginal } from './alignment';
+import { isFolded, openOriginal, turnedWeights } from './alignment';
 import { labelProblems } from './checks/labels';
 import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './checks/values';
 import { inspect } from './inspect';
@@ -47,14 +47,21 @@ async function surveyModel(model: Model, reference: Model | undefined, call: Job
   const weights = readableWeights(model).filter(holdsFloats);
   const [meter, folded] = [Meter.over(weights, call), !!reference && (await isFolded(model, reference))];
   const found: Survey = { figures: [], problems: [...model.problems, ...labelProblems(model)] };
+  const turned = await turnedWeights(model);
   const globalScales = new Map<ModelWeight, number>();
   for (const weight of weights) {
     meter.begin(weight);
     using opened = await openWeight(weight);
     const { values, quantized } = opened;
-    using original = reference && quantized && (await openOriginal(reference, model, weight, values, folded));
+    using original = turned.has(weight.name)
+      ? undefined
+      : reference && quantized && (await openOriginal(reference, model, weight, values, folded));
     const summary = await summarize(values, call.signal);
-    found.figures.push(await measureFigures(weight.name, values, original?.values, call.signal, summary));
+    const figures = await measureFigures(weight.name, values, original?.values, call.signal, summary);
+    found.figures.push({
+      ...figures,
+      relativeError: figures.relativeError ?? (quantized && turned.get(weight.name)),
+    });
     if (summary.nonFinite) found.problems.push(nonFiniteProblem(weight, summary.nonFinite));
     else if (quantized) found.problems.push(...(await codeProblems(model, weight, quantized, call.signal)));
     if (quantized?.parts[0]?.globalScale) globalScales.set(weight, quantized.parts[0].globalScale);

@@ -1,17 +1,23 @@
 import path from 'node:path';
 
-import { type Json, sumBytes } from '../checkpoint/checkpoint';
+import { type Json, type Outline, sumBytes } from '../checkpoint/checkpoint';
 import { specify } from '../checkpoint/containers/entry';
 import { readJson, readText } from '../checkpoint/files';
+import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
-import { planShards, writeFolder } from '../checkpoint/output/folder';
-import { initialize, pretrain } from '../methods/tuning/pretraining';
+import { type Item, planShards, writeFolder } from '../checkpoint/output/folder';
+import { type JobRecord, RECORD_FILE, RECORD_VERSION } from '../checkpoint/output/record';
+import { sum } from '../methods/allocation/allocator';
+import { Journal } from '../methods/journal';
+import { castTiles, drawWidths } from '../methods/tuning/noise';
+import { pretrain, type Pretrained, TRAINING } from '../methods/tuning/pretraining';
 import { readArchitecture } from '../model/architectures';
 import { Config } from '../model/config';
 import { roleOf } from '../model/roles';
-import { allModules, weightOf } from '../model/stages';
+import { allModules, type ModuleSpec, weightOf } from '../model/stages';
 import { readDocuments } from '../model/text/documents';
 import { Tokenizer } from '../model/text/tokenizer';
+import { unitsOf } from '../model/units';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
 import { area } from '../protocol/geometry';
@@ -19,7 +25,9 @@ import type { TrainRequest, TrainResult } from '../protocol/jobs';
 import { plural } from '../protocol/wording';
 import { scoped } from '../tensor/scope';
 import { learnTokenizer } from '../tensor/tokenizer';
-import { refuseOnErrors } from './model';
+import { SavedJob } from './cache/savepoints';
+import { keyOf } from './cache/store';
+import { bitsPer, refuseOnErrors } from './model';
 import { BASE_MEMORY, memoryProblems } from './planning/resources';
 import { type JobCall, Meter } from './progress';
 
@@ -62,63 +70,115 @@ export async function train(
   if (request.length > architecture.positions)
     throw badInput(`${request.config} allows ${architecture.positions} positions. Lower --length.`);
 
-  const items = allModules(architecture).map(({ name, kind, shape }) => {
-    const isTransposed = !!roleOf(weightOf(name), String(given.model_type))?.transposed;
-    const dimensions =
-      kind === 'norm'
-        ? [shape.columns]
-        : isTransposed
-          ? [shape.columns, shape.rows]
-          : [shape.rows, shape.columns];
-    return {
-      name: weightOf(name),
-      shape,
-      isTransposed,
-      entries: [specify(weightOf(name), 'BF16', dimensions)],
-    };
-  });
-  const [shards, count] = [planShards(items), items.reduce((sum, { shape }) => sum + area(shape), 0)];
+  const count = allModules(architecture).reduce((sum, { shape }) => sum + area(shape), 0);
   const destination = { ...request, out: path.resolve(request.out) };
-  const { obstacle } = await checkDestination(destination, { files: [] }, sumBytes(shards));
+  const { obstacle } = await checkDestination(destination, { files: [] }, 2 * count);
   if (obstacle) throw badInput(obstacle);
   refuseOnErrors(memoryProblems({ path: 'Training' }, BASE_MEMORY + BYTES_PER_PARAMETER * count, settings));
 
   const { json, tokens } = await readCorpus(request, architecture.vocabulary);
-  const meter = new Meter(request.steps, call);
-  const seed = settings.seed ?? 0;
-  const losses: number[] = [];
-  using parameters = initialize(architecture, seed);
-  for await (const loss of pretrain(architecture, parameters, tokens, { ...request, seed }, call.signal)) {
-    meter.advance(1, `step ${losses.push(loss)}, loss ${loss.toFixed(3)}`);
-  }
+  const { steps, batch, length, learningRate, widths } = request;
+  const options = { steps, batch, length, learningRate, widths, seed: settings.seed ?? 0 };
+  const { signal, advance, skip, show } = new Meter(steps, call);
+  const [specimen] = architecture.layers
+    .slice(architecture.layers.length >> 1)
+    .flatMap((layer) => unitsOf(layer, 'mlp'));
+  const journal = new Journal({ name: weightOf(specimen?.output ?? ''), row: 0, column: 0 });
+  const savepoints = new SavedJob(
+    keyOf('training', given, options, json, Buffer.from(tokens.buffer).toString('base64'), settings.device),
+  );
+  using trained = await pretrain(architecture, tokens, options, {
+    signal,
+    advance,
+    skip,
+    show,
+    journal,
+    savepoints,
+  });
+  if (widths) scoped(() => drawWidths(journal, trained.widths));
 
+  const items = allModules(architecture).flatMap((module) =>
+    scoped(() => storedAs(module, trained, String(given.model_type))),
+  );
+  const outlines = items.flatMap(({ outline }) => outline ?? []);
+  const shards = planShards(items, widths && packedWriter);
+  const record: JobRecord = {
+    version: RECORD_VERSION,
+    recipe: { method: 'pqt', ...options },
+    tensors: [],
+    pictures: journal.pictures,
+  };
   await writeFolder(
     destination,
     {
       shards,
       fill(files) {
-        for (const { name, isTransposed } of items) {
-          const value = parameters.get(name);
-          if (value)
-            files.append(
-              name,
-              scoped(() => (isTransposed ? value.transpose() : value).toBytes('BF16')),
-            );
-        }
+        for (const { entries, bytes } of items)
+          entries.forEach(({ name }, index) => files.append(name, bytes[index] ?? new Uint8Array()));
       },
       documents: () => ({
-        'config.json': { ...given, dtype: 'bfloat16' },
+        'config.json': {
+          ...given,
+          dtype: 'bfloat16',
+          quantization_config: widths && packedWriter.quantizationConfig(outlines, []),
+        },
         'tokenizer.json': JSON.parse(json) as Json,
         'tokenizer_config.json': {
           tokenizer_class: 'PreTrainedTokenizerFast',
           bos_token: END_OF_TEXT,
           eos_token: END_OF_TEXT,
         },
+        [RECORD_FILE]: widths && record,
       }),
     },
     call.signal,
   );
-  return { out: destination.out, parameters: count, bytes: sumBytes(shards), tokens: tokens.length, losses };
+  await savepoints.discard();
+
+  const curve = journal.pictures.find(({ title }) => title === TRAINING);
+  const learned = [...trained.widths.values()].flatMap((own) => [...own.toArray()]);
+  const tiled = items.filter(({ outline }) => outline).flatMap(({ entries }) => entries);
+  return {
+    out: destination.out,
+    parameters: count,
+    bytes: sumBytes(shards),
+    tokens: tokens.length,
+    steps,
+    losses: (curve?.kind === 'curves' && curve.series[0]?.y) || [],
+    meanWidth: widths && sum(learned) / learned.length,
+    bitsPerWeight: widths && bitsPer(sumBytes(tiled), sum(outlines.map(({ shape }) => area(shape)))),
+  };
+}
+
+/** In BF16, or as tiles if it has widths. Call it within a scope. */
+function storedAs(
+  { name: module, kind, shape }: ModuleSpec,
+  { parameters, widths }: Pretrained,
+  modelType: string,
+): (Item & { bytes: Uint8Array[] })[] {
+  const name = weightOf(module);
+  const [value, own] = [parameters.get(name), widths.get(name)];
+  if (value && own) {
+    const { weight, split } = castTiles(name, value, own);
+    const outline: Outline = {
+      name,
+      shape,
+      parts: weight.parts.map(({ region, format }) => ({ region, format })),
+      reorders: split?.along,
+    };
+    return [
+      { outline, entries: packedWriter.entries(outline), bytes: packedWriter.serialize(weight, outline) },
+    ];
+  }
+  const stored = roleOf(name, modelType)?.transposed ? value?.transpose() : value;
+  if (!stored) return [];
+  const { rows, columns } = stored.shape;
+  return [
+    {
+      entries: [specify(name, 'BF16', kind === 'norm' ? [columns] : [rows, columns])],
+      bytes: [stored.toBytes('BF16')],
+    },
+  ];
 }
 
 /** Learns a tokenizer from the texts, and joins them with an end-of-text token after each. */

@@ -14,12 +14,19 @@ import { reportingFailures } from './notices';
 import { chooseText } from './pickers';
 import { recipeHandlers, type RecipeHandlers } from './recipe-editor';
 import { chooseCandidate } from './recipe-picker';
+import { Training, type TrainingHandlers } from './training';
 
 /** What a page may set going beyond itself. */
 export interface Actions {
   quantize(model: string, recipe: RecipeRequest): Promise<void>;
   download(model: string): Promise<void>;
   publish(model: Inspection, problems: Problem[]): void;
+}
+
+interface Opening {
+  column?: vscode.ViewColumn;
+  fresh?: boolean;
+  training?: Training;
 }
 
 export class Panels {
@@ -36,7 +43,7 @@ export class Panels {
   }
 
   /** A page that is open already comes to the front, unless `fresh` asks to read its files again. */
-  open(page: Page, { column = vscode.ViewColumn.Active, fresh = false } = {}): void {
+  open(page: Page, { column = vscode.ViewColumn.Active, fresh = false, training }: Opening = {}): void {
     const [existing] =
       [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
     if (existing && !fresh) return existing.reveal();
@@ -48,19 +55,25 @@ export class Panels {
       saliency: `Saliency of ${name}`,
       allocation: name,
       explorer: 'Format Explorer',
+      training: `Training ${name}`,
     }[page.kind];
     const panel = vscode.window.createWebviewPanel(`quantlens.${page.kind}Panel`, title, column, {
       retainContextWhenHidden: true,
     });
     panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
-    this.host(panel, page);
+    this.host(panel, page, undefined, training);
   }
 
-  host(panel: vscode.WebviewPanel, page: Page, recipe?: vscode.TextDocument): void {
+  host(
+    panel: vscode.WebviewPanel,
+    page: Page,
+    recipe?: vscode.TextDocument,
+    training = new Training(),
+  ): void {
     const { webview } = panel;
     const dist = vscode.Uri.joinPath(this.extension, 'dist');
     const responder = new Responder<PageApi>(
-      { ...this.handlers(page), ...recipeHandlers(this.engine, recipe) },
+      { ...this.handlers(page), ...recipeHandlers(this.engine, recipe), ...training.handlers },
       (reply) => {
         if (this.pages.has(panel)) void webview.postMessage(wrapNonFinite(reply));
       },
@@ -75,7 +88,7 @@ export class Panels {
     });
   }
 
-  private handlers(page: Page): Omit<Handlers<PageApi>, keyof RecipeHandlers> {
+  private handlers(page: Page): Omit<Handlers<PageApi>, keyof (RecipeHandlers & TrainingHandlers)> {
     const { engine, actions } = this;
     return {
       page: () => Promise.resolve(page),

@@ -14,6 +14,7 @@ import { inert, withProgress } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
 import { approvePlan } from './plan-picker';
 import { chooseRecipe } from './recipe-picker';
+import { Training } from './training';
 import type { Workbench } from './workbench';
 
 /** With a recipe that says enough, only the plan is shown. */
@@ -36,8 +37,13 @@ export async function quantizeInteractively(
   const request = await approvePlan(engine, title, { ...recipe, path: given, out });
   if (!request) return;
 
+  const training = new Training();
   const result = await withProgress(`Quantizing ${model.name}`, (call) =>
-    engine.run('quantize', request, call),
+    training.watch(
+      call,
+      (own) => engine.run('quantize', request, own),
+      () => panels.open({ kind: 'training', path: given }, { training, fresh: true }),
+    ),
   );
   if (panels.activeModel !== given) panels.open({ kind: 'inspector', path: given });
   panels.open({ kind: 'inspector', path: result.out }, { column: vscode.ViewColumn.Beside, fresh: true });

@@ -25,6 +25,9 @@ export function plainFormat(element: Element): Format {
 
 const mx = (element: Element): Format => ({ ...plainFormat(element), block: blockOf(32), scale: 'e8m0' });
 
+/** For a band that is kept in F16. */
+export const HALF_FLOATS = 'e5m10:block=tensor,scaling=none,scale=f16';
+
 export const WIDTHS = [2, 3, 4, 5, 6, 7, 8];
 
 /** A Huffman word has at least one bit, and the grid's codes have sixteen. */

@@ -50,6 +50,9 @@ export function define(
   return element;
 }
 
+/** The one that `define` made under the name of a copy, if there is one. */
+export const originalOf = (copy: Element): Element => made.get(copy.name) ?? copy;
+
 /** The codebook of a single tensor. */
 export const table = (values: Float32Array): Element =>
   elementOf('table', Math.log2(values.length), 'codebook', values);

@@ -1,4 +1,4 @@
-import { area, inBlocks, type Shape } from '../protocol/geometry';
+import { area, commonDivisor, inBlocks, type Shape } from '../protocol/geometry';
 import { fewestCodedBytes } from '../tensor/huffman';
 import type { Element } from './elements';
 import { type MxRule, SCALE_TYPES, type ScaleName } from './scales';
@@ -70,4 +70,11 @@ export function countBits(format: Format, shape: Shape): number {
     area(inBlocks(shape, block)) * perBlock +
     (hasGlobalScale(format) ? 32 : 0)
   );
+}
+
+/** The format, with a shorter block if its own does not divide the width. */
+export function narrowedTo(format: Format, width: number): Format {
+  return width % granule(format) === 0
+    ? format
+    : { ...format, block: { rows: 1, columns: commonDivisor(width, granule(format)) } };
 }

@@ -1,13 +1,15 @@
 /** The one representation: every reader and method produces it, every view and writer consumes it. */
 
 import { overlap, type Region, rowsOf, type Shape, type Span } from '../protocol/geometry';
-import { ascending, gatherRows, indices, pick, stackRows } from '../tensor/algebra';
-import { computed, type Matrix } from '../tensor/matrix';
+import { ascending, gatherRows, indices, pick, product, stackRows } from '../tensor/algebra';
+import { allRows, computed, type Matrix } from '../tensor/matrix';
 import { owning } from '../tensor/scope';
 import { overwrite, type Sparse } from '../tensor/sparse';
 import { type Scaling, Tensor } from '../tensor/tensor';
-import { type Basis, fromBasis } from './basis';
+import { type Basis, fromBasis, type Turn } from './basis';
 import type { Format } from './format';
+import type { Band } from './split';
+import { arrangeTiles, type TileOrder, undone } from './tiles';
 
 /** weight = (element - zero) * scale / globalScale + offset */
 export interface Scales {
@@ -37,12 +39,16 @@ export interface InputRounding {
   globalScale?: number;
   /** For a format with several: one for each block, of the inputs in the order that the weight is stored in. */
   scales?: Float32Array;
+  /** In place of the format. They repeat along the input. */
+  bands?: Band[];
 }
 
 /** What happens to a weight's input before the product. */
 export interface Intake {
   basis?: Basis;
   input?: InputRounding;
+  /** For the first projection of an attention: the bands of each cached head, and the basis that keys are cached in. */
+  cache?: { bands?: Band[]; keys?: Turn };
 }
 
 /** Which rectangle of a weight has which format. A file's header tells this much. */
@@ -67,6 +73,9 @@ export interface PartBand {
 export interface Extras {
   /** Stored row i is the weight's `rowOrder[i]`. */
   rowOrder?: Uint32Array;
+  tiles?: TileOrder;
+  /** Added to the parts: a slab alone, or the two factors of a pair. */
+  residual?: QuantizedWeight[];
   /** These take the place of what the parts hold. Their places are those of the stored matrix. */
   outliers?: Sparse;
 }
@@ -85,7 +94,13 @@ export class QuantizedWeight implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    owning([...this.parts])[Symbol.dispose]();
+    owning([...this.parts, ...(this.extras.residual ?? [])])[Symbol.dispose]();
+  }
+
+  /** Another owner of the same numbers, or of other parts. */
+  share(parts = this.parts): QuantizedWeight {
+    const residual = this.extras.residual?.map((factor) => factor.share());
+    return new QuantizedWeight(this.shape, parts.map(sharePart), this.intake, { ...this.extras, residual });
   }
 
   /** The weights that the stored ones amount to, for inputs as they come. */
@@ -95,7 +110,28 @@ export class QuantizedWeight implements Disposable {
 
   /** Some rows, with columns as they are stored. Call it within a scope. */
   decode(rows: Span): Tensor {
-    return this.draw(rows, decodeBand, this.extras.outliers?.values);
+    const [main, residual] = [
+      this.draw(rows, decodeBand, this.extras.outliers?.values),
+      this.decodeResidual(rows),
+    ];
+    return residual ? main.add(residual) : main;
+  }
+
+  /** The share of its residual in that. */
+  decodeResidual(rows: Span): Tensor | undefined {
+    const [tall, wide] = this.extras.residual ?? [];
+    if (!tall) return undefined;
+    if (wide) return product(tall.decode(rows), wide.decode(allRows(wide.shape)));
+    const padded = Tensor.zeros({ ...this.shape, rows: rows.end - rows.start });
+    padded.paste(tall.decode(rows), { row: 0, column: 0 });
+    return padded;
+  }
+
+  /** A matrix in its basis, laid out as its parts are, with zeros where they hold nothing. Call it within a scope. */
+  arrange(x: Tensor): Tensor {
+    const { rowOrder, tiles, outliers } = this.extras;
+    const moved = tiles ? arrangeTiles(x, tiles) : rowOrder ? gatherRows(x, rowOrder) : x;
+    return outliers ? overwrite(moved, { ...outliers, values: outliers.values.map(() => 0) }) : moved;
   }
 
   /** A matrix in which each part's share is what `draw` makes of it. Columns that were only reordered are put back. */
@@ -106,13 +142,14 @@ export class QuantizedWeight implements Disposable {
 
   /** The same for any drawing. */
   draw(rows: Span, draw: (band: PartBand) => Tensor, atOutliers?: Float32Array): Tensor {
-    const { rowOrder, outliers } = this.extras;
+    const { rowOrder, tiles, outliers } = this.extras;
     const stored = (span: Span): Tensor => {
       const drawn = this.drawParts(span, draw);
       return outliers && atOutliers
         ? overwrite(drawn, { ...outliers, values: atOutliers }, span.start * this.shape.columns)
         : drawn;
     };
+    if (tiles) return arrangeTiles(stored(allRows(this.shape)), undone(tiles), rows);
     if (!rowOrder) return stored(rows);
     // A band keeps its rows in order, so those that are wanted lie in one run in each.
     const wanted = indices(rowOrder.length).filter(
@@ -164,6 +201,22 @@ export function scalingOf(
     scales: globalScale === undefined ? stored : stored.divide(globalScale),
     zeros: zeros?.sliceRows(blockRows),
     offsets: offsets?.sliceRows(blockRows),
+  };
+}
+
+function sharePart({ codes, scales, zeros, offsets, tables, nested, ...part }: Part): Part {
+  const shareNest = (nest: Nest): Nest => ({ codes: nest.codes.share(), factors: nest.factors.share() });
+  return {
+    ...part,
+    codes: codes.share(),
+    scales: scales.share(),
+    zeros: zeros?.share(),
+    offsets: offsets?.share(),
+    tables: tables?.share(),
+    nested: nested && {
+      scales: shareNest(nested.scales),
+      offsets: nested.offsets && shareNest(nested.offsets),
+    },
   };
 }
 

@@ -1,18 +1,30 @@
-/** A weight in several formats: its rows or columns are sorted into bands, and each band is a part. */
+/** A weight in several formats: its rows, columns or tiles are sorted into bands. */
 
 import { area, type Shape, whole } from '../protocol/geometry';
 import { ascending, indices } from '../tensor/algebra';
 import type { Permutation } from './basis';
 import type { Format } from './format';
-import type { PartOutline } from './quantized';
+import type { Extras, PartOutline } from './quantized';
+import { regionsOfTiles } from './tiles';
 
-export type Along = 'rows' | 'columns';
+export const ALONG = ['rows', 'columns', 'tiles'] as const;
 
+export type Along = (typeof ALONG)[number];
+
+export interface Band {
+  format: Format;
+  count: number;
+}
+
+export const widthOf = (bands: readonly { count: number }[]): number =>
+  bands.reduce((sum, { count }) => sum + count, 0);
+
+/** Tiles are the blocks of its formats, which are square and divide the weight. */
 export interface Split {
   along: Along;
-  /** Stored row or column i is the weight's `order[i]`. */
-  order: Uint32Array;
-  bands: { format: Format; count: number }[];
+  /** Stored row, column or tile i is the weight's `order[i]`. Without it, they lie in bands already. */
+  order?: Uint32Array;
+  bands: Band[];
 }
 
 /** What an allocator gives a weight. */
@@ -44,14 +56,15 @@ export function splitBy(
 export function partsOf(shape: Shape, share: Share): PartOutline[] {
   if (!isSplit(share)) return [{ region: whole(shape), format: share }];
   let end = 0;
-  return share.bands.map(({ format, count }) => ({
-    format,
-    region: {
-      ...whole(shape),
-      [share.along]: count,
-      [share.along === 'rows' ? 'row' : 'column']: (end += count) - count,
-    },
-  }));
+  return share.bands.flatMap(({ format, count }) => {
+    const start = (end += count) - count;
+    const regions = {
+      rows: () => [{ ...whole(shape), row: start, rows: count }],
+      columns: () => [{ ...whole(shape), column: start, columns: count }],
+      tiles: () => regionsOfTiles({ start, end }, format.block.rows, shape),
+    }[share.along]();
+    return regions.map((region) => ({ format, region }));
+  });
 }
 
 /** Outliers belong to a whole weight, though it is a format that asks for them. */
@@ -64,4 +77,13 @@ export function outliersOf(
 }
 
 export const reorderingOf = (split?: Split): Permutation[] =>
-  split?.along === 'columns' ? [{ kind: 'permutation', order: split.order }] : [];
+  split?.order && split.along === 'columns' ? [{ kind: 'permutation', order: split.order }] : [];
+
+/** How the rows or the tiles of a weight are moved, if they are. `block` is that of any of its formats. */
+export function arrangementOf(
+  { along, order }: Pick<Split, 'along' | 'order'>,
+  block?: Shape,
+): Pick<Extras, 'rowOrder' | 'tiles'> {
+  if (along === 'tiles') return { tiles: order && block && { size: block.rows, order } };
+  return { rowOrder: along === 'rows' ? order : undefined };
+}

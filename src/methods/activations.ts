@@ -1,22 +1,26 @@
 /** Rounding what flows through a model, as a runtime would. Gradients pass straight through. */
 
-import { type Basis, fromBasis, toBasis } from '../formats/basis';
+import { type Basis, fromBasis, inputsFromBasis, inputsToBasis } from '../formats/basis';
 import { blockOf } from '../formats/catalogue';
-import { type Format, hasGlobalScale } from '../formats/format';
-import type { InputRounding, Intake } from '../formats/quantized';
+import { type Format, hasGlobalScale, narrowedTo } from '../formats/format';
+import type { InputRounding, Intake, QuantizedWeight } from '../formats/quantized';
+import { type Band, widthOf } from '../formats/split';
 import type { Hooks } from '../model/forward';
-import { stackRows } from '../tensor/algebra';
+import { sameShape } from '../protocol/geometry';
+import { OVER_COLUMNS, product, stackRows } from '../tensor/algebra';
 import { straightThrough } from '../tensor/differentiable';
+import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
-import { ALL, COLUMN, Tensor } from '../tensor/tensor';
+import { ALL, COLUMN, ROW, Tensor } from '../tensor/tensor';
 import { roundedValues } from './rounding/nearest';
 import { fitByMoments, fitGlobalScale } from './scales/moments';
 
 export function simulateRounding(
   x: Tensor,
-  { format, scale, scales, zero, globalScale }: InputRounding,
+  { format, scale, scales, zero, globalScale, bands }: InputRounding,
 ): Tensor {
   return scoped(() => {
+    if (bands) return roundBands(x, bands);
     if (scales)
       return roundedValues(
         x,
@@ -35,6 +39,17 @@ export function simulateRounding(
   });
 }
 
+function roundBands(x: Tensor, bands: readonly Band[]): Tensor {
+  const runs = x.reshape(widthOf(bands));
+  const rounded = Tensor.zeros(runs.shape);
+  let end = 0;
+  for (const { format, count } of bands) {
+    const start = (end += count) - count;
+    rounded.paste(simulateRounding(runs.sliceColumns({ start, end }), { format }), { row: 0, column: start });
+  }
+  return rounded.reshape(x.shape.columns);
+}
+
 /** What calibration fixes, from the least and the greatest input that it saw. */
 export function fixInput(format: Format, isStatic: boolean, range: number[]): InputRounding {
   return scoped(() => {
@@ -47,7 +62,7 @@ export function fixInput(format: Format, isStatic: boolean, range: number[]): In
 
 /** The same for a scale per block, from the peak of each channel in the order that the weight is stored in. */
 export function fixBlockScales(format: Format, inputs: readonly Tensor[], basis: Basis): InputRounding {
-  const peaksOf = (x: Tensor): Tensor => scoped(() => toBasis(x, basis).pool(COLUMN, 'extreme'));
+  const peaksOf = (x: Tensor): Tensor => scoped(() => inputsToBasis(x, basis).pool(COLUMN, 'extreme'));
   return {
     format,
     scales: scoped(() =>
@@ -56,32 +71,68 @@ export function fixBlockScales(format: Format, inputs: readonly Tensor[], basis:
   };
 }
 
+/** What a runtime does around a weight's product. Unlike the weight, it needs no freeing. */
+export interface Running extends Intake {
+  /** The factors of a low-rank pair, for inputs as they come. What passes between them is rounded too. */
+  pair?: { rank: number; up: Float32Array; down: Float32Array };
+}
+
+export function runningOf({
+  intake,
+  basis,
+  extras: { residual: [up, down] = [] },
+}: QuantizedWeight): Running {
+  if (!up || !down) return intake;
+  const pair = scoped(() => ({
+    rank: up.shape.columns,
+    up: up.decode(allRows(up.shape)).toArray(),
+    down: fromBasis(down.decode(allRows(down.shape)), basis).toArray(),
+  }));
+  return { ...intake, pair };
+}
+
 /** Weights are run as what they amount to, so an input that is rounded in a basis is turned back from it. */
-export function runningHooks(intakeOf: (weight: string) => Intake | undefined, kv?: Format): Hooks {
+export function roundInput(x: Tensor, { basis = [], input }: Intake): Tensor {
+  if (!input) return x.share();
+  // An order that only says how a weight is stored leaves the inputs alone, unless their scales were fixed in it.
+  const steps = basis.filter((step) => input.scales ?? (step.kind !== 'permutation' || step.sortsInputs));
+  return scoped(() => inputsFromBasis(simulateRounding(inputsToBasis(x, steps), input), steps));
+}
+
+export function runningHooks(runningFor: (weight: string) => Running | undefined, kv?: Format): Hooks {
   return {
     input(weights, x) {
-      const { basis = [], input } = weights.map(intakeOf).find((intake) => intake?.input) ?? {};
-      // A runtime reorders its inputs only if their scales were fixed in that order.
-      const steps = basis.filter(({ kind }) => input?.scales ?? kind !== 'permutation');
-      return input
-        ? straightThrough(
-            x,
-            scoped(() => fromBasis(simulateRounding(toBasis(x, steps), input), steps)),
-          )
-        : x;
+      const running = weights.map(runningFor).find((own) => own?.input);
+      return running ? straightThrough(x, roundInput(x, running)) : x;
     },
-    // Runtimes cache each head apart, so here a row is one head of one token.
+    output(weight, x, y) {
+      const { pair, input } = runningFor(weight) ?? {};
+      if (!pair || !input) return y;
+      const rounded = scoped(() => {
+        const between = product(
+          x,
+          Tensor.of(pair.down, { rows: pair.rank, columns: x.shape.columns }),
+          OVER_COLUMNS,
+        );
+        const error = simulateRounding(between, { format: narrowedTo(input.format, pair.rank) }).subtract(
+          between,
+        );
+        return y.add(
+          product(error, Tensor.of(pair.up, { rows: y.shape.columns, columns: pair.rank }), OVER_COLUMNS),
+        );
+      });
+      return straightThrough(y, rounded);
+    },
+    // Runtimes cache each head apart, so no block spans two.
     cached:
       kv &&
-      ((x, headWidth) =>
-        straightThrough(
+      ((x, { kind, headWidth, weights }) => {
+        const { bands, keys } = weights.map((weight) => runningFor(weight)?.cache).find(Boolean) ?? {};
+        const format = sameShape(kv.block, ROW) ? { ...kv, block: blockOf(headWidth) } : kv;
+        return straightThrough(
           x,
-          simulateRounding(x, {
-            format:
-              kv.block.rows === 1 && kv.block.columns === Infinity
-                ? { ...kv, block: blockOf(headWidth) }
-                : kv,
-          }),
-        )),
+          roundInput(x, { basis: keys && kind === 'keys' ? [keys] : [], input: { format, bands } }),
+        );
+      }),
   };
 }

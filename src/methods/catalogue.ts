@@ -7,30 +7,38 @@ import { errorAllocator, fisherAllocator } from './allocation/fisher';
 import { mixllm } from './allocation/mixllm';
 import { shmq } from './allocation/shmq';
 import { slim } from './allocation/slim';
+import { tiles } from './allocation/tiles';
 import { lloyd, shapeSearch, usualCodebook } from './codebooks';
 import { largest, worst } from './outliers';
+import { pair, slab } from './residuals';
 import { gptq, gptqBlocks } from './rounding/gptq';
 import { nearest } from './rounding/nearest';
 import { clip, narrow } from './scales/clipping';
 import { minmax } from './scales/moments';
 import { neuqi } from './scales/neuqi';
-import { factor, range, shrink } from './scales/ratios';
+import { factor, range, shrink, signed } from './scales/ratios';
 import { search, usual } from './scales/search';
 import { loaq, qep } from './targets/correction';
+import { affine } from './transforms/affine';
+import { resq, rosaq } from './transforms/principal';
 import { dct, hadamard, rotation } from './transforms/rotations';
-import { awq, smoothquant } from './transforms/scaling';
+import { awq, flatten, smoothquant, smoothTurn } from './transforms/scaling';
+import { learnedClipping } from './tuning/clipping';
 import { distill } from './tuning/distillation';
 import { qat } from './tuning/qat';
+import { signs } from './tuning/signs';
+import { twin } from './tuning/twin';
 
 export const STAGES = {
-  transforms: [smoothquant, awq, hadamard, dct, rotation],
-  allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm, errorAllocator],
+  transforms: [smoothquant, awq, hadamard, dct, rotation, rosaq, resq, flatten, smoothTurn, affine],
+  allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm, tiles, errorAllocator],
   target: [qep, loaq],
   outliers: [largest, worst],
   codebook: [usualCodebook, lloyd, shapeSearch],
-  scales: [usual, minmax, search, factor, range, shrink, clip, narrow, neuqi],
+  scales: [usual, minmax, search, factor, range, shrink, clip, narrow, neuqi, signed],
   rounding: [nearest, gptq, gptqBlocks],
-  tuning: [distill, qat],
+  residual: [slab, pair],
+  tuning: [signs, learnedClipping, twin, distill, qat],
 };
 
 export type Slot = keyof typeof STAGES;

@@ -1,13 +1,14 @@
 /**
  * The one pipeline. A method is a choice of stages, not a code path: transform, allocate, correct
- * the target, set outliers apart, fit a codebook and scales, round, tune. This file takes one weight
+ * the target, set outliers apart, fit a codebook and scales, round, add a residual, tune. This file takes one weight
  * through it; `calibration/walk.ts` takes a model.
  */
 
-import { type Rotation, toBasis } from '../formats/basis';
+import { type Basis, type Rotation, toBasis } from '../formats/basis';
 import { type Format, hasGlobalScale, hasTable } from '../formats/format';
 import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../formats/quantized';
-import { outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
+import type { ResidualOutline } from '../formats/residual';
+import { arrangementOf, type Band, outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
 import { type Region, type Span, whole } from '../protocol/geometry';
 import { OVER_COLUMNS, product } from '../tensor/algebra';
 import { allRows } from '../tensor/matrix';
@@ -24,6 +25,7 @@ import { fitGlobalScale } from './scales/moments';
 import { usual } from './scales/search';
 import type { Method, Task } from './stages';
 import { reordered, within } from './tasks';
+import type { Shaped } from './transforms/shaping';
 
 /** What a weight is to become. */
 export interface Destiny {
@@ -31,7 +33,9 @@ export interface Destiny {
   /** For a weight in several formats, of which `format` is the first. */
   split?: Split;
   rotations: readonly Rotation[];
-  input?: { format: Format; isStatic: boolean };
+  input?: { format: Format; isStatic: boolean; bands?: Band[] };
+  shaped?: Shaped;
+  residual?: ResidualOutline;
 }
 
 /** For whatever calibration does not reach. */
@@ -50,9 +54,15 @@ export function quantizeWeight(
   given: Task,
   method = PLAIN,
   intake: Intake = {},
-  split?: Split,
+  { split, residual }: Pick<Destiny, 'split' | 'residual'> = {},
 ): QuantizedWeight {
   return scoped(() => {
+    if (residual && method.residual) {
+      const round = (weights: Tensor): QuantizedWeight =>
+        quantizeWeight({ ...given, weights }, method, intake, { split });
+      const { main, factors } = method.residual.fit(given, residual, round);
+      return new QuantizedWeight(main.shape, main.parts, main.intake, { ...main.extras, residual: factors });
+    }
     const [task, { shape }] = [split ? reordered(given, split) : given, given.weights];
     const outlines = partsOf(shape, split ?? task.format);
     const trial = (): Tensor =>
@@ -61,12 +71,11 @@ export function quantizeWeight(
       method.outliers.rank(task.weights, trial),
     );
     const basis = [...(intake.basis ?? []), ...reorderingOf(split)];
-    const rowOrder = split?.along === 'rows' ? split.order : undefined;
     return new QuantizedWeight(
       shape,
       roundParts(rest, outlines, method),
       { ...intake, basis },
-      { rowOrder, outliers },
+      { ...(split && arrangementOf(split, task.format.block)), outliers },
     );
   });
 }
@@ -117,8 +126,6 @@ function roundPart(task: Task, region: Region, { codebook, scales, rounding }: M
 }
 
 /** Runtimes fuse q, k and v into one matrix with one global scale, and gate and up likewise. This is a member's wish; the least wins. */
-export function globalScaleOf(weights: Tensor, { format, rotations }: Destiny): number | undefined {
-  return hasGlobalScale(format)
-    ? scoped(() => fitGlobalScale(toBasis(weights, rotations), format))
-    : undefined;
+export function globalScaleOf(weights: Tensor, format: Format, basis: Basis): number | undefined {
+  return hasGlobalScale(format) ? scoped(() => fitGlobalScale(toBasis(weights, basis), format)) : undefined;
 }

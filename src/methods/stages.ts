@@ -6,12 +6,17 @@ import type { Rotation } from '../formats/basis';
 import type { Element } from '../formats/elements';
 import type { Format } from '../formats/format';
 import type { QuantizedWeight, Scales } from '../formats/quantized';
+import type { ResidualOutline } from '../formats/residual';
+import type { Layer } from '../model/architecture';
 import type { Network } from '../model/stream';
+import type { Shape } from '../protocol/geometry';
 import type { Tensor } from '../tensor/tensor';
 import type { Allocator } from './allocation/allocator';
-import type { Calibration } from './calibration/block';
+import type { Block, Calibration } from './calibration/block';
+import type { Pair } from './calibration/evidence';
 import type { Hessian } from './calibration/hessian';
 import type { Journal } from './journal';
+import type { Restater, Shaper } from './transforms/shaping';
 
 /** One weight to be quantized, in the basis that it will be stored in. */
 export interface Task {
@@ -23,6 +28,10 @@ export interface Task {
   /** The mean square of each input, as a row. */
   importance?: Tensor;
   hessian?: Hessian;
+  /** The largest magnitude of each input, as a row. */
+  peaks?: Tensor;
+  /** The inputs of one sequence, to draw by. */
+  sample?: Tensor;
   /** The diagonal Fisher, for a stage that needs it. */
   fisher?: Tensor;
   /** Zero at the outliers, which are stored apart, and one elsewhere. */
@@ -37,21 +46,26 @@ export interface Stage {
   needs?: 'importance' | 'hessian' | 'fisher';
   /** Why it cannot work on a format. */
   refuse?: (format: Format) => string | undefined;
+  /** What it lacks among the other stages. */
+  lacks?: (method: Method) => string | undefined;
   /** Its work, in passes of the calibration text through a weight, and in tokens whatever the text. */
   cost?: { passes?: number; tokens?: number };
 }
 
 /** An input that several weights share, before any of them is quantized. */
-export interface Opening {
+export interface Survey {
   name: string;
   weights: Tensor[];
   /** Over all tokens, as rows. */
   magnitudes: { mean: Tensor; peak: Tensor };
+  journal: Journal;
+}
+
+export interface Opening extends Survey {
   /** Makes scales equal where the architecture can only fold equal ones. */
   tie: (scales: Tensor) => Tensor;
   /** The squared error at the unit's output, on a sample, if the weights were rounded under these scales. */
   lossUnder: (scales: Tensor) => number;
-  journal: Journal;
 }
 
 export interface Transform extends Stage {
@@ -60,6 +74,8 @@ export interface Transform extends Stage {
   /** Whether it scales the inputs of output projections too. */
   scalesInner?: boolean;
   rotate?: (width: number, format: Format) => Rotation | undefined;
+  shaper?: Shaper;
+  restater?: Restater;
 }
 
 /** Means over some tokens, with X the original input and Xq the one that the quantized model gives. */
@@ -92,6 +108,7 @@ export interface CodebookFitter extends Stage {
 }
 
 export interface ScaleFitter extends Stage {
+  weighsPeaks?: boolean;
   fit: (task: Task) => Scales;
 }
 
@@ -99,12 +116,31 @@ export interface Rounding extends Stage {
   round: (task: Task, fit: ScaleFitter['fit']) => Scales & { codes: Tensor };
 }
 
+export interface Residual extends Stage {
+  outline: (shape: Shape, format: Format) => ResidualOutline;
+  /** `round` takes the main matrix through the other stages. Call it within a scope. */
+  fit: (
+    task: Task,
+    outline: ResidualOutline,
+    round: (weights: Tensor) => QuantizedWeight,
+  ) => { main: QuantizedWeight; factors: QuantizedWeight[] };
+}
+
 /** Everything that a walk made, by parameter. */
 export type Results = Map<string, QuantizedWeight | Tensor>;
 
 export interface Tuning extends Stage {
-  /** Replaces some of the results, and frees those that it replaces. */
-  tune: (original: Network, results: Results, job: Calibration) => Promise<void>;
+  /** Once each block is rounded, with the states that enter it and that leave it. */
+  tuneBlock?: (
+    block: Block,
+    layer: Layer,
+    entering: readonly Pair[],
+    leaving: readonly Pair[],
+  ) => Promise<void>;
+  /** Once all are. `original` has what was folded into it, and no rounding. It frees the results that it replaces. */
+  tune?: (original: Network, results: Results, job: Calibration) => Promise<void>;
+  /** Whether it changes the gains of norms. */
+  altersNorms?: boolean;
 }
 
 export interface Method {
@@ -115,6 +151,7 @@ export interface Method {
   codebook: CodebookFitter;
   scales: ScaleFitter;
   rounding: Rounding;
+  residual?: Residual;
   tuning?: Tuning;
 }
 

@@ -2,6 +2,7 @@
 
 import type { PartOutline, Scales } from '../formats/quantized';
 import type { Split } from '../formats/split';
+import { arrangeTiles } from '../formats/tiles';
 import { gatherColumns, gatherRows } from '../tensor/algebra';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
@@ -10,10 +11,15 @@ import { roundedValues } from './rounding/nearest';
 import type { Task } from './stages';
 
 export function reordered(task: Task, { along, order }: Split): Task {
-  const { weights, fisher, importance, hessian } = task;
-  const gather = (x: Tensor): Tensor => (along === 'rows' ? gatherRows : gatherColumns)(x, order);
+  const { weights, fisher, importance, peaks, hessian, format } = task;
+  if (!order) return { ...task, globalScale: undefined };
+  const gather = (x: Tensor): Tensor =>
+    along === 'tiles'
+      ? arrangeTiles(x, { size: format.block.rows, order })
+      : (along === 'rows' ? gatherRows : gatherColumns)(x, order);
   const inputs = along === 'columns' && {
     importance: importance && gather(importance),
+    peaks: peaks && gather(peaks),
     hessian: hessian && hessianOf(gather(gatherRows(hessian.matrix, order))),
   };
   return {
@@ -26,7 +32,7 @@ export function reordered(task: Task, { along, order }: Split): Task {
 }
 
 export function within(task: Task, { region, format }: PartOutline): Task {
-  const { weights, fisher, mask, importance, hessian } = task;
+  const { weights, fisher, mask, importance, peaks, hessian } = task;
   const { column, columns } = region;
   return {
     ...task,
@@ -35,6 +41,7 @@ export function within(task: Task, { region, format }: PartOutline): Task {
     fisher: fisher?.slice(region),
     mask: mask?.slice(region),
     importance: importance?.slice({ ...region, row: 0, rows: 1 }),
+    peaks: peaks?.slice({ ...region, row: 0, rows: 1 }),
     hessian:
       hessian && columns < weights.shape.columns
         ? hessianOf(hessian.matrix.slice({ row: column, column, rows: columns, columns }))

@@ -18,7 +18,7 @@ export interface Hooks {
   /** Each product of a weight with its input. */
   output?: (weight: string, x: Tensor, y: Tensor) => Tensor;
   /** Keys and values, as a runtime would cache them. */
-  cached?: (x: Tensor, headWidth: number) => Tensor;
+  cached?: (x: Tensor, of: { kind: 'keys' | 'values'; headWidth: number; weights: string[] }) => Tensor;
   /** Wraps each costly step, which it may spare by giving the result of an earlier run. */
   recall?: (step: string, compute: (known?: Tensor) => Tensor) => Tensor;
 }
@@ -111,13 +111,15 @@ export class Decoder {
       const normed = norm ? this.norm(prefix + norm, heads) : heads;
       return angles ? f.rotate(normed, angles, attention.headWidth) : normed;
     };
-    const cached = (heads: Tensor): Tensor => this.hooks.cached?.(heads, attention.headWidth) ?? heads;
+    const cached = (heads: Tensor, kind: 'keys' | 'values'): Tensor =>
+      this.hooks.cached?.(heads, { kind, headWidth: attention.headWidth, weights: inputs.map(weightOf) }) ??
+      heads;
 
     const [q = x, k = x, v = x] = this.project(inputs, qkvWidths(this.architecture, layer), x);
     const [queries, keys, values] = [
       positioned(q, modules.queryNorm),
-      cached(positioned(k, modules.keyNorm)),
-      cached(v),
+      cached(positioned(k, modules.keyNorm), 'keys'),
+      cached(v, 'values'),
     ];
     return this.costly(`${prefix}attention`, (known) => f.attend(queries, keys, values, attention, known));
   }

@@ -1,7 +1,7 @@
 /** Work that reads a whole model: what is asked, and what comes back. */
 
 import type { Problem, TensorSummary } from './inspection';
-import type { Picture } from './pictures';
+import type { Curves, Picture } from './pictures';
 import type { RecipeRequest, TextChoice } from './recipe';
 import { formatDuration } from './wording';
 
@@ -10,6 +10,8 @@ export interface Progress {
   fraction: number;
   message: string;
   secondsLeft?: number;
+  /** The loss so far, while something is being trained. */
+  curve?: Curves;
 }
 
 export function describeProgress({ fraction, secondsLeft }: Progress): string {
@@ -145,6 +147,8 @@ export interface TrainRequest extends Destination {
   batch: number;
   length: number;
   learningRate: number;
+  /** Learn a width for each tile of the linear layers, and store them as MX floats. */
+  widths?: { first: number; least: number; penalty: number };
 }
 
 export interface TrainResult {
@@ -153,8 +157,12 @@ export interface TrainResult {
   bytes: number;
   /** The length of the texts. */
   tokens: number;
-  /** The mean cross-entropy of each step's batch, in nats. */
+  /** The mean cross-entropy of a step's batch, in nats, for up to a thousand even steps. */
   losses: number[];
+  steps: number;
+  /** With `widths`: their mean over the tiles, and the true bits per weight of the linear layers. */
+  meanWidth?: number;
+  bitsPerWeight?: number;
 }
 
 /** A format that suits a given model, with the size it would have. */

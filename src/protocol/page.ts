@@ -2,13 +2,13 @@
 
 import type { Jobs, Queries } from './engine';
 import type { Position } from './geometry';
-import type { Candidate } from './jobs';
+import type { Candidate, Progress } from './jobs';
 import type { Recipe, RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
 export interface Page {
-  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer';
+  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer' | 'training';
   /** The model. The explorer needs none, and a recipe names its own. */
   path: string;
   /** The saliency metric to start with. */
@@ -60,6 +60,9 @@ export interface PageApi
   /** One step of the editor's undo. A field of null is removed. */
   editRecipe: Operation<Partial<Record<keyof Recipe, unknown>>, void>;
   pickModel: Operation<undefined, void>;
+  /** For a page that watches a job train: it answers, when the job ends, whether that was stopped. */
+  followTraining: Operation<undefined, { isDone: boolean }, Progress>;
+  stopTraining: Operation<undefined, void>;
 }
 
 // Messages to a webview travel as JSON, which would turn NaN and Infinity into null.

@@ -1,5 +1,7 @@
 /** Pictures as data. Whatever has something to show hands back these, and general charts draw them. */
 
+import type { Shape } from './geometry';
+
 export interface Axis {
   label: string;
   log?: boolean;
@@ -33,7 +35,23 @@ export interface TensorMap {
   values: Record<string, number>;
 }
 
-export type Picture = Curves | TensorMap;
+/** A matrix, pooled down to a size that can be kept. */
+export interface Heatmap {
+  kind: 'heatmap';
+  title: string;
+  x: Axis;
+  y: Axis;
+  /** Heatmaps of one unit share their colours. */
+  unit: string;
+  /** Of the matrix, and of the cells that `values` has one for, row by row. */
+  shape: Shape;
+  cell: Shape;
+  values: number[];
+  /** Columns before which a band ends. */
+  cuts?: number[];
+}
+
+export type Picture = Curves | TensorMap | Heatmap;
 
 /** Every calibrated method draws this one, so Compare can lay them over each other. */
 export const ERROR_BY_DEPTH = 'Error by depth';

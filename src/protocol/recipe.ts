@@ -39,6 +39,8 @@ export interface Recipe {
   kv?: string;
   /** Its file may be an imatrix. */
   calibration?: TextChoice;
+  /** `paper` trains and calibrates for as long as the method's paper does. */
+  schedule?: 'quick' | 'paper';
   transforms?: StageChoice[];
   allocator?: StageChoice;
   target?: StageChoice;
@@ -46,6 +48,7 @@ export interface Recipe {
   codebook?: StageChoice;
   scales?: StageChoice;
   rounding?: StageChoice;
+  residual?: StageChoice;
   tuning?: StageChoice;
   /** The tensor, and the block in it, that the pictures of the result look into. */
   specimen?: { pattern?: string; row?: number; column?: number };

@@ -91,6 +91,10 @@ interface Addon {
   cholesky(h: Handle, ridge: number, order: Uint32Array): Handle | null;
   inverseCholesky(h: Handle, ridge: number): Handle | null;
   solve(h: Handle, ridge: number, b: Handle): Handle | null;
+  eigen(h: Handle): [Handle, Handle];
+  invert(a: Handle): Handle;
+  orthonormalize(a: Handle): Handle;
+  pivotedLu(a: Handle): [Handle, Handle, Handle];
   searchScales(
     x: Handle,
     importance: Handle,

@@ -3,9 +3,10 @@
 import { type Region, sameShape, type Shape } from '../protocol/geometry';
 import { type Activation, addon, type Attention } from './addon';
 import * as algebra from './algebra';
+import { identity, invert } from './decompositions';
 import { scoped } from './scope';
 import { record, recordJointly } from './tape';
-import { ROW, Tensor } from './tensor';
+import { ALL, ROW, Tensor } from './tensor';
 
 export type { Activation, Attention };
 
@@ -136,4 +137,47 @@ export const scatterRows = (x: Tensor, rows: Uint32Array, height: number): Tenso
 /** From each row, the value in the column that `columns` gives for it. */
 export function pick(x: Tensor, columns: Tensor): Tensor {
   return record(algebra.pick(x, columns), [x, (g) => algebra.oneHot(columns, x.shape.columns).multiply(g)]);
+}
+
+export const subtract = (a: Tensor, b: Tensor): Tensor => add(a, scale(b, -1));
+
+/** As a single element. */
+export const sum = (x: Tensor): Tensor =>
+  record(x.pool(ALL, 'sum'), [x, (g) => Tensor.zeros(x.shape).add(g)]);
+
+export const product = (a: Tensor, b: Tensor): Tensor =>
+  record(
+    algebra.product(a, b),
+    [a, (g) => algebra.product(g, b, algebra.OVER_COLUMNS)],
+    [b, (g) => algebra.product(a, g, algebra.OVER_ROWS)],
+  );
+
+export const transpose = (x: Tensor): Tensor => record(x.transpose(), [x, (g) => g.transpose()]);
+
+export const reshape = (x: Tensor, columns: number): Tensor =>
+  record(x.reshape(columns), [x, (g) => g.reshape(x.shape.columns)]);
+
+/** Multiplies each run of columns by a square matrix. */
+export const turnRuns = (x: Tensor, matrix: Tensor): Tensor =>
+  reshape(product(reshape(x, matrix.shape.rows), matrix), x.shape.columns);
+
+export function inverse(x: Tensor): Tensor {
+  const y = invert(x);
+  return record(y, [
+    x,
+    (g) => algebra.product(algebra.product(y, g, algebra.OVER_ROWS), y, algebra.OVER_COLUMNS).multiply(-1),
+  ]);
+}
+
+/** Enough for F32, at a norm of one half. */
+const TAYLOR_TERMS = 8;
+
+/** The series of a matrix that has been halved until it is small, squared as many times. */
+export function matrixExponential(x: Tensor): Tensor {
+  const halvings = Math.max(0, Math.ceil(Math.log2(2 * x.reduce('norm'))));
+  const [unit, small] = [identity(x.shape.rows), scale(x, 2 ** -halvings)];
+  let power = unit;
+  for (let term = TAYLOR_TERMS; term > 0; term--) power = add(unit, scale(product(small, power), 1 / term));
+  for (let halving = 0; halving < halvings; halving++) power = product(power, power);
+  return power;
 }

@@ -57,19 +57,36 @@ export function differentiate(
   forward: () => Tensor,
   seed: (result: Tensor) => Tensor,
 ): (Tensor | undefined)[] {
+  return differentiateAll(
+    variables,
+    () => [forward()],
+    (results) => results.map(seed),
+  );
+}
+
+/** The same for several results. `seed` may itself differentiate, and need not serve those that no variable `moves`. */
+export function differentiateAll(
+  variables: readonly Tensor[],
+  forward: () => Tensor[],
+  seed: (results: Tensor[], moves: (result: Tensor) => boolean) => (Tensor | undefined)[],
+): (Tensor | undefined)[] {
   if (recording) throw new Error('Gradients of gradients are not supported.');
   return scoped(() => {
-    const steps: Step[] = [];
-    let result: Tensor;
-    recording = { steps, followed: new Set(variables) };
+    const [steps, followed]: [Step[], Set<Tensor>] = [[], new Set(variables)];
+    let results: Tensor[];
+    recording = { steps, followed };
     try {
-      result = forward();
+      results = forward();
     } finally {
       recording = undefined;
     }
 
     using gradients = new Sums<Tensor>();
-    scoped(() => gradients.add(result, seed(result)));
+    scoped(() =>
+      seed(results, (result) => followed.has(result)).forEach(
+        (gradient, index) => gradient && results[index] && gradients.add(results[index], gradient),
+      ),
+    );
     for (const { output, pull } of steps.reverse()) {
       using gradient = gradients.take(output);
       if (gradient) scoped(() => pull(gradient, (input, share) => gradients.add(input, share)));

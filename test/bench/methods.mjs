@@ -25,6 +25,19 @@ const ROWS = [
   '--format nf4',
   '--format uint3:block=64',
   '--format int4:block=32,scale=f16',
+  '--method rosaq',
+  '--method resq',
+  '--format int4:block=row --activations uint4:block=row,scale=f32 --kv uint4:block=row,scale=f16',
+  '--method serq',
+  '--format int4 --activations uint4:scale=f32',
+  W4A4,
+  '--method twinquant',
+  '--format int4 --activations int4:scale=f32',
+  '--method latmix',
+  '--method signround-v2 --format int4:block=64',
+  '--format int4:block=64',
+  '--method slim-llm-plus',
+  '--method pqt',
 ];
 
 /** Each is followed by the flat grid of the same true bits, rounded to nearest. */

@@ -28,6 +28,9 @@ const klOf = async (candidate, more) =>
 
 const planOf = (request) => engine().plan({ path: SAMPLE, out: path.join(scratch(), 'out'), ...request });
 
+/** Training is cut short, for the tests' sake. */
+const BRIEF = { twinquant: ['twin.steps=3'], latmix: ['steps=1'], 'signround-v2': ['signs.steps=2'] };
+
 describe('presets', () => {
   test.each([
     ['gptq', { format: 'uint3' }],
@@ -54,7 +57,12 @@ describe('presets', () => {
   test.each(readdirSync(fixture('models')))('each runs on %s with no options', async (model) => {
     const { file, folder } = referenceOf(model);
     for (const { name: method } of PRESETS) {
-      const { out, relativeError } = await made({ path: folder, method, calibration: { file } });
+      const { out, relativeError } = await made({
+        path: folder,
+        method,
+        calibration: { file },
+        set: BRIEF[method],
+      });
       const { candidates } = await engine().compare({
         reference: folder,
         candidates: [{ path: out }],

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 
 import { FORMAT_CATALOGUE } from '../../src/formats/catalogue';
 import { countBits } from '../../src/formats/format';
+import { mixNamed } from '../../src/formats/mixes';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { formats } from '../support/arbitraries';
 
@@ -29,8 +30,9 @@ test('a name reads back as the format it names', () => {
   );
 });
 
-test('every listed format parses', () => {
-  for (const { name } of FORMAT_CATALOGUE) expect(parseFormat(name).element.bits).toBeGreaterThan(0);
+test('every listed format parses, or is a mix of GGUF types', () => {
+  for (const { name } of FORMAT_CATALOGUE)
+    expect(parseFormat(mixNamed(name)?.type ?? name).element.bits).toBeGreaterThan(0);
 });
 
 test.each([

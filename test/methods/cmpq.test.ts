@@ -116,7 +116,7 @@ test('both kinds of outlier come back bit for bit, apart from each other, and th
         { name: 'w', weights: tensorOf(rows), format: split.bands[0].format },
         resolveRecipe({ outliers: 'worst' }).method,
         {},
-        split,
+        { split },
       );
       const error = plus(
         arrayOf(fromBasis(quantized.decode(allRows(quantized.shape)), quantized.basis)),

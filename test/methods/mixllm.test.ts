@@ -140,7 +140,7 @@ describe('a weight of two kinds of row', () => {
       { name: 'w', weights: tensorOf(W), format: parseFormat(menu[0]), hessian: hessianOf(tensorOf(H)) },
       resolveRecipe(recipe).method,
       {},
-      split(menu),
+      { split: split(menu) },
     );
 
   test('is each row rounded alone at its width, in any band that is read', () => {

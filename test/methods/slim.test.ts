@@ -153,7 +153,7 @@ test('bands of columns make up for each other as the columns within them do', ()
         format: split.bands[0].format,
         hessian: hessianOf(tensorOf(hessian)),
       };
-      const quantized = quantizeWeight(task, resolveRecipe({ rounding: 'gptq' }).method, {}, split);
+      const quantized = quantizeWeight(task, resolveRecipe({ rounding: 'gptq' }).method, {}, { split });
       return lossUnder(
         plus(W, arrayOf(fromBasis(quantized.decode(allRows(quantized.shape)), quantized.basis)), -1),
         H,
@@ -175,7 +175,7 @@ test('each band is packed at its own width, right after those before it', () => 
       { name: 'w', weights: tensorOf(W), format: split.bands[0].format },
       undefined,
       {},
-      split,
+      { split },
     );
     const [bytes] = packedWriter.serialize(quantized);
     expect(bytes.length).toBe((12 * 16 * (1 + 1 + 3)) / 8);

@@ -3,15 +3,15 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
+import { openModel } from '../../src/engine/model';
+import { runnable } from '../../src/engine/running/network';
 import { fixture, loadTensors } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
 import { transpose } from '../support/linear-algebra';
-import { inputsOf, logitsOf, referenceOf, rowsOf, SAMPLE, valuesIn } from '../support/running';
+import { FINE } from '../support/methods';
+import { inputsOf, logitsIn, logitsOf, referenceOf, rowsOf, SAMPLE, valuesIn } from '../support/running';
 
 const MODELS = readdirSync(fixture('models'));
-
-/** Fine enough that rounding is as good as off. */
-const FINE = 'e3m12:block=row,scale=f32';
 
 describe.each([{ name: 'smoothquant', inner: true }, 'awq', 'hadamard', 'dct', 'rotation'])(
   'with rounding off, %o',
@@ -69,4 +69,24 @@ test("AWQ's search starts at plain rounding, and takes the least loss", async ()
   expect(y[x.indexOf(pictures.find(({ title }) => title === "AWQ's power").values[name])]).toBe(
     Math.min(...y),
   );
+});
+
+describe.each([
+  { transforms: ['rosaq'] },
+  {
+    transforms: [{ name: 'rosaq', salient: 1e6, head: 1 }],
+    format: 'int2:block=8',
+    overrides: [{ pattern: 'down', format: FINE }],
+  },
+  { transforms: ['resq'], activations: FINE, kv: FINE },
+  { transforms: ['flatten'], residual: 'slab', activations: FINE },
+  { transforms: ['flatten'], residual: { name: 'slab', first: false } },
+  { transforms: ['smooth-turn'], residual: 'pair', tuning: { name: 'twin', steps: 3 }, activations: FINE },
+])('with rounding off, %j', (recipe) => {
+  test.each(recipe.overrides ? ['llama'] : MODELS)('leaves the logits of %s unchanged', async (model) => {
+    const { answers, sequences, file, folder } = referenceOf(model);
+    const out = path.join(scratch(), 'out');
+    await engine().quantize({ path: folder, out, format: FINE, calibration: { file }, ...recipe });
+    expectClose(await logitsIn(runnable(await openModel(out)), sequences), answers.logits.data, 6e-3);
+  });
 });

@@ -41,3 +41,7 @@ export function choleskyLower(a) {
   }
   return lower;
 }
+
+/** Of its magnitude. */
+export const logDeterminant = (a) =>
+  choleskyLower(times(a, transpose(a))).reduce((sum, row, i) => sum + Math.log(row[i]), 0);

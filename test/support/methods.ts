@@ -10,7 +10,9 @@ import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { diagonal } from '../../src/tensor/algebra';
 import { allRows } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
+import { differentiate } from '../../src/tensor/tape';
 import { Tensor } from '../../src/tensor/tensor';
+import { expectClose } from './harness';
 import { choleskyLower, identity, inverse, plus, scaled, times, trace, transpose } from './linear-algebra';
 import { rowsOf } from './running';
 import { normals } from './synthetic.mjs';
@@ -93,4 +95,43 @@ export function laplaces(count, seed = 1) {
     { length: count },
     () => (Math.log(1 - random()) - Math.log(1 - random())) / Math.SQRT2,
   );
+}
+
+/** Fine enough that rounding is as good as off. */
+export const FINE = 'e3m12:block=row,scale=f32';
+
+/** Runs `work` on tensors, and gives its result as rows. */
+export const rowsFrom = (work) => scoped(() => arrayOf(work()));
+
+export const expectSame = (actual, expected, tolerance = 1e-5) =>
+  expectClose(actual.flat(), expected.flat(), tolerance);
+
+export const columnsOf = (rows, start, end) => rows.map((row) => row.slice(start, end));
+
+export function* subsets(count, size, from = 0) {
+  if (size === 0) return yield [];
+  for (let first = from; first <= count - size; first++)
+    for (const rest of subsets(count, size - 1, first + 1)) yield [first, ...rest];
+}
+
+/** Checks the gradient of a single number by central differences, along a random direction for each variable. */
+export function expectSlopes(variables, loss, step = 1e-2, tolerance = 2e-2) {
+  scoped(() => {
+    const gradients = differentiate(
+      variables,
+      () => loss(variables),
+      () => Tensor.of([1]),
+    );
+    variables.forEach((variable, index) => {
+      const direction = tensorOf(matrix(variable.shape.rows, variable.shape.columns, 40 + index));
+      const unit = direction.divide(direction.reduce('norm'));
+      const at = (distance) =>
+        loss(variables.with(index, variable.add(unit.multiply(distance)))).reduce('sum');
+      expectRatio(
+        gradients[index].multiply(unit).reduce('sum'),
+        (at(step) - at(-step)) / (2 * step),
+        tolerance,
+      );
+    });
+  });
 }

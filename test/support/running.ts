@@ -41,7 +41,10 @@ export function altered(source, { config = (same) => same, tensors = (same) => s
 
 /** Of all the sequences, end to end. */
 export async function logitsOf(folder, sequences, hooks) {
-  const network = { ...runnable(await openWholeModel(folder)), hooks };
+  return logitsIn({ ...runnable(await openWholeModel(folder)), hooks }, sequences);
+}
+
+export async function logitsIn(network, sequences) {
   using finals = await finalStates(
     network,
     sequences.map((ids) => Uint32Array.from(ids)),

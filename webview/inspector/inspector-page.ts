@@ -9,6 +9,7 @@ import { scoreMetric } from '../../src/protocol/saliency';
 import type { Subject } from '../../src/protocol/view';
 import { formatBytes } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
+import { heatmapFigure } from '../charts/heatmap';
 import { host, QUICK_TO_READ_BYTES } from '../host';
 import {
   BITS,
@@ -153,10 +154,14 @@ export class InspectorPage extends View {
   }
 
   private detail(): TemplateResult {
-    const curves = this.model.pictures.filter((picture) => picture.kind === 'curves');
-    if (curves.length === 0) return this.tensor();
+    const drawn = this.model.pictures.filter((picture) => picture.kind !== 'tensors');
+    const figures = (): TemplateResult[] =>
+      drawn.map((picture) =>
+        picture.kind === 'curves' ? curvesFigure(picture) : heatmapFigure(picture, drawn),
+      );
+    if (drawn.length === 0) return this.tensor();
     return html`${tabs('View', SIDES, this.side, (side) => (this.side = side))}
-    ${this.side === 'tensor' ? this.tensor() : html`<div class="gallery">${curves.map((picture) => curvesFigure(picture))}</div>`}`;
+    ${this.side === 'tensor' ? this.tensor() : html`<div class="gallery">${figures()}</div>`}`;
   }
 
   private tensor(): TemplateResult {

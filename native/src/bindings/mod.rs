@@ -5,6 +5,7 @@
 //! buffers over native memory.
 
 pub mod clusters;
+pub mod decompositions;
 pub mod devices;
 pub mod entropy;
 pub mod factorizations;

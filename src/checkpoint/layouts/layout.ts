@@ -38,7 +38,7 @@ export interface LayoutWriter {
   runtimes(outlines: Outline[]): string;
   entries(outline: Outline): EntrySpec[];
   /** The bytes of each of `entries`, in the same order. */
-  serialize(weight: QuantizedWeight): Uint8Array[];
+  serialize(weight: QuantizedWeight, outline: Outline): Uint8Array[];
   /** For the header of the file that holds these weights. */
   metadata(outlines: Outline[]): Record<string, string>;
   /** `kept` names the matrices that are not quantized. */

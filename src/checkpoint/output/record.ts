@@ -20,7 +20,17 @@ const series = z.object({
   names: z.optional(z.array(z.string())),
 });
 const framed = { title: z.string(), x: axis, y: axis };
+const shape = z.object({ rows: z.int().check(z.positive()), columns: z.int().check(z.positive()) });
 const pictureSchema = z.union([
+  z.object({
+    kind: z.literal('heatmap'),
+    ...framed,
+    unit: z.string(),
+    shape,
+    cell: shape,
+    values: numbers,
+    cuts: z.optional(numbers),
+  }),
   z.object({ kind: z.literal('curves'), ...framed, series: z.array(series) }),
   z.object({
     kind: z.literal('tensors'),
@@ -32,11 +42,19 @@ const pictureSchema = z.union([
 
 const recordSchema = z.object({
   version: z.literal(RECORD_VERSION),
-  /** Relative to the folder that holds the record, so that it survives moving both and does not name the user's home. */
-  source: z.string(),
+  /** Relative to the folder that holds the record, so that it survives moving both and does not name the user's home. A model that was trained has none. */
+  source: z.optional(z.string()),
   recipe: z.record(z.string(), z.unknown()),
   seed: z.optional(z.number()),
-  tensors: z.array(z.object({ name: z.string(), notes: z.optional(z.array(z.string())) })),
+  tensors: z.array(
+    z.object({
+      name: z.string(),
+      notes: z.optional(z.array(z.string())),
+      relativeError: z.optional(z.catch(z.number(), NaN)),
+      /** Whether a rotation or an order was folded into it, so that its weights answer to none of the original's. */
+      isTurned: z.optional(z.boolean()),
+    }),
+  ),
   /** Whether scales were moved between neighbouring tensors. */
   isFolded: z.optional(z.boolean()),
   pictures: z.optional(z.array(pictureSchema)),
@@ -56,7 +74,7 @@ export async function readRecord({
 }): Promise<JobRecord | undefined> {
   const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(own);
   const { data } = recordSchema.safeParse(await readJson(file).catch(() => undefined));
-  return data && { ...data, source: path.resolve(path.dirname(file), data.source) };
+  return data && { ...data, source: data.source && path.resolve(path.dirname(file), data.source) };
 }
 
 export function allocatorIn(record?: JobRecord): string | undefined {

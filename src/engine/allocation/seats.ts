@@ -94,7 +94,7 @@ export function withShare(item: Item, share: Share): Item {
   const outline = item.outline && {
     ...item.outline,
     parts: partsOf(item.outline.shape, share),
-    reorders: split?.along,
+    reorders: split?.order && split.along,
   };
   return { ...item, split, outline, note: undefined };
 }

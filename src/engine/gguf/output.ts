@@ -74,6 +74,8 @@ function tensorsOf(items: Item[]): GgufTensor[] {
 function beyondGguf({ method, activations, kv }: Scheme): Problem[] {
   const asked = [
     method.transforms.some(({ rotate }) => rotate) && 'a rotation of the inputs',
+    method.transforms.some(({ shaper }) => shaper) && 'a fitted basis of the inputs',
+    method.residual && 'a residual',
     activations && 'a format for activations',
     kv && 'a format for keys and values',
   ];

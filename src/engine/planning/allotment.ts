@@ -7,6 +7,7 @@ import { fits, type Format, granule } from '../../formats/format';
 import { nameFormat, parseFormat } from '../../formats/names';
 import type { Split } from '../../formats/split';
 import { rotationsFor } from '../../methods/pipeline';
+import type { Shaped } from '../../methods/transforms/shaping';
 import type { GgufModule } from '../../model/gguf/names';
 import { whole } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
@@ -14,6 +15,7 @@ import type { Override } from '../../protocol/recipe';
 import { plural, someOf } from '../../protocol/wording';
 import { holdsFloats, inFolder, isTarget, type Model, type ModelWeight } from '../model';
 import { fittingBlock, type Scheme } from './scheme';
+import { withShapes } from './shapes';
 
 export const KEEP = 'keep';
 
@@ -24,6 +26,7 @@ export interface Item {
   /** Without one, it is stored in `dtype`. */
   outline?: Outline;
   split?: Split;
+  shaped?: Shaped;
   /** Whether an override gave it its format. */
   isPinned?: boolean;
   dtype: Dtype;
@@ -140,7 +143,11 @@ export function allotFolder(model: Model, scheme: Scheme): Allotment {
       message: `${scheme.preset.name} stores ${scheme.format} as ${nameFormat(main)}, and the true bits count that.`,
     });
   }
-  return { items, problems };
+  const shaped =
+    main && problems.every(({ severity }) => severity !== 'error')
+      ? withShapes(model, scheme, main, items)
+      : { items, problems: [] };
+  return { items: shaped.items, problems: [...problems, ...shaped.problems] };
 }
 
 function unfitProblems(model: Model, unfit: [ModelWeight, Format][], skips: boolean): Problem[] {

@@ -17,7 +17,7 @@ import type { Item } from './allotment';
 import type { Output } from './output';
 import type { Scheme } from './scheme';
 
-export function planFolder(model: Model, items: Item[], { kv }: Scheme): Output {
+export function planFolder(model: Model, items: Item[], { kv, method }: Scheme): Output {
   const outlines = items.flatMap(({ outline }) => outline ?? []);
   // A runtime finds quantized layers by their full module path, and only among its `Linear`s.
   const suitsRuntimes = ({ weight, name, outline }: Item): boolean => {
@@ -26,8 +26,11 @@ export function planFolder(model: Model, items: Item[], { kv }: Scheme): Output 
       !outline || (name.startsWith('model.') && !!role && !role.transposed && compressedTensorsHolds(outline))
     );
   };
+  const addsBiases = method.transforms.some(({ restater }) => restater?.addsBiases);
   const layout =
-    model.isDecoder && !kv && items.every(suitsRuntimes) ? compressedTensorsWriter : packedWriter;
+    model.isDecoder && !kv && !addsBiases && items.every(suitsRuntimes)
+      ? compressedTensorsWriter
+      : packedWriter;
   const planned = new Map(
     items.map((item) => [
       item,
@@ -71,7 +74,7 @@ export function planFolder(model: Model, items: Item[], { kv }: Scheme): Output 
           async fill(files) {
             record = await fill({
               quantized(item, weight) {
-                const stored = layout.serialize(weight);
+                const stored = item.outline ? layout.serialize(weight, item.outline) : [];
                 entriesOf(item).forEach(({ name }, index) =>
                   files.append(name, stored[index] ?? new Uint8Array()),
                 );

@@ -42,6 +42,9 @@ export function recipeProblems(model: Model, scheme: Scheme, items: Item[]): Pro
 
 function combinationFaults({ method, names, container, recipe }: Scheme): string[] {
   const { allocator, transforms } = method;
+  const shapers = [...transforms.filter(({ shaper }) => shaper), method.residual].flatMap((stage) =>
+    stage ? (names.get(stage) ?? []) : [],
+  );
   const byFisher = stagesOf(method).find(({ needs }) => needs === 'fisher');
   return [
     recipe.bits !== undefined &&
@@ -56,6 +59,20 @@ function combinationFaults({ method, names, container, recipe }: Scheme): string
     allocator?.splits &&
       transforms.some(({ rotate }) => rotate) &&
       `${names.get(allocator)} chooses among channels that a rotation would mix. Leave out the rotation.`,
+    allocator &&
+      shapers[0] &&
+      `${shapers[0]} settles each weight's bits itself, so it takes no allocator and no budget.`,
+    transforms.filter(({ shaper }) => shaper).length > 1 &&
+      `${shapers[0]} and ${shapers[1]} each fit a basis of their own. Choose one.`,
+    recipe.staticActivations &&
+      transforms.some(({ restater }) => restater) &&
+      `${shapers[0]} needs activations whose scales are taken as it runs.`,
+    method.residual &&
+      transforms.some(({ shaper }) => shaper?.makesBands) &&
+      `${shapers[0]} cuts weights into bands, which take no residual.`,
+    ...stagesOf(method).map(
+      (stage) => stage.lacks?.(method) && `The stage ${names.get(stage)} needs ${stage.lacks(method)}.`,
+    ),
     byFisher &&
       transforms.length > 0 &&
       `The stage ${names.get(byFisher)} weighs by the Fisher of the weights as they are, which a transform changes. Leave out one of the two.`,
@@ -67,7 +84,7 @@ function stageFaults({ method, names }: Scheme, items: Item[]): string[] {
     items
       .flatMap(({ outline, weight }) => (weight.role ? (outline?.parts ?? []) : []))
       // Bands that are kept in floats go through no stage that could refuse them.
-      .filter(({ format }) => format.element.name !== 'e5m10')
+      .filter(({ format }) => format.scaling !== 'none' || format.element.name !== 'e5m10')
       .map(({ format }) => [nameFormat(format), format]),
   );
   return stagesOf(method).flatMap((stage) =>

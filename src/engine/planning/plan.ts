@@ -27,6 +27,7 @@ import { recipeProblems } from './obstacles';
 import type { Output } from './output';
 import { memoryProblems, roundingMemory, secondsFor } from './resources';
 import { makeScheme, resolveRequest, type Scheme } from './scheme';
+import { madeRoomIn } from './shapes';
 
 /** All that follows from a model and a recipe, wherever the result goes. */
 export interface Design {
@@ -47,11 +48,12 @@ export interface Prepared extends Design {
 }
 
 export async function design(
-  model: Model,
+  given: Model,
   resolved: Resolved,
   container: Container,
   scores?: Scores,
 ): Promise<Design> {
+  const { model, problems: remarks } = madeRoomIn(given, resolved.method);
   const scheme = await makeScheme(model, resolved, container);
   const lay = async (items: Item[]): Promise<Laid> => ({
     items,
@@ -85,7 +87,7 @@ export async function design(
     output,
     items: laid?.items ?? items,
     bitsPerWeight: bitsPer(bytes, parameters),
-    problems: [...scheme.problems, ...problems, ...output.problems],
+    problems: [...scheme.problems, ...remarks, ...problems, ...output.problems],
   };
 }
 
@@ -155,11 +157,12 @@ const FISHER_COST = { passes: 3.8 };
 export function workOf({ calibration, studies, method }: Scheme, weights: number, tokens: number): number {
   const { passes = 0, tokens: fixed = 0 }: NonNullable<Stage['cost']> =
     method.allocator?.cost ?? (studies ? FISHER_COST : {});
+  const tuning = (method.tuning?.cost?.passes ?? 0) * tokens + (method.tuning?.cost?.tokens ?? 0);
   return (
     weights *
     (passes * tokens +
       fixed +
-      (calibration === 'walk' ? costPerWeight(method, tokens) : calibration ? tokens : 0))
+      (calibration === 'walk' ? costPerWeight(method, tokens) + tuning : calibration ? tokens : 0))
   );
 }
 

@@ -11,6 +11,7 @@ import { blockOf } from '../../formats/catalogue';
 import { type Format, hasGlobalScale } from '../../formats/format';
 import { mixNamed } from '../../formats/mixes';
 import { nameFormat, parseFormat } from '../../formats/names';
+import { tileFor } from '../../methods/allocation/tiles';
 import { parseRecipe, type Resolved, resolveRecipe } from '../../methods/recipes/resolve';
 import { RECIPE, type RecipeFile } from '../../methods/recipes/schema';
 import { stagesOf } from '../../methods/stages';
@@ -116,11 +117,15 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
     recipe.format ??
     (container === 'gguf' ? USUAL_FORMATS.gguf : fitted(usual.format ?? USUAL_FORMATS.folder));
   const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
-  const [activations, kv] = [named, recipe.kv].map((name) =>
+  const cached = recipe.kv ?? usual.kv;
+  const [activations, kv] = [named, cached].map((name) =>
     name && name !== 'none' ? parseFormat(name) : undefined,
   );
 
-  const [stages, scales] = [stagesOf(method), method.transforms.some(({ scale }) => scale)];
+  const [stages, folds] = [
+    stagesOf(method),
+    method.transforms.some(({ scale, shaper, restater }) => scale ?? shaper ?? restater),
+  ];
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
   const staticActivations =
     recipe.staticActivations ?? (recipe.activations ? undefined : usual.staticActivations);
@@ -131,8 +136,9 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
     ((!!recipe.calibration || studies) && (container === 'gguf' || /^i?q\d/i.test(format)));
   const fixesInputs = activations && (staticActivations || hasGlobalScale(activations));
   const walks =
-    scales ||
+    folds ||
     method.tuning ||
+    method.residual ||
     fixesInputs ||
     stages.some(({ needs }) => needs === 'hessian') ||
     (weighs && method.transforms.length > 0);
@@ -143,7 +149,7 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
     });
   return {
     ...resolved,
-    recipe: { ...recipe, format, activations: named, staticActivations },
+    recipe: { ...recipe, format, activations: named, kv: cached, staticActivations },
     container,
     studies,
     format,
@@ -152,7 +158,7 @@ export async function makeScheme(model: Model, resolved: Resolved, container: Co
     imatrix,
     problems,
     calibration: walks ? 'walk' : weighs ? 'importance' : undefined,
-    altersNorms: scales || !!method.tuning,
+    altersNorms: folds || !!method.tuning?.altersNorms,
   };
 }
 
@@ -169,6 +175,15 @@ export function fittingBlock(model: Model, limit: number): number | 'row' {
 /** The format, with a smaller block if its own does not fit. */
 export function fitToModel(model: Model, name: string): string {
   const format = parseFormat(name);
+  if (format.block.rows > 1 && format.block.rows < Infinity) {
+    const side = Math.min(
+      ...model.weights.filter((weight) => isTarget(model, weight)).map(({ shape }) => tileFor(shape)),
+      format.block.rows,
+    );
+    return side === format.block.rows
+      ? name
+      : nameFormat({ ...format, block: { rows: side, columns: side } });
+  }
   const block = fittingBlock(model, format.block.columns);
   const isFine = format.block.columns === Infinity || block === format.block.columns;
   return isFine ? name : nameFormat({ ...format, block: blockOf(block === 'row' ? Infinity : block) });

@@ -3,8 +3,7 @@
 import path from 'node:path';
 
 import { openValues, openWeight } from '../../checkpoint/checkpoint';
-import type { Intake } from '../../formats/quantized';
-import { runningHooks } from '../../methods/activations';
+import { type Running, runningHooks, runningOf } from '../../methods/activations';
 import type { Architecture } from '../../model/architecture';
 import { readArchitecture } from '../../model/architectures';
 import { Config } from '../../model/config';
@@ -22,7 +21,7 @@ export interface Runnable extends Network {
   /** By the architecture's names, which a file may spell in another way. */
   parameters: Map<string, ModelWeight>;
   /** What the checkpoint does to the input of each weight that has been loaded. */
-  intakes: Map<string, Intake>;
+  intakes: Map<string, Running>;
 }
 
 /** A config calls for a tensor that the checkpoint lacks, or has in another shape. */
@@ -74,14 +73,16 @@ export function runnable(model: Model, borrowed?: Architecture): Runnable {
     : (matched.get(model) ?? match(model, architectureOf(model)));
   if (!borrowed) matched.set(model, found);
   const { architecture, parameters } = found;
-  const intakes = new Map<string, Intake>();
+  const intakes = new Map<string, Running>();
   const load = async (name: string): Promise<Tensor> => {
     const weight = parameters.get(name);
     if (!weight) throw new Error(`${name} is not a parameter.`);
     using opened = await (
-      weight.kind === 'packed' && (weight.input ?? weight.rotations?.length) ? openWeight : openValues
+      weight.kind === 'packed' && (weight.input ?? weight.cache ?? weight.fitted ?? weight.rotations?.length)
+        ? openWeight
+        : openValues
     )(weight);
-    if (opened.quantized) intakes.set(name, opened.quantized.intake);
+    if (opened.quantized) intakes.set(name, runningOf(opened.quantized));
     return await readAll(opened.values);
   };
   return {

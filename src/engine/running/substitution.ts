@@ -1,8 +1,7 @@
 /** Networks that differ from a reference: in some weights, or in what they do to activations. */
 
 import { parseFormat } from '../../formats/names';
-import { runningHooks } from '../../methods/activations';
-import type { Intake } from '../../formats/quantized';
+import { type Running, runningHooks } from '../../methods/activations';
 import { badInput } from '../../protocol/errors';
 import { readAll } from '../../tensor/matrix';
 import type { Contender } from '../contenders';
@@ -74,9 +73,13 @@ export function withRunningFormats(
     ),
   ];
   if (fault) throw badInput(`${network.name}: ${fault}`);
-  const intakeOf = (name: string): Intake | undefined =>
-    activations && quantized.has(name)
-      ? { ...network.intakes.get(name), input: { format: activations } }
-      : network.intakes.get(name);
+  const intakeOf = (name: string): Running | undefined => {
+    const own = network.intakes.get(name);
+    return {
+      ...own,
+      input: activations && quantized.has(name) ? { format: activations } : own?.input,
+      cache: own?.cache && (kv ? { keys: own.cache.keys } : own.cache),
+    };
+  };
   return { ...network, hooks: runningHooks(intakeOf, kv ?? network.model.kv) };
 }

@@ -6,7 +6,7 @@ import { resolveRecipe } from '../../methods/recipes/resolve';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { Subject, Viewed } from '../../protocol/view';
-import { counterpart, isFolded, openOriginal } from '../alignment';
+import { counterpart, isFolded, openOriginal, turnedWeights } from '../alignment';
 import {
   findWeight,
   type Model,
@@ -32,6 +32,8 @@ const MOST_KEPT = 32;
 export interface Shown extends OpenWeight {
   format: string;
   original?: OpenWeight;
+  /** Whether a rotation or an order was folded into it, which leaves it no original. */
+  isTurned?: boolean;
   saliency?: Scores;
   /** Measured when first needed. */
   rms?: number;
@@ -117,11 +119,14 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
     const rounder = subject.format ? await rounderFor(model, subject.format) : undefined;
     const item = rounder?.itemOf(weight);
     const opened = hold(await (rounder && item ? rounder.open(weight) : openWeight(weight)));
+    const isTurned = (await turnedWeights(model)).has(weight.name);
     const original = hold(
       await (item
         ? openWeight(weight)
-        : reference &&
-          openOriginal(reference, model, weight, opened.values, await isFolded(model, reference))),
+        : isTurned
+          ? undefined
+          : reference &&
+            openOriginal(reference, model, weight, opened.values, await isFolded(model, reference))),
     );
     const { metric, study } = subject.saliency ?? {};
     const saliency = hold(
@@ -140,7 +145,7 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
         ? nameParts(item.outline.parts)
         : item.dtype.toLowerCase()
       : summarizeWeight(weight).format;
-    return { ...opened, format, original, saliency, [Symbol.dispose]: dispose };
+    return { ...opened, format, original, isTurned, saliency, [Symbol.dispose]: dispose };
   } catch (error) {
     dispose();
     throw error;

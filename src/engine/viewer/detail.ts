@@ -46,6 +46,7 @@ function scaledHistogram(
   const scaled = mapMatrix(weights, (band, rows) =>
     quantized.draw(rows, ({ scaling }) =>
       toBasis(band, quantized.basis)
+        .subtract(quantized.decodeResidual(rows) ?? 0)
         .divide(scaling.scales, scaling)
         .add(zeroPointsOf(scaling) ?? 0, (scaling.zeros ?? scaling.offsets) && scaling),
     ),

@@ -76,12 +76,13 @@ export const LAYERS: Record<LayerName, Layer> = {
   },
   error: {
     reducer: 'extreme',
-    matrix: ({ values, original }) =>
+    matrix: ({ values, original, isTurned }) =>
       original
         ? difference(values, original.values)
         : {
-            reason:
-              'Error is measured against an original, and this has none. Compare Formats shows the error of a format or of another checkpoint.',
+            reason: isTurned
+              ? "A rotation or an order was folded into this tensor, so no weight answers to one of the original's. The model map has its error as a whole."
+              : 'Error is measured against an original, and this has none. Compare Formats shows the error of a format or of another checkpoint.',
           },
   },
 };

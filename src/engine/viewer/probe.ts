@@ -2,6 +2,7 @@
 
 import { toBasis } from '../../formats/basis';
 import { type QuantizedWeight, scalingOf } from '../../formats/quantized';
+import { sourceOf, undone } from '../../formats/tiles';
 import { badUsage } from '../../protocol/errors';
 import { contains, type Position, type Region, rowsOf, whole } from '../../protocol/geometry';
 import type { Curves } from '../../protocol/pictures';
@@ -37,12 +38,15 @@ export async function probe(
     (column, step) => (step.kind === 'permutation' ? step.order.indexOf(column) : column),
     at.column,
   );
-  const block = describeBlock(quantized, {
-    row: quantized.extras.rowOrder?.indexOf(at.row) ?? at.row,
-    column: place,
-  });
-  if (!block) return numbers;
-
+  const { rowOrder, tiles } = quantized.extras;
+  const stored = tiles
+    ? sourceOf(undone(tiles), values.shape, at)
+    : { row: rowOrder?.indexOf(at.row) ?? at.row, column: place };
+  const found = describeBlock(quantized, stored);
+  if (!found) return numbers;
+  const block = tiles
+    ? { ...found, region: { ...found.region, ...sourceOf(tiles, values.shape, found.region) } }
+    : found;
   const { column, columns } = quantized.parts.some(({ tables }) => tables)
     ? { column: place, columns: 1 }
     : block.region;
@@ -65,7 +69,7 @@ export async function probe(
       scan: scans ? scanScales(block.levels, neighbours.values, neighbours.originals) : undefined,
       region: basis.some(({ kind }) => kind === 'permutation')
         ? point
-        : { ...block.region, row: quantized.extras.rowOrder ? at.row : block.region.row },
+        : { ...block.region, row: rowOrder ? at.row : block.region.row },
     },
   };
 }

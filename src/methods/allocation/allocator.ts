@@ -60,8 +60,8 @@ export interface Allocator<Own extends Score = Score> extends Stage {
   menu(format: string, width: number): (string | undefined)[];
   /** How many formats the menu must have, if that is fixed. */
   takes?: number;
-  /** Whether it gives one weight several formats, and whether it can score the embedding and the head. */
-  splits?: boolean;
+  /** Along what it gives one weight several formats, and whether it can score the embedding and the head. */
+  splits?: Along;
   coversTables?: boolean;
   /** The options that the scores depend on. */
   basis?: unknown;

@@ -1,6 +1,7 @@
 /** From "Channel-Wise Mixed-Precision Quantization for Large Language Models". */
 
 import { channelFigure } from '../../analysis/activations';
+import { HALF_FLOATS } from '../../formats/catalogue';
 import { granule } from '../../formats/format';
 import { atWidth, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
@@ -28,7 +29,7 @@ export const cmpq = declare(
   },
   ({ kept, lean }): Allocator => ({
     cost: { passes: 1.1 },
-    splits: true,
+    splits: 'columns',
     takes: 3,
     // Single channels cannot share a block.
     refuse: (format) =>
@@ -48,7 +49,7 @@ export const cmpq = declare(
       return scores;
     },
     solve(scores, market) {
-      const whole = parseFormat('e5m10:block=tensor,scaling=none,scale=f16');
+      const whole = parseFormat(HALF_FLOATS);
       const ranked = market.seats.map(({ name, shape, menu }) => ({
         menu,
         ranks: ranksOf(scores[name]?.saliency ?? new Float32Array(shape.columns)),

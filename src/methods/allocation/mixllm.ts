@@ -21,7 +21,7 @@ export const mixllm = declare(
   ({ share, sequences }): Allocator => ({
     cost: { tokens: 3.8 * 512 * sequences },
     basis: sequences,
-    splits: true,
+    splits: 'rows',
     takes: 2,
     menu: (format) => [
       format,

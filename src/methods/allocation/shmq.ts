@@ -74,7 +74,7 @@ export const shmq = declare(
   ({ share, base, damping, sequences }): Allocator<ChannelScore> => ({
     cost: { passes: 2.5, tokens: 3.8 * 512 * sequences },
     basis: [damping, sequences],
-    splits: true,
+    splits: 'columns',
     takes: 2,
     menu: (format) => [format, atWidth(nameFormat(parseFormat(format)), 8)],
     async score(hearing) {

@@ -84,7 +84,7 @@ export const slim = declare(
   ({ sequences }): Allocator<GroupScore> => ({
     cost: { passes: 1.5, tokens: 5 * 512 * sequences },
     basis: sequences,
-    splits: true,
+    splits: 'columns',
     takes: 3,
     refuse: (format) =>
       format.block.rows === 1 && format.block.columns < Infinity

@@ -5,16 +5,17 @@ import type { Format } from '../../formats/format';
 import { Decoder } from '../../model/forward';
 import { weightOf } from '../../model/stages';
 import type { Unit } from '../../model/units';
-import { pause } from '../../tensor/matrix';
-import { owning, scoped } from '../../tensor/scope';
-import { Sums } from '../../tensor/sums';
-import { COLUMN, type Tensor } from '../../tensor/tensor';
+import { scoped } from '../../tensor/scope';
+import type { Tensor } from '../../tensor/tensor';
 import { simulateRounding } from '../activations';
+import { isSpecimen } from '../journal';
 import { roundPlainly } from '../pipeline';
 import type { Opening, Transform } from '../stages';
-import { innerFold, outerFold } from '../transforms/folding';
+import { scalingObstacle, tied } from '../transforms/folding';
+import { readersOf, sitesOf, stretchOf } from '../transforms/shaping';
 import type { Block } from './block';
 import type { Pair } from './evidence';
+import { observe, surveyOf } from './observation';
 import { drawScaling } from './pictures';
 
 /** Enough to choose one number by. */
@@ -22,70 +23,27 @@ const SAMPLED_TOKENS = 512;
 
 /** The inputs are divided in place by whatever is folded into their norm. */
 export async function balance(block: Block, unit: Unit, inputs: Pair[], transform: Transform): Promise<void> {
-  const { architecture, original, job } = block;
-  const sites = [
-    {
-      isInner: true,
-      modules: [unit.output],
-      fold: innerFold(architecture, unit),
-      see: (x: Tensor) => original.expand(unit, x),
-    },
-    { isInner: false, modules: unit.inputs, fold: outerFold(architecture, unit), see: (x: Tensor) => x },
-  ];
-  for (const { isInner, modules, fold, see } of inputs.length > 0 ? sites : []) {
-    const names = modules.map(weightOf);
-    if (isInner && !transform.scalesInner) continue;
-    if (typeof fold === 'string') {
-      for (const name of names) job.journal.note(name, `it was not scaled: ${fold}`);
+  const { architecture, job } = block;
+  for (const site of inputs.length > 0 ? sitesOf(architecture, unit).toReversed() : []) {
+    const [names, obstacle] = [readersOf(site), scalingObstacle(site)];
+    if (site.kind !== 'stream' && !transform.scalesInner) continue;
+    if (obstacle) {
+      for (const name of names) job.journal.note(name, `it was not scaled: ${obstacle}`);
       continue;
     }
-    using magnitudes = await measure(inputs, see, block);
-    using scales = scoped(() => {
-      const weights = names.flatMap((name) => block.parameters.get(name) ?? []);
-      const name = names.find((own) => own === job.journal.specimen?.name) ?? names[0] ?? '';
+    using observed = await observe(block, site, inputs);
+    const stretch = scoped(() => {
       const opening: Opening = {
-        name,
-        weights,
-        magnitudes,
-        tie: fold.tie,
+        ...surveyOf(block, site, observed),
+        tie: (scales) => tied(site, scales),
         lossUnder: judge(block, unit, names, inputs),
-        journal: job.journal,
       };
       const chosen = transform.scale?.(opening);
-      if (chosen && job.journal.specimen?.name === name) drawScaling(opening, chosen);
-      return chosen;
+      if (chosen && isSpecimen(opening)) drawScaling(opening, chosen);
+      return chosen && stretchOf(chosen);
     });
-    if (!scales) continue;
-    for (const [name, value] of scoped(() => fold.changes(block.parameters, scales)))
-      block.replace(name, value);
-    for (const pair of isInner ? [] : inputs) {
-      using before = owning({ ...pair });
-      Object.assign(pair, {
-        quantized: before.quantized.divide(scales),
-        original: before.original?.divide(scales),
-      });
-    }
+    if (stretch) block.fold(site, stretch, inputs);
   }
-}
-
-async function measure(
-  inputs: readonly Pair[],
-  see: (x: Tensor) => Tensor,
-  { job }: Block,
-): Promise<Opening['magnitudes'] & Disposable> {
-  using sums = new Sums();
-  const tokens = inputs.reduce((sum, { quantized }) => sum + quantized.shape.rows, 0);
-  for (const { quantized } of inputs) {
-    await pause(job.signal);
-    scoped(() => {
-      const magnitudes = see(quantized).abs();
-      sums.add('mean', magnitudes.pool(COLUMN, 'sum').divide(tokens));
-      sums.add('peak', magnitudes.pool(COLUMN, 'max'), 'max');
-    });
-  }
-  const [mean, peak] = [sums.take('mean'), sums.take('peak')];
-  if (!mean || !peak) throw new Error('There are no inputs to measure.');
-  return owning({ mean, peak });
 }
 
 /** Call it within a scope. */

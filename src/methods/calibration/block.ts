@@ -1,44 +1,59 @@
 /** One stage of a model while it is being quantized: its weights as they were, and as they are by now. */
 
 import { measureDifference, type WeightError } from '../../analysis/error';
-import { toBasis } from '../../formats/basis';
+import { type Basis, type Fitted, fromBasis, inputsToBasis, toBasis } from '../../formats/basis';
 import type { Format } from '../../formats/format';
 import type { InputRounding, Intake, QuantizedWeight } from '../../formats/quantized';
 import { reorderingOf } from '../../formats/split';
 import type { Architecture } from '../../model/architecture';
-import { Decoder } from '../../model/forward';
-import type { Pace, Sequence, Stage } from '../../model/stream';
+import { Decoder, type Hooks } from '../../model/forward';
+import type { Sequence, Stage } from '../../model/stream';
 import { ones } from '../../tensor/algebra';
-import { readAll } from '../../tensor/matrix';
+import { allRows } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { fixBlockScales, fixInput, runningHooks } from '../activations';
-import type { Journal } from '../journal';
+import { fixBlockScales, fixInput, type Running, runningHooks, runningOf } from '../activations';
+import { isSpecimen } from '../journal';
 import { type Destiny, globalScaleOf, quantizeWeight } from '../pipeline';
+import type { Job } from '../savepoints';
 import type { Method, Task } from '../stages';
+import { fold } from '../transforms/folding';
+import type { Site } from '../transforms/shaping';
+import { drawNoise } from './basis-pictures';
 import { gatherEvidence, type Junction, type Pair } from './evidence';
-import { drawRotation, drawScales } from './pictures';
+import { drawResult } from './pictures';
 
-export interface Calibration extends Pace {
+export interface Calibration extends Job {
   method: Method;
   /** By parameter. Any other is left in floats. */
   destinies: ReadonlyMap<string, Destiny>;
   kv?: Format;
   sequences: readonly Sequence[];
-  journal: Journal;
   /** For a method that needs it. The result is the caller's to free. */
   fisher?: (parameter: string) => Promise<Tensor | undefined>;
   /** Gets each weight that is quantized, and each other parameter that has changed. The result is its to free. */
   deliver: (parameter: string, result: QuantizedWeight | Tensor, error?: WeightError) => Promise<void> | void;
 }
 
+/** A parameter as a block leaves it. */
+export interface Finished {
+  result: QuantizedWeight | Tensor;
+  error?: WeightError;
+  /** For tuning: a quantized weight before its rounding, if something was folded into it. */
+  unrounded?: Tensor;
+}
+
 export class Block implements Disposable {
   /** Both decoders compute the same until a weight is quantized, whatever is folded. */
   readonly original: Decoder;
   readonly quantized: Decoder;
+  readonly hooks: Hooks;
+  readonly results = owning(new Map<string, QuantizedWeight>());
+  /** What calibration has fitted for each weight's input, and has not folded. */
+  readonly fitted = new Map<string, Intake>();
   private readonly current: Map<string, Tensor>;
-  private readonly rounded = owning<Tensor[]>([]);
-  private readonly intakes = new Map<string, Intake>();
+  private readonly rounded = owning(new Map<string, Tensor>());
+  private readonly running = new Map<string, Running>();
   private readonly changed = new Set<string>();
 
   constructor(
@@ -47,12 +62,9 @@ export class Block implements Disposable {
     readonly job: Calibration,
   ) {
     this.current = new Map(stage.parameters);
+    this.hooks = runningHooks((weight) => this.running.get(weight), job.kv);
     this.original = new Decoder(architecture, stage.parameters);
-    this.quantized = new Decoder(
-      architecture,
-      this.current,
-      runningHooks((weight) => this.intakes.get(weight), job.kv),
-    );
+    this.quantized = new Decoder(architecture, this.current, this.hooks);
   }
 
   /** Before rounding. */
@@ -61,14 +73,31 @@ export class Block implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    for (const owner of [this.stage, this.rounded]) owner[Symbol.dispose]();
+    for (const owner of [this.stage, this.rounded, this.results]) owner[Symbol.dispose]();
   }
 
-  /** Takes over a parameter's new value. */
-  replace(name: string, value: Tensor): void {
-    this.stage.parameters.get(name)?.[Symbol.dispose]();
-    for (const parameters of [this.stage.parameters, this.current]) parameters.set(name, value);
-    this.changed.add(name);
+  /** `inputs` are those of the unit's first projections, and change in place with their norm. */
+  fold(site: Site, step: Fitted, inputs: Pair[]): void {
+    for (const [name, value] of scoped(() => fold(site, this.parameters, step))) {
+      this.stage.parameters.get(name)?.[Symbol.dispose]();
+      for (const parameters of [this.stage.parameters, this.current]) parameters.set(name, value);
+      this.changed.add(name);
+      if (step.kind !== 'scaling') this.job.journal.entries.turned.add(name);
+    }
+    for (const pair of site.kind === 'stream' ? inputs : []) {
+      using before = owning({ ...pair });
+      pair.quantized = inputsToBasis(before.quantized, [step]);
+      pair.original = before.original && inputsToBasis(before.original, [step]);
+    }
+  }
+
+  /** Takes over a weight's result, in place of any earlier one. */
+  adopt(name: string, result: QuantizedWeight): void {
+    owning([this.results.get(name), this.rounded.get(name)])[Symbol.dispose]();
+    const values = scoped(() => fromBasis(result.decode(allRows(result.shape)), result.basis));
+    this.results.set(name, result);
+    for (const parameters of [this.rounded, this.current]) parameters.set(name, values);
+    this.running.set(name, runningOf(result));
   }
 
   /** Quantizes weights that read the same inputs. `queriesAndKeys` names those among them that make attention scores. */
@@ -81,81 +110,84 @@ export class Block implements Disposable {
       queriesAndKeys = [],
     }: { method?: Method; junction?: Junction; queriesAndKeys?: string[] } = {},
   ): Promise<void> {
-    const { destinies, journal, deliver } = this.job;
+    const { destinies, journal } = this.job;
     const members = names.flatMap((name) => {
       const [destiny, weights] = [destinies.get(name), this.parameters.get(name)];
       return destiny && weights ? { name, destiny, weights } : [];
     });
-    const [{ name: first = '', destiny: shared = undefined } = {}] = members;
-    if (!shared) return;
-    using evidence = await gatherEvidence(first, inputs, shared.rotations, method, this.job, junction);
-    const { importance, hessian, moments, heldOut, range } = evidence;
+    const [first] = members;
+    if (!first) return;
+    const { basis: fitted = [], cache } = this.fitted.get(first.name) ?? {};
+    const basis = [...fitted, ...first.destiny.rotations];
+    using evidence = await gatherEvidence(first.name, inputs, basis, method, this.job, junction);
+    const { importance, peaks, hessian, moments, heldOut, range } = evidence;
+    const x = inputs[0]?.quantized;
+    using sample = x && inputsToBasis(x, basis);
     const globalScale = Math.min(
-      ...members.map(({ weights, destiny }) => globalScaleOf(weights, destiny) ?? Infinity),
+      ...members.map(({ weights, destiny }) => globalScaleOf(weights, destiny.format, basis) ?? Infinity),
     );
 
     for (const { name, destiny, weights } of members) {
-      const { format, rotations, split } = destiny;
-      const intake = {
-        basis: rotations,
-        input: inputRounding(destiny, inputs, range, weights.shape.columns),
-      };
+      const input = inputRounding(destiny, basis, inputs, range, weights.shape.columns);
+      const intake = { basis, input, cache: name === first.name ? cache : undefined };
       using fisher = await this.job.fisher?.(name);
       if (inputs.length === 0) journal.note(name, 'no token of the calibration text reached it');
       const result = scoped(() => {
         const task: Task = {
           name,
-          weights: toBasis(weights, rotations),
-          format,
+          weights: toBasis(weights, basis),
+          format: destiny.format,
           importance,
+          peaks,
           hessian,
+          sample,
           fisher,
           journal,
           globalScale: Number.isFinite(globalScale) ? globalScale : undefined,
           isQueryOrKey: queriesAndKeys.includes(name),
         };
-        return quantizeWeight(
-          { ...task, weights: (moments && method.target?.correct(task, moments, heldOut)) ?? task.weights },
-          method,
-          intake,
-          split,
-        );
+        const target = (moments && method.target?.correct(task, moments, heldOut)) ?? task.weights;
+        const made = quantizeWeight({ ...task, weights: target }, method, intake, destiny);
+        if (x && input) drawNoise(task, x, weights, made);
+        if (isSpecimen(task)) drawResult(task, weights, x, destiny, made);
+        return made;
       });
-      const values = await readAll(result.values());
-      this.rounded.push(values);
-      this.current.set(name, values);
-      this.intakes.set(name, result.intake);
-      this.changed.delete(name);
-      if (journal.specimen?.name === name)
-        scoped(
-          () => (
-            drawRotation(journal, name, weights, inputs[0]?.quantized, { format, rotations }),
-            drawScales(journal, name, result)
-          ),
-        );
-      await deliver(name, result, measureDifference(values, weights));
+      this.adopt(name, result);
     }
   }
 
-  /** Delivers what was changed and not quantized. */
-  async finish(): Promise<void> {
-    for (const [name, value] of this.parameters)
-      if (this.changed.has(name)) await this.job.deliver(name, value.share());
+  /** What was quantized or changed. It is the caller's to free. */
+  finish(): Map<string, Finished> & Disposable {
+    const finished = owning(new Map<string, Finished>());
+    for (const [name, value] of this.parameters) {
+      const [result, values, isChanged] = [
+        this.results.get(name),
+        this.rounded.get(name),
+        this.changed.has(name),
+      ];
+      if (result && values) {
+        const unrounded = isChanged && this.job.method.tuning?.tune ? value.share() : undefined;
+        finished.set(name, { result: result.share(), error: measureDifference(values, value), unrounded });
+      } else if (isChanged) finished.set(name, { result: value.share() });
+    }
+    return finished;
   }
 }
 
 /** An input that was never seen has no range, so it keeps a neutral one. */
 function inputRounding(
-  { input, rotations, split }: Destiny,
+  { input, split }: Destiny,
+  own: Basis,
   inputs: readonly Pair[],
   range: number[],
   width: number,
 ): InputRounding | undefined {
   if (!input) return undefined;
-  const { format, isStatic } = input;
+  const { format, isStatic, bands } = input;
+  if (bands) return { format, bands };
   if (!isStatic || format.block.columns === Infinity)
     return fixInput(format, isStatic, inputs.length > 0 ? range : [-1, 1]);
-  const basis = [...rotations, ...reorderingOf(split)];
+  const basis = [...own, ...reorderingOf(split)];
   return scoped(() =>
     fixBlockScales(
       format,

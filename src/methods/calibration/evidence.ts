@@ -1,6 +1,6 @@
 /** What calibration learns about one input, which all the weights that read it share. */
 
-import { type Basis, toBasis } from '../../formats/basis';
+import { type Basis, inputsToBasis } from '../../formats/basis';
 import type { Pace } from '../../model/stream';
 import { badInput } from '../../protocol/errors';
 import { diagonal } from '../../tensor/algebra';
@@ -30,6 +30,7 @@ export interface Junction {
 export interface Evidence extends Disposable {
   /** The least and the greatest input. */
   range: number[];
+  peaks?: Tensor;
   importance?: Tensor;
   hessian?: Hessian;
   moments?: Moments;
@@ -57,17 +58,18 @@ export async function gatherEvidence(
         ? rms(stream.add(junction.project(input)), junction.epsilon)
         : undefined;
     const [own, theirs] = [weightOf(quantized, state?.quantized), weightOf(original, state?.original)];
-    const turned = toBasis(quantized, basis);
+    const turned = inputsToBasis(quantized, basis);
     [tokens, least, most] = [
       tokens + turned.shape.rows,
       Math.min(least, turned.reduce('min')),
       Math.max(most, turned.reduce('max')),
     ];
+    if (method.scales.weighsPeaks) sums.add('peaks', turned.pool(COLUMN, 'extreme').abs(), 'max');
     const x = own ? turned.divide(own) : turned;
     if (wantsHessian) sums.addGram(`hessian ${part}`, x);
     else sums.add('squares', x.pool(COLUMN, 'norm').map('square'));
     if (!target || !original) return;
-    const drift = toBasis(original, basis)
+    const drift = inputsToBasis(original, basis)
       .divide(theirs ?? 1)
       .subtract(x);
     sums.addProduct(`drift ${part}`, drift, x);
@@ -104,6 +106,7 @@ export async function gatherEvidence(
       return {
         range: [least, most],
         importance,
+        peaks: sums.get('peaks')?.share(),
         hessian: matrix && new Hessian(matrix),
         moments: momentsOf(['fitted', 'held'], matrix),
         heldOut: momentsOf(['held']),

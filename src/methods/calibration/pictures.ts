@@ -9,8 +9,9 @@ import type { Tensor } from '../../tensor/tensor';
 import { simulateRounding } from '../activations';
 import type { Journal } from '../journal';
 import type { Destiny } from '../pipeline';
-import type { Opening } from '../stages';
+import type { Survey, Task } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
+import { drawBands } from './basis-pictures';
 import { type Pair, rms } from './evidence';
 
 const BINS = 81;
@@ -69,7 +70,21 @@ function drawBeforeAndAfter(journal: Journal, title: string, before: Tensor, aft
     journal.plot(frame, own);
 }
 
-export function drawRotation(
+export function drawResult(
+  task: Task,
+  weights: Tensor,
+  input: Tensor | undefined,
+  destiny: Destiny,
+  result: QuantizedWeight,
+): void {
+  const { name, journal } = task;
+  if (!journal) return;
+  drawRotation(journal, name, weights, input, destiny);
+  drawScales(journal, name, result);
+  if (destiny.shaped?.split) drawBands(task, result);
+}
+
+function drawRotation(
   journal: Journal,
   name: string,
   weights: Tensor,
@@ -102,7 +117,7 @@ export function drawRotation(
   });
 }
 
-export function drawScales(journal: Journal, name: string, { parts: [part] }: QuantizedWeight): void {
+function drawScales(journal: Journal, name: string, { parts: [part] }: QuantizedWeight): void {
   const exponents = part?.scales
     .abs()
     .max(2 ** -40)
@@ -120,12 +135,14 @@ export function drawScales(journal: Journal, name: string, { parts: [part] }: Qu
   );
 }
 
-export function drawScaling({ name, weights, magnitudes, journal }: Opening, scales: Tensor): void {
-  const run = Math.ceil(scales.shape.columns / MOST_CHANNELS);
-  const curve = (label: string, peaks: Tensor): Series => {
-    const y = [...peaks.pool(blockOf(run), 'max').toArray()];
-    return { name: label, style: 'line', x: y.map((_, index) => index * run), y };
-  };
+/** A figure for each channel, thinned to the largest of each run. */
+export function peakCurve(name: string, peaks: Tensor): Series {
+  const run = Math.ceil(peaks.shape.columns / MOST_CHANNELS);
+  const y = [...peaks.pool(blockOf(run), 'max').toArray()];
+  return { name, style: 'line', x: y.map((_, index) => index * run), y };
+}
+
+export function drawScaling({ name, weights, magnitudes, journal }: Survey, scales: Tensor): void {
   const sides = [
     ['Input', magnitudes.peak, magnitudes.peak.divide(scales)],
     ['Weight', columnPeaks(weights), columnPeaks(weights).multiply(scales)],
@@ -136,7 +153,8 @@ export function drawScaling({ name, weights, magnitudes, journal }: Opening, sca
       x: { label: 'Channel' },
       y: { label: 'Largest magnitude', log: true },
     };
-    for (const series of [curve('Before', before), curve('After', after)]) journal.plot(frame, series);
+    for (const series of [peakCurve('Before', before), peakCurve('After', after)])
+      journal.plot(frame, series);
   }
   const [first] = weights;
   if (first) drawBeforeAndAfter(journal, `Weights under scaling: ${name}`, first, first.multiply(scales));

@@ -1,9 +1,9 @@
 /** Takes a model through the pipeline, a block at a time, with the original's activations beside the quantized model's. */
 
-import type { WeightError } from '../../analysis/error';
 import type { Layer } from '../../model/architecture';
 import { weightOf } from '../../model/stages';
 import {
+  costs,
   countTokens,
   embed,
   loadHead,
@@ -12,24 +12,26 @@ import {
   type Network,
   requireFinite,
 } from '../../model/stream';
-import { type Half, HALVES, normsOf, type Unit, unitsOf } from '../../model/units';
+import { type Half, normsOf, type Unit, unitsOf } from '../../model/units';
 import { area } from '../../protocol/geometry';
 import { gatherRows } from '../../tensor/algebra';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { PLAIN } from '../pipeline';
-import { type Method, type Results, stagesOf } from '../stages';
+import { restore, save } from '../savepoints';
+import { type Method, stagesOf } from '../stages';
 import { balance } from './balancing';
-import { Block, type Calibration } from './block';
+import { fitBases } from './bases';
+import { Block, type Calibration, type Finished } from './block';
 import type { Pair } from './evidence';
 import { drawDepth } from './pictures';
 
 type Pairs = Pair[] & Disposable;
 
-/** The work for each weight, in tokens. */
+/** The walk's work for each weight, in tokens. Training announces its own. */
 export function costPerWeight(method: Method, tokens: number): number {
-  const stages = stagesOf({ ...method, allocator: undefined });
+  const stages = stagesOf({ ...method, allocator: undefined, tuning: undefined });
   const passes = stages.reduce(
     (sum, { cost }) => sum + (cost?.passes ?? 0),
     stages.some(({ needs }) => needs === 'hessian') ? 1.7 : 1.1,
@@ -37,45 +39,100 @@ export function costPerWeight(method: Method, tokens: number): number {
   return stages.reduce((sum, { cost }) => sum + (cost?.tokens ?? 0), passes * tokens);
 }
 
-/** Delivers the decoder's linear layers and the head. A table that is only looked up is the caller's to round. */
-export async function calibrate(network: Network, job: Calibration): Promise<void> {
-  const { tuning } = job.method;
-  if (!tuning) return walk(network, job);
-  using results: Results & Disposable = owning(new Map());
-  const errors = new Map<string, WeightError | undefined>();
-  await walk(network, {
-    ...job,
-    deliver: (name, result, error) => void (results.set(name, result), errors.set(name, error)),
-  });
-  await tuning.tune(network, results, job);
-  for (const [name, result] of results) await job.deliver(name, result, errors.get(name));
+type Accept = (finished: ReadonlyMap<string, Finished>) => Promise<void>;
+
+/** Gives each block's results to `accept`, and the head's if it is quantized. A stopped walk goes on from its last whole block. */
+export async function walk(network: Network, job: Calibration, accept: Accept): Promise<void> {
+  const { architecture } = network;
+  const resumed = await resume(network, job, accept);
+  using states = resumed ? owning(resumed.states) : await firstStates(network, job);
+
+  for (const [depth, layer] of [...architecture.layers.entries()].slice(resumed?.depth)) {
+    job.journal.depth = depth;
+    using block = new Block(architecture, await loadLayer(network, layer), job);
+    using next = await walkBlock(network, block, layer, states);
+    states[Symbol.dispose]();
+    states.splice(0, Infinity, ...next.splice(0));
+    using finished = block.finish();
+    await job.savepoints?.save(`block ${depth}`, finished);
+    await save(job, 'walk', { depth: depth + 1, states });
+    await accept(finished);
+  }
+  if (job.destinies.has(weightOf(architecture.head))) await walkHead(network, job, states, accept);
 }
 
-async function walk(network: Network, job: Calibration): Promise<void> {
-  const { architecture } = network;
+interface Reached {
+  depth: number;
+  states: Pair[];
+}
+
+async function resume(
+  { architecture }: Network,
+  job: Calibration,
+  accept: Accept,
+): Promise<Reached | undefined> {
+  const replay = async ({ depth }: Reached, use?: Accept): Promise<boolean> => {
+    for (let done = 0; done < depth; done++) {
+      const saved = await job.savepoints?.restore<Map<string, Finished>>(`block ${done}`);
+      if (!saved) return false;
+      using finished = owning(saved);
+      await use?.(finished);
+    }
+    return true;
+  };
+  // Nothing is handed on until every block is known to be there.
+  const reached = await restore<Reached>(job, 'walk', replay);
+  if (!reached) return undefined;
+  await replay(reached, accept);
+  const share = reached.depth / architecture.layers.length;
+  job.skip?.(share * costs(architecture).layers * costPerWeight(job.method, countTokens(job.sequences)));
+  return reached;
+}
+
+async function firstStates(network: Network, job: Calibration): Promise<Pairs> {
   using embedded = await embed(network, job.sequences, job);
-  // Without a target to correct, one original sequence is enough to draw the error by.
-  using states = owning(
+  // With nothing to aim at, one original sequence is enough to draw the error by.
+  const followsOriginal = job.method.target ?? job.method.tuning?.tuneBlock;
+  return owning(
     embedded.map((x, index): Pair => ({
       quantized: x.share(),
-      original: job.method.target || index === 0 ? x.share() : undefined,
+      original: followsOriginal || index === 0 ? x.share() : undefined,
     })),
   );
-  embedded[Symbol.dispose]();
-  for (const [depth, layer] of architecture.layers.entries()) {
-    using block = new Block(architecture, await loadLayer(network, layer), job);
-    for (const [step, half] of HALVES.entries()) {
-      using next = await walkHalf(block, layer, half, states);
-      next.forEach(({ quantized }, index) =>
-        requireFinite(quantized, network, `the output of ${nameLayer(layer)}`, index),
-      );
-      states[Symbol.dispose]();
-      states.splice(0, Infinity, ...next.splice(0));
-      scoped(() => drawDepth(job.journal, depth + (step + 1) / HALVES.length, states[0]));
+}
+
+async function walkBlock(
+  network: Network,
+  block: Block,
+  layer: Layer,
+  entering: readonly Pair[],
+): Promise<Pairs> {
+  const { journal, method } = block.job;
+  const checked = (states: Pairs): Pairs => {
+    states.forEach(({ quantized }, index) =>
+      requireFinite(quantized, network, `the output of ${nameLayer(layer)}`, index),
+    );
+    return states;
+  };
+  using middle = await walkHalf(block, layer, 'attention', entering);
+  using leaving = await walkHalf(block, layer, 'mlp', checked(middle));
+  let [halfway] = middle;
+  if (method.tuning?.tuneBlock) {
+    await method.tuning.tuneBlock(block, layer, entering, checked(leaving));
+    for (const [index, pair] of leaving.entries()) {
+      await pause(block.job.signal);
+      using untuned = pair.quantized;
+      pair.quantized = scoped(() => block.quantized.layer(layer, entering[index]?.quantized ?? untuned));
     }
-    await block.finish();
+    halfway = undefined;
   }
-  if (job.destinies.has(weightOf(architecture.head))) await walkHead(network, job, states);
+  scoped(
+    () => (
+      drawDepth(journal, journal.depth + 0.5, halfway),
+      drawDepth(journal, journal.depth + 1, leaving[0])
+    ),
+  );
+  return owning(checked(leaving).splice(0));
 }
 
 async function walkHalf(block: Block, layer: Layer, half: Half, states: readonly Pair[]): Promise<Pairs> {
@@ -117,6 +174,7 @@ async function walkUnit(block: Block, unit: Unit, inputs: Pair[], states?: reado
   announce(unit.inputs);
   for (const transform of job.method.transforms)
     if (transform.scale) await balance(block, unit, inputs, transform);
+  for (const { shaper } of job.method.transforms) if (shaper) await fitBases(block, unit, inputs, shaper);
   const names = unit.inputs.map(weightOf);
   await block.quantize(names, inputs, { queriesAndKeys: unit.mlp ? [] : names.slice(0, 2) });
 
@@ -136,7 +194,12 @@ async function walkUnit(block: Block, unit: Unit, inputs: Pair[], states?: reado
 }
 
 /** A head that is the embedding too must stay near its own values, so it only gets weighted scales. */
-async function walkHead(network: Network, job: Calibration, states: readonly Pair[]): Promise<void> {
+async function walkHead(
+  network: Network,
+  job: Calibration,
+  states: readonly Pair[],
+  accept: Accept,
+): Promise<void> {
   const { architecture } = network;
   using block = new Block(architecture, await loadHead(network), job);
   job.advance?.(0, architecture.head);
@@ -146,6 +209,8 @@ async function walkHead(network: Network, job: Calibration, states: readonly Pai
     architecture.head === architecture.embedding.module ||
     stagesOf(job.method).some(({ refuse }) => format && refuse?.(format));
   await block.quantize([weightOf(architecture.head)], inputs, { method: isPlain ? PLAIN : job.method });
+  using finished = block.finish();
+  await accept(finished);
 }
 
 /** Runs a step on both sides of each pair, each with its own decoder. */

@@ -5,18 +5,26 @@ import { cmpq } from './cmpq';
 import { coopq } from './coopq';
 import { deltaloss } from './deltaloss';
 import { gptq } from './gptq';
+import { latmix } from './latmix';
 import { loaq } from './loaq';
 import { mixllm } from './mixllm';
 import { mrGptq } from './mr-gptq';
 import { mxPtq } from './mx-ptq';
 import { neuqi } from './neuqi';
 import { optimalFormats } from './optimal-formats';
+import { pqt } from './pqt';
 import type { Preset } from './preset';
 import { qep } from './qep';
+import { resq } from './resq';
+import { rosaq } from './rosaq';
 import { rtn } from './rtn';
+import { serq } from './serq';
 import { shmq } from './shmq';
+import { signroundV2 } from './signround-v2';
 import { slimLlm } from './slim-llm';
+import { slimLlmPlus } from './slim-llm-plus';
 import { smoothquant } from './smoothquant';
+import { twinquant } from './twinquant';
 
 export const PRESETS: Preset[] = [
   rtn,
@@ -35,6 +43,14 @@ export const PRESETS: Preset[] = [
   cmpq,
   shmq,
   mixllm,
+  rosaq,
+  resq,
+  serq,
+  twinquant,
+  latmix,
+  signroundV2,
+  slimLlmPlus,
+  pqt,
 ];
 
 export function presetNamed(name = rtn.name): Preset {

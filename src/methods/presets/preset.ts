@@ -8,7 +8,11 @@ export interface Preset {
   description: string;
   stages: Pick<Recipe, Slot>;
   /** For a recipe that names no format. */
-  formats?: Pick<Recipe, 'format' | 'activations' | 'staticActivations'>;
+  formats?: Pick<Recipe, 'format' | 'activations' | 'staticActivations' | 'kv'>;
+  /** The allocator for a budget, if it has none otherwise. */
+  spends?: string;
+  /** What `schedule=paper` changes: options of its stages, and the amount of text. */
+  paper?: Pick<Recipe, Slot | 'calibration'>;
   /** For a method that brings a format of its own kind. */
   adapt?: (format: Format) => Format;
 }

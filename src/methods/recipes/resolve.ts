@@ -56,9 +56,14 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   const preset = presetNamed(recipe.method);
 
   // A budget needs something to spend it.
-  const usual = { ...USUAL, allocator: (recipe.bits ?? recipe.size) === undefined ? undefined : 'fisher' };
+  const usual = {
+    ...USUAL,
+    allocator: (recipe.bits ?? recipe.size) === undefined ? undefined : (preset.spends ?? 'fisher'),
+  };
+  const paper = recipe.schedule === 'paper' ? preset.paper : undefined;
+  const defaults = (slot: Slot): Chosen[] => choose(slot, paper?.[slot], preset.stages[slot] ?? usual[slot]);
   const chosen = Object.fromEntries(
-    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], preset.stages[slot] ?? usual[slot])]),
+    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], defaults(slot))]),
   ) as Record<Slot, Chosen[]>;
   for (const pair of pairs.filter((own) => !isField(own))) setOption(chosen, ...pair);
   const names = new Map<Stage, string>();
@@ -90,12 +95,14 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     codebook: one('codebook', STAGES.codebook),
     scales: one('scales', STAGES.scales),
     rounding: one('rounding', STAGES.rounding),
+    residual: make('residual', STAGES.residual)[0],
     tuning: make('tuning', STAGES.tuning)[0],
   };
   const spelled = Object.fromEntries(
     SLOTS.map((slot) => [slot, slot === 'transforms' ? chosen[slot] : (chosen[slot][0] ?? 'none')]),
   );
-  return { preset, method, names, recipe: { ...recipe, ...spelled, method: preset.name } };
+  const text = paper?.calibration && { calibration: { ...paper.calibration, ...recipe.calibration } };
+  return { preset, method, names, recipe: { ...recipe, ...spelled, ...text, method: preset.name } };
 }
 
 function declaredAs<Kind extends Stage>(slot: Slot, name: string, known: Declared<Kind>[]): Declared<Kind> {

@@ -62,6 +62,10 @@ export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) =>
       }),
       'What the model is run on',
     ),
+    schedule: optional(
+      z.enum(['quick', 'paper']),
+      "Whether to train and calibrate for as long as the method's paper does",
+    ),
     transforms: optional(
       z.array(stage('transforms')),
       'Changes that leave the function as it is, and make it easier to round',
@@ -75,6 +79,7 @@ export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) =>
     target: optional(stage('target'), 'What each weight is rounded towards'),
     scales: optional(stage('scales'), "How each block's scale is chosen"),
     rounding: optional(stage('rounding'), 'How the codes are chosen'),
+    residual: optional(stage('residual'), 'A second, small term beside each weight'),
     tuning: optional(stage('tuning'), 'Training after rounding'),
     specimen: optional(
       z.strictObject({

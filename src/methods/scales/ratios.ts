@@ -1,5 +1,6 @@
 /** Searches that try a fixed list of ratios to the plain scales. */
 
+import { lowest } from '../../formats/elements';
 import type { Scales } from '../../formats/quantized';
 import { ones } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
@@ -8,7 +9,7 @@ import { fisherOption } from '../codebooks';
 import { declare, option, type ScaleFitter } from '../stages';
 import { lossOf } from '../tasks';
 import { fitByMoments, idealScales } from './moments';
-import { SEARCH_TOKENS, spaced, times } from './search';
+import { SEARCH_TOKENS, searchScales, spaced, times } from './search';
 import { effective, frameFor, storable } from './storable';
 import { importanceOf, leastError } from './trials';
 
@@ -91,6 +92,38 @@ export const range = declare(
           isSalient.multiply(salient - 1).add(1),
           [1, ...spaced(0.9, 1.1, 101)].map((ratio) => times(first, ratio)),
           plain,
+        );
+      }),
+  }),
+);
+
+/** From "SignRoundV2: Closing the Performance Gap in Extremely Low-Bit Post-Training Quantization for LLMs". */
+export const signed = declare(
+  'signed',
+  "The scale that takes each block's extreme to about the lowest code, with the least weighted error. Other formats get search.",
+  {
+    steps: option.count(181, 1, 10000, 'How many scales to try, up to 0.9 of a code either way'),
+    weigh: option.choice(['energy', 'peak'], "By each input's mean square, or the square of its peak"),
+  },
+  ({ steps, weigh }): ScaleFitter => ({
+    needs: 'importance',
+    weighsPeaks: weigh === 'peak',
+    cost: { tokens: 8 * SEARCH_TOKENS },
+    fit: (given) =>
+      scoped(() => {
+        const task = weigh === 'peak' ? { ...given, importance: given.peaks?.map('square') } : given;
+        const { weights, format } = task;
+        if (format.scaling !== 'signmax' || format.element.family !== 'signed' || format.nested)
+          return searchScales(task);
+        const [extremes, end] = [weights.pool(format.block, 'extreme'), lowest(format.element)];
+        const candidates = [0, ...(steps > 1 ? spaced(-0.9, 0.9, steps) : [])].map((shift) => ({
+          scales: extremes.divide(end - shift),
+        }));
+        return leastError(
+          task,
+          importanceOf(task),
+          candidates,
+          fitByMoments(weights, format, task.globalScale),
         );
       }),
   }),

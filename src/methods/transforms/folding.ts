@@ -1,84 +1,97 @@
-/** Where a factor on a unit's input channels can be taken out of what makes them, leaving the model's function as it is. */
+/** Where a step of an input's basis can be taken out of what makes the input, leaving the model's function as it is. */
 
-import type { Architecture } from '../../model/architecture';
+import { type Fitted, type FittedOutline, inputsToBasis, toBasis } from '../../formats/basis';
 import { biasOf, weightOf } from '../../model/stages';
-import { normsOf, type Unit } from '../../model/units';
-import { gatherColumns, indices, stackRows } from '../../tensor/algebra';
+import { normsOf } from '../../model/units';
+import { gatherColumns, indices } from '../../tensor/algebra';
 import { COLUMN, Tensor } from '../../tensor/tensor';
+import { readersOf, type Site, stretchOf } from './shaping';
 
-/** The parameters that change, given those of the layer. */
-type Changes = (parameters: ReadonlyMap<string, Tensor>, scales: Tensor) => [string, Tensor][];
+type Changes = [parameter: string, value: Tensor][];
 
-/** Call its functions within a scope. */
-export interface Fold {
-  tie: (scales: Tensor) => Tensor;
-  /** Multiplies the readers' columns by the scales, and divides what feeds them. */
-  changes: Changes;
-}
+const sharingAt = ({ architecture, kind }: Site): number =>
+  kind === 'attention' ? architecture.heads / architecture.keyValueHeads : 1;
 
-const changing = (
-  parameters: ReadonlyMap<string, Tensor>,
-  name: string,
-  change: (value: Tensor) => Tensor,
-): [string, Tensor][] => {
-  const value = parameters.get(name);
-  return value ? [[name, change(value)]] : [];
-};
-
-/** For the input of the unit's first projections, or why there is none. */
-export function outerFold({ norm }: Architecture, { layer, half, inputs, expert }: Unit): Fold | string {
-  if (norm.afterResidual) return 'its input is the residual stream itself';
-  if (expert !== undefined) return 'its input is shared with the router and the other experts';
-  const source = normsOf(layer, half).before;
-  return {
-    tie: (scales) => scales,
-    changes: (parameters, scales) => [
-      ...inputs.flatMap((module) =>
-        changing(parameters, weightOf(module), (weight) => weight.multiply(scales)),
-      ),
-      ...changing(parameters, weightOf(source), (gain) =>
-        gain.add(norm.gainOffset).divide(scales).subtract(norm.gainOffset),
-      ),
-      ...changing(parameters, biasOf(source), (bias) => bias.divide(scales)),
-    ],
-  };
-}
-
-/** For the input of its output projection. The values, or the up projection, are the last rows of the last module. */
-export function innerFold(
-  { activation, heads, keyValueHeads }: Architecture,
-  { layer, inputs, output, mlp }: Unit,
-): Fold | string {
-  if (mlp && !mlp.gated && activation !== 'relu')
+/** Why no scaling can be folded, if so. */
+export function scalingObstacle({
+  architecture: { norm, activation },
+  unit: { expert, mlp },
+  kind,
+}: Site): string | undefined {
+  if (kind === 'stream' && norm.afterResidual) return 'its input is the residual stream itself';
+  if (kind === 'stream' && expert !== undefined)
+    return 'its input is shared with the router and the other experts';
+  if (kind === 'mlp' && !mlp?.gated && activation !== 'relu')
     return `its input comes straight from ${activation}, which no factor passes through`;
-  const [source = '', { headWidth }, sharing] = [
-    inputs.at(-1),
-    layer.attention,
-    mlp ? 1 : heads / keyValueHeads,
-  ];
-  // Query heads that share their values can only be scaled alike.
-  const perSource = (scales: Tensor): Tensor =>
-    sharing === 1
-      ? scales
-      : scales
-          .reshape(headWidth)
-          .pool({ ...COLUMN, rows: sharing }, 'sum')
-          .divide(sharing)
-          .reshape(keyValueHeads * headWidth);
+  return undefined;
+}
+
+export function foldsExactly(site: Site, step: FittedOutline): boolean {
+  if (step.kind === 'scaling') return !scalingObstacle(site) && sharingAt(site) === 1;
+  if (step.kind !== 'matrix') return site.kind === 'mlp';
+  return (
+    site.kind === 'attention' &&
+    step.size === site.unit.layer.attention.headWidth &&
+    site.architecture.keyValueHeads % step.count === 0
+  );
+}
+
+/** The mean over the query heads that share each head of values. */
+function perSource(site: Site, scales: Tensor): Tensor {
+  const sharing = sharingAt(site);
+  return sharing === 1
+    ? scales
+    : scales
+        .reshape(site.unit.layer.attention.headWidth)
+        .pool({ ...COLUMN, rows: sharing }, 'sum')
+        .divide(sharing)
+        .reshape(site.width / sharing);
+}
+
+/** Query heads that share their values can only be scaled alike. Call it within a scope. */
+export function tied(site: Site, scales: Tensor): Tensor {
+  const [sharing, { headWidth }] = [sharingAt(site), site.unit.layer.attention];
   const sourceOf = (channel: number): number =>
     Math.floor(channel / headWidth / sharing) * headWidth + (channel % headWidth);
-  return {
-    tie: (scales) =>
-      sharing === 1 ? scales : gatherColumns(perSource(scales), indices(scales.shape.columns).map(sourceOf)),
-    changes(parameters, scales) {
-      const own = perSource(scales).transpose();
-      const others = (parameters.get(weightOf(source))?.shape.rows ?? 0) - own.shape.rows;
-      const divisors = others > 0 ? stackRows([Tensor.zeros({ rows: others, columns: 1 }).add(1), own]) : own;
-      return [
-        ...changing(parameters, weightOf(output), (weight) => weight.multiply(scales)),
-        ...changing(parameters, weightOf(source), (weight) => weight.divide(divisors)),
-        ...changing(parameters, biasOf(source), (bias) => bias.divide(divisors.transpose())),
-      ];
-    },
+  return sharing === 1 ? scales : gatherColumns(perSource(site, scales), indices(site.width).map(sourceOf));
+}
+
+/** The parameters that change. A scaling must be tied. Call it within a scope. */
+export function fold(site: Site, parameters: ReadonlyMap<string, Tensor>, step: Fitted): Changes {
+  const changing = (name: string, change: (value: Tensor) => Tensor): Changes => {
+    const value = parameters.get(name);
+    return value ? [[name, change(value)]] : [];
   };
+  const readers = readersOf(site).flatMap((name) => changing(name, (weight) => toBasis(weight, [step])));
+  const { architecture, unit } = site;
+  if (site.kind === 'stream') {
+    const [norm, { gainOffset }] = [normsOf(unit.layer, unit.half).before, architecture.norm];
+    return [
+      ...readers,
+      ...changing(weightOf(norm), (gain) => inputsToBasis(gain.add(gainOffset), [step]).subtract(gainOffset)),
+      ...changing(biasOf(norm), (bias) => inputsToBasis(bias, [step])),
+    ];
+  }
+
+  // An order moves the gate with the up projection. Anything else acts on that, or on the values, which are the last rows.
+  const movesAll = step.kind === 'permutation';
+  const own = step.kind === 'scaling' ? stretchOf(perSource(site, Tensor.of(step.factors))) : step;
+  const width = site.width / sharingAt(site);
+  const changeOutputs = (outputs: Tensor): Tensor => {
+    const { columns } = outputs.shape;
+    if (movesAll) return inputsToBasis(outputs.reshape(width), [own]).reshape(columns);
+    const changed = outputs.add(0);
+    changed.paste(inputsToBasis(outputs.sliceColumns({ start: columns - width, end: columns }), [own]), {
+      row: 0,
+      column: columns - width,
+    });
+    return changed;
+  };
+  const sources = unit.inputs
+    .slice(movesAll ? 0 : -1)
+    .flatMap((module) => [
+      ...changing(weightOf(module), (weight) => changeOutputs(weight.transpose()).transpose()),
+      ...changing(biasOf(module), changeOutputs),
+    ]);
+  return [...readers, ...sources];
 }

@@ -1,6 +1,7 @@
 /** Rotations of a layer's inputs, which spread their outliers. A runtime applies them before each product. */
 
 import type { Format } from '../../formats/format';
+import { paleyFactor } from '../../formats/hadamard';
 import { declare, option, type Transform } from '../stages';
 
 const USUAL_SIZE = 32;
@@ -13,7 +14,7 @@ const sizeOption = (): ReturnType<typeof option.count> =>
     "How many inputs turn together; 0 is the format's block. It is halved until it divides the width",
   );
 
-function sizeFor(asked: number, width: number, { block }: Format): number {
+export function sizeFor(asked: number, width: number, { block }: Format): number {
   let size = 2 ** Math.floor(Math.log2(asked || (block.columns < Infinity ? block.columns : USUAL_SIZE)));
   while (width % size !== 0) size /= 2;
   return size;
@@ -24,7 +25,10 @@ const blockwise =
   ({ size: asked }: { size: number }): Transform => ({
     cost: { passes: 0.3 },
     rotate(width, format) {
-      const size = kind === 'dct' && asked > 0 && width % asked === 0 ? asked : sizeFor(asked, width, format);
+      const size =
+        asked > 0 && width % asked === 0 && (kind === 'dct' || paleyFactor(asked))
+          ? asked
+          : sizeFor(asked, width, format);
       return size > 1 ? { kind, size } : undefined;
     },
   });

@@ -1,15 +1,24 @@
 /** Moving range from a layer's inputs into its weights, channel by channel. */
 
-import { stackRows } from '../../tensor/algebra';
+import { toBasis, type Turn, turnOf } from '../../formats/basis';
+import { largestHadamard } from '../../formats/hadamard';
+import { ascending, stackRows } from '../../tensor/algebra';
+import { identity } from '../../tensor/decompositions';
 import { scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
+import { spaced } from '../scales/search';
 import { declare, option, type Transform } from '../stages';
+import { refuseWhole, searchScaling, type Site, type Step } from './shaping';
 
 /** Keeps a dead channel from asking for an endless scale. */
 const LEAST_MAGNITUDE = 1e-4;
 
-const power = (values: Tensor, exponent: number): Tensor =>
+export const power = (values: Tensor, exponent: number): Tensor =>
   values.max(LEAST_MAGNITUDE).map('log').multiply(exponent).map('exp');
+
+/** With as much room above one as below. */
+export const centred = (scales: Tensor): Tensor =>
+  scales.divide(Math.sqrt(scales.reduce('max') * scales.reduce('min')));
 
 export const columnPeaks = (weights: readonly Tensor[]): Tensor =>
   stackRows(weights.map((weight) => weight.pool(COLUMN, 'extreme')))
@@ -40,10 +49,7 @@ export const awq = declare(
     scalesInner: true,
     cost: { passes: 0.7, tokens: 1100 * steps },
     scale({ name, magnitudes, tie, lossUnder, journal }) {
-      const scalesAt = (exponent: number): Tensor => {
-        const scales = tie(power(magnitudes.mean, exponent));
-        return scales.divide(Math.sqrt(scales.reduce('max') * scales.reduce('min')));
-      };
+      const scalesAt = (exponent: number): Tensor => centred(tie(power(magnitudes.mean, exponent)));
       const x = Array.from({ length: steps }, (_, step) => step / steps);
       const y = x.map((exponent) => scoped(() => lossUnder(scalesAt(exponent))));
       const best = x[y.indexOf(Math.min(...y))] ?? 0;
@@ -61,4 +67,61 @@ export const awq = declare(
       return scalesAt(best);
     },
   }),
+);
+
+/** From "SERQ: Saliency-Aware Low-Rank Error Reconstruction for LLM Quantization". */
+export const flatten = declare(
+  'flatten',
+  'Moves the whole peak of each input into its weights, and sorts the inputs by it, largest first.',
+  {},
+  (): Transform => ({
+    cost: { passes: 0.8 },
+    shaper: {
+      shape: () => ({ steps: [{ kind: 'scaling' }, { kind: 'permutation' }] }),
+      fit({ magnitudes }) {
+        const factors = magnitudes.peak.toArray().map((peak) => peak || 1);
+        return [
+          { kind: 'scaling', factors },
+          { kind: 'permutation', order: ascending(factors.map((factor) => -factor)), sortsInputs: true },
+        ];
+      },
+    },
+  }),
+);
+
+/** From "TwinQuant: Learnable Subspace Decomposition for 4-Bit LLM Quantization". */
+export const smoothTurn = declare(
+  'smooth-turn',
+  'Smoothing by the best power for each input, then a stored rotation of the stream and of each head, for tuning to learn.',
+  { steps: option.count(5, 2, 200, 'How many powers from 0 to 1 to try') },
+  ({ steps }): Transform => {
+    const sizeAt = ({ kind, width, unit }: Site): number[] =>
+      ({ stream: [width], attention: [unit.layer.attention.headWidth], mlp: [] })[kind];
+    const start = (size: number): Turn =>
+      turnOf(toBasis(identity(size), [{ kind: 'hadamard', size: largestHadamard(size), seed: 0 }]));
+    return {
+      cost: { passes: 1.5, tokens: 1500 * steps },
+      refuse: refuseWhole,
+      shaper: {
+        shape: (site) => ({
+          steps: [
+            { kind: 'scaling' },
+            ...sizeAt(site).map((size): Step => ({
+              kind: 'matrix',
+              size,
+              count: 1,
+              isLearned: true,
+              isShared: site.kind === 'stream',
+            })),
+          ],
+        }),
+        fit(sighting) {
+          const [turns, { magnitudes, weights }] = [sizeAt(sighting.site).map(start), sighting];
+          const scalesAt = (alpha: number): Tensor =>
+            centred(power(magnitudes.peak, alpha).divide(power(columnPeaks(weights), 1 - alpha)));
+          return [searchScaling(sighting, spaced(0, 1, steps), scalesAt, turns), ...turns];
+        },
+      },
+    };
+  },
 );

@@ -1,145 +1,123 @@
-/** The one loop that trains a quantized model towards its original, a block at a time on the way back. */
+/** The one loop that trains anything: it draws its loss as it goes, and goes on where it was stopped. */
 
-import { QuantizedWeight } from '../../formats/quantized';
-import {
-  costs,
-  countTokens,
-  eachInTurn,
-  embed,
-  finalStates,
-  loadLayer,
-  nameLayer,
-  type Network,
-  type Pace,
-  runLayers,
-  type Sequence,
-} from '../../model/stream';
-import { readAll } from '../../tensor/matrix';
-import { owning } from '../../tensor/scope';
+import { badInput, isCancellation } from '../../protocol/errors';
+import { pause } from '../../tensor/matrix';
+import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
-import { differentiate } from '../../tensor/tape';
 import type { Tensor } from '../../tensor/tensor';
-import type { Calibration } from '../calibration/block';
-import type { Results } from '../stages';
+import { type Job, restore, save } from '../savepoints';
+import type { Optimizer, Schedule } from './optimizers';
 
-/** What is trained. */
-export interface Learner {
-  network: Network;
-  isTrained(parameter: string): boolean;
-  /** `value` is what the network ran with. */
-  update(parameter: string, value: Tensor, gradient: Tensor, rate: number): void;
-}
-
-/** From the last states of the student and of the original to a loss, and its gradient at the former. */
-export interface Objective {
-  name: string;
-  judge(states: Tensor, goal: Tensor): { loss: number; gradient: Tensor };
-}
+export type Variables = ReadonlyMap<string, Tensor>;
 
 export interface Course {
   title: string;
+  /** What the loss is. */
+  unit: string;
   steps: number;
-  batch: number;
-  /** At its peak. It rises over the first `warmUp` of the steps, and falls as half a cosine. */
+  /** At its peak. */
   rate: number;
-  warmUp: number;
+  schedule: Schedule;
+  optimizer: Optimizer;
+  /** Gives the loss at a step, and adds its gradients to the sums. A variable that gets none stays. */
+  slopes: (variables: Variables, step: number, gradients: Sums) => Promise<number> | number;
+  /** The work of a step. */
+  work: number;
+  /** Whether the result is the variables that had the least loss, or the last. */
+  keepsBest?: boolean;
+  /** Of several courses that share a curve. */
+  round?: number;
 }
 
-/** A pass forwards, and one back with its recomputation. */
-export const PASSES_PER_STEP = 4.5;
+interface State {
+  course: string;
+  step: number;
+  variables: Map<string, Tensor>;
+  memories: Map<string, { moves: number; tensors: Tensor[] }>;
+  best?: { loss: number; variables: Map<string, Tensor> };
+}
 
+const SAVE_EVERY_MS = 60_000;
+const MOST_POINTS = 1000;
+
+const shared = (variables: Variables): Map<string, Tensor> =>
+  new Map(Array.from(variables, ([name, value]) => [name, value.share()]));
+
+/** `start` stays the caller's, and the result is its to free. */
 export async function descend(
-  original: Network,
-  learner: Learner,
-  objective: Objective,
+  start: Variables,
   course: Course,
-  { sequences, journal, signal, advance }: Calibration,
-): Promise<void> {
-  const { title, steps, batch, rate, warmUp } = course;
-  const used = sequences.slice(0, steps * batch);
-  using goals = await finalStates(original, used, { signal, advance });
-  for (let step = 0; step < steps; step++) {
-    const lessons = Array.from({ length: batch }, (_, index) => (step * batch + index) % used.length);
-    const ids = lessons.flatMap((lesson) => used[lesson] ?? []);
-    advance?.(
-      PASSES_PER_STEP * countTokens(ids) * costs(original.architecture).layers,
-      `${title}, step ${step + 1}`,
-    );
-    const share = (Math.min(1, (step + 1) / (warmUp * steps)) * (1 + Math.cos((Math.PI * step) / steps))) / 2;
-    const judge = (states: Tensor, index: number): ReturnType<Objective['judge']> =>
-      objective.judge(states, goals[lessons[index] ?? 0] ?? states);
-    const loss = await learn(learner, ids, judge, rate * share, { signal });
-    journal.plot(
-      { title, x: { label: 'Step' }, y: { label: objective.name, log: true } },
-      { name: 'Loss', style: 'line', x: [step + 1], y: [loss] },
-    );
-  }
-}
+  job: Job,
+): Promise<Map<string, Tensor> & Disposable> {
+  const { title, unit, steps, work, round = 0 } = course;
+  const id = `${title} ${round}`;
+  const resumed = await restore<State>(job, 'descent', (saved) => saved.course === id);
+  using state: State & Disposable = owning(
+    resumed ?? { course: id, step: 0, variables: shared(start), memories: new Map() },
+  );
+  job.skip?.(state.step * work);
+  let [savedAt, message] = [performance.now(), `${title}, step ${state.step + 1}`];
+  try {
+    while (state.step < steps) {
+      await pause(job.signal);
+      job.advance?.(work, message);
+      using gradients = new Sums();
+      const loss = await course.slopes(state.variables, state.step, gradients);
+      if (!Number.isFinite(loss))
+        throw badInput(`${title} diverged at step ${state.step + 1}. Lower the learning rate.`);
+      move(state, course, loss, gradients);
 
-/** One step. Gives its mean loss. */
-async function learn(
-  learner: Learner,
-  batch: Sequence[],
-  judge: (states: Tensor, index: number) => ReturnType<Objective['judge']>,
-  rate: number,
-  pace: Pace,
-): Promise<number> {
-  const { network } = learner;
-  using inputs = new Sums();
-  using embedded = await embed(network, batch, pace);
-  using finals = await runLayers(network, embedded, {
-    ...pace,
-    afterLayer: ({ prefix }, states) => states.forEach((x, index) => inputs.add(prefix + index, x)),
-  });
-  let total = 0;
-  using flowing = await eachInTurn(finals, pace, (states, index) => {
-    const { loss, gradient } = judge(states, index);
-    total += loss;
-    return gradient;
-  });
-  for (const layer of network.architecture.layers.toReversed()) {
-    using stage = await loadLayer(network, layer);
-    using above = owning(flowing.splice(0));
-    using sums = new Sums();
-    const trained = [...stage.parameters].filter(([name]) => learner.isTrained(name));
-    const below = await eachInTurn(above, pace, (gradient, index) => {
-      using x = inputs.take(layer.prefix + index);
-      const variables = x ? [x, ...trained.map(([, value]) => value)] : [];
-      const [byInput, ...byParameter] = x
-        ? differentiate(
-            variables,
-            () => stage.decoder().layer(layer, x),
-            () => gradient,
-          )
-        : [];
-      if (!byInput) throw new Error(`No gradient reached the input of ${nameLayer(layer)}.`);
-      trained.forEach(([name], place) => byParameter[place] && sums.add(name, byParameter[place]));
-      return byInput;
-    });
-    flowing.push(...below);
-    for (const [name, value] of trained) {
-      const gradient = sums.get(name);
-      if (gradient) learner.update(name, value, gradient, rate);
+      message = `${title}, step ${state.step + 1}, loss ${loss.toPrecision(3)}`;
+      const frame = { title, x: { label: 'Step' }, y: { label: unit, log: true } };
+      const isDrawn = state.step % Math.ceil(steps / MOST_POINTS) === 0;
+      const curve =
+        isDrawn &&
+        job.journal.plot(frame, { name: 'Loss', style: 'line', x: [round * steps + state.step], y: [loss] });
+      if (curve) job.show?.(curve);
+      if (performance.now() - savedAt < SAVE_EVERY_MS) continue;
+      await save(job, 'descent', state);
+      savedAt = performance.now();
     }
+  } catch (error) {
+    if (isCancellation(error)) await save(job, 'descent', state);
+    throw error;
   }
-  return total / batch.length;
+  return owning(shared(state.best?.variables ?? state.variables));
 }
 
-/** The model as the results have it. */
-export function networkOfResults(original: Network, results: Results): Network {
-  return {
-    ...original,
-    load(name) {
-      const result = results.get(name);
-      return result instanceof QuantizedWeight
-        ? readAll(result.values())
-        : result
-          ? Promise.resolve(result.share())
-          : original.load(name);
-    },
-  };
+function move(
+  state: State,
+  { optimizer, rate, schedule, steps, keepsBest }: Course,
+  loss: number,
+  gradients: Sums,
+): void {
+  if (keepsBest && loss < (state.best?.loss ?? Infinity)) {
+    owning([state.best])[Symbol.dispose]();
+    state.best = { loss, variables: shared(state.variables) };
+  }
+  for (const [name, gradient] of gradients.drain()) {
+    using value = state.variables.get(name);
+    const { moves = 0, tensors = [] } = state.memories.get(name) ?? {};
+    using memory = owning([...tensors]);
+    if (!value) throw new Error(`${name} is not a variable.`);
+    const moved = scoped(() =>
+      optimizer({ name, value, gradient, memory, rate: rate * schedule(state.step, steps), step: moves + 1 }),
+    );
+    state.variables.set(name, moved.value);
+    state.memories.set(name, { moves: moves + 1, tensors: moved.memory ?? [] });
+  }
+  state.step++;
 }
 
-/** A weight that is split into bands is left as it is. */
-export const isWhole = ({ parts, basis }: QuantizedWeight): boolean =>
-  parts.length === 1 && basis.every(({ kind }) => kind !== 'permutation');
+/** The sequences of a step, taken in turn. */
+export const batchAt = (step: number, batch: number, sequences: number): number[] =>
+  Array.from({ length: batch }, (_, index) => (step * batch + index) % sequences);
+
+/** Adds what `differentiate` gave for all the variables. */
+export function addGradients(
+  sums: Sums,
+  variables: Variables,
+  gradients: readonly (Tensor | undefined)[],
+): void {
+  [...variables.keys()].forEach((name, index) => gradients[index] && sums.add(name, gradients[index]));
+}

@@ -5,15 +5,19 @@ import type { Architecture } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
 import { allModules, weightOf } from '../../model/stages';
 import type { Sequence } from '../../model/stream';
-import { badInput } from '../../protocol/errors';
-import { bellNoise } from '../../tensor/algebra';
-import { logSoftmax, pick } from '../../tensor/differentiable';
-import { pause } from '../../tensor/matrix';
+import { HALVES, unitsOf } from '../../model/units';
+import { inBlocks } from '../../protocol/geometry';
+import { bellNoise, ones } from '../../tensor/algebra';
+import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
-import { differentiate } from '../../tensor/tape';
-import { Tensor } from '../../tensor/tensor';
-import { AdamW } from './adamw';
+import { differentiateAll } from '../../tensor/tape';
+import { ELEMENT, Tensor } from '../../tensor/tensor';
+import { tileFor } from '../allocation/tiles';
+import type { Job } from '../savepoints';
+import { addGradients, type Course, descend, type Variables } from './descent';
+import { drawNoises, penaltyOn, type Widths, widthsFrom, withNoise } from './noise';
+import { adamW, cosine, type Optimizer } from './optimizers';
 
 const INITIAL_SPREAD = 0.02;
 const WEIGHT_DECAY = 0.1;
@@ -21,17 +25,17 @@ const LARGEST_GRADIENT_NORM = 1;
 const WARM_UP_SHARE = 0.05;
 const FINAL_RATE_SHARE = 0.1;
 
-export interface Schedule {
+export interface Pretraining {
   steps: number;
   batch: number;
   length: number;
   learningRate: number;
   seed: number;
+  /** Given this, the linear layers learn a width for each tile. */
+  widths?: Widths;
 }
 
-export type Parameters = Map<string, Tensor> & Disposable;
-
-export function initialize(architecture: Architecture, seed: number): Parameters {
+function initialize(architecture: Architecture, seed: number): Map<string, Tensor> & Disposable {
   const entries = allModules(architecture).map(({ name, kind, shape }, index): [string, Tensor] => [
     weightOf(name),
     scoped(() => {
@@ -42,80 +46,114 @@ export function initialize(architecture: Architecture, seed: number): Parameters
   return owning(new Map(entries));
 }
 
-/** Replaces the parameters step by step, and gives each step's loss. */
-export async function* pretrain(
+export interface Pretrained extends Disposable {
+  parameters: Map<string, Tensor>;
+  widths: Map<string, Tensor>;
+}
+
+/** The variable of a weight's widths. */
+const sharesOf = (weight: string): string => `${weight} widths`;
+
+export async function pretrain(
   architecture: Architecture,
-  parameters: Parameters,
   tokens: Sequence,
-  schedule: Schedule,
-  signal?: AbortSignal,
-): AsyncGenerator<number> {
-  const { steps, batch, length, seed } = schedule;
-  using optimizer = new AdamW();
-  for (let step = 0; step < steps; step++) {
-    await pause(signal);
-    using gradients = new Sums();
-    const draws = scoped(() =>
-      Tensor.uniform({ rows: 1, columns: batch }, ~(Math.imul(seed, 0x85ebca6b) + step) >>> 0).toArray(),
-    );
-    const windows = Array.from(draws, (draw) => Math.floor(draw * (tokens.length - length))).map((start) =>
-      tokens.subarray(start, start + length + 1),
-    );
-    const loss =
-      windows.reduce((sum, ids) => sum + addGradients(architecture, parameters, ids, gradients), 0) /
-      (batch * length);
-    if (!Number.isFinite(loss))
-      throw badInput(`Training diverged at step ${step + 1}. Lower --learning-rate.`);
-
-    const norm =
-      Math.hypot(...gradients.keys().map((name) => gradients.get(name)?.reduce('norm') ?? 0)) /
-      (batch * length);
-    const shrink = Math.min(1, LARGEST_GRADIENT_NORM / norm) / (batch * length);
-    for (const [name, sum] of gradients.drain()) {
-      using value = parameters.get(name);
-      using gradient = sum.multiply(shrink);
-      if (value)
-        parameters.set(
-          name,
-          optimizer.step(
-            name,
-            value,
-            gradient,
-            rateAt(step, schedule),
-            value.shape.rows > 1 ? WEIGHT_DECAY : 0,
-          ),
-        );
-    }
-    yield loss;
+  options: Pretraining,
+  job: Job,
+): Promise<Pretrained> {
+  const { steps, batch, length, seed, widths } = options;
+  using start = initialize(architecture, seed);
+  const names = [...start.keys()];
+  const noisy = architecture.layers
+    .flatMap((layer) => HALVES.flatMap((half) => unitsOf(layer, half)))
+    .flatMap(({ inputs, output }) => (widths ? [...inputs, output].map(weightOf) : []));
+  for (const name of noisy) {
+    const { shape = ELEMENT } = start.get(name) ?? {};
+    start.set(sharesOf(name), ones(inBlocks(shape, { rows: tileFor(shape), columns: tileFor(shape) })));
   }
-}
-
-/** Gives the summed loss of predicting each token but the first. */
-function addGradients(architecture: Architecture, parameters: Parameters, ids: Sequence, sums: Sums): number {
-  const decoder = new Decoder(architecture, parameters);
-  let loss = NaN;
-  const logLikelihoods = (): Tensor => {
-    const states = architecture.layers.reduce(
-      (x, layer) => decoder.layer(layer, x),
-      decoder.embed(ids.subarray(0, -1)),
+  const widthsIn = (variables: Variables): Map<string, Tensor> =>
+    new Map(
+      noisy.flatMap((name) =>
+        [variables.get(sharesOf(name)) ?? []]
+          .flat()
+          .flatMap((shares) => (widths ? [[name, widthsFrom(shares, widths)] as const] : [])),
+      ),
     );
-    return pick(logSoftmax(decoder.logits(states)), followingTokens(ids, { start: 0, end: ids.length - 1 }));
+
+  const slopes: Course['slopes'] = (variables, step, gradients) => {
+    const drawn = ~(Math.imul(seed, 0x85ebca6b) + step) >>> 0;
+    const draws = scoped(() => Tensor.uniform({ rows: 1, columns: batch }, drawn).toArray());
+    const shaken = (own: Map<string, Tensor>): [string, Tensor][] =>
+      [...own].flatMap(([name, bits], layer): [string, Tensor][] => {
+        const weights = variables.get(name);
+        return weights
+          ? [
+              [
+                name,
+                withNoise(
+                  weights,
+                  bits,
+                  drawNoises(weights.shape, (Math.imul(drawn, 0x9e3779b1) + layer) >>> 0),
+                ),
+              ],
+            ]
+          : [];
+      });
+    let loss = 0;
+    for (const first of draws.map((draw) => Math.floor(draw * (tokens.length - length)))) {
+      const forward = (): Tensor[] => {
+        const own = widthsIn(variables);
+        const decoder = new Decoder(architecture, new Map([...variables, ...shaken(own)]));
+        const entropy = crossEntropy(architecture, decoder, tokens.subarray(first, first + length + 1));
+        loss += entropy.reduce('sum') / batch;
+        return [entropy, ...[...own.values()].flatMap((bits) => (widths ? penaltyOn(bits, widths) : []))];
+      };
+      scoped(() =>
+        addGradients(
+          gradients,
+          variables,
+          differentiateAll([...variables.values()], forward, (results) =>
+            results.map(() => Tensor.of([1 / batch])),
+          ),
+        ),
+      );
+    }
+    clip(gradients);
+    return loss;
   };
-  const negated = (result: Tensor): Tensor => {
-    loss = -result.reduce('sum');
-    return Tensor.zeros(result.shape).subtract(1);
+  const optimizer: Optimizer = (move) =>
+    adamW(move.value.shape.rows > 1 || !names.includes(move.name) ? WEIGHT_DECAY : 0)(move);
+  const course = {
+    title: TRAINING,
+    unit: 'Cross-entropy (nats)',
+    steps,
+    rate: options.learningRate,
+    optimizer,
+    slopes,
+    work: 1,
   };
-  using gradients = owning(differentiate([...parameters.values()], logLikelihoods, negated));
-  [...parameters.keys()].forEach((name, index) => gradients[index] && sums.add(name, gradients[index]));
-  return loss;
+  using learned = await descend(start, { ...course, schedule: cosine(WARM_UP_SHARE, FINAL_RATE_SHARE) }, job);
+  const parameters = new Map(
+    [...learned].flatMap(([name, value]) => (names.includes(name) ? [[name, value.share()]] : [])),
+  );
+  return owning({
+    parameters,
+    widths: scoped(() => new Map(Array.from(widthsIn(learned), ([name, bits]) => [name, bits.share()]))),
+  });
 }
 
-/** A linear warm-up, then half a cosine. */
-function rateAt(step: number, { steps, learningRate }: Schedule): number {
-  const cosine = (1 + Math.cos((Math.PI * step) / steps)) / 2;
-  return (
-    learningRate *
-    Math.min(1, (step + 1) / (WARM_UP_SHARE * steps)) *
-    (FINAL_RATE_SHARE + (1 - FINAL_RATE_SHARE) * cosine)
-  );
+export const TRAINING = 'Training';
+
+/** The mean, over each token but the first. */
+function crossEntropy({ layers }: Architecture, decoder: Decoder, ids: Sequence): Tensor {
+  const states = layers.reduce((x, layer) => decoder.layer(layer, x), decoder.embed(ids.subarray(0, -1)));
+  const labels = followingTokens(ids, { start: 0, end: ids.length - 1 });
+  return f.scale(f.sum(f.pick(f.logSoftmax(decoder.logits(states)), labels)), -1 / (ids.length - 1));
+}
+
+function clip(gradients: Sums): void {
+  const norm = Math.hypot(...gradients.keys().map((name) => gradients.get(name)?.reduce('norm') ?? 0));
+  for (const name of norm > LARGEST_GRADIENT_NORM ? gradients.keys() : []) {
+    using gradient = gradients.take(name);
+    if (gradient) scoped(() => gradients.add(name, gradient.multiply(LARGEST_GRADIENT_NORM / norm)));
+  }
 }

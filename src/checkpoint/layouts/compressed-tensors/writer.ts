@@ -1,7 +1,8 @@
 /** Writes compressed-tensors, the layout that transformers and vLLM load. */
 
-import { type Rotation, rotationMatrix } from '../../../formats/basis';
+import { isRotation, type Rotation, rotationMatrix } from '../../../formats/basis';
 import { type Format, hasGlobalScale, hasZeroPoints } from '../../../formats/format';
+import { paleyFactor } from '../../../formats/hadamard';
 import type { PartOutline } from '../../../formats/quantized';
 import { sameShape } from '../../../protocol/geometry';
 import { scoped } from '../../../tensor/scope';
@@ -41,15 +42,19 @@ export function compressedTensorsHolds({
   input,
   rotations = [],
   reorders,
+  fitted = [],
+  cache,
+  residual,
 }: Outline): boolean {
   const holdsInput = (format: Format): boolean =>
     (format.block.rows === 1 || sameShape(format.block, ALL)) &&
     !!storageOf({ ...format, block: format.block.rows === 1 ? format.block : ROW });
-  const isPlain = ({ kind, seed }: Rotation): boolean => kind === 'hadamard' && seed === undefined;
+  const isPlain = ({ kind, size, seed }: Rotation): boolean =>
+    kind === 'hadamard' && paleyFactor(size) === 1 && seed === undefined;
   return (
     !!part &&
     others.length === 0 &&
-    !reorders &&
+    !(reorders ?? cache ?? residual ?? input?.bands ?? fitted[0]) &&
     !(input?.isStatic && input.format.block.columns < Infinity) &&
     !!storageOf(part.format) &&
     (!input || holdsInput(input.format)) &&
@@ -118,7 +123,7 @@ export const compressedTensorsWriter: LayoutWriter = {
         ? []
         : [Uint8Array.of(input.zero - 2 ** (input.format.element.bits - 1))]),
       ...writeNumber(input?.globalScale),
-      ...basis.flatMap((step) => (step.kind === 'permutation' ? [] : [signs(step)])),
+      ...basis.filter(isRotation).map(signs),
     ];
   },
 

@@ -22,3 +22,5 @@ export function unpackOrder(packed: Uint8Array, count: number): Uint32Array | un
   );
   return order.toSorted().every((index, place) => index === place) ? order : undefined;
 }
+
+export const orderBytes = (count: number): number => Math.ceil((count * orderBits(count)) / 8);

@@ -1,33 +1,25 @@
-import { table } from '../../../formats/elements';
-import { fits, type Format, hasTable } from '../../../formats/format';
-import { ggmlNameOf } from '../../../formats/ggml';
-import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
-import { outliersOf } from '../../../formats/split';
+import { fits, type Format } from '../../../formats/format';
+import { paleyFactor } from '../../../formats/hadamard';
+import type { PartOutline } from '../../../formats/quantized';
+import { widthOf } from '../../../formats/split';
 import { badInput, type Failure } from '../../../protocol/errors';
-import { area, inBlocks, overlap, type Region, type Shape, whole } from '../../../protocol/geometry';
-import { readCoded } from '../../../tensor/huffman';
+import { area, overlap, type Region, type Shape, whole } from '../../../protocol/geometry';
 import { scoped } from '../../../tensor/scope';
-import { Tensor } from '../../../tensor/tensor';
 import type { Outline, PackedWeight } from '../../checkpoint';
 import type { Container } from '../../containers/container';
-import { decodeBytes, SCALE_DTYPES } from '../../containers/dtypes';
-import { type Entry, readEntries } from '../../containers/entry';
-import { decodeRecords } from '../ggml/codec';
-import { expectEntries, type LayoutReader, type Store, unreadable } from '../layout';
-import { floatsIn, readNumber, readScales } from '../scales';
-import { unpackOrder } from './order';
+import { readEntries } from '../../containers/entry';
+import { expectEntries, type LayoutReader, type Store } from '../layout';
+import { assemble } from './assembly';
 import {
-  codeBytes,
-  fixedFields,
   formatSchema,
   formatSpelled,
   headerSchema,
   METADATA_KEY,
   packedEntries,
-  partEntryName,
   VERSION,
   weightSchema,
 } from './schema';
+import { holdsStep, stepEntry } from './steps';
 
 export const packedReader: LayoutReader = {
   name: 'quantlens',
@@ -77,12 +69,21 @@ function parseOutline(file: string, description: unknown): Outline {
     rotations,
     input,
     reorders,
+    fitted,
+    cache,
+    residual,
   } = parsed.data;
   const formatOf = (spelled: Parameters<typeof formatSpelled>[0]): Format => {
     const format = formatSpelled(spelled);
     if (!format) throw damaged(file, `${name} has an unknown element type`);
     return format;
   };
+  const revived = <Holder extends { format: Parameters<typeof formatOf>[0] }>(
+    holder: Holder,
+  ): Omit<Holder, 'format'> & { format: Format } => ({
+    ...holder,
+    format: formatOf(holder.format),
+  });
   const parts = parsed.data.parts.map(({ origin, shape, format }): PartOutline => ({
     region: { row: origin[0], column: origin[1], rows: shape[0], columns: shape[1] },
     format: formatOf(format),
@@ -96,15 +97,27 @@ function parseOutline(file: string, description: unknown): Outline {
     throw damaged(file, `the parts of ${name} do not cover it once`);
   const misfits =
     parts.some(({ format, region }) => format.record && !fits(format, region)) ||
-    rotations?.some(({ size }) => columns % size !== 0);
-  if (misfits) throw damaged(file, `a record or rotation of ${name} does not divide its width`);
+    rotations?.some(
+      ({ kind, size }) => columns % size !== 0 || (kind === 'hadamard' && !paleyFactor(size)),
+    ) ||
+    fitted?.some((step) => step.kind === 'matrix' && columns % (step.size * step.count) !== 0) ||
+    (reorders === 'tiles' &&
+      parts.some(
+        ({ format: { block } }) => block.rows !== block.columns || rows % block.rows || columns % block.rows,
+      )) ||
+    (residual && residual.rank > columns) ||
+    (input?.bands && columns % widthOf(input.bands) !== 0);
+  if (misfits) throw damaged(file, `a record, tile, band or rotation of ${name} does not divide its width`);
   return {
     name,
     shape: { rows, columns },
     parts,
     rotations,
     reorders,
-    input: input && { ...input, format: formatOf(input.format) },
+    fitted,
+    input: input && { ...revived(input), bands: input.bands?.map(revived) },
+    cache: cache?.map(revived),
+    residual: residual && revived(residual),
   };
 }
 
@@ -123,89 +136,18 @@ function coverOnce(regions: Region[], shape: Shape): boolean {
 function toWeight(store: Store, outline: Outline): PackedWeight {
   const entries = expectEntries(store, packedEntries(outline), 'its metadata');
   const { rows, columns } = outline.shape;
+  const borrowed = (outline.fitted ?? [])
+    .filter((step) => !holdsStep(outline, step))
+    .map((step) => stepEntry(step, columns));
+  const needed = [...entries, ...expectEntries(store, borrowed, 'its metadata')];
   return {
     kind: 'packed',
     ...outline,
     dimensions: [rows, columns],
     entries,
-    load: () => load(outline, entries),
+    async load() {
+      const stored = await readEntries(needed);
+      return scoped(() => assemble(outline, entries, stored));
+    },
   };
-}
-
-async function load(
-  { name, shape, parts, rotations = [], input, reorders }: Outline,
-  entries: Entry[],
-): Promise<QuantizedWeight> {
-  const stored = await readEntries(entries);
-  const numberNamed = (own: string): number | undefined =>
-    readNumber(
-      stored,
-      entries.find((entry) => entry.name === own),
-    );
-  const broken = (what: string): never => {
-    throw unreadable({ path: entries[0]?.file ?? '' }, name, `has damaged ${what}`);
-  };
-  let start = 0;
-  const loadPart = (part: PartOutline, index: number): Part => {
-    const { region, format } = part;
-    const [codes, ggml] = [stored.get(name).subarray(start, (start += codeBytes(part))), ggmlNameOf(format)];
-    if (ggml) return decodeRecords(ggml, codes, region);
-    const packing = { bits: format.element.bits };
-    const [zeros, codebook] = (['zeros', 'table'] as const).map((field) =>
-      stored.optional(partEntryName(name, index, field)),
-    );
-    return {
-      ...part,
-      format: codebook && hasTable(format) ? { ...format, element: table(floatsIn(codebook)) } : format,
-      tables:
-        codebook && !hasTable(format)
-          ? decodeBytes(codebook, 'F16', { rows: region.columns, columns: 2 ** packing.bits })
-          : undefined,
-      codes: format.rate
-        ? (readCoded(codes, region) ?? broken('Huffman words'))
-        : Tensor.unpack(codes, packing, region),
-      scales: readScales(stored.get(partEntryName(name, index, 'scales')), format, region),
-      zeros:
-        zeros && Tensor.unpack(zeros, packing, inBlocks(region, format.block)).decode(format.element.values),
-      offsets:
-        format.offset &&
-        readScales(
-          stored.get(partEntryName(name, index, 'offsets')),
-          { ...format, scale: format.offset },
-          region,
-        ),
-      globalScale: numberNamed(partEntryName(name, index, 'global_scale')),
-    };
-  };
-  const fixed = Object.fromEntries(
-    fixedFields(input).map((field) => [field, numberNamed(`${name}.input.${field}`)]),
-  );
-  const order =
-    reorders &&
-    (unpackOrder(stored.get(`${name}.order`), shape[reorders]) ?? broken(`indices of its ${reorders}`));
-  const [places, scales] = [
-    stored.optional(`${name}.outliers.places`),
-    stored.optional(`${name}.input.scales`),
-  ];
-  const { count, type } = outliersOf(shape, parts);
-  return scoped(() => {
-    const intake: Intake = {
-      basis: [
-        ...rotations,
-        ...(order && reorders === 'columns' ? [{ kind: 'permutation' as const, order }] : []),
-      ],
-      input: input && { format: input.format, ...fixed, scales: scales && floatsIn(scales) },
-    };
-    const outliers = places && {
-      places: new Uint32Array(Uint8Array.from(places).buffer),
-      values: decodeBytes(stored.get(`${name}.outliers.values`), SCALE_DTYPES[type].meant, {
-        rows: 1,
-        columns: count,
-      }).toArray(),
-    };
-    return new QuantizedWeight(shape, parts.map(loadPart), intake, {
-      rowOrder: reorders === 'rows' ? order : undefined,
-      outliers,
-    });
-  });
 }

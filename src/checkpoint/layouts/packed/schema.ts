@@ -16,13 +16,15 @@ import {
 } from '../../../formats/format';
 import { GGML_TYPES, ggmlFormat, type GgmlName, ggmlNameOf } from '../../../formats/ggml';
 import type { PartOutline } from '../../../formats/quantized';
+import { factorsOf, RESIDUALS } from '../../../formats/residual';
 import { MX_RULES, type MxRule, SCALE_TYPES, type ScaleName } from '../../../formats/scales';
-import { outliersOf } from '../../../formats/split';
+import { ALONG, outliersOf, partsOf } from '../../../formats/split';
 import { area, inBlocks, type Shape } from '../../../protocol/geometry';
 import { type Outline, sumBytes } from '../../checkpoint';
 import { SCALE_DTYPES } from '../../containers/dtypes';
 import { type EntrySpec, specify } from '../../containers/entry';
-import { orderBits } from './order';
+import { orderBytes } from './order';
+import { holdsStep, keyStep, stepEntry } from './steps';
 
 export const METADATA_KEY = 'quantlens';
 export const VERSION = 1;
@@ -51,6 +53,8 @@ export const formatSchema = z.union([
   z.strictObject({ ggml: z.enum(Object.keys(GGML_TYPES) as GgmlName[]) }),
 ]);
 
+const bandsSchema = z.array(z.strictObject({ format: formatSchema, count: length }));
+
 export const weightSchema = z.strictObject({
   name: z.string(),
   shape: z.tuple([length, length]),
@@ -64,8 +68,20 @@ export const weightSchema = z.strictObject({
   rotations: z.optional(
     z.array(z.strictObject({ kind: z.enum(ROTATIONS), size: length, seed: z.optional(index) })),
   ),
-  reorders: z.optional(z.enum(['rows', 'columns'])),
-  input: z.optional(z.strictObject({ format: formatSchema, isStatic: z.boolean() })),
+  fitted: z.optional(
+    z.array(
+      z.union([
+        z.strictObject({ kind: z.enum(['scaling', 'permutation']), entry: z.string() }),
+        z.strictObject({ kind: z.literal('matrix'), size: length, count: length, entry: z.string() }),
+      ]),
+    ),
+  ),
+  reorders: z.optional(z.enum(ALONG)),
+  cache: z.optional(bandsSchema),
+  residual: z.optional(z.strictObject({ kind: z.enum(RESIDUALS), rank: length, format: formatSchema })),
+  input: z.optional(
+    z.strictObject({ format: formatSchema, isStatic: z.boolean(), bands: z.optional(bandsSchema) }),
+  ),
 });
 
 export function spellFormat(format: Format): z.infer<typeof formatSchema> {
@@ -126,7 +142,8 @@ export const partEntryName = (
  * The codes take the weight's own name, as a flat array. A runtime that does not know this layout
  * then stops at the wrong shape, where under another name it would invent the missing weight.
  */
-export function packedEntries({ name, shape, parts, input, reorders }: Outline): EntrySpec[] {
+export function packedEntries(outline: Outline): EntrySpec[] {
+  const { name, shape, parts, input, reorders, fitted = [], cache } = outline;
   const outliers = outliersOf(shape, parts);
   const codes = specify(name, 'U8', [sumBytes(parts.map((part) => ({ bytes: codeBytes(part) })))]);
   const scalings = parts.flatMap(({ region, format }, part) => {
@@ -164,16 +181,30 @@ export function packedEntries({ name, shape, parts, input, reorders }: Outline):
     ...(input && hasBlockScales(input)
       ? [specify(`${name}.input.scales`, 'F32', [shape.columns / input.format.block.columns])]
       : []),
-    ...(reorders
-      ? [specify(`${name}.order`, 'U8', [Math.ceil((shape[reorders] * orderBits(shape[reorders])) / 8)])]
-      : []),
+    ...(reorders ? [specify(`${name}.order`, 'U8', [orderBytes(countOrdered(outline))])] : []),
     ...(outliers.count > 0
       ? [
           specify(`${name}.outliers.places`, 'U32', [outliers.count]),
           specify(`${name}.outliers.values`, SCALE_DTYPES[outliers.type].stored, [outliers.count]),
         ]
       : []),
+    ...fitted.filter((step) => holdsStep(outline, step)).map((step) => stepEntry(step, shape.columns)),
+    ...(cache ? [stepEntry(keyStep(name, cache), 0)] : []),
+    ...residualOutlines(outline).flatMap(packedEntries),
   ];
+}
+
+export function countOrdered({ shape, parts: [part], reorders = 'rows' }: Outline): number {
+  return reorders === 'tiles' ? area(inBlocks(shape, part?.format.block ?? shape)) : shape[reorders];
+}
+
+/** Each factor is stored as a weight of its own would be. */
+export function residualOutlines({ name, shape, residual }: Outline): Outline[] {
+  return (residual ? factorsOf(residual, shape) : []).map((factor, index) => ({
+    name: `${name}.residual${index}`,
+    shape: factor.shape,
+    parts: partsOf(factor.shape, factor.format),
+  }));
 }
 
 /** What calibration fixes of an input's rounding. */

@@ -1,6 +1,6 @@
-import { hasTable } from '../../../formats/format';
+import { type Format, hasTable } from '../../../formats/format';
 import { ggmlNameOf } from '../../../formats/ggml';
-import type { Part } from '../../../formats/quantized';
+import type { Part, QuantizedWeight } from '../../../formats/quantized';
 import { outliersOf } from '../../../formats/split';
 import { writeCoded } from '../../../tensor/huffman';
 import { scoped } from '../../../tensor/scope';
@@ -15,32 +15,18 @@ import {
   codeBytes,
   METADATA_KEY,
   packedEntries,
+  residualOutlines,
   spellFormat,
   VERSION,
   type WeightDescription,
 } from './schema';
+import { holdsStep, writeStep } from './steps';
 
 export const packedWriter: LayoutWriter = {
   name: 'quantlens',
   runtimes: () => 'Quantlens only; dequantize it for other runtimes',
   entries: packedEntries,
-  serialize: ({ shape, parts, basis, intake: { input }, extras: { rowOrder, outliers } }) => [
-    Buffer.concat(parts.map(writeCodes)),
-    ...parts.flatMap(writeScaling),
-    ...[input?.scale, input?.zero, input?.globalScale].flatMap(writeNumber),
-    ...(input?.scales ? [new Uint8Array(input.scales.buffer)] : []),
-    ...[rowOrder, ...basis.map((step) => (step.kind === 'permutation' ? step.order : undefined))].flatMap(
-      (order) => (order ? [packOrder(order)] : []),
-    ),
-    ...(outliers
-      ? [
-          new Uint8Array(outliers.places.buffer),
-          scoped(() =>
-            encodeBytes(Tensor.of(outliers.values), SCALE_DTYPES[outliersOf(shape, parts).type].meant),
-          ),
-        ]
-      : []),
-  ],
+  serialize,
   metadata: (outlines) => ({
     [METADATA_KEY]: JSON.stringify({ version: VERSION, weights: outlines.map(describe) }),
   }),
@@ -50,6 +36,36 @@ export const packedWriter: LayoutWriter = {
     kv: kv && spellFormat(kv),
   }),
 };
+
+function serialize(
+  { shape, parts, basis, intake: { input, cache }, extras }: QuantizedWeight,
+  outline: Outline,
+): Uint8Array[] {
+  const { rowOrder, tiles, outliers, residual = [] } = extras;
+  const [last, factors] = [basis.at(-1), residualOutlines(outline)];
+  const order =
+    outline.reorders === 'columns' && last?.kind === 'permutation' ? last.order : (rowOrder ?? tiles?.order);
+  return [
+    Buffer.concat(parts.map(writeCodes)),
+    ...parts.flatMap(writeScaling),
+    ...[input?.scale, input?.zero, input?.globalScale].flatMap(writeNumber),
+    ...(input?.scales ? [new Uint8Array(input.scales.buffer)] : []),
+    ...(order ? [packOrder(order)] : []),
+    ...(outliers
+      ? [
+          new Uint8Array(outliers.places.buffer),
+          scoped(() =>
+            encodeBytes(Tensor.of(outliers.values), SCALE_DTYPES[outliersOf(shape, parts).type].meant),
+          ),
+        ]
+      : []),
+    ...(outline.fitted ?? []).flatMap((step, index) =>
+      holdsStep(outline, step) ? [writeStep(basis[index])] : [],
+    ),
+    ...(outline.cache ? [writeStep(cache?.keys)] : []),
+    ...residual.flatMap((factor, index) => serialize(factor, factors[index] ?? outline)),
+  ];
+}
 
 function writeCodes(part: Part): Uint8Array {
   const ggml = ggmlNameOf(part.format);
@@ -74,7 +90,24 @@ function writeScaling(part: Part): Uint8Array[] {
   ];
 }
 
-function describe({ name, shape, parts, rotations, input, reorders }: Outline): WeightDescription {
+const spelled = <Holder extends { format: Format }>(
+  holder: Holder,
+): Omit<Holder, 'format'> & { format: ReturnType<typeof spellFormat> } => ({
+  ...holder,
+  format: spellFormat(holder.format),
+});
+
+function describe({
+  name,
+  shape,
+  parts,
+  fitted,
+  rotations,
+  input,
+  reorders,
+  cache,
+  residual,
+}: Outline): WeightDescription {
   return {
     name,
     shape: [shape.rows, shape.columns],
@@ -85,6 +118,9 @@ function describe({ name, shape, parts, rotations, input, reorders }: Outline): 
     })),
     reorders,
     rotations: rotations?.length ? [...rotations] : undefined,
-    input: input && { ...input, format: spellFormat(input.format) },
+    fitted: fitted?.length ? [...fitted] : undefined,
+    input: input && { ...spelled(input), bands: input.bands?.map(spelled) },
+    cache: cache?.map(spelled),
+    residual: residual && spelled(residual),
   };
 }

@@ -1,0 +1,129 @@
+/** Savepoints as files in the cache. Each is its tensors' bytes, then the rest of its value, then the length of that. */
+
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { mkdir, rename, rm } from 'node:fs/promises';
+import path from 'node:path';
+import { deserialize, serialize } from 'node:v8';
+
+import { spareBuffer } from '../../checkpoint/containers/entry';
+import { writeAt } from '../../checkpoint/files';
+import { type Element, originalOf } from '../../formats/elements';
+import { QuantizedWeight } from '../../formats/quantized';
+import type { Savepoints } from '../../methods/savepoints';
+import { Failure } from '../../protocol/errors';
+import { area, type Shape } from '../../protocol/geometry';
+import { scoped } from '../../tensor/scope';
+import { Tensor } from '../../tensor/tensor';
+import { cacheFolder } from './store';
+
+const LENGTH_BYTES = 4;
+
+interface FrozenTensor {
+  frozen: 'tensor';
+  shape: Shape;
+  kind: Tensor['kind'];
+  offset: number;
+}
+
+const CODES = { bits: 16 };
+
+/** Copies plain data, with `swap` in place of whatever it gives something for. */
+function copy(value: unknown, swap: (value: object) => unknown): unknown {
+  if (typeof value !== 'object' || !value || ArrayBuffer.isView(value) || value instanceof Set) return value;
+  const swapped = swap(value);
+  if (swapped) return swapped;
+  if (Array.isArray(value)) return value.map((item) => copy(item, swap));
+  if (value instanceof Map) return new Map(Array.from(value, ([key, item]) => [key, copy(item, swap)]));
+  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, copy(item, swap)]));
+}
+
+/** Saving is a favour: a job goes on without it, and a file that is damaged counts as absent. */
+export class SavedJob implements Savepoints {
+  private readonly folder: string;
+
+  constructor(key: string) {
+    this.folder = path.join(cacheFolder(), key);
+  }
+
+  async save(name: string, value: object): Promise<void> {
+    const [file, unfinished] = [this.fileOf(name), `${this.fileOf(name)}.${process.pid}`];
+    try {
+      await mkdir(this.folder, { recursive: true });
+      write(unfinished, value);
+      await rename(unfinished, file);
+    } catch (error) {
+      if (!(error instanceof Failure || (error instanceof Error && 'errno' in error))) throw error;
+      await rm(unfinished, { force: true }).catch(() => undefined);
+    }
+  }
+
+  restore<Value>(name: string): Promise<Value | undefined> {
+    try {
+      return Promise.resolve(read(this.fileOf(name)) as Value);
+    } catch {
+      return Promise.resolve(undefined);
+    }
+  }
+
+  /** Once the job is done. */
+  async discard(): Promise<void> {
+    await rm(this.folder, { recursive: true, force: true }).catch(() => undefined);
+  }
+
+  private fileOf(name: string): string {
+    return path.join(this.folder, name.replace(/\W/g, '-'));
+  }
+}
+
+function open(file: string, flags: string): { descriptor: number } & Disposable {
+  const descriptor = openSync(file, flags);
+  return { descriptor, [Symbol.dispose]: () => closeSync(descriptor) };
+}
+
+function write(file: string, value: object): void {
+  using opened = open(file, 'w');
+  let end = 0;
+  const append = (bytes: Uint8Array): number => {
+    writeAt(opened.descriptor, end, bytes, file);
+    return (end += bytes.length) - bytes.length;
+  };
+  const freeze = (own: object): unknown => {
+    if (own instanceof QuantizedWeight)
+      return { frozen: 'weight', fields: copy([own.shape, own.parts, own.intake, own.extras], freeze) };
+    if (!(own instanceof Tensor)) return undefined;
+    const offset = append(own.kind === 'codes' ? own.pack(CODES) : own.toBytes('F32', spareBuffer()));
+    return { frozen: 'tensor', shape: own.shape, kind: own.kind, offset } satisfies FrozenTensor;
+  };
+  const rest = serialize(copy(value, freeze));
+  append(rest);
+  append(new Uint8Array(Uint32Array.of(rest.length).buffer));
+}
+
+function read(file: string): unknown {
+  using opened = open(file, 'r');
+  const bytesAt = (offset: number, length: number): Buffer => {
+    if (offset < 0) throw new Error('The file is cut short.');
+    const bytes = Buffer.allocUnsafe(length);
+    for (let done = 0; done < length;) {
+      const count = readSync(opened.descriptor, bytes, done, length - done, offset + done);
+      if (count === 0) throw new Error('The file is cut short.');
+      done += count;
+    }
+    return bytes;
+  };
+  const end = fstatSync(opened.descriptor).size - LENGTH_BYTES;
+  const length = bytesAt(end, LENGTH_BYTES).readUInt32LE();
+  const thaw = (own: object): unknown => {
+    if ('levels' in own && 'grid' in own) return originalOf(own as Element);
+    if (!('frozen' in own)) return undefined;
+    if ('fields' in own)
+      return new QuantizedWeight(
+        ...(copy(own.fields, thaw) as ConstructorParameters<typeof QuantizedWeight>),
+      );
+    const { shape, kind, offset } = own as FrozenTensor;
+    return kind === 'codes'
+      ? Tensor.unpack(bytesAt(offset, 2 * area(shape)), CODES, shape)
+      : Tensor.fromBytes(bytesAt(offset, 4 * area(shape)), 'F32', shape);
+  };
+  return scoped(() => copy(deserialize(bytesAt(end - length, length)), thaw));
+}

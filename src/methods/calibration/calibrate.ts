@@ -1,0 +1,62 @@
+/** A whole calibration: restating the model, walking it, and tuning the result. */
+
+import { measureError } from '../../analysis/error';
+import { QuantizedWeight } from '../../formats/quantized';
+import { allModules, biasOf, weightOf } from '../../model/stages';
+import type { Network } from '../../model/stream';
+import { held } from '../../tensor/matrix';
+import { owning } from '../../tensor/scope';
+import type { Tensor } from '../../tensor/tensor';
+import type { Results } from '../stages';
+import type { Calibration } from './block';
+import { walk } from './walk';
+
+/** Delivers the decoder's linear layers, the head, and whatever else has changed. Other weights are the caller's to round. */
+export async function calibrate(given: Network, job: Calibration): Promise<void> {
+  const { transforms, tuning } = job.method;
+  using restatement = await transforms.find(({ restater }) => restater)?.restater?.restate(given, job);
+  const network = restatement ?? given;
+  const delivered = new Set<string>();
+  const deliver: Calibration['deliver'] = (name, result, error) => (
+    delivered.add(name),
+    job.deliver(name, result, error)
+  );
+
+  using results: Results & Disposable = owning(new Map());
+  using folded = owning(new Map<string, Tensor>());
+  await walk(network, job, async (finished) => {
+    for (const [name, { result, error, unrounded }] of finished) {
+      const own = result instanceof QuantizedWeight ? unrounded : result;
+      if (!tuning?.tune) await deliver(name, result.share(), error);
+      else results.set(name, result.share());
+      if (tuning?.tune && own) folded.set(name, own.share());
+    }
+  });
+  if (tuning?.tune) {
+    const original: Network = {
+      ...network,
+      load: (name) => Promise.resolve(folded.get(name)?.share() ?? network.load(name)),
+    };
+    await tuning.tune(original, results, job);
+    for (const [name, result] of results) {
+      using values = result instanceof QuantizedWeight ? await original.load(name) : undefined;
+      await deliver(
+        name,
+        result.share(),
+        values && result instanceof QuantizedWeight
+          ? await measureError(result.values(), held(values))
+          : undefined,
+      );
+    }
+  }
+
+  for (const name of restatement ? parameterNames(network) : []) {
+    if (!delivered.has(name)) await deliver(name, await network.load(name));
+    job.journal.entries.turned.add(name);
+  }
+}
+
+const parameterNames = (network: Network): string[] =>
+  allModules(network.architecture).flatMap(({ name }) =>
+    [weightOf(name), biasOf(name)].filter((own) => network.has(own)),
+  );

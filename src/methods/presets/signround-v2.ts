@@ -1,0 +1,15 @@
+import type { Preset } from './preset';
+
+export const signroundV2: Preset = {
+  name: 'signround-v2',
+  description:
+    'Searched scales, then rounding learned block by block. With a budget, DeltaLoss chooses the formats.',
+  stages: { scales: 'signed', tuning: 'signs' },
+  formats: { format: 'int4' },
+  spends: 'deltaloss',
+  adapt: (format) =>
+    /^int[2-8]$/.test(format.element.name) && format.scaling === 'absmax' && format.scale !== 'e8m0'
+      ? { ...format, scaling: 'signmax' }
+      : format,
+  paper: { tuning: { steps: 200, batch: 8 }, calibration: { sequences: 128, length: 2048 } },
+};
