@@ -129,3 +129,30 @@ export function needLlama() {
   writeFileSync(marker, '');
   return undefined;
 }
+
+const RAY_VERSION = '2.61.0';
+const RAY_FOLDER = path.join(root, '.cache', `ray@${RAY_VERSION}`);
+export const RAY = path.join(RAY_FOLDER, 'bin/ray');
+
+/** For `unshare`: no network but loopback, and processes that end with the first. */
+export const ISOLATED = ['--map-root-user', '--net', '--pid', '--fork', '--kill-child', '--mount-proc'];
+
+export function needRay() {
+  if (process.platform !== 'linux') return 'it is kept off the network by a namespace, which needs Linux';
+  const missing = needPackages({
+    iproute2: () => findProgram('ip'),
+    'python3-venv': () => succeeds('python3', ['-c', 'import ensurepip'], { stdio: 'ignore' }),
+  });
+  if (missing) return missing;
+  if (!succeeds('unshare', [...ISOLATED, 'true'])) return 'this system allows no network namespace';
+  const installed =
+    existsSync(RAY) ||
+    (succeeds('python3', ['-m', 'venv', RAY_FOLDER]) &&
+      succeeds(path.join(RAY_FOLDER, 'bin/pip'), [
+        'install',
+        '--quiet',
+        '--no-compile',
+        `ray[default]==${RAY_VERSION}`,
+      ]));
+  return installed ? undefined : 'Ray could not be installed by pip';
+}

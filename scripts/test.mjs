@@ -6,7 +6,7 @@ import path from 'node:path';
 
 import { build, packageExtension } from './build.mjs';
 import { root, succeeds } from './shell.mjs';
-import { needEditor, needGpu, needLlama, needRustComponent } from './system.mjs';
+import { needEditor, needGpu, needLlama, needRay, needRustComponent } from './system.mjs';
 
 const native = path.join(root, 'native');
 const tally = { passed: 0, failed: 0, skipped: 0 };
@@ -100,6 +100,9 @@ async function runAll() {
   step('unit tests', vitest('unit'));
   step('tests in llama.cpp', vitest('llama'), needLlama());
   step('package tests', vitest('package'));
+  // It needs Python, which nothing else does.
+  if (process.argv.includes('--ray'))
+    step('sweeps on Ray', () => verdict(succeeds(process.execPath, ['test/e2e/ray.mjs'])), needRay());
   process.env.QUANTLENS_VSIX = packageExtension();
   step('tests in VS Code', vitest('editor'), needEditor());
 }

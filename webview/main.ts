@@ -29,10 +29,16 @@ async function start(): Promise<void> {
     const source = page.tensor ? { path: page.path, tensor: page.tensor } : undefined;
     return void render(html`<ql-explorer class="page" .tensor=${source}></ql-explorer>`, document.body);
   }
-  const model = await host.call('inspect', { path: page.path });
+  const sweep = page.results ? await host.call('results', { file: page.results }) : undefined;
+  const model = await host.call('inspect', { path: sweep?.model ?? page.path });
   const pages = {
     inspector: html`<ql-inspector class="page" .model=${model} .place=${page}></ql-inspector>`,
-    compare: html`<ql-compare class="page" .model=${model} .requested=${page.candidates}></ql-compare>`,
+    compare: html`<ql-compare
+      class="page"
+      .model=${model}
+      .requested=${page.candidates}
+      .sweep=${sweep}
+    ></ql-compare>`,
     saliency: html`<ql-saliency
       class="page"
       .model=${model}

@@ -135,6 +135,13 @@ pub struct Transfer {
     pub to: (usize, usize),
 }
 
+#[derive(Clone, Copy)]
+pub struct Normalization {
+    /// The length of a run. It divides the width.
+    pub width: usize,
+    pub epsilon: f32,
+}
+
 /// One side of a matrix product.
 #[derive(Clone, Copy)]
 pub struct Factor<'a> {
@@ -196,7 +203,12 @@ pub trait Device: Sync {
     fn transpose(&'static self, x: &Tensor) -> Result<Tensor>;
     fn combine(&'static self, operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Result<Tensor>;
 
-    fn map(&'static self, function: Function, x: &Tensor) -> Result<Tensor>;
+    /// Times `factor`, which has the same shape.
+    fn map(&'static self, function: Function, x: &Tensor, factor: Option<&Tensor>) -> Result<Tensor>;
+
+    /// Divides each run by its RMS. Given the gradient at that result, it gives the one at `x`.
+    fn normalize(&'static self, x: &Tensor, spec: Normalization, gradient: Option<&Tensor>)
+    -> Result<Tensor>;
     /// Noise on (0, 1), the same on every device.
     fn uniform(&'static self, shape: Shape, seed: u32) -> Result<Tensor>;
 

@@ -75,11 +75,11 @@ const MOST_BYTES_OF_PRODUCTS = 2 ** 30;
  * The way back needs each layer's input, and recomputes the rest. If there is room for the results
  * of the layers' products too, only the cheap steps between them are done again.
  */
-function planBatches(
+export function planBatches(
   { architecture }: Network,
   sequences: readonly Sequence[],
   memoryBytes: number,
-): { size: number; keepsProducts: boolean } {
+): { size: number; keepsProducts: boolean; bytes: number } {
   const { layers, width } = architecture;
   const longest = Math.max(...sequences.map(({ length }) => length));
   const products = layers
@@ -93,7 +93,9 @@ function planBatches(
   );
   const keepsProducts = withProducts >= Math.min(sequences.length, FEWEST_TOKENS_WORTH_KEEPING / longest);
   const most = Math.max(1, keepsProducts ? withProducts : room((layers.length + 1) * width));
-  return { size: Math.ceil(sequences.length / Math.ceil(sequences.length / most)), keepsProducts };
+  const size = Math.ceil(sequences.length / Math.ceil(sequences.length / most));
+  const kept = keepsProducts ? 2 * layers.length * width + products : (layers.length + 1) * width;
+  return { size, keepsProducts, bytes: 4 * size * longest * kept };
 }
 
 class Batch implements Disposable {

@@ -154,6 +154,7 @@ export function parseJson(bytes: Uint8Array, file: string): Json {
 
 /** Python writes bare NaN and Infinity. They become the tagged objects that transformers also reads. */
 function parsePythonJson(text: string): unknown {
+  if (!/[:,[]\s*(-?Infinity|NaN)/.test(text)) return JSON.parse(text);
   const tagged = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|(-?Infinity|NaN)/g, (match, word?: string) =>
     word ? `{"__float__":"${word}"}` : match,
   );

@@ -12,6 +12,7 @@ import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
 import * as reports from './reports';
 import { addRunningCommands } from './running';
 import { Session } from './session';
+import { addSweepCommands } from './sweep';
 
 function failOnErrors({ problems }: { problems: Problem[] }): void {
   if (problems.some(({ severity }) => severity === 'error')) process.exitCode = 1;
@@ -95,6 +96,7 @@ export function buildProgram(engineScript: string): Command {
     });
 
   addRunningCommands(program, start);
+  addSweepCommands(program, start);
 
   program
     .command('explore')

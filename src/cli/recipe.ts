@@ -2,7 +2,7 @@
 
 import { type Command, Option } from 'commander';
 
-import type { RecipeRequest } from '../protocol/recipe';
+import { EFFORTS, type RecipeRequest } from '../protocol/recipe';
 import { addLengthOptions, type LengthOptions, positive, repeated, size, SKIP_UNFIT } from './options';
 
 export type RecipeOptions = LengthOptions & Omit<RecipeRequest, 'calibration'> & { calibration?: string };
@@ -15,6 +15,11 @@ export function addRecipeOptions(command: Command): Command {
       new Option('--bits <bits>', 'the most true bits per quantized weight')
         .argParser(positive)
         .conflicts('size'),
+    )
+    .addOption(
+      new Option('--effort <effort>', 'how much time the method auto takes (default: normal)').choices(
+        EFFORTS,
+      ),
     )
     .option('--size <bytes>', 'the most that the weight files may take, such as 4GB', size)
     .option('--recipe <file>', 'a .quantlens.json file; the other options outrank it')

@@ -13,6 +13,7 @@ import type {
   TrainResult,
 } from '../protocol/jobs';
 import type { Blamed, BlameResult, SaliencyResult } from '../protocol/saliency';
+import type { SweepOutcome } from '../protocol/sweep';
 import {
   formatBits,
   formatBytes,
@@ -181,3 +182,11 @@ export const explorationLines = (explored: Explored[]): string[] =>
       numeric: true,
     },
   ]);
+
+export function sweepLines({ out, reference, tokens, points, skipped }: SweepOutcome): string[] {
+  const candidates = points.flatMap(({ score }) => score ?? []);
+  return [
+    ...(reference ? [...comparisonLines({ reference, tokens, candidates, problems: [] }), ''] : []),
+    `Wrote ${out}: ${plural(candidates.length, 'point')}, of which ${skipped} had been measured before.`,
+  ];
+}

@@ -56,7 +56,7 @@ export async function walkInto(
   sink: Sink,
   { model, scheme, items, text }: Prepared,
   { signal, advance, skip, show }: Meter,
-  { fisher, savepoints }: Pick<Calibration, 'fisher' | 'savepoints'>,
+  { fisher, savepoints, spill }: Pick<Calibration, 'fisher' | 'savepoints' | 'spill'>,
 ): Promise<Walked> {
   const network = runnable(model);
   const byWeight = new Map(items.map((item) => [item.weight, item]));
@@ -96,6 +96,7 @@ export async function walkInto(
       skip,
       show,
       savepoints,
+      spill,
       destinies,
       journal,
       fisher,

@@ -56,6 +56,8 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     saliency: async (request, call) => (await import('./saliency')).saliency(request, settings, call),
     blame: async (request, call) => (await import('./blame')).blame(request, settings, call),
     train: async (request, call) => (await import('./train')).train(request, settings, call),
+    results: async ({ file }) => (await import('./sweep/files')).readResults(file),
+    sweep: async (request, call) => (await import('./sweep/sweep')).sweep(request, settings, call),
     compare: async (request, call) => (await import('./compare')).compare(request, settings, call),
   };
 }

@@ -2,6 +2,7 @@ import path from 'node:path';
 
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../analysis/error';
 import { summarize } from '../analysis/statistics';
+import { openValues } from '../checkpoint/checkpoint';
 import { type JobRecord, RECORD_VERSION } from '../checkpoint/output/record';
 import type { Scores } from '../methods/allocation/allocator';
 import { Journal } from '../methods/journal';
@@ -12,8 +13,11 @@ import type { Problem } from '../protocol/inspection';
 import type { PlannedTensor, QuantizeRequest, QuantizeResult } from '../protocol/jobs';
 import { RECIPE_VERSION } from '../protocol/recipe';
 import { plural, someOf } from '../protocol/wording';
-import { held } from '../tensor/matrix';
+import { allRows, bands, held } from '../tensor/matrix';
+import { scoped } from '../tensor/scope';
+import { Spill } from '../tensor/spill';
 import { openStudy, scoreModel, weighModel } from './allocation/scoring';
+import { cacheFolder } from './cache/store';
 import { gatherImportance, savedJobOf, type Walked, walkInto } from './calibrating';
 import { nonFiniteProblem } from './checks/values';
 import { countParameters, holdsFloats, refuseOnErrors } from './model';
@@ -21,7 +25,7 @@ import type { Item } from './planning/allotment';
 import type { Sink } from './planning/output';
 import { prepare, type Prepared } from './planning/plan';
 import { type JobCall, Meter } from './progress';
-import { type Insight, loadFinite, Rounder } from './rounding';
+import { goesInBands, type Insight, loadFinite, Rounder } from './rounding';
 import { runnable } from './running/network';
 
 /** Rounding and measuring a weight takes about as long as running this many tokens through it. */
@@ -48,8 +52,10 @@ export async function quantize(
 
   const savepoints =
     scheme.calibration === 'walk' ? await savedJobOf(prepared, settings, call.signal) : undefined;
+  using spill =
+    prepared.streamBytes === undefined ? undefined : new Spill(prepared.streamBytes, cacheFolder());
   const fill = async (sink: Sink): Promise<JobRecord> => {
-    const walked = savepoints && (await walkInto(sink, prepared, meter, { fisher, savepoints }));
+    const walked = savepoints && (await walkInto(sink, prepared, meter, { fisher, savepoints, spill }));
     const importance =
       scheme.calibration === 'importance' ? await gatherImportance(prepared, settings, meter) : undefined;
     const journal = new Journal();
@@ -57,7 +63,13 @@ export async function quantize(
     const errors = new Map(walked?.errors);
     for (const item of items.filter((own) => !errors.has(own))) {
       meter.advance(ROUNDING_COST * area(item.weight.shape), item.name);
-      errors.set(item, await writeItem(item, rounder, sink, result.problems, call.signal));
+      const inBands = item.outline && goesInBands(scheme);
+      errors.set(
+        item,
+        await (inBands
+          ? writeBands(item, rounder, sink, call.signal)
+          : writeItem(item, rounder, sink, result.problems, call.signal)),
+      );
     }
     const notes = items.map((item) => walked?.notes.get(item) ?? []);
     result.tensors = plan.tensors.map((tensor, index) =>
@@ -93,6 +105,28 @@ async function study(
       ? await openStudy({ network, text, study: 'fisher', labels: 'sampled', settings }, meter)
       : undefined,
   };
+}
+
+async function writeBands(
+  item: Item,
+  rounder: Rounder,
+  sink: Sink,
+  signal: AbortSignal,
+): Promise<WeightError> {
+  using opened = await openValues(item.weight);
+  let total = NO_ERROR;
+  for await (const { band } of bands(opened.values, { signal, multipleOf: item.module?.headWidth })) {
+    const originalNorm = band.reduce('norm');
+    // This throws if a value is to blame, and says where it is.
+    if (!Number.isFinite(originalNorm)) (await loadFinite(item.weight))[Symbol.dispose]();
+    using quantized = await rounder.round(item, band);
+    sink.quantized(item, quantized);
+    total = addErrors(total, {
+      originalNorm,
+      errorNorm: scoped(() => quantized.decode(allRows(band.shape)).subtract(band).reduce('norm')),
+    });
+  }
+  return total;
 }
 
 async function writeItem(

@@ -16,6 +16,7 @@ import type { Tensor } from '../tensor/tensor';
 import { nonFiniteProblem } from './checks/values';
 import type { ModelWeight } from './model';
 import type { Item } from './planning/allotment';
+import type { Scheme } from './planning/scheme';
 
 /** All of a weight's values, which must be finite: one NaN would spoil a whole block. */
 export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
@@ -26,6 +27,10 @@ export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
   values[Symbol.dispose]();
   throw badInput(`Cannot quantize: ${nonFiniteProblem(weight, found).message}`);
 }
+
+/** Whether a weight can be rounded and written a band of rows at a time, which takes little memory and stays in the cache. */
+export const goesInBands = ({ container, method }: Scheme): boolean =>
+  container === 'gguf' && !!method.scales.isLocal;
 
 export function destinyOf({ outline, split, shaped }: Item): Destiny {
   const [part] = outline?.parts ?? [];

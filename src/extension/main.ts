@@ -65,6 +65,15 @@ export function activate(context: vscode.ExtensionContext): void {
       },
       KEEP_ALIVE,
     ),
+    vscode.window.registerCustomEditorProvider(
+      'quantlens.results',
+      {
+        openCustomDocument: (uri) => ({ uri, dispose: () => undefined }),
+        resolveCustomEditor: ({ uri }, panel) =>
+          panels.host(panel, { kind: 'compare', path: '', results: uri.fsPath }),
+      },
+      KEEP_ALIVE,
+    ),
     vscode.workspace.onDidChangeConfiguration(
       (change) => change.affectsConfiguration(SECTION) && engine.configure(readSettings()),
     ),

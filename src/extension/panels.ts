@@ -101,6 +101,7 @@ export class Panels {
       input: (input, { signal }) => engine.ask('input', input, signal),
       saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
       allocate: (input, { signal }) => engine.ask('allocate', input, signal),
+      results: (input, { signal }) => engine.ask('results', input, signal),
       frontier: (input, { signal }) => engine.ask('frontier', input, signal),
       explore: (input, { signal }) => engine.ask('explore', input, signal),
       score: (input, call) => engine.run('score', input, call),
@@ -117,7 +118,7 @@ export class Panels {
       startDownload: () => reportingFailures(() => actions.download(page.path)),
       open: (other) => Promise.resolve(this.open(other)),
       pickText: chooseText,
-      pickCandidate: ({ source }) => chooseCandidate(engine, page.path, source),
+      pickCandidate: ({ source, path }) => chooseCandidate(engine, path, source),
     };
   }
 }

@@ -6,7 +6,7 @@ import type { Engine } from '../engine/client';
 import { report } from '../protocol/errors';
 import type { Candidate, FormatChoice, MethodChoice } from '../protocol/jobs';
 import type { CandidateSource } from '../protocol/page';
-import type { RecipeRequest } from '../protocol/recipe';
+import type { Effort, RecipeRequest } from '../protocol/recipe';
 import { formatBits, formatBytes, formatWait, parseSize } from '../protocol/wording';
 import { inert } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
@@ -29,13 +29,20 @@ const RUNTIMES: Record<FormatChoice['runtime'], vscode.QuickPickItem> = {
 };
 
 const BY_SIZE: Item<string> = {
-  label: '$(dashboard) A size…',
-  detail: 'Each tensor gets the format that makes the best use of it',
+  label: '$(sparkle) The best for a size…',
+  description: 'auto',
+  detail: 'Quantlens chooses the formats and the method',
   alwaysShow: true,
   value: 'size',
 };
 
-/** The allocator chooses among the formats that the runtime loads. */
+const EFFORT_ITEMS: Item<Effort>[] = [
+  { label: 'Normal', detail: 'Formats by Fisher, scaling, corrected targets and GPTQ', value: 'normal' },
+  { label: 'Quick', detail: 'Formats by Fisher and GPTQ, on a quarter of the text', value: 'quick' },
+  { label: 'Thorough', detail: 'As normal, and then each block learns its rounding', value: 'thorough' },
+];
+
+/** The format only says which runtime it is for. The plan shows the time. */
 async function chooseSize(title: string, offered: FormatChoice[]): Promise<RecipeRequest | undefined> {
   const size = await vscode.window.showInputBox({
     title,
@@ -44,16 +51,15 @@ async function chooseSize(title: string, offered: FormatChoice[]): Promise<Recip
     ignoreFocusOut: true,
     validateInput: (text) => (parseSize(text) ? undefined : 'Type a size such as 4GB, 512MiB or 3.5g.'),
   });
-  const formats = offered.map(({ format }) => format);
-  const isOnlyFor = (runtime: FormatChoice['runtime']): boolean =>
-    offered.every((choice) => choice.runtime === runtime);
-  const integers = formats.filter((format) => /^u?int/.test(format));
-  const choice = isOnlyFor('llama.cpp')
-    ? { format: formats[0] }
-    : isOnlyFor('transformers')
-      ? { format: integers[0], menu: integers }
-      : {};
-  return size ? { method: 'optimal-formats', size, ...choice } : undefined;
+  const effort =
+    size &&
+    (await vscode.window.showQuickPick(EFFORT_ITEMS, {
+      title,
+      placeHolder: 'How much time may it take?',
+      ignoreFocusOut: true,
+    }));
+  const format = offered.every(({ runtime }) => runtime === 'llama.cpp') ? offered[0]?.format : undefined;
+  return effort ? { method: 'auto', size, effort: effort.value, format } : undefined;
 }
 
 export async function chooseRecipe(
@@ -102,7 +108,7 @@ async function chooseFormat(
     detail: 'Any element type, block and scale',
     alwaysShow: true,
   };
-  const picked = await vscode.window.showQuickPick([...items, ...more, other], {
+  const picked = await vscode.window.showQuickPick([...more, ...items, other], {
     title,
     placeHolder: 'Choose a format',
     ignoreFocusOut: true,

@@ -1,7 +1,7 @@
 /** The number types that scales are stored in, and how an ideal scale is rounded to each. */
 
 import { scoped } from '../tensor/scope';
-import type { Grid, Tensor } from '../tensor/tensor';
+import { type Grid, Tensor } from '../tensor/tensor';
 import { e8m0, type Element, float } from './elements';
 import { boundaryAt } from './grids';
 
@@ -11,14 +11,20 @@ export interface ScaleType {
   smallest: number;
   /** Absent for F32, which needs no rounding. */
   element?: () => Element;
+  native?: { type: 'F16' | 'BF16'; largest: number };
 }
 
 export type ScaleName = 'f32' | 'f16' | 'bf16' | 'e4m3' | 'e8m0';
 
 export const SCALE_TYPES: Record<ScaleName, ScaleType> = {
   f32: { bits: 32, smallest: 2 ** -126 },
-  f16: { bits: 16, smallest: 2 ** -24, element: () => float(5, 10) },
-  bf16: { bits: 16, smallest: 2 ** -126, element: () => float(8, 7) },
+  f16: { bits: 16, smallest: 2 ** -24, element: () => float(5, 10), native: { type: 'F16', largest: 65504 } },
+  bf16: {
+    bits: 16,
+    smallest: 2 ** -126,
+    element: () => float(8, 7),
+    native: { type: 'BF16', largest: 2 ** 128 - 2 ** 120 },
+  },
   e4m3: { bits: 8, smallest: 2 ** -9, element: () => float(4, 3) },
   e8m0: { bits: 8, smallest: 2 ** -127, element: e8m0 },
 };
@@ -53,7 +59,18 @@ export function roundScales(reach: Tensor, target: number, name: ScaleName, rule
 
 /** The nearest values that the type can store. */
 export function toScaleType(ideal: Tensor, name: ScaleName): Tensor {
-  const element = SCALE_TYPES[name].element?.();
+  const { native, element: elementOf } = SCALE_TYPES[name];
+  // The processor's own conversion gives the same, and needs no table of 65,536 values.
+  if (native && ideal.device === 'cpu')
+    return scoped(() =>
+      Tensor.fromBytes(
+        ideal.min(native.largest).max(-native.largest).toBytes(native.type),
+        native.type,
+        ideal.shape,
+        'cpu',
+      ),
+    );
+  const element = elementOf?.();
   return element ? scoped(() => ideal.encode(element.grid).decode(element.values)) : ideal.share();
 }
 

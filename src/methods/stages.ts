@@ -109,6 +109,8 @@ export interface CodebookFitter extends Stage {
 
 export interface ScaleFitter extends Stage {
   weighsPeaks?: boolean;
+  /** Whether each block's scale depends on that block alone. */
+  isLocal?: boolean;
   fit: (task: Task) => Scales;
 }
 

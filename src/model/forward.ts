@@ -70,8 +70,8 @@ export class Decoder {
   expand(unit: Unit, x: Tensor, tokens?: Uint32Array): Tensor {
     if (!unit.mlp) return this.attention(unit, x);
     const [first = x, up] = this.project(unit.inputs, mlpWidths(unit.mlp), x, tokens);
-    const activated = f.activate(first, this.architecture.activation);
-    return up ? f.multiply(activated, up) : activated;
+    const { activation } = this.architecture;
+    return up ? f.gate(first, activation, up) : f.activate(first, activation);
   }
 
   contract(unit: Unit, inner: Tensor, tokens?: Uint32Array): Tensor {

@@ -33,6 +33,7 @@ import type {
   SaliencyRequest,
   SaliencyResult,
 } from './saliency';
+import type { SweepOutcome, SweepRequest, SweepResults } from './sweep';
 import type { Absence, Probe, Subject, TensorDetail, Tile, TileRequest, Viewed } from './view';
 
 export const DEVICE_CHOICES = ['auto', 'cpu', 'gpu'] as const;
@@ -63,6 +64,7 @@ export interface Queries {
   items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
   /** Nothing, if the scores are outdated. */
   allocate: Operation<AllocationRequest, Allocation | undefined>;
+  results: Operation<{ file: string }, SweepResults>;
   frontier: Operation<AllocationRequest, Outlook[]>;
   explore: Operation<ExplorationRequest, Explored[]>;
   list: Operation<{ catalogue: (typeof CATALOGUES)[number] }, CatalogueEntry[]>;
@@ -83,6 +85,7 @@ export interface Jobs {
   score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;
   download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;
+  sweep: Operation<SweepRequest, SweepOutcome, Progress>;
   compare: Operation<CompareRequest, Comparison, Progress>;
 }
 

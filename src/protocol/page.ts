@@ -15,6 +15,8 @@ export interface Page {
   metric?: string;
   /** What to measure against the model, ahead of the usual formats. */
   candidates?: Candidate[];
+  /** A sweep's results, which name the model and what was measured against it. */
+  results?: string;
   /** What to show first. */
   tensor?: string;
   at?: Position;
@@ -44,13 +46,14 @@ export interface PageApi
       | 'probe'
       | 'allocate'
       | 'frontier'
+      | 'results'
       | 'explore'
     >,
     Pick<Jobs, 'survey' | 'compare' | 'blame' | 'score'> {
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
-  pickCandidate: Operation<{ source: CandidateSource }, Candidate | undefined>;
+  pickCandidate: Operation<{ source: CandidateSource; path: string }, Candidate | undefined>;
   pickText: Operation<undefined, TextChoice | undefined>;
   startQuantize: Operation<{ path?: string } & RecipeRequest, void>;
   startDownload: Operation<undefined, void>;

@@ -13,6 +13,10 @@ export interface TextChoice {
 /** A stage's name, alone or with options. Without a name, the options are for the method's own stage. */
 export type StageChoice = string | ({ name?: string } & Record<string, unknown>);
 
+export const EFFORTS = ['quick', 'normal', 'thorough'] as const;
+
+export type Effort = (typeof EFFORTS)[number];
+
 export interface Override {
   pattern: string;
   /** Or "keep". */
@@ -39,6 +43,8 @@ export interface Recipe {
   kv?: string;
   /** Its file may be an imatrix. */
   calibration?: TextChoice;
+  /** How much time the method `auto` takes. */
+  effort?: Effort;
   /** `paper` trains and calibrates for as long as the method's paper does. */
   schedule?: 'quick' | 'paper';
   transforms?: StageChoice[];

@@ -70,6 +70,8 @@ interface Addon {
 
   listAdapters(): Adapter[];
   openGpu(bindingBytes?: number): void;
+  gpuTraffic(): Record<'dispatches' | 'readBacks' | 'bytesUp' | 'bytesDown', number>;
+  peakFlops(): number;
   startThreads(count: number): void;
 
   zeros(shape: Shape, device: DeviceName): Handle;
@@ -127,7 +129,8 @@ interface Addon {
   slice(x: Handle, at: Position, shape: Shape): Handle;
   paste(source: Handle, target: Handle, at: Position): void;
   transpose(x: Handle): Handle;
-  map(name: ElementFunction, x: Handle): Handle;
+  map(name: ElementFunction, x: Handle, factor?: Handle): Handle;
+  normalize(x: Handle, width: number, epsilon: number, gradient?: Handle): Handle;
   uniform(shape: Shape, seed: number, device: DeviceName): Handle;
   product(a: Handle, b: Handle, transposes: Transposes): Handle;
   addProduct(sum: Handle, a: Handle, b: Handle, transposes: Transposes): void;

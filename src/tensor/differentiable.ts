@@ -31,7 +31,15 @@ export const shift = (x: Tensor, offset: number): Tensor =>
   offset === 0 ? x : record(x.add(offset), [x, (g) => g]);
 
 export const activate = (x: Tensor, name: Activation): Tensor =>
-  record(x.map(name), [x, (g) => g.multiply(x.map(`${name}Slope`))]);
+  record(x.map(name), [x, (g) => x.map(`${name}Slope`, g)]);
+
+/** `x`, activated, times `other`. */
+export const gate = (x: Tensor, name: Activation, other: Tensor): Tensor =>
+  record(
+    x.map(name, other),
+    [x, (g) => x.map(`${name}Slope`, g.multiply(other))],
+    [other, (g) => x.map(name, g)],
+  );
 
 /** Squashes values to lie within `cap`. */
 export const softCap = (x: Tensor, cap?: number): Tensor =>
@@ -51,14 +59,9 @@ export const straightThrough = (x: Tensor, rounded: Tensor): Tensor => record(ro
 
 /** Divides each run of `width` columns by its RMS. */
 export function normalize(x: Tensor, epsilon: number, width = x.shape.columns): Tensor {
-  const runs = { block: { rows: 1, columns: width } };
-  const rms = scoped(() => x.pool(runs.block, 'norm').map('square').divide(width).add(epsilon).map('sqrt'));
-  const y = x.divide(rms, runs);
-  return record(y, [
-    x,
-    (g) =>
-      g.subtract(y.multiply(g.multiply(y).pool(runs.block, 'sum').divide(width), runs)).divide(rms, runs),
-  ]);
+  const through = (gradient?: Tensor): Tensor =>
+    x.derive(addon().normalize(x.handle, width, epsilon, gradient?.handle));
+  return record(through(), [x, through]);
 }
 
 /** Takes each row's mean from it. */

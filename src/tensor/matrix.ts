@@ -7,7 +7,7 @@ import { stackRows } from './algebra';
 import { owning, scoped } from './scope';
 import type { Tensor } from './tensor';
 
-const BAND_ELEMENTS = 2 ** 20;
+export const BAND_ELEMENTS = 2 ** 20;
 
 export interface Matrix {
   shape: Shape;

@@ -59,7 +59,7 @@ export class Tensor implements Disposable {
 
   /** For the modules of this folder, which call the addon. */
   constructor(
-    readonly handle: Handle,
+    private readonly own: Handle,
     readonly shape: Shape,
     readonly kind: 'values' | 'codes',
     readonly device: DeviceName,
@@ -71,7 +71,11 @@ export class Tensor implements Disposable {
   [Symbol.dispose](): void {
     if (!this.#freed) Tensor.live--;
     this.#freed = true;
-    this.handle.free();
+    this.own.free();
+  }
+
+  get handle(): Handle {
+    return this.own;
   }
 
   static zeros({ rows, columns }: Shape, device = currentDevice()): Tensor {
@@ -255,8 +259,9 @@ export class Tensor implements Disposable {
     return this.combine('equal', other);
   }
 
-  map(name: ElementFunction): Tensor {
-    return this.derive(addon().map(name, this.handle));
+  /** Times `factor`, which has the same shape, in the same pass. */
+  map(name: ElementFunction, factor?: Tensor): Tensor {
+    return this.derive(addon().map(name, this.handle, factor?.handle));
   }
 
   private combine(operator: Operator, other: Operand, blocks?: Blocks): Tensor {

@@ -3,16 +3,16 @@
 import { existsSync } from 'node:fs';
 import path from 'node:path';
 
-import { quantlens, score, showRow, timed, withError } from './measure.mjs';
+import { alternate, quantlens, show, typical, score, showRow, timed, withError } from './measure.mjs';
 
 const TYPES = ['q8_0', 'q4_0', 'iq4_xs', 'q4_k_m'];
 const MOST_KL_RATIO = 1.03;
 
 /** The source that llama.cpp's tools read, and its imatrix from 32 x 512 tokens. */
-async function prepareLlama({ model, calibration, llama, folder }) {
+export async function prepareLlama({ model, calibration, llama, folder }) {
   const [source, imatrix] = ['bf16.gguf', 'imatrix.gguf'].map((name) => path.join(folder, name));
   await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
-  if (!existsSync(imatrix)) {
+  if (calibration && !existsSync(imatrix)) {
     const chunks = ['-c', '512', '--chunks', '32', '--no-ppl'];
     await timed([
       path.join(llama, 'llama-imatrix'),
@@ -71,5 +71,25 @@ export async function gguf(options) {
         ...times,
       );
     }
+  }
+}
+
+/** File to file, with no importance. */
+export async function encoding(options) {
+  const { model, llama, folder } = options;
+  if (!llama) return console.log('  This needs --llama.');
+  const llamaQuantize = await prepareLlama({ ...options, calibration: undefined });
+  for (const [type, most] of [
+    ['q4_0', 1],
+    ['q4_k_m', 0.67],
+  ]) {
+    const commands = [
+      quantlens('quantize', model, '--format', type, '--out', path.join(folder, 'ours.gguf'), '--force'),
+      llamaQuantize(type, path.join(folder, 'theirs.gguf')),
+    ];
+    const [ours, theirs] = (await alternate(5, ...commands)).map((runs) => typical(runs));
+    show(`Quantlens, ${type}`, ours, 's');
+    show(`llama-quantize, ${type}`, theirs, 's');
+    show('Our time over theirs', ours / theirs, 'x', ['at most', most]);
   }
 }

@@ -5,7 +5,8 @@ import { openWholeModel } from '../../src/engine/model';
 import { runnable } from '../../src/engine/running/network';
 import { runStudy } from '../../src/engine/running/studies';
 import { loadText } from '../../src/engine/running/text';
-import { countTokens, finalStates, loadHead, LOGITS_AT_ONCE, rowSpans } from '../../src/model/stream';
+import { costs, countTokens, finalStates, loadHead, LOGITS_AT_ONCE, rowSpans } from '../../src/model/stream';
+import { addon } from '../../src/tensor/addon';
 import { pick } from '../../src/tensor/algebra';
 import { scoped } from '../../src/tensor/scope';
 import { ROW } from '../../src/tensor/tensor';
@@ -43,12 +44,19 @@ async function main([model, mode, file]) {
   const text = await loadText(network, 'calibration', { file, sequences: 4, length: 512 });
   const pass = { forward, fisher }[mode];
   await pass(network, { ...text, sequences: text.sequences.slice(0, 1) });
-  const started = performance.now();
+  const [peakBefore, started] = [addon().peakFlops(), performance.now()];
   const loss = await pass(network, text);
+  const speed = countTokens(text.sequences) / ((performance.now() - started) / 1000);
+  // Products alone: one for each weight, or for Fisher three, and causal attention's two, or six.
+  const { layers, head } = costs(network.architecture);
+  const attention = network.architecture.layers.length * network.architecture.width * 512;
+  const flops = 2 * (mode === 'fisher' ? 3 : 1) * (layers + head + attention) * speed;
   console.log(
     JSON.stringify({
-      tokens_per_wall_second: countTokens(text.sequences) / ((performance.now() - started) / 1000),
+      tokens_per_wall_second: speed,
       mean_loss: loss,
+      peak: Math.max(peakBefore, addon().peakFlops(), addon().peakFlops()),
+      flops,
     }),
   );
 }

@@ -14,8 +14,10 @@ await build();
 const { rounding, quality } = await import('./rounding.mjs');
 const { opening } = await import('./opening.mjs');
 const { editor } = await import('./editor.mjs');
-const { passes, agreement } = await import('./running.mjs');
-const { gguf } = await import('./gguf.mjs');
+const { passes, agreement, gpu } = await import('./running.mjs');
+const { auto, autoFolder, stages } = await import('./auto.mjs');
+const { depth, width } = await import('./size.mjs');
+const { gguf, encoding } = await import('./gguf.mjs');
 const { methods } = await import('./methods.mjs');
 const { families } = await import('./families.mjs');
 const { repinning } = await import('./repinning.mjs');
@@ -26,20 +28,29 @@ const BENCHMARKS = {
   quality,
   passes,
   agreement,
+  gpu,
   gguf,
+  encoding,
+  auto,
+  'auto-folder': autoFolder,
+  stages,
+  depth,
+  width,
   methods,
   families,
   repinning,
 };
 
 const USAGE = `npm run bench -- MODEL --text FILE --calibration FILE --python PYTHON --llama FOLDER
-  [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--keep FOLDER]`;
+  [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--other FILE] [--effort EFFORT] [--keep FOLDER]`;
 
 const string = { type: 'string' };
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     text: string,
+    other: string,
+    effort: string,
     calibration: string,
     python: string,
     llama: string,
@@ -52,6 +63,8 @@ const given = (file) => file && path.resolve(process.env.INIT_CWD ?? '.', file);
 const options = {
   model: given(positionals[0]) ?? path.join(root, 'media/sample'),
   text: given(values.text),
+  other: given(values.other),
+  effort: values.effort,
   calibration: given(values.calibration),
   llama: given(values.llama),
   python: values.python,

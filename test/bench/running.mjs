@@ -29,11 +29,13 @@ export async function passes({ model, text, python }) {
     const ours = await timed([process.execPath, script, model, mode, text]);
     show(`Quantlens, ${mode}`, speed(ours), 'tokens/s');
     show('  memory', ours.mebibytes, 'MiB');
+    const [{ flops, peak }] = jsonLines(ours);
+    show(`  share of the peak of ${(peak / 1e9).toFixed(0)} GFLOP/s`, (100 * flops) / peak, '%');
     if (!python) continue;
     const theirs = await timed(peer(python, 'torch_fisher.py', model, mode, '--text', text));
     show(`PyTorch F32, ${mode}`, speed(theirs), 'tokens/s');
     show('  memory', theirs.mebibytes, 'MiB');
-    show('Our speed over theirs', speed(ours) / speed(theirs), 'x', ['at least', 0.8]);
+    show('Our time over theirs', speed(theirs) / speed(ours), 'x', ['at most', 1]);
     show('Our memory over theirs', ours.mebibytes / theirs.mebibytes, 'x', ['at most', 0.667]);
   }
 }
@@ -57,4 +59,17 @@ export async function agreement({ model, text, python, folder }) {
   const [judged] = jsonLines(await timed(peer(python, 'judge.py', model, out, '--text', text)));
   show('Our KL of uint4:block=64', kl, 'nats');
   show('  its distance from that of transformers', 100 * Math.abs(kl / judged.kl - 1), '%', ['at most', 2]);
+}
+
+/** Times mean nothing on a software adapter, so they are shown only for a real one. */
+export async function gpu({ model }) {
+  for (const row of jsonLines(
+    await timed([process.execPath, await bundle('test/bench/traffic.ts'), model]),
+  )) {
+    show(`One block of 512 tokens, ${row.pass}`, row.dispatches, 'dispatches');
+    show('  read back', row.readBacks, 'times', ['at most', 0]);
+    show('  sent', row.bytesUp / 1000, 'kB');
+    show('  fetched', row.bytesDown / 1000, 'kB');
+    if (!row.adapter.software) show(`  on ${row.adapter.name}`, row.milliseconds, 'ms');
+  }
 }

@@ -5,7 +5,7 @@ import { float, nf4, signedInteger, unsignedInteger } from '../../src/formats/el
 import { inBlocks } from '../../src/protocol/geometry';
 import { addon } from '../../src/tensor/addon';
 import * as algebra from '../../src/tensor/algebra';
-import { attend } from '../../src/tensor/differentiable';
+import { attend, normalize } from '../../src/tensor/differentiable';
 import { scoped } from '../../src/tensor/scope';
 import { ALL, Tensor } from '../../src/tensor/tensor';
 import { expectClose, onEachDevice } from '../support/harness';
@@ -140,6 +140,25 @@ onEachDevice('the op set', (device) => {
     expectClose(
       scoped(() => attend(load(q), load(k), load(v), options).toArray()),
       reference.attend(q, k, v, options).values,
+      1e-5,
+    );
+  });
+
+  test('normalizes runs, and maps with a factor, each in one pass', () => {
+    const [x, factor] = [1, 2].map((seed) => [...normals(3 * 140, seed)]);
+    const [tensor, other] = [x, factor].map((values) => () => Tensor.of(values, { rows: 3, columns: 140 }));
+    const rms = (i) =>
+      Math.sqrt(
+        x.slice(i - (i % 70), i - (i % 70) + 70).reduce((sum, value) => sum + value ** 2, 0) / 70 + 0.1,
+      );
+    expectClose(
+      scoped(() => normalize(tensor(), 0.1, 70).toArray()),
+      x.map((value, i) => value / rms(i)),
+      1e-6,
+    );
+    expectClose(
+      scoped(() => tensor().map('silu', other()).toArray()),
+      x.map((value, i) => reference.FUNCTIONS.silu(value) * factor[i]),
       1e-5,
     );
   });

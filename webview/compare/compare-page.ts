@@ -10,6 +10,7 @@ import type { Inspection } from '../../src/protocol/inspection';
 import type { Candidate } from '../../src/protocol/jobs';
 import type { CandidateSource } from '../../src/protocol/page';
 import { ERROR_BY_DEPTH } from '../../src/protocol/pictures';
+import type { SweepResults } from '../../src/protocol/sweep';
 import { formatShape, plural } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
 import { significant } from '../charts/numbers';
@@ -40,6 +41,7 @@ const SOURCES: [CandidateSource, string][] = [
 export class ComparePage extends View {
   @property({ attribute: false }) model!: Inspection;
   @property({ attribute: false }) requested?: Candidate[];
+  @property({ attribute: false }) sweep?: SweepResults;
 
   @state() private chosen?: string;
   /** The candidate whose KL colours the text. */
@@ -62,6 +64,7 @@ export class ComparePage extends View {
   }
 
   private async addStarters(): Promise<void> {
+    if (this.sweep) return this.board.adopt(this.sweep);
     const choices = await host.call('choices', { path: this.model.path });
     const formats = STARTERS.flatMap((name) =>
       choices.filter(({ format }) => format.split(':')[0] === name).map(({ format }) => ({ format })),
@@ -76,7 +79,7 @@ export class ComparePage extends View {
 
   private add(source: CandidateSource): void {
     this.attempt(async () => {
-      const candidate = await host.call('pickCandidate', { source });
+      const candidate = await host.call('pickCandidate', { source, path: this.model.path });
       if (!candidate) return;
       this.board.add(candidate);
       if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();

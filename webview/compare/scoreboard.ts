@@ -6,8 +6,10 @@ import { isCancellation, report } from '../../src/protocol/errors';
 import type { Problem } from '../../src/protocol/inspection';
 import type { Candidate, CandidateScore, Comparison, Progress } from '../../src/protocol/jobs';
 import type { TextChoice } from '../../src/protocol/recipe';
+import type { SweepResults } from '../../src/protocol/sweep';
 import { nameCandidate } from '../../src/protocol/wording';
 import { host } from '../host';
+import { subjectOf } from '../parts/names';
 
 export const MOST_PANES = 4;
 
@@ -53,6 +55,22 @@ export class Scoreboard {
     const entry = { candidate, label: nameCandidate(candidate), shown: false };
     this.entries.push(entry);
     this.show(entry, shown);
+  }
+
+  /** What a sweep has measured. Only a plain format can be drawn without running anything. */
+  adopt({ text, reference, tokens, points }: SweepResults): void {
+    [this.text, this.run] = [text, reference && { reference, tokens, problems: [] }];
+    for (const { name, recipe, score, failure = 'The sweep has not measured this yet.' } of points) {
+      const entry = {
+        candidate: recipe,
+        label: name,
+        shown: false,
+        ...(score ? { score, text } : { failure }),
+      };
+      this.entries.push(entry);
+      if (subjectOf(this.reference, recipe) && this.entries.filter(({ shown }) => shown).length < 3)
+        this.show(entry, true);
+    }
   }
 
   /** With all panes taken, the last one gives way. */

@@ -6,8 +6,10 @@ import type { Subject } from '../../src/protocol/view';
 export function subjectOf(reference: string, candidate: Candidate, made?: string): Subject | undefined {
   if ('path' in candidate) return { path: candidate.path, original: reference };
   if (made) return { path: made, original: reference };
-  const { format, method = 'rtn', recipe } = candidate;
-  return method === 'rtn' && !recipe ? { path: reference, format } : undefined;
+  const { format, method = 'rtn', ...rest } = candidate;
+  return method === 'rtn' && Object.values(rest).every((field) => field === undefined)
+    ? { path: reference, format }
+    : undefined;
 }
 
 export const nameText = ({ file }: TextChoice): string => file?.split(/[/\\]/).at(-1) ?? 'Bundled text';

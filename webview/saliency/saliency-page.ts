@@ -126,7 +126,7 @@ export class SaliencyPage extends View {
       if (text) this.change({ calibration: text });
     };
     const pickFormat = async (): Promise<void> => {
-      const other = await host.call('pickCandidate', { source: 'format' });
+      const other = await host.call('pickCandidate', { source: 'format', path: this.model.path });
       if (other) this.change({ candidate: other });
     };
     return html`<div class="settings">

@@ -65,3 +65,27 @@ pub fn open_gpu(binding_bytes: Option<u32>) -> Result<()> {
 pub fn start_threads(count: u32) {
     threads::start(count as usize);
 }
+
+#[napi(object)]
+pub struct GpuTraffic {
+    pub dispatches: f64,
+    pub read_backs: f64,
+    pub bytes_up: f64,
+    pub bytes_down: f64,
+}
+
+/// Since the process began.
+#[napi(catch_unwind)]
+pub fn gpu_traffic() -> GpuTraffic {
+    let gpu::Traffic { dispatches, read_backs, bytes_up, bytes_down } =
+        GPU.get().map(|gpu| *gpu.traffic.lock().unwrap()).unwrap_or_default();
+    let [dispatches, read_backs, bytes_up, bytes_down] =
+        [dispatches, read_backs, bytes_up, bytes_down].map(|count| count as f64);
+    GpuTraffic { dispatches, read_backs, bytes_up, bytes_down }
+}
+
+/// The floating-point operations per second of all threads, on multiply-adds that wait for nothing.
+#[napi(catch_unwind)]
+pub fn peak_flops() -> f64 {
+    rayon::broadcast(|_| crate::cpu::tiles::peak_flops()).iter().sum()
+}

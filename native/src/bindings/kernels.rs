@@ -5,7 +5,7 @@ use napi_derive::napi;
 
 use super::{Extent, Handle, require};
 use crate::{
-    ops::{Bins, Function, Grid, Operator, Reducer, Scaling, Spread, Transfer},
+    ops::{Bins, Function, Grid, Normalization, Operator, Reducer, Scaling, Spread, Transfer},
     tensor::{Kind, Shape, Tensor},
 };
 
@@ -94,9 +94,21 @@ pub fn combine(operator: Operator, a: &Handle, b: &Handle, blocking: Blocking) -
 }
 
 #[napi(catch_unwind)]
-pub fn map(function: Function, x: &Handle) -> Result<Handle> {
+pub fn map(function: Function, x: &Handle, factor: Option<&Handle>) -> Result<Handle> {
     let x = x.values()?;
-    Handle::wrap(x.device().map(function, x))
+    Handle::wrap(x.device().map(function, x, alike(x, factor)?))
+}
+
+#[napi(catch_unwind)]
+pub fn normalize(x: &Handle, width: u32, epsilon: f64, gradient: Option<&Handle>) -> Result<Handle> {
+    let (x, spec) = (x.values()?, Normalization { width: width as usize, epsilon: epsilon as f32 });
+    require(width > 0 && x.shape.columns.is_multiple_of(spec.width), "the runs do not divide the rows")?;
+    Handle::wrap(x.device().normalize(x, spec, alike(x, gradient)?))
+}
+
+fn alike<'a>(x: &Tensor, other: Option<&'a Handle>) -> Result<Option<&'a Tensor>> {
+    let other = other.map(|other| other.values_beside(x)).transpose()?;
+    require(other.is_none_or(|other| other.shape == x.shape), "the tensors differ in shape").map(|()| other)
 }
 
 #[napi(catch_unwind)]

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
+use faer::{Accum, MatMut, MatRef};
 use rayon::prelude::*;
 
-use super::{math, reduce, rows, threads};
+use super::{math, reduce, rows, threads, tiles::multiply};
 use crate::{
     ops::{Attention, AttentionInputs},
     tensor::{Shape, Tensor},
@@ -41,14 +41,7 @@ fn rows_of<'a>(x: MatRef<'a, f32>, rows: &Range<usize>) -> MatRef<'a, f32> {
 /// Adds `a b` to some rows of a row-major output.
 fn add_to(output: &mut [f32], rows: &Range<usize>, a: MatRef<f32>, b: MatRef<f32>) {
     let span = rows.start * b.ncols()..rows.end * b.ncols();
-    matmul(
-        MatMut::from_row_major_slice_mut(&mut output[span], rows.len(), b.ncols()),
-        Accum::Add,
-        a,
-        b,
-        1.0,
-        Par::Seq,
-    );
+    multiply(MatMut::from_row_major_slice_mut(&mut output[span], rows.len(), b.ncols()), Accum::Add, a, b);
 }
 
 impl Band {

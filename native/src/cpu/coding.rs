@@ -4,7 +4,7 @@ use std::hint::select_unpredictable;
 
 use super::rows::{self, Widener, row_of};
 use crate::{
-    ops::{Grid, Scaling, rank},
+    ops::{Grid, Scaling, rank, unrank},
     tensor::Tensor,
 };
 
@@ -21,12 +21,12 @@ struct Scratch {
 }
 
 pub fn encode(x: &Tensor, scaling: &Scaling, grid: &Grid) -> Tensor {
-    let columns = x.shape.columns;
+    let (columns, integers) = (x.shape.columns, Integers::of(grid));
     let codes = rows::build(
         x.shape,
         columns,
         #[inline(always)]
-        |scratch: &mut Scratch, row, output| {
+        |scratch: &mut Scratch, row, output: &mut [u16]| {
             let scaled = &mut scratch.scaled;
             scaled.resize(columns.next_multiple_of(BATCH), 0.0);
             let scales = scratch.scales.row(scaling.scales, scaling.spread, row, columns);
@@ -39,6 +39,12 @@ pub fn encode(x: &Tensor, scaling: &Scaling, grid: &Grid) -> Tensor {
                 let zeros = scratch.zeros.row(zeros, scaling.spread, row, columns);
                 scaled.iter_mut().zip(zeros).for_each(|(scaled, zero)| *scaled += zero);
             }
+            if let Some(integers) = integers {
+                return output
+                    .iter_mut()
+                    .zip(&*scaled)
+                    .for_each(|(output, &value)| *output = integers.code(value));
+            }
             for (output, batch) in output.chunks_mut(BATCH).zip(scaled.as_chunks().0) {
                 let codes = round(batch, output.len(), grid);
                 output.iter_mut().zip(codes).for_each(|(output, code)| *output = code as u16);
@@ -46,6 +52,40 @@ pub fn encode(x: &Tensor, scaling: &Scaling, grid: &Grid) -> Tensor {
         },
     );
     Tensor::from_codes(x.shape, codes)
+}
+
+/// A grid of consecutive integers with ties to even, which needs no search.
+#[derive(Clone, Copy)]
+struct Integers {
+    /// The ranks of the lowest and the highest.
+    ends: (i32, i32),
+    /// Codes count up from `offset` at zero, and wrap around under `mask`.
+    offset: i32,
+    mask: i32,
+}
+
+impl Integers {
+    /// Only if it rounds exactly as the grid does, on both sides of every boundary.
+    fn of(Grid { boundaries, codes }: &Grid) -> Option<Self> {
+        let lowest = unrank(*boundaries.first()?).floor();
+        let integers = Self {
+            ends: (rank(lowest), rank(lowest + boundaries.len() as f32)),
+            offset: i32::from(codes[0]).wrapping_sub(lowest as i32),
+            mask: codes.len().next_power_of_two() as i32 - 1,
+        };
+        let agrees = |(&boundary, codes): (&i32, &[u16])| {
+            [boundary - 1, boundary].map(|at| integers.code(unrank(at))) == codes
+        };
+        (lowest.abs() < 1e5 && boundaries.iter().zip(codes.windows(2)).all(agrees)).then_some(integers)
+    }
+
+    #[inline(always)]
+    fn code(self, value: f32) -> u16 {
+        /// Adding this leaves the nearest integer in the low bits.
+        const ROUNDER: f32 = 12_582_912.0;
+        let rounded = unrank(rank(value).max(self.ends.0).min(self.ends.1)) + ROUNDER;
+        ((rounded.to_bits() as i32).wrapping_add(self.offset) & self.mask) as u16
+    }
 }
 
 /// Clamps the index, where a bounds check would keep the loop around it from being vectorized.

@@ -42,7 +42,7 @@ fn zip(a: &Tensor, b: &Tensor, spread: Spread, apply: impl Fn(f32, f32) -> f32 +
 const GELU_SCALE: f32 = 1.595_769;
 const GELU_CUBIC: f32 = 0.044_715;
 
-pub fn map(function: Function, input: &Tensor) -> Tensor {
+pub fn map(function: Function, input: &Tensor, factor: Option<&Tensor>) -> Tensor {
     use math::{exp, log, normal_cdf, normal_density, sigmoid, tanh};
 
     // A macro, because each body must be inlined into a loop of its own to be vectorized.
@@ -52,10 +52,12 @@ pub fn map(function: Function, input: &Tensor) -> Tensor {
                 input.shape,
                 input.shape.columns,
                 #[inline(always)]
-                |(): &mut (), row, output| {
+                |(): &mut (), row, output: &mut [f32]| {
                     for (output, &$x) in output.iter_mut().zip(row_of(input.values(), input.shape, row)) {
                         *output = $body;
                     }
+                    let factors = factor.map_or(&[][..], |factor| row_of(factor.values(), factor.shape, row));
+                    output.iter_mut().zip(factors).for_each(|(output, factor)| *output *= factor);
                 },
             )
         };

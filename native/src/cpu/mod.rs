@@ -5,12 +5,14 @@ mod coding;
 mod elementwise;
 mod layout;
 mod math;
+mod norms;
 mod product;
 mod reduce;
 pub mod rows;
 mod select;
 pub mod spares;
 pub mod threads;
+pub mod tiles;
 
 use std::borrow::Cow;
 
@@ -18,8 +20,8 @@ use faer::Accum;
 
 use crate::{
     ops::{
-        AttentionInputs, Bins, Device, Factor, Function, Grid, Operator, Reducer, Result, RowLists, Scaling,
-        Spread, Transfer,
+        AttentionInputs, Bins, Device, Factor, Function, Grid, Normalization, Operator, Reducer, Result,
+        RowLists, Scaling, Spread, Transfer,
     },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
@@ -66,8 +68,12 @@ impl Device for Cpu {
         Ok(elementwise::combine(operator, a, b, spread))
     }
 
-    fn map(&self, function: Function, x: &Tensor) -> Result<Tensor> {
-        Ok(elementwise::map(function, x))
+    fn map(&self, function: Function, x: &Tensor, factor: Option<&Tensor>) -> Result<Tensor> {
+        Ok(elementwise::map(function, x, factor))
+    }
+
+    fn normalize(&self, x: &Tensor, spec: Normalization, gradient: Option<&Tensor>) -> Result<Tensor> {
+        Ok(norms::normalize(x, spec, gradient))
     }
 
     fn uniform(&self, shape: Shape, seed: u32) -> Result<Tensor> {

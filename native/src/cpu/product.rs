@@ -1,9 +1,9 @@
-//! Matrix products, by faer.
+//! Matrix products, shared among the threads.
 
-use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
+use faer::{Accum, MatMut, MatRef};
 use rayon::prelude::*;
 
-use super::threads;
+use super::{threads, tiles::multiply};
 use crate::{
     ops::Factor,
     tensor::{Shape, Tensor},
@@ -11,6 +11,9 @@ use crate::{
 
 /// Below this many multiplications, a product is not worth sharing.
 const LEAST_SHARED: usize = 1 << 18;
+
+/// With more than one, a thread that is held up leaves some of its share to the others.
+const PIECES_PER_THREAD: usize = 3;
 
 fn view<'a>(factor: Factor<'a>) -> MatRef<'a, f32> {
     let Shape { rows, columns } = factor.tensor.shape;
@@ -22,23 +25,24 @@ pub fn product(a: Factor, b: Factor, output: &mut [f32], accumulate: Accum) {
     let (a, b) = (view(a), view(b));
     threads::rouse();
     let output = MatMut::from_row_major_slice_mut(output, a.nrows(), b.ncols());
-    share(output, a, b, accumulate, rayon::current_num_threads());
+    share(output, a, b, accumulate, PIECES_PER_THREAD * rayon::current_num_threads());
 }
 
-/// Halves the longer side of the output until each thread has a piece. No sum is split, so the
+/// Halves the output, by the side whose factor must be packed, so that little is packed twice. No sum is split, so the
 /// pieces never wait for each other.
 fn share(output: MatMut<f32>, a: MatRef<f32>, b: MatRef<f32>, accumulate: Accum, pieces: usize) {
     let (rows, columns) = output.shape();
     if pieces < 2 || rows * columns * a.ncols() < LEAST_SHARED || rows.max(columns) < 64 {
-        return matmul(output, accumulate, a, b, 1.0, Par::Seq);
+        return multiply(output, accumulate, a, b);
     }
     let first = pieces / 2;
     let cut = |length: usize| (length * first / pieces).next_multiple_of(16);
-    let ((output_0, output_1), (a_0, a_1), (b_0, b_1)) = if rows >= columns {
-        (output.split_at_row_mut(cut(rows)), a.split_at_row(cut(rows)), (b, b))
-    } else {
-        (output.split_at_col_mut(cut(columns)), (a, a), b.split_at_col(cut(columns)))
-    };
+    let ((output_0, output_1), (a_0, a_1), (b_0, b_1)) =
+        if columns < 128 && rows >= columns || a.col_stride() != 1 && rows >= 192 {
+            (output.split_at_row_mut(cut(rows)), a.split_at_row(cut(rows)), (b, b))
+        } else {
+            (output.split_at_col_mut(cut(columns)), (a, a), b.split_at_col(cut(columns)))
+        };
     rayon::join(
         || share(output_0, a_0, b_0, accumulate, first),
         || share(output_1, a_1, b_1, accumulate, pieces - first),
@@ -54,7 +58,7 @@ pub fn add_gram(sum: &mut [f32], x: &Tensor) {
     sum.par_chunks_mut(height * width).enumerate().rev().with_max_len(1).for_each(|(band, sum)| {
         let (top, rows) = (band * height, sum.len() / width);
         let output = MatMut::from_row_major_slice_mut(sum, rows, width).subcols_mut(0, top + rows);
-        matmul(output, Accum::Add, x.subcols(top, rows).transpose(), x.subcols(0, top + rows), 1.0, Par::Seq);
+        multiply(output, Accum::Add, x.subcols(top, rows).transpose(), x.subcols(0, top + rows));
     });
     for top in (0..width).step_by(TILE) {
         for column in top..width {

@@ -175,6 +175,19 @@ fn total(values: &[f32], term: impl Fn(f32) -> f64) -> f64 {
 }
 
 #[inline(always)]
+pub fn dot(a: &[f32], b: &[f32]) -> f64 {
+    let mut sums = [0.0; LANES];
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..LANES {
+            sums[lane] += f64::from(a[lane]) * f64::from(b[lane]);
+        }
+    }
+    sums.iter().sum::<f64>()
+        + a_rest.iter().zip(b_rest).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum::<f64>()
+}
+
+#[inline(always)]
 pub fn sum(values: &[f32]) -> f32 {
     Sum::reduce(values)
 }

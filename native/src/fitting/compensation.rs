@@ -1,12 +1,12 @@
 //! The column loop of GPTQ. With H = R Rᵀ for an upper triangular R, column j is rounded after
 //! adding the errors of the columns before it, column i's times R[i, j] / R[j, j].
 
-use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
+use faer::{Accum, MatMut, MatRef};
 use rayon::prelude::*;
 
 use super::ladder::Ladder;
 use crate::{
-    cpu::{rows, spares, threads},
+    cpu::{rows, spares, threads, tiles::multiply},
     ops::Scaling,
     tensor::Tensor,
 };
@@ -66,13 +66,11 @@ impl Compensation<'_> {
         for start in (0..width).step_by(BATCH) {
             let count = BATCH.min(width - start);
             let mut carried = [[0.0; STRIP]; BATCH];
-            matmul(
+            multiply(
                 MatMut::from_row_major_slice_mut(carried[..count].as_flattened_mut(), count, STRIP),
                 Accum::Add,
                 factor.submatrix(0, start, start, count).transpose(),
                 MatRef::from_row_major_slice(errors[..start].as_flattened(), start, STRIP),
-                1.0,
-                Par::Seq,
             );
             for (j, mut carried) in (start..start + count).zip(carried) {
                 for (i, error) in errors.iter().enumerate().take(j).skip(start) {

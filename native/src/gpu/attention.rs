@@ -7,7 +7,7 @@ use super::{
     launch::{Binding, Kernel},
 };
 use crate::{
-    ops::{AttentionInputs, Device, Function, Operator, Reducer, Result, Spread},
+    ops::{AttentionInputs, Device, Operator, Reducer, Result, Spread},
     tensor::{Kind, Shape, Tensor},
 };
 
@@ -59,7 +59,7 @@ impl Gpu {
         for band in self.bands(inputs) {
             let times = |a: &Tensor, b: &Tensor| self.combine(Operator::Multiply, a, b, Spread::over(1));
             let (weights, pulled) = (band.weights()?, band.dots(gradient, v, Dots::Plain)?);
-            let centred = band.less_pooled(&pulled, &times(&pulled, &weights)?, Reducer::Sum)?;
+            let centred = band.less_sums(&pulled, &times(&pulled, &weights)?)?;
             let by_dots = times(&times(&centred, &weights)?, &band.dots(q, k, Dots::Slopes)?)?;
             band.mix_keys(&by_dots, k, &dq)?;
             band.mix_queries(&by_dots, q, &dk)?;
@@ -72,13 +72,15 @@ impl Gpu {
 impl Band<'_> {
     fn weights(&self) -> Result<Tensor> {
         let scores = self.dots(self.inputs.q, self.inputs.k, Dots::Scores)?;
-        self.gpu.map(Function::Exp, &self.less_pooled(&scores, &scores, Reducer::LogSumExp)?)
+        let rows = Shape::new(scores.shape.rows, 1);
+        self.gpu.launch(kernel!(groups "softmax"), rows, &[Binding::aligned(&scores)], &[self.keys.len()])?;
+        Ok(scores)
     }
 
-    /// `x`, less each row of `y` reduced to a number.
-    fn less_pooled(&self, x: &Tensor, y: &Tensor, reducer: Reducer) -> Result<Tensor> {
+    /// `x`, less the sum of each row of `y`.
+    fn less_sums(&self, x: &Tensor, y: &Tensor) -> Result<Tensor> {
         let row = Spread::over(self.keys.len());
-        self.gpu.combine(Operator::Subtract, x, &self.gpu.pool(y, row.block, reducer)?, row)
+        self.gpu.combine(Operator::Subtract, x, &self.gpu.pool(y, row.block, Reducer::Sum)?, row)
     }
 
     fn dots(&self, like_q: &Tensor, like_k: &Tensor, kind: Dots) -> Result<Tensor> {

@@ -12,12 +12,27 @@ use crate::ops::Result;
 
 pub const ELEMENT_BYTES: usize = 4;
 
+/// Submitting costs more than recording, and what is recorded keeps its buffers alive.
+const DISPATCHES_PER_SUBMISSION: usize = 16;
+
+/// All that has passed between the host and the adapter.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub dispatches: usize,
+    pub read_backs: usize,
+    pub bytes_up: usize,
+    pub bytes_down: usize,
+}
+
 pub struct Gpu {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
     pub pipelines: Mutex<HashMap<&'static str, wgpu::ComputePipeline>>,
     /// The most elements one binding may cover.
     pub binding_elements: usize,
+    pub traffic: Mutex<Traffic>,
+    /// Commands that wait to be submitted. Only fresh buffers are written to, so no write overtakes them.
+    recorded: Mutex<Option<(wgpu::CommandEncoder, usize)>>,
     /// wgpu reports faults through a callback; they wait here for the call that caused them.
     fault: Arc<Mutex<Option<String>>>,
 }
@@ -49,7 +64,15 @@ impl Gpu {
             reported.lock().unwrap().get_or_insert(error.to_string());
         }));
         let binding_elements = binding_bytes.unwrap_or(usize::MAX).min(largest_binding) / ELEMENT_BYTES;
-        Ok(Self { device, queue, pipelines: Mutex::default(), binding_elements, fault })
+        Ok(Self {
+            device,
+            queue,
+            pipelines: Mutex::default(),
+            binding_elements,
+            traffic: Mutex::default(),
+            recorded: Mutex::default(),
+            fault,
+        })
     }
 
     pub fn check(&self) -> Result<()> {
@@ -86,16 +109,35 @@ impl Gpu {
     }
 
     pub fn write<T: Pod>(&self, buffer: &wgpu::Buffer, elements: &[T]) -> Result<()> {
+        self.traffic.lock().unwrap().bytes_up += size_of_val(elements);
         self.queue.write_buffer(buffer, 0, bytemuck::cast_slice(elements));
         self.check()
+    }
+
+    pub fn record(&self, command: impl FnOnce(&mut wgpu::CommandEncoder)) {
+        let mut recorded = self.recorded.lock().unwrap();
+        let (encoder, count) =
+            recorded.get_or_insert_with(|| (self.device.create_command_encoder(&Default::default()), 0));
+        command(encoder);
+        *count += 1;
+        if *count == DISPATCHES_PER_SUBMISSION {
+            drop(recorded);
+            self.submit();
+        }
+    }
+
+    fn submit(&self) {
+        self.queue.submit(self.recorded.lock().unwrap().take().map(|(encoder, _)| encoder.finish()));
     }
 
     /// Waits for all queued work.
     pub fn read<T: Pod>(&self, buffer: &wgpu::Buffer) -> Result<Vec<T>> {
         let staging = self.buffer(buffer.size() as usize, BufferUsages::MAP_READ | BufferUsages::COPY_DST)?;
-        let mut encoder = self.device.create_command_encoder(&Default::default());
-        encoder.copy_buffer_to_buffer(buffer, 0, &staging, 0, buffer.size());
-        self.queue.submit([encoder.finish()]);
+        self.record(|encoder| encoder.copy_buffer_to_buffer(buffer, 0, &staging, 0, buffer.size()));
+        self.submit();
+        let mut traffic = self.traffic.lock().unwrap();
+        traffic.read_backs += 1;
+        traffic.bytes_down += buffer.size() as usize;
         staging.map_async(wgpu::MapMode::Read, .., |_| {});
         self.device.poll(wgpu::PollType::wait_indefinitely()).map_err(|error| format!("GPU: {error}"))?;
         self.check()?;

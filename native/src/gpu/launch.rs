@@ -11,9 +11,10 @@ use crate::{
 };
 
 const PRELUDE: &str = include_str!("shaders/prelude.wgsl");
-const WORKGROUP: usize = 256;
-/// One dimension of a dispatch holds 65,535 workgroups.
-const MOST_INVOCATIONS: usize = 65_535 * WORKGROUP;
+const BY_ELEMENTS: Entry = Entry { source: include_str!("shaders/elements.wgsl"), lanes: 256, places: 256 };
+const BY_GROUPS: Entry = Entry { source: include_str!("shaders/groups.wgsl"), lanes: 64, places: 1 };
+/// In one dimension of a dispatch.
+const MOST_WORKGROUPS: usize = 65_535;
 /// Windows start on 256 bytes, the strictest alignment an adapter may ask for.
 const ALIGNMENT: usize = 256 / ELEMENT_BYTES;
 /// The lengths of the arrays in the prelude's `Launch`.
@@ -24,6 +25,20 @@ const MOST_ARGUMENTS: usize = 12;
 pub struct Kernel {
     pub name: &'static str,
     pub source: &'static str,
+    pub by_groups: bool,
+}
+
+/// How a workgroup is laid over the work.
+struct Entry {
+    source: &'static str,
+    lanes: usize,
+    places: usize,
+}
+
+impl Kernel {
+    fn entry(self) -> Entry {
+        if self.by_groups { BY_GROUPS } else { BY_ELEMENTS }
+    }
 }
 
 /// A buffer, and which of its elements a band of the work touches.
@@ -73,20 +88,17 @@ impl Gpu {
         arguments: &[usize],
     ) -> Result<()> {
         let fits = |band: Range<usize>| {
-            band.len() * work.columns <= MOST_INVOCATIONS
+            band.len() * work.columns <= MOST_WORKGROUPS * kernel.entry().places
                 && bindings.iter().all(|binding| binding.window(band.clone()).len() <= self.binding_elements)
         };
         let bands =
             split(work.rows, fits).ok_or("GPU: one row of a tensor is more than this adapter can bind")?;
-        let pipeline = self.pipeline(kernel);
-        bands
-            .into_iter()
-            .try_for_each(|band| self.dispatch(&pipeline, band, work.columns, bindings, arguments))
+        bands.into_iter().try_for_each(|band| self.dispatch(kernel, band, work.columns, bindings, arguments))
     }
 
     fn dispatch(
         &self,
-        pipeline: &wgpu::ComputePipeline,
+        kernel: Kernel,
         band: Range<usize>,
         columns: usize,
         bindings: &[Binding],
@@ -117,6 +129,7 @@ impl Gpu {
             .zip(resources)
             .map(|(binding, resource)| wgpu::BindGroupEntry { binding, resource })
             .collect();
+        let pipeline = self.pipeline(kernel);
         let layout = &pipeline.get_bind_group_layout(0);
         let group = self.device.create_bind_group(&wgpu::BindGroupDescriptor {
             label: None,
@@ -124,19 +137,21 @@ impl Gpu {
             entries: &entries,
         });
 
-        let mut encoder = self.device.create_command_encoder(&Default::default());
-        let mut pass = encoder.begin_compute_pass(&Default::default());
-        pass.set_pipeline(pipeline);
-        pass.set_bind_group(0, &group, &[]);
-        pass.dispatch_workgroups(invocations.div_ceil(WORKGROUP) as u32, 1, 1);
-        drop(pass);
-        self.queue.submit([encoder.finish()]);
+        self.record(|encoder| {
+            let mut pass = encoder.begin_compute_pass(&Default::default());
+            pass.set_pipeline(&pipeline);
+            pass.set_bind_group(0, &group, &[]);
+            pass.dispatch_workgroups(invocations.div_ceil(kernel.entry().places) as u32, 1, 1);
+        });
+        self.traffic.lock().unwrap().dispatches += 1;
         self.check()
     }
 
     fn pipeline(&self, kernel: Kernel) -> wgpu::ComputePipeline {
         let compile = || {
-            let source = wgpu::ShaderSource::Wgsl([PRELUDE, kernel.source].concat().into());
+            let Entry { source: entry, lanes, .. } = kernel.entry();
+            let text = format!("const WORKGROUP = {lanes}u;\n{PRELUDE}{entry}{}", kernel.source);
+            let source = wgpu::ShaderSource::Wgsl(text.into());
             let label = Some(kernel.name);
             self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
                 label,

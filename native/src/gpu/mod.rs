@@ -1,9 +1,14 @@
 //! The op set in WGSL, through wgpu. Every element is an f32 here, codes included.
 
+/// With `groups`, a whole workgroup shares each place of the work.
 macro_rules! kernel {
+    (groups $name:literal) => {
+        $crate::gpu::launch::Kernel { by_groups: true, ..kernel!($name) }
+    };
     ($name:literal $(, $shared:literal)?) => {
         $crate::gpu::launch::Kernel {
             name: $name,
+            by_groups: false,
             source: concat!(
                 $(include_str!(concat!("shaders/", $shared, ".wgsl")),)?
                 include_str!(concat!("shaders/", $name, ".wgsl")),
@@ -20,13 +25,13 @@ mod select;
 
 use std::{borrow::Cow, ops::Range};
 
-pub use context::{Gpu, adapters};
+pub use context::{Gpu, Traffic, adapters};
 use launch::{Binding, Kernel};
 
 use crate::{
     ops::{
-        AttentionInputs, Bins, Device, Factor, Function, Grid, Operator, Reducer, Result, RowLists, Scaling,
-        Spread, Transfer,
+        AttentionInputs, Bins, Device, Factor, Function, Grid, Normalization, Operator, Reducer, Result,
+        RowLists, Scaling, Spread, Transfer,
     },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
@@ -99,8 +104,22 @@ impl Device for Gpu {
         Ok(output)
     }
 
-    fn map(&'static self, function: Function, x: &Tensor) -> Result<Tensor> {
-        self.row_by_row(kernel!("map"), x.shape, &[x], &[function as usize])
+    fn map(&'static self, function: Function, x: &Tensor, factor: Option<&Tensor>) -> Result<Tensor> {
+        let arguments = [function as usize, factor.is_some().into()];
+        self.row_by_row(kernel!("map"), x.shape, &[x, factor.unwrap_or(x)], &arguments)
+    }
+
+    fn normalize(
+        &'static self,
+        x: &Tensor,
+        spec: Normalization,
+        gradient: Option<&Tensor>,
+    ) -> Result<Tensor> {
+        let output = self.zeros(x.shape, Kind::Values)?;
+        let bindings = [x, gradient.unwrap_or(x), &output].map(Binding::aligned);
+        let arguments = [spec.width, spec.epsilon.to_bits() as usize, gradient.is_some().into()];
+        let runs = x.shape.in_blocks(Shape::new(1, spec.width));
+        self.launch(kernel!(groups "normalize"), runs, &bindings, &arguments).map(|()| output)
     }
 
     fn uniform(&'static self, shape: Shape, seed: u32) -> Result<Tensor> {

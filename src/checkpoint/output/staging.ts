@@ -1,7 +1,7 @@
 /** Output is written to a hidden folder beside its destination, and renamed when whole. */
 
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import path from 'node:path';
@@ -33,7 +33,9 @@ export async function sweepAbandoned(out: string): Promise<void> {
 
 function isRunning(pid: number): boolean {
   try {
-    return process.kill(pid, 0);
+    // In a container, a process that was killed may never be reaped.
+    const state = `/proc/${pid}/stat`;
+    return process.kill(pid, 0) && !(existsSync(state) && /\) Z /.test(readFileSync(state, 'utf8')));
   } catch (error) {
     return (error as NodeJS.ErrnoException).code !== 'ESRCH';
   }

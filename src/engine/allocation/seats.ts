@@ -6,7 +6,7 @@ import { packedEntries } from '../../checkpoint/layouts/packed/schema';
 import { fits } from '../../formats/format';
 import { ggmlFormat } from '../../formats/ggml';
 import { mixNamed } from '../../formats/mixes';
-import { parseFormat } from '../../formats/names';
+import { nameFormat, parseFormat } from '../../formats/names';
 import { isSplit, partsOf, type Share } from '../../formats/split';
 import type { Allocator, Market, Seat } from '../../methods/allocation/allocator';
 import { weightOf } from '../../model/stages';
@@ -18,15 +18,30 @@ import type { Item } from '../planning/allotment';
 import type { Scheme } from '../planning/scheme';
 import { runnable } from '../running/network';
 
-const GGUF_MENU = ['q2_k', 'q3_k', 'iq4_xs', 'iq4_nl', 'q4_k', 'q5_k', 'q5_0', 'q5_1', 'q6_k', 'q8_0'];
+const GGUF_MENU = [
+  'q2_k',
+  'q3_k',
+  'mxfp4',
+  'iq4_xs',
+  'iq4_nl',
+  'q4_0',
+  'q4_k',
+  'q4_1',
+  'q5_k',
+  'q5_0',
+  'q5_1',
+  'q6_k',
+  'q8_0',
+];
 
 /** Seats of one `kind` have the same prices. */
 export type SeatedItem = Seat & { item: Item; kind: string };
 
 /** The names of the formats on offer. */
-export function menuOf({ recipe, container, format, names }: Scheme, allocator: Allocator): string[] {
+export function menuOf({ recipe, container, format, names, preset }: Scheme, allocator: Allocator): string[] {
   const usual = (): string[] => {
     if (container === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q')) return GGUF_MENU;
+    if (preset.menu) return [...new Set(preset.menu(parseFormat(format)).map(nameFormat))];
     const widths = allocator
       .menu(format, parseFormat(format).element.bits)
       .filter((name) => name !== undefined);

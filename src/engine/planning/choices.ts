@@ -87,19 +87,20 @@ export async function methodChoices(request: { path: string } & RecipeRequest): 
   };
   const run = await measureRun().catch((error: Error) => unlessRefused(error) ?? error);
   const choices: MethodChoice[] = [];
-  let plain: Design | undefined;
-  for (const { name, description } of PRESETS) {
-    const designed = await design(
+  const designOf = async (method: string): Promise<Design> =>
+    design(
       model,
-      await resolveRequest({ ...request, method: name }),
+      await resolveRequest({ ...request, method }),
       containerFor(model, await resolveRequest(request)),
-    ).catch((error: Error) => (plain ? (unlessRefused(error) ?? error) : Promise.reject(error)));
+    );
+  const plain = await designOf('rtn');
+  for (const { name, description } of PRESETS) {
+    const designed = await designOf(name).catch((error: Error) => unlessRefused(error) ?? error);
     if (designed instanceof Error) {
       choices.push({ name, description, bytes: 0, obstacle: designed.message });
       continue;
     }
     const { scheme, output } = designed;
-    plain ??= designed;
     const strays =
       output.runtimes === plain.output.runtimes ? undefined : `Its result is for ${output.runtimes}.`;
     const runs = scheme.calibration ?? scheme.studies;

@@ -9,6 +9,7 @@ import type { Matrix } from '../../tensor/matrix';
 import type { Item } from './allotment';
 
 export interface Sink {
+  /** In a GGUF, this may be the next band of its rows. */
   quantized(item: Item, weight: QuantizedWeight): void;
   /** Without `values`, the weight's own. */
   dense(item: Item, values?: Matrix): Promise<void>;

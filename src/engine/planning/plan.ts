@@ -1,5 +1,6 @@
 /** What a job would do, and all that stands in its way, before it starts. */
 
+import os from 'node:os';
 import path from 'node:path';
 
 import { sumBytes } from '../../checkpoint/checkpoint';
@@ -17,7 +18,8 @@ import { plural } from '../../protocol/wording';
 import { allocate, givenIn, type Laid } from '../allocation/budget';
 import { planGgufFile } from '../gguf/output';
 import { bitsPer, type Model, nameParts, openWholeModel, summarizeWeight } from '../model';
-import { walkingMemory } from '../running/memory';
+import { goesInBands } from '../rounding';
+import { studyMemory, walkingMemory } from '../running/memory';
 import { runnable } from '../running/network';
 import { loadText, type Text } from '../running/text';
 import { allot } from './allot';
@@ -45,6 +47,8 @@ export interface Prepared extends Design {
   text?: Text;
   /** In weights times tokens. */
   calibrationWork: number;
+  /** If the walk's activations do not all fit: how much of them stays in memory. */
+  streamBytes?: number;
 }
 
 export async function design(
@@ -112,11 +116,15 @@ export async function prepare(
   const text = network && (await loadText(network, 'calibration', scheme.recipe.calibration));
   const tokens = countTokens(text?.sequences ?? []);
   const calibrationWork = network ? workOf(scheme, costs(network.architecture).layers, tokens) : 0;
+  const { fixed = 0, streams = 0 } =
+    network && text && scheme.calibration ? walkingMemory(network, text.sequences, scheme.method) : {};
+  const room = Math.max(0, (settings.memoryBytes ?? os.totalmem() / 2) - fixed);
+  const streamBytes = streams > room ? room : undefined;
   const memoryBytes = Math.max(
-    roundingMemory(items),
-    network && text && scheme.calibration ? walkingMemory(network, text.sequences, scheme.method) : 0,
+    roundingMemory(items, goesInBands(scheme)),
+    fixed + (streamBytes ?? streams),
+    network && text && scheme.studies ? studyMemory(network, text.sequences, settings) : 0,
   );
-
   const problems = [
     ...model.problems,
     ...designed.problems,
@@ -148,7 +156,7 @@ export async function prepare(
     tensors: items.map((item) => summarizeItem(item, output.bytesOf(item))),
     problems,
   };
-  return { ...designed, plan, text, calibrationWork };
+  return { ...designed, plan, text, calibrationWork, streamBytes };
 }
 
 /** Fisher is a pass forwards and two back, through the head as well. */

@@ -8,6 +8,7 @@ import { area, inBlocks } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
 import { formatBytes } from '../../protocol/wording';
 import { product } from '../../tensor/algebra';
+import { BAND_ELEMENTS } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import type { Item } from './allotment';
@@ -16,9 +17,11 @@ import type { Item } from './allotment';
 export const BASE_MEMORY = 180e6;
 
 /** One weight at a time: as read, as F32, as 16-bit codes and as written, and a few F32 per block. A search holds more. */
-export function roundingMemory(items: readonly Item[]): number {
-  const needs = items.map(({ weight: { shape, entries }, outline }) => {
+export function roundingMemory(items: readonly Item[], inBands = false): number {
+  const needs = items.map(({ weight, outline }) => {
+    const { shape, entries } = weight;
     const { block, record } = outline?.parts[0]?.format ?? {};
+    if (block && inBands && weight.values) return 40 * Math.min(area(shape), BAND_ELEMENTS);
     return block
       ? sumBytes(entries) + (record ? 18 : 7) * area(shape) + 16 * area(inBlocks(shape, block))
       : 0;

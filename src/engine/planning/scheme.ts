@@ -42,8 +42,13 @@ export interface Scheme extends Resolved {
   problems: Problem[];
 }
 
-/** Its paths are resolved. Comments and trailing commas are fine. */
-export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
+/** A file that people write, so comments and trailing commas are fine. `kind` and `version` are what it should be. */
+export async function readVersioned(
+  file: string,
+  kind: string,
+  version: number,
+  unsaved?: string,
+): Promise<unknown> {
   const [text, errors]: [string, ParseError[]] = [unsaved ?? (await readText(file)), []];
   const value: unknown = parse(text, errors, { allowTrailingComma: true });
   const [fault] = errors;
@@ -51,10 +56,16 @@ export async function readRecipeFile(file: string, unsaved?: string): Promise<Re
     throw badInput(
       `${file}, line ${text.slice(0, fault.offset).split('\n').length}: it is not valid JSON (${printParseErrorCode(fault.error)}). Mend it.`,
     );
-  if (isJsonObject(value) && Number(value.version) > RECIPE_VERSION)
+  if (isJsonObject(value) && Number(value.version) > version)
     throw badInput(
-      `${file} is a recipe of version ${Number(value.version)}, and this Quantlens reads up to ${RECIPE_VERSION}. Update Quantlens.`,
+      `${file} is a ${kind} of version ${Number(value.version)}, and this Quantlens reads up to ${version}. Update Quantlens.`,
     );
+  return value;
+}
+
+/** Its paths are resolved. */
+export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
+  const value = await readVersioned(file, 'recipe', RECIPE_VERSION, unsaved);
   try {
     const { model, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
     resolveRecipe(recipe);

@@ -2,21 +2,21 @@
 
 import os from 'node:os';
 
+import { planBatches } from '../../analysis/backpropagation';
 import type { Method } from '../../methods/stages';
 import { embeddingModules, headModules, layerModules, type ModuleSpec } from '../../model/stages';
-import { costs, countTokens, LOGITS_AT_ONCE, type Sequence } from '../../model/stream';
+import { costOf, costs, countTokens, LOGITS_AT_ONCE, type Sequence } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import { refuseOnErrors } from '../model';
 import { BASE_MEMORY, memoryProblems } from '../planning/resources';
 import type { Runnable } from './network';
 
-/** A stage is held twice: with its sums, or beside another model's. Refuses a run that cannot fit. */
-export function spareMemory(
-  { architecture, model }: Runnable,
-  sequences: readonly Sequence[],
-  settings: EngineSettings,
-): number {
+/** What the addon keeps of freed tensors, for the next of their size. */
+const SPARE_BUFFERS = 200e6;
+
+/** A stage is held twice: with its sums, or beside another model's. */
+function runningMemory({ architecture }: Runnable, sequences: readonly Sequence[]): number {
   const { layers, width, vocabulary } = architecture;
   const longest = Math.max(...sequences.map(({ length }) => length));
   const floats = (modules: ModuleSpec[]): number =>
@@ -30,28 +30,57 @@ export function spareMemory(
       .map((layer) => layerModules(architecture, layer))
       .map((modules) => floats(modules) + Math.min(working(modules), 64 * longest * width)),
   ];
-  const needed = BASE_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * width);
-  refuseOnErrors(memoryProblems(model, needed, settings));
-  return settings.memoryBytes ? settings.memoryBytes - needed : (os.totalmem() - needed) / 4;
+  return BASE_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * width);
 }
 
-/** A block twice over; the streams with the widest input between them; that input's moments and their factorization. */
+const spareFor = (needed: number, { memoryBytes }: EngineSettings): number =>
+  memoryBytes ? memoryBytes - needed : (os.totalmem() - needed) / 4;
+
+/** Refuses a run that cannot fit. */
+export function spareMemory(
+  network: Runnable,
+  sequences: readonly Sequence[],
+  settings: EngineSettings,
+): number {
+  const needed = runningMemory(network, sequences);
+  refuseOnErrors(memoryProblems(network.model, needed, settings));
+  return spareFor(needed, settings);
+}
+
+/** What Fisher or a gradient takes in all. */
+export function studyMemory(
+  network: Runnable,
+  sequences: readonly Sequence[],
+  settings: EngineSettings,
+): number {
+  const needed = runningMemory(network, sequences);
+  return needed + planBatches(network, sequences, Math.max(0, spareFor(needed, settings))).bytes;
+}
+
+/** What a walk must hold, and its streams of activations, which can lie on disk. */
 export function walkingMemory(
   { architecture }: Runnable,
   sequences: readonly Sequence[],
   { target, tuning }: Method,
-): number {
+): { fixed: number; streams: number } {
   const linears = architecture.layers.map((layer) =>
     layerModules(architecture, layer).filter(({ kind }) => kind === 'linear'),
   );
-  const block = Math.max(
-    ...linears.map((modules) => modules.reduce((sum, { shape }) => sum + area(shape), 0)),
-  );
-  const widest = linears.flat().reduce((most, { shape }) => Math.max(most, shape.columns), 0);
-  const streams = (target ? 2 : 1) * countTokens(sequences) * (3 * architecture.width + widest);
-  const working = Math.max(
-    architecture.vocabulary * architecture.embedding.width,
-    4 * block + (target ? 14 : 7) * widest ** 2,
-  );
-  return 2 * BASE_MEMORY + 4 * (streams + working) + (tuning ? 3 * costs(architecture).layers : 0);
+  const block = Math.max(...linears.map((modules) => costOf(modules)));
+  const [widest, largest] = [
+    Math.max(...linears.flat().map(({ shape }) => shape.columns)),
+    Math.max(...linears.flat().map(({ shape }) => area(shape))),
+  ];
+  // A block as it was, as rounded and as codes; one weight on its way; its input's moments, and their factors in F64 and F32.
+  const working = (tuning?.tuneBlock ? 12 : 2.5) * block + 2 * largest + (target ? 12 : 3.5) * widest ** 2;
+  const table = 1.5 * architecture.vocabulary * architecture.embedding.width;
+  const sides = (target ?? tuning?.tuneBlock) ? 2 : 1;
+  return {
+    fixed:
+      BASE_MEMORY +
+      SPARE_BUFFERS +
+      4 * Math.max(table, working) +
+      (tuning?.tune ? 8 * costs(architecture).layers : 0),
+    streams: 4 * sides * countTokens(sequences) * (4 * architecture.width + widest),
+  };
 }

@@ -11,6 +11,7 @@ import type { Sequence, Stage } from '../../model/stream';
 import { ones } from '../../tensor/algebra';
 import { allRows } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
+import type { Spill } from '../../tensor/spill';
 import type { Tensor } from '../../tensor/tensor';
 import { fixBlockScales, fixInput, type Running, runningHooks, runningOf } from '../activations';
 import { isSpecimen } from '../journal';
@@ -28,12 +29,20 @@ export interface Calibration extends Job {
   /** By parameter. Any other is left in floats. */
   destinies: ReadonlyMap<string, Destiny>;
   kv?: Format;
+  /** For streams that may not fit in memory. */
+  spill?: Spill;
   sequences: readonly Sequence[];
   /** For a method that needs it. The result is the caller's to free. */
   fisher?: (parameter: string) => Promise<Tensor | undefined>;
   /** Gets each weight that is quantized, and each other parameter that has changed. The result is its to free. */
   deliver: (parameter: string, result: QuantizedWeight | Tensor, error?: WeightError) => Promise<void> | void;
 }
+
+/** The result takes the place of the pair. */
+export const stowed = ({ spill }: Calibration, pair: Pair): Pair =>
+  spill
+    ? { quantized: spill.stow(pair.quantized), original: pair.original && spill.stow(pair.original) }
+    : pair;
 
 /** A parameter as a block leaves it. */
 export interface Finished {
@@ -86,8 +95,13 @@ export class Block implements Disposable {
     }
     for (const pair of site.kind === 'stream' ? inputs : []) {
       using before = owning({ ...pair });
-      pair.quantized = inputsToBasis(before.quantized, [step]);
-      pair.original = before.original && inputsToBasis(before.original, [step]);
+      Object.assign(
+        pair,
+        stowed(this.job, {
+          quantized: inputsToBasis(before.quantized, [step]),
+          original: before.original && inputsToBasis(before.original, [step]),
+        }),
+      );
     }
   }
 

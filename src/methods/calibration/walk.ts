@@ -1,16 +1,17 @@
 /** Takes a model through the pipeline, a block at a time, with the original's activations beside the quantized model's. */
 
 import type { Layer } from '../../model/architecture';
-import { weightOf } from '../../model/stages';
+import { embeddingModules, weightOf } from '../../model/stages';
 import {
   costs,
   countTokens,
-  embed,
   loadHead,
   loadLayer,
+  loadStage,
   nameLayer,
   type Network,
   requireFinite,
+  type Sequence,
 } from '../../model/stream';
 import { type Half, normsOf, type Unit, unitsOf } from '../../model/units';
 import { area } from '../../protocol/geometry';
@@ -23,7 +24,7 @@ import { restore, save } from '../savepoints';
 import { type Method, stagesOf } from '../stages';
 import { balance } from './balancing';
 import { fitBases } from './bases';
-import { Block, type Calibration, type Finished } from './block';
+import { Block, type Calibration, type Finished, stowed } from './block';
 import type { Pair } from './evidence';
 import { drawDepth } from './pictures';
 
@@ -45,7 +46,9 @@ type Accept = (finished: ReadonlyMap<string, Finished>) => Promise<void>;
 export async function walk(network: Network, job: Calibration, accept: Accept): Promise<void> {
   const { architecture } = network;
   const resumed = await resume(network, job, accept);
-  using states = resumed ? owning(resumed.states) : await firstStates(network, job);
+  using states = resumed
+    ? owning(resumed.states.map((pair) => stowed(job, pair)))
+    : await firstStates(network, job);
 
   for (const [depth, layer] of [...architecture.layers.entries()].slice(resumed?.depth)) {
     job.journal.depth = depth;
@@ -90,15 +93,20 @@ async function resume(
 }
 
 async function firstStates(network: Network, job: Calibration): Promise<Pairs> {
-  using embedded = await embed(network, job.sequences, job);
+  using table = await loadStage(network, embeddingModules(network.architecture));
   // With nothing to aim at, one original sequence is enough to draw the error by.
   const followsOriginal = job.method.target ?? job.method.tuning?.tuneBlock;
-  return owning(
-    embedded.map((x, index): Pair => ({
-      quantized: x.share(),
-      original: followsOriginal || index === 0 ? x.share() : undefined,
-    })),
-  );
+  const first = (ids: Sequence, index: number): Pair => {
+    const x = requireFinite(
+      table.decoder().embed(ids),
+      network,
+      `the output of ${network.architecture.embedding.module}`,
+      index,
+    );
+    const { quantized } = stowed(job, { quantized: x });
+    return { quantized, original: followsOriginal || index === 0 ? quantized.share() : undefined };
+  };
+  return owning(scoped(() => job.sequences.map(first)));
 }
 
 async function walkBlock(
@@ -122,7 +130,8 @@ async function walkBlock(
     for (const [index, pair] of leaving.entries()) {
       await pause(block.job.signal);
       using untuned = pair.quantized;
-      pair.quantized = scoped(() => block.quantized.layer(layer, entering[index]?.quantized ?? untuned));
+      const quantized = scoped(() => block.quantized.layer(layer, entering[index]?.quantized ?? untuned));
+      leaving[index] = stowed(block.job, { ...pair, quantized });
     }
     halfway = undefined;
   }
@@ -224,10 +233,12 @@ async function mapPairs(
     await pause(block.job.signal);
     // A step may give back what it got, and the result must be an owner of its own.
     made.push(
-      scoped(() => ({
-        quantized: step(block.quantized, quantized, index, 'quantized').share(),
-        original: original && step(block.original, original, index, 'original').share(),
-      })),
+      scoped(() =>
+        stowed(block.job, {
+          quantized: step(block.quantized, quantized, index, 'quantized').share(),
+          original: original && step(block.original, original, index, 'original').share(),
+        }),
+      ),
     );
   }
   return owning(made.splice(0));

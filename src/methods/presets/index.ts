@@ -1,5 +1,6 @@
 import { badUsage } from '../../protocol/errors';
 import { didYouMean } from '../../protocol/wording';
+import { auto } from './auto';
 import { awq } from './awq';
 import { cmpq } from './cmpq';
 import { coopq } from './coopq';
@@ -27,6 +28,7 @@ import { smoothquant } from './smoothquant';
 import { twinquant } from './twinquant';
 
 export const PRESETS: Preset[] = [
+  auto,
   rtn,
   gptq,
   awq,

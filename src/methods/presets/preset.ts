@@ -1,5 +1,5 @@
 import type { Format } from '../../formats/format';
-import type { Recipe } from '../../protocol/recipe';
+import type { Effort, Recipe } from '../../protocol/recipe';
 import type { Slot } from '../catalogue';
 
 /** A paper, as a choice of stages. */
@@ -11,8 +11,17 @@ export interface Preset {
   formats?: Pick<Recipe, 'format' | 'activations' | 'staticActivations' | 'kv'>;
   /** The allocator for a budget, if it has none otherwise. */
   spends?: string;
-  /** What `schedule=paper` changes: options of its stages, and the amount of text. */
-  paper?: Pick<Recipe, Slot | 'calibration'>;
+  /** Whether that allocator also spends the size of a GGUF mix, and what it chooses from in a folder. */
+  remixes?: boolean;
+  menu?: (format: Format) => Format[];
+  /** What an effort, or the schedule of its paper, changes: stages or their options, and the amount of text. */
+  variants?: Partial<Record<'paper' | Effort, Pick<Recipe, Slot | 'calibration'>>>;
   /** For a method that brings a format of its own kind. */
   adapt?: (format: Format) => Format;
 }
+
+/** Plain integers have one more code below zero than above, which a scale with a sign gives to each block's extreme. */
+export const withSignedScales = (format: Format): Format =>
+  /^int[2-8]$/.test(format.element.name) && format.scaling === 'absmax' && format.scale !== 'e8m0'
+    ? { ...format, scaling: 'signmax' }
+    : format;

@@ -13,5 +13,5 @@ export const resq: Preset = {
     activations: 'uint4:block=row,scale=f32',
     kv: 'uint4:block=row,scale=f16',
   },
-  paper: { calibration: { sequences: 128, length: 2048 } },
+  variants: { paper: { calibration: { sequences: 128, length: 2048 } } },
 };

@@ -1,4 +1,4 @@
-import type { Preset } from './preset';
+import { type Preset, withSignedScales } from './preset';
 
 export const signroundV2: Preset = {
   name: 'signround-v2',
@@ -7,9 +7,6 @@ export const signroundV2: Preset = {
   stages: { scales: 'signed', tuning: 'signs' },
   formats: { format: 'int4' },
   spends: 'deltaloss',
-  adapt: (format) =>
-    /^int[2-8]$/.test(format.element.name) && format.scaling === 'absmax' && format.scale !== 'e8m0'
-      ? { ...format, scaling: 'signmax' }
-      : format,
-  paper: { tuning: { steps: 200, batch: 8 }, calibration: { sequences: 128, length: 2048 } },
+  adapt: withSignedScales,
+  variants: { paper: { tuning: { steps: 200, batch: 8 }, calibration: { sequences: 128, length: 2048 } } },
 };

@@ -5,5 +5,5 @@ export const slimLlmPlus: Preset = {
   description: "SliM-LLM's widths, with clipping learned block by block in place of GPTQ.",
   stages: { allocator: 'slim', tuning: 'clipping' },
   formats: { format: 'uint3:scale=f16' },
-  paper: { tuning: { epochs: 50, rate: 0.01 }, calibration: { sequences: 128, length: 2048 } },
+  variants: { paper: { tuning: { epochs: 50, rate: 0.01 }, calibration: { sequences: 128, length: 2048 } } },
 };

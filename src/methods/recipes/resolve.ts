@@ -29,7 +29,7 @@ export interface Resolved {
 const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
 
 /** Throws a message that names the first thing amiss. */
-function parseWith<Value>(
+export function parseWith<Value>(
   schema: z.ZodMiniType<Value>,
   value: unknown,
   known: string[],
@@ -55,13 +55,15 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   const recipe = parseRecipe(pairs.filter(isField).reduce(setField, given), '--set');
   const preset = presetNamed(recipe.method);
 
+  if (recipe.effort && !preset.variants?.quick)
+    throw badUsage(`An effort is for the method auto, and this is ${preset.name}. Add --method auto.`);
   // A budget needs something to spend it.
-  const usual = {
-    ...USUAL,
-    allocator: (recipe.bits ?? recipe.size) === undefined ? undefined : (preset.spends ?? 'fisher'),
-  };
-  const paper = recipe.schedule === 'paper' ? preset.paper : undefined;
-  const defaults = (slot: Slot): Chosen[] => choose(slot, paper?.[slot], preset.stages[slot] ?? usual[slot]);
+  const isMix = !recipe.format || (/^i?q\d/i.test(recipe.format) && !recipe.pure);
+  const spends = (recipe.bits ?? recipe.size) !== undefined || (preset.remixes && isMix);
+  const usual = { ...USUAL, allocator: spends ? (preset.spends ?? 'fisher') : undefined };
+  const variant = preset.variants?.[recipe.schedule === 'paper' ? 'paper' : (recipe.effort ?? 'normal')];
+  const defaults = (slot: Slot): Chosen[] =>
+    choose(slot, variant?.[slot], preset.stages[slot] ?? usual[slot]);
   const chosen = Object.fromEntries(
     SLOTS.map((slot) => [slot, choose(slot, recipe[slot], defaults(slot))]),
   ) as Record<Slot, Chosen[]>;
@@ -101,7 +103,7 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   const spelled = Object.fromEntries(
     SLOTS.map((slot) => [slot, slot === 'transforms' ? chosen[slot] : (chosen[slot][0] ?? 'none')]),
   );
-  const text = paper?.calibration && { calibration: { ...paper.calibration, ...recipe.calibration } };
+  const text = variant?.calibration && { calibration: { ...variant.calibration, ...recipe.calibration } };
   return { preset, method, names, recipe: { ...recipe, ...spelled, ...text, method: preset.name } };
 }
 

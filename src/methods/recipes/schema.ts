@@ -3,7 +3,7 @@
 import * as z from 'zod/mini';
 
 import { FORMAT_CATALOGUE } from '../../formats/catalogue';
-import { RECIPE_VERSION } from '../../protocol/recipe';
+import { EFFORTS, RECIPE_VERSION } from '../../protocol/recipe';
 import { type Slot, STAGES } from '../catalogue';
 import { PRESETS } from '../presets';
 
@@ -62,6 +62,7 @@ export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) =>
       }),
       'What the model is run on',
     ),
+    effort: optional(z.enum(EFFORTS), 'How much time the method auto takes'),
     schedule: optional(
       z.enum(['quick', 'paper']),
       "Whether to train and calibrate for as long as the method's paper does",

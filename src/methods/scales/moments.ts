@@ -116,6 +116,7 @@ export const minmax = declare(
   "Each block's extremes, or whichever statistic the format names.",
   {},
   (): ScaleFitter => ({
+    isLocal: true,
     fit: ({ weights, format, globalScale }) => fitByMoments(weights, format, globalScale),
   }),
 );

@@ -136,16 +136,21 @@ export const search = declare(
   (): ScaleFitter => ({
     needs: 'importance',
     cost: { tokens: SEARCH_TOKENS },
+    isLocal: true,
     fit: searchScales,
   }),
 );
 
 export const usual = declare(
   'usual',
-  'What the format is known by: minmax, and for GGUF types a search, weighted if there is a text or an imatrix.',
+  'What the format is known by: minmax, and a search for the GGUF types that llama.cpp searches. With a text or an imatrix, that is all of them.',
   {},
   (): ScaleFitter => ({
-    fit: (task) =>
-      task.format.record ? searchScales(task) : fitByMoments(task.weights, task.format, task.globalScale),
+    isLocal: true,
+    fit(task) {
+      const { weights, format, importance, globalScale } = task;
+      const searches = format.record && (importance ?? format.nested ?? format.element.family === 'codebook');
+      return searches ? searchScales(task) : fitByMoments(weights, format, globalScale);
+    },
   }),
 );

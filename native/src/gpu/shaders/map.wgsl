@@ -1,5 +1,6 @@
 @group(0) @binding(1) var<storage, read> input: array<f32>;
-@group(0) @binding(2) var<storage, read_write> output: array<f32>;
+@group(0) @binding(2) var<storage, read> factor: array<f32>;
+@group(0) @binding(3) var<storage, read_write> output: array<f32>;
 
 const GELU_SCALE = 1.5957691;
 const GELU_CUBIC = 0.044715;
@@ -55,5 +56,6 @@ fn apply(x: f32) -> f32 {
 }
 
 fn element(row: u32, column: u32) {
-    output[aligned(2, row, column)] = apply(input[aligned(1, row, column)]);
+    let value = apply(input[aligned(1, row, column)]);
+    output[aligned(3, row, column)] = select(value, value * factor[aligned(2, row, column)], argument(1) == 1);
 }

@@ -1,4 +1,4 @@
-// Precedes every kernel. A kernel supplies its bindings and `fn element(row, column)`.
+// Precedes every kernel. A kernel supplies its bindings, and the function that its entry calls.
 
 struct Launch {
     first_row: u32,
@@ -13,13 +13,6 @@ struct Launch {
 
 const MAGNITUDE = 0x7fffffffu;
 const INFINITY = 0x7f800000u;
-
-@compute @workgroup_size(256)
-fn main(@builtin(global_invocation_id) id: vec3u) {
-    if id.x < launch.invocations {
-        element(launch.first_row + id.x / launch.columns, id.x % launch.columns);
-    }
-}
 
 fn argument(index: u32) -> u32 {
     return launch.arguments[index / 4][index % 4];

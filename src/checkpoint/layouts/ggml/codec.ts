@@ -1,8 +1,8 @@
 /** Between the records of a GGUF type and the one representation. Call these within a scope. */
 
 import { blockOf } from '../../../formats/catalogue';
-import { type Element, float } from '../../../formats/elements';
-import { GGML_TYPES, ggmlFormat, type GgmlName } from '../../../formats/ggml';
+import { e8m0, type Element, float } from '../../../formats/elements';
+import { GGML_TYPES, ggmlFormat, type GgmlName, isWritable } from '../../../formats/ggml';
 import type { Nest, Part } from '../../../formats/quantized';
 import { SCALE_TYPES } from '../../../formats/scales';
 import { area, type Region } from '../../../protocol/geometry';
@@ -67,16 +67,20 @@ export function encodeRecords(
   { region, format, codes, scales, offsets, nested }: Part,
 ): Uint8Array {
   const [layout, { weights, bytes: recordBytes }] = [RECORDS[type], GGML_TYPES[type]];
-  const grid = SCALE_TYPES[format.scale].element?.().grid;
-  if (Array.isArray(layout.codes) || typeof layout.scale === 'number' || !grid)
+  const toCodes = (values?: Tensor): Tensor | undefined =>
+    values &&
+    (format.scale === 'f16'
+      ? Tensor.unpack(values.toBytes('F16'), { bits: 16 }, values.shape)
+      : values.encode(e8m0().grid));
+  if (Array.isArray(layout.codes) || typeof layout.scale === 'number' || !isWritable(type))
     throw new Error(`There is no encoder for ${type}.`);
   const bytes = new Uint8Array((area(region) / weights) * recordBytes);
   const write = (place: Place | undefined, own: Tensor | undefined): void => {
     if (place && own) fieldsOf(type, place, (own.shape.columns * weights) / region.columns).write(own, bytes);
   };
   write(layout.codes, codes);
-  write(layout.scale, (nested?.scales.factors ?? scales).encode(grid));
-  write(layout.offset, (nested?.offsets?.factors.multiply(-1) ?? offsets)?.encode(grid));
+  write(layout.scale, toCodes(nested?.scales.factors ?? scales));
+  write(layout.offset, toCodes(nested?.offsets?.factors.multiply(-1) ?? offsets));
   write(layout.nested?.scales, nested?.scales.codes);
   write(layout.nested?.offsets, nested?.offsets?.codes);
   return bytes;

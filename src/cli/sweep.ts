@@ -1,0 +1,57 @@
+/** The command that runs a sweep, and the one that a cluster runs for each point. */
+
+import type { Command } from 'commander';
+
+import { hasErrors } from '../protocol/inspection';
+import type { CompareRequest } from '../protocol/jobs';
+import { POINT_MARK } from '../protocol/sweep';
+import { wholeNumber } from './options';
+import { sweepLines } from './reports';
+import type { Session } from './session';
+
+interface SweepOptions {
+  force?: boolean;
+  ray?: string;
+  rayCommand?: string;
+  rayJobs: number;
+  retries: number;
+}
+
+export function addSweepCommands(program: Command, start: () => Session): void {
+  program
+    .command('sweep')
+    .description('measure a grid of recipes; run it again to go on where it stopped')
+    .argument('<sweep>', 'a JSON file with a model and a grid')
+    .option('--ray <url>', "run each point as a job on a Ray cluster, by its dashboard's address")
+    .option('--ray-command <command>', 'what starts Quantlens on a worker (default: this very installation)')
+    .option('--ray-jobs <count>', 'the most jobs submitted at once', wholeNumber(1, 10_000), 16)
+    .option('--retries <count>', 'how often a job that fails is submitted again', wholeNumber(0, 100), 2)
+    .option('--force', 'measure every point again, and replace the results')
+    .action(
+      async (
+        file: string,
+        { force, ray: url, rayCommand: command, rayJobs: jobs, retries }: SweepOptions,
+      ) => {
+        using session = start();
+        const outcome = await session.run('sweep', {
+          file,
+          force,
+          ray: url === undefined ? undefined : { url, command, jobs, retries },
+        });
+        session.print(outcome, sweepLines);
+        if (hasErrors(outcome.problems)) process.exitCode = 1;
+      },
+    );
+
+  program
+    .command('point', { hidden: true })
+    .argument('<request>')
+    .action(async (request: string) => {
+      using session = start();
+      const comparison = await session.run(
+        'compare',
+        JSON.parse(Buffer.from(request, 'base64url').toString()) as CompareRequest,
+      );
+      console.log(`\n${POINT_MARK}${JSON.stringify(comparison)}`);
+    });
+}

@@ -1,0 +1,167 @@
+/** The file that asks for a sweep, and the one that holds its results. */
+
+import { writeFile } from 'node:fs/promises';
+import path from 'node:path';
+
+import * as z from 'zod/mini';
+
+import { explained } from '../../checkpoint/files';
+import { Staging } from '../../checkpoint/output/staging';
+import { parseRecipe, parseWith, resolveRecipe } from '../../methods/recipes/resolve';
+import { RECIPE } from '../../methods/recipes/schema';
+import { badInput, report } from '../../protocol/errors';
+import type { Recipe, RecipeRequest, TextChoice } from '../../protocol/recipe';
+import { RESULTS_SUFFIX, SWEEP_VERSION, type SweepPoint, type SweepResults } from '../../protocol/sweep';
+import { readVersioned } from '../planning/scheme';
+
+const MOST_POINTS = 10_000;
+
+const text = z.strictObject({
+  file: z.optional(z.string()),
+  sequences: z.optional(z.int().check(z.gte(1))),
+  length: z.optional(z.int().check(z.gte(2))),
+});
+const fields = z.record(z.string(), z.unknown());
+
+const SWEEP = z.strictObject({
+  version: z.optional(z.literal(SWEEP_VERSION)),
+  model: z.string(),
+  out: z.optional(z.string()),
+  text: z.optional(text),
+  recipe: z.optional(fields),
+  grid: z.optional(z.record(z.string(), z.array(z.unknown()).check(z.minLength(1)))),
+  points: z.optional(z.array(fields)),
+});
+
+export interface Sweep {
+  model: string;
+  out: string;
+  text: TextChoice;
+  points: Pick<SweepPoint, 'name' | 'recipe'>[];
+}
+
+type Setting = [key: string, value: unknown];
+
+const spell = (value: unknown): string => (typeof value === 'string' ? value : JSON.stringify(value));
+
+const nameOf = (settings: Setting[]): string =>
+  settings
+    .map(([key, value]) => (key === 'method' || key === 'format' ? spell(value) : `${key}=${spell(value)}`))
+    .join(' ');
+
+const movedText = (choice: TextChoice | undefined, move: (file: string) => string): TextChoice | undefined =>
+  choice?.file ? { ...choice, file: move(choice.file) } : choice;
+
+/** A key is anything that `--set` takes. */
+function recipeOf(settings: Setting[], beside: (file: string) => string): RecipeRequest {
+  const set = settings
+    .filter(([key]) => !(key in RECIPE.shape))
+    .map(([key, value]) => `${key}=${JSON.stringify(value)}`);
+  const given: Recipe = parseRecipe(
+    Object.fromEntries(settings.filter(([key]) => key in RECIPE.shape)),
+    'A recipe',
+  );
+  const { calibration } = resolveRecipe(given, set).recipe;
+  const options = set.filter((setting) => !setting.startsWith('calibration.'));
+  return {
+    ...given,
+    calibration: movedText(calibration, beside),
+    set: options.length > 0 ? options : undefined,
+  };
+}
+
+/** Its paths are resolved, and each of its recipes is checked. */
+export async function readSweep(file: string): Promise<Sweep> {
+  const value = await readVersioned(file, 'sweep', SWEEP_VERSION);
+  const beside = (own: string): string => path.resolve(path.dirname(file), own);
+  try {
+    const {
+      model,
+      out,
+      text: choice,
+      recipe = {},
+      grid = {},
+      points = [],
+    } = parseWith(SWEEP, value, Object.keys(SWEEP.shape), 'The sweep');
+    const axes = Object.entries(grid);
+    if (axes.length + points.length === 0)
+      throw badInput(
+        'it has no "grid" and no "points". Add one, such as "grid": {"format": ["int4", "nf4"]}.',
+      );
+    if (axes.reduce((count, [, values]) => count * values.length, 1) > MOST_POINTS)
+      throw badInput(`its grid has over ${MOST_POINTS} points. Split it.`);
+    const crossed = axes.reduce<Setting[][]>(
+      (sofar, [key, values]) =>
+        sofar.flatMap((settings) => values.map((own): Setting[] => [...settings, [key, own]])),
+      [[]],
+    );
+    const all = [...(axes.length > 0 ? crossed : []), ...points.map((point) => Object.entries(point))];
+    return {
+      model: beside(model),
+      out: beside(out ?? path.basename(file).replace(/(\.quantlens-sweep)?\.\w+$/i, '') + RESULTS_SUFFIX),
+      text: movedText(choice, beside) ?? {},
+      points: all.map((settings) => ({
+        name: nameOf(settings) || 'the recipe',
+        recipe: recipeOf([...Object.entries(recipe), ...settings], beside),
+      })),
+    };
+  } catch (error) {
+    throw badInput(`${file}: ${report(error).message.replace(/^(The sweep|A recipe|--set): /, '')}`);
+  }
+}
+
+const figure = z.optional(z.number());
+const score = z.looseObject({
+  name: z.string(),
+  bitsPerWeight: z.number(),
+  relativeError: z.number(),
+  bytes: z.number(),
+  kl: figure,
+  klError: figure,
+  tensors: z.array(fields),
+});
+
+const RESULTS = z.looseObject({
+  version: z.literal(SWEEP_VERSION),
+  model: z.string(),
+  text,
+  basis: z.string(),
+  points: z.array(
+    z.object({
+      name: z.string(),
+      key: z.string(),
+      recipe: fields,
+      score: z.optional(score),
+      failure: z.optional(z.string()),
+    }),
+  ),
+});
+
+function moved(results: SweepResults, move: (file: string) => string): SweepResults {
+  const points = results.points.map((point) => ({
+    ...point,
+    recipe: { ...point.recipe, calibration: movedText(point.recipe.calibration, move) },
+  }));
+  return { ...results, model: move(results.model), text: movedText(results.text, move) ?? {}, points };
+}
+
+export async function readResults(file: string): Promise<SweepResults> {
+  const { data } = RESULTS.safeParse(await readVersioned(file, 'file of results', SWEEP_VERSION));
+  if (!data)
+    throw badInput(
+      `${file} does not hold the results of a sweep. Give the sweep another "out", or pass --force to replace it.`,
+    );
+  return moved(data as SweepResults, (own) => path.resolve(path.dirname(file), own));
+}
+
+/** The file is always whole. */
+export function writeResults(out: string, results: SweepResults): Promise<void> {
+  return explained('write', out, async () => {
+    await using staging = await Staging.create({ out, force: true });
+    const relative = moved(results, (file) =>
+      path.relative(path.dirname(out), file).replaceAll(path.sep, '/'),
+    );
+    await writeFile(path.join(staging.folder, path.basename(out)), `${JSON.stringify(relative, null, 2)}\n`);
+    staging.publishFiles();
+  });
+}

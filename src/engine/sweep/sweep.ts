@@ -1,0 +1,118 @@
+/** Measures each point of a sweep that its results do not have yet. */
+
+import path from 'node:path';
+
+import { statIfPresent } from '../../checkpoint/files';
+import type { EngineSettings } from '../../protocol/engine';
+import { badInput, Failure, isCancellation } from '../../protocol/errors';
+import type { Problem } from '../../protocol/inspection';
+import type { CompareRequest, Comparison } from '../../protocol/jobs';
+import {
+  SWEEP_VERSION,
+  type SweepOutcome,
+  type SweepPoint,
+  type SweepRequest,
+  type SweepResults,
+} from '../../protocol/sweep';
+import { digestFile, digestOf } from '../cache/digest';
+import { keyOf } from '../cache/store';
+import { compare } from '../compare';
+import { openWholeModel } from '../model';
+import { resolveRequest } from '../planning/scheme';
+import { type JobCall, Meter } from '../progress';
+import { runnable } from '../running/network';
+import { bundledText, loadText, plainIds } from '../running/text';
+import { readResults, readSweep, writeResults } from './files';
+import { connectToRay } from './ray';
+
+/** Measures one point. The share is how far it has come. */
+export type Runner = (
+  request: CompareRequest,
+  key: string,
+  advance: (share: number) => void,
+) => Promise<Comparison>;
+
+export async function sweep(
+  request: SweepRequest,
+  settings: EngineSettings,
+  call: JobCall,
+): Promise<SweepOutcome> {
+  const { out, ...asked } = await readSweep(request.file);
+  const { signal } = call;
+  const network = runnable(await openWholeModel(asked.model));
+  const basis = keyOf(
+    await digestOf(network.model, signal),
+    plainIds(await loadText(network, 'evaluation', asked.text)),
+  );
+  if (out === path.resolve(request.file))
+    throw badInput(`${request.file} names itself as "out". Choose another file.`);
+  const earlier = !request.force && (await statIfPresent(out)) ? await readResults(out) : undefined;
+  if (earlier && earlier.basis !== basis)
+    throw badInput(
+      `${out} has results for another model or text. Give the sweep another "out", or pass --force to replace them.`,
+    );
+
+  const points = new Map<string, SweepPoint>();
+  for (const point of asked.points) {
+    const { recipe } = await resolveRequest(point.recipe);
+    const file = await digestFile(recipe.calibration?.file ?? bundledText('calibration'), signal);
+    const key = keyOf(basis, { ...recipe, calibration: { ...recipe.calibration, file } }, settings.seed ?? 0);
+    const { score } = earlier?.points.find((own) => own.key === key) ?? {};
+    if (!points.has(key)) points.set(key, { ...point, key, score: score && { ...score, name: point.name } });
+  }
+  const waiting = [...points.values()].filter(({ score }) => !score);
+  const skipped = points.size - waiting.length;
+  // Points that have left the grid are still results.
+  const others = earlier?.points.filter(({ key, score }) => score && !points.has(key)) ?? [];
+  const results: SweepResults = {
+    ...earlier,
+    version: SWEEP_VERSION,
+    model: asked.model,
+    text: asked.text,
+    basis,
+    points: [...points.values(), ...others],
+  };
+  let written = writeResults(out, results);
+  await written;
+
+  const here: Runner = (own, _, advance) =>
+    compare(own, settings, { signal, update: ({ fraction }) => advance(fraction) });
+  const run = request.ray && waiting.length > 0 ? await connectToRay(request.ray, settings, signal) : here;
+  const meter = new Meter(waiting.length, call);
+  const measure = async (point: SweepPoint): Promise<void> => {
+    let done = 0;
+    const advance = (share: number): void => {
+      meter.advance(Math.max(0, share - done), point.name);
+      done = Math.max(done, share);
+    };
+    try {
+      const {
+        candidates: [score],
+        reference,
+        tokens,
+      } = await run(
+        { reference: asked.model, candidates: [point.recipe], text: asked.text },
+        point.key,
+        advance,
+      );
+      point.score = score && { ...score, name: point.name, path: undefined };
+      Object.assign(results, { reference, tokens });
+    } catch (error) {
+      if (!(error instanceof Failure) || isCancellation(error)) throw error;
+      point.failure = error.message;
+    }
+    await (written = written.then(() => writeResults(out, results)));
+    advance(1);
+  };
+  const work = async (): Promise<void> => {
+    for (let point = waiting.shift(); point; point = waiting.shift()) await measure(point);
+  };
+  // Every worker must have stopped its job before this one ends.
+  const ended = await Promise.allSettled(Array.from({ length: request.ray?.jobs ?? 1 }, work));
+  for (const outcome of ended) if (outcome.status === 'rejected') throw outcome.reason;
+
+  const problems = results.points.flatMap(({ name, failure }): Problem[] =>
+    failure ? [{ severity: 'error', message: `${name}: ${failure}` }] : [],
+  );
+  return { ...results, out, skipped, problems };
+}

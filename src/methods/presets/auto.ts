@@ -1,0 +1,24 @@
+import { blockOf } from '../../formats/catalogue';
+import { granule } from '../../formats/format';
+import { parseFormat } from '../../formats/names';
+import { type Preset, withSignedScales } from './preset';
+
+/** `docs/benchmarks.md` has what each of these stages adds. */
+export const auto: Preset = {
+  name: 'auto',
+  description: 'The least damage for a runtime and a size: the best stages, stacked.',
+  stages: { transforms: ['awq'], target: 'loaq', scales: 'search', rounding: 'gptq' },
+  formats: { format: 'int4' },
+  adapt: withSignedScales,
+  remixes: true,
+  // What compressed-tensors holds.
+  menu: (format) => [
+    format,
+    ...(granule(format) > 16 ? [{ ...format, block: blockOf(granule(format) / 2) }] : []),
+    parseFormat('int8'),
+  ],
+  variants: {
+    quick: { transforms: [], target: 'none', calibration: { sequences: 8 } },
+    thorough: { tuning: 'signs' },
+  },
+};

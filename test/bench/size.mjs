@@ -1,0 +1,99 @@
+/** How time and memory grow with a model, and how well the plan foresees them. The models are synthetic. */
+
+import { closeSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
+import path from 'node:path';
+
+import { put } from '../support/files.mjs';
+import { normals, saveSparseLlama } from '../support/synthetic.mjs';
+import { quantlens, show, timed } from './measure.mjs';
+
+const SMALL = { width: 576, hidden: 1536, kv: 192, vocabulary: 1024 };
+const SEVEN_B = { width: 4096, hidden: 11008, kv: 4096, vocabulary: 32000 };
+
+/** One run of normal numbers over and over. Its length is prime, so no two rows are alike. */
+function saveNoise(folder, sizes) {
+  const file = path.join(saveSparseLlama(folder, sizes), 'model.safetensors');
+  const singles = new Uint32Array(normals(4_000_037).map((z) => 0.02 * z).buffer);
+  const noise = Buffer.from(Uint16Array.from(singles, (bits) => bits >>> 16).buffer);
+  const [descriptor, length, { size }] = [openSync(file, 'r+'), Buffer.alloc(4), statSync(file)];
+  readSync(descriptor, length, 0, 4, 0);
+  for (let at = 8 + length.readUInt32LE(); at < size; at += noise.length)
+    writeSync(descriptor, noise, 0, Math.min(noise.length, size - at), at);
+  closeSync(descriptor);
+  return folder;
+}
+
+function saveIds(file, sequences, { vocabulary }) {
+  const ids = (sequence) =>
+    Array.from(normals(512, sequence + 1), (z) => Math.floor(Math.abs(z) * 1e5) % vocabulary);
+  return put(
+    file,
+    Array.from({ length: sequences }, (_, sequence) => JSON.stringify({ input_ids: ids(sequence) })).join(
+      '\n',
+    ),
+  );
+}
+
+async function quantize(label, model, options, most) {
+  const out = path.join(model, 'out');
+  const run = await timed(quantlens('quantize', model, ...options, '--out', out, '--json'));
+  rmSync(out, { recursive: true });
+  show(label, run.seconds, 's');
+  show('  memory', run.mebibytes, 'MiB', most && ['at most', most]);
+  show(
+    "  the plan's estimate is off by",
+    100 * Math.abs(JSON.parse(run.stdout).memoryBytes / 2 ** 20 / run.mebibytes - 1),
+    '%',
+    ['at most', 25],
+  );
+  return run;
+}
+
+export async function depth({ folder }) {
+  const gptq = [
+    '--method',
+    'gptq',
+    '--calibration',
+    saveIds(path.join(folder, 'ids.jsonl'), 2, SMALL),
+    '--sequences',
+    '2',
+  ];
+  const runs = [];
+  for (const layers of [4, 40]) {
+    const model = saveNoise(path.join(folder, `deep-${layers}`), { ...SMALL, layers });
+    runs.push([
+      await quantize(`${layers} blocks, rounded`, model, []),
+      await quantize(`${layers} blocks, by GPTQ`, model, gptq),
+    ]);
+    rmSync(model, { recursive: true });
+  }
+  const growth = (method, figure) => runs[1][method][figure] / runs[0][method][figure];
+  show("Ten times as deep: rounding's time", growth(0, 'seconds'), 'x', ['at most', 12]);
+  show("  GPTQ's time", growth(1, 'seconds'), 'x', ['at most', 12]);
+  show("  rounding's memory", growth(0, 'mebibytes'), 'x', ['at most', 1.3]);
+}
+
+export async function width({ folder, rows }) {
+  const text = [
+    '--calibration',
+    saveIds(path.join(folder, 'ids.jsonl'), 2, SEVEN_B),
+    '--sequences',
+    '2',
+    '--memory',
+    '6G',
+  ];
+  const cases = [
+    ['All 32 blocks of a 7B shape, rounded', 32, [], 1024],
+    ['Two of them, by GPTQ', 2, ['--method', 'gptq', ...text], 6e9 / 2 ** 20],
+    [
+      'Two of them, allocated by Fisher',
+      2,
+      ['--bits', '4.5', '--set', 'menu=uint4 uint5', ...text],
+      6e9 / 2 ** 20,
+    ],
+  ];
+  for (const [label, layers, options, most] of cases.filter(([name]) => rows.test(name))) {
+    const model = saveNoise(path.join(folder, 'wide'), { ...SEVEN_B, layers });
+    await quantize(label, model, options, most).finally(() => rmSync(model, { recursive: true }));
+  }
+}

@@ -1,0 +1,40 @@
+/** What one block costs on the GPU, forwards and then backwards too. */
+
+import { openWholeModel } from '../../src/engine/model';
+import { runnable } from '../../src/engine/running/network';
+import { loadLayer } from '../../src/model/stream';
+import { addon } from '../../src/tensor/addon';
+import { listAdapters, useDevice } from '../../src/tensor/device';
+import { scoped } from '../../src/tensor/scope';
+import { differentiate } from '../../src/tensor/tape';
+import { Tensor } from '../../src/tensor/tensor';
+
+async function main([model]) {
+  useDevice({ device: 'gpu' });
+  const network = runnable(await openWholeModel(model));
+  const [layer] = network.architecture.layers;
+  using stage = await loadLayer(network, layer);
+  using x = Tensor.uniform({ rows: 512, columns: network.architecture.width }, 1);
+  const forward = () => stage.decoder().layer(layer, x);
+  const passes = {
+    forward,
+    backward: () => differentiate([x, ...stage.parameters.values()], forward, (y) => y)[0],
+  };
+  for (const [pass, run] of Object.entries(passes)) {
+    scoped(() => run().reduce('sum'));
+    const [before, started] = [addon().gpuTraffic(), performance.now()];
+    using result = scoped(run);
+    const traffic = Object.entries(addon().gpuTraffic()).map(([name, count]) => [name, count - before[name]]);
+    result.reduce('sum');
+    console.log(
+      JSON.stringify({
+        pass,
+        ...Object.fromEntries(traffic),
+        milliseconds: performance.now() - started,
+        adapter: listAdapters()[0],
+      }),
+    );
+  }
+}
+
+void main(process.argv.slice(2));

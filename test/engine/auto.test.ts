@@ -1,0 +1,58 @@
+import path from 'node:path';
+
+import { expect, test } from 'vitest';
+
+import { EFFORTS } from '../../src/protocol/recipe';
+import { cli, engine, scratch } from '../support/harness';
+import { SAMPLE } from '../support/running';
+
+const calibration = { sequences: 4, length: 128 };
+const made = (name, request) =>
+  engine().quantize({ path: SAMPLE, out: path.join(scratch(), name), calibration, ...request });
+
+async function klsOf(...results) {
+  const { candidates } = await engine().compare({
+    reference: SAMPLE,
+    candidates: results.map(({ out }) => ({ path: out })),
+    text: { sequences: 2, length: 128 },
+  });
+  return candidates.map(({ kl }) => kl);
+}
+
+test('in the bytes of a GGUF mix, it does much less damage', async () => {
+  const [plain, auto] = [
+    await made('plain.gguf', { format: 'q4_0' }),
+    await made('auto.gguf', { format: 'q4_0', method: 'auto' }),
+  ];
+  const [before, after] = await klsOf(plain, auto);
+  expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
+});
+
+test('in a folder, it keeps a format that it is given, and spends a size within compressed-tensors', async () => {
+  const [fixed, sized] = [
+    await made('fixed', { method: 'auto', format: 'int4:block=64' }),
+    await made('sized', { method: 'auto', effort: 'quick', size: '900kB' }),
+  ];
+  const formatsOf = ({ tensors }) =>
+    new Set(tensors.filter(({ quantized }) => quantized).map(({ format }) => format)).size;
+  expect([fixed.layout, formatsOf(fixed), sized.layout, formatsOf(sized) > 1]).toEqual([
+    'compressed-tensors',
+    1,
+    'compressed-tensors',
+    true,
+  ]);
+  expect([sized.bytes <= 9e5, sized.bytes > 8.9e5]).toEqual([true, true]);
+});
+
+test('each effort takes longer than the last, and no other method has one', async () => {
+  const plans = await Promise.all(
+    EFFORTS.map((effort) =>
+      engine().plan({ path: SAMPLE, out: path.join(scratch(), 'out.gguf'), method: 'auto', effort }),
+    ),
+  );
+  expect([plans[0].seconds < plans[1].seconds, plans[1].seconds < plans[2].seconds]).toEqual([true, true]);
+  expect(cli('quantize', SAMPLE, '--out', path.join(scratch(), 'out'), '--effort', 'quick')).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('--method auto'),
+  });
+});
