@@ -145,14 +145,14 @@ export function needRay() {
   });
   if (missing) return missing;
   if (!succeeds('unshare', [...ISOLATED, 'true'])) return 'this system allows no network namespace';
-  const installed =
-    existsSync(RAY) ||
-    (succeeds('python3', ['-m', 'venv', RAY_FOLDER]) &&
-      succeeds(path.join(RAY_FOLDER, 'bin/pip'), [
-        'install',
-        '--quiet',
-        '--no-compile',
-        `ray[default]==${RAY_VERSION}`,
-      ]));
-  return installed ? undefined : 'Ray could not be installed by pip';
+  const marker = path.join(RAY_FOLDER, 'installed');
+  if (existsSync(marker)) return undefined;
+  const install = ['install', '--quiet', `ray[default]==${RAY_VERSION}`];
+  if (
+    !succeeds('python3', ['-m', 'venv', RAY_FOLDER]) ||
+    !succeeds(path.join(RAY_FOLDER, 'bin/pip'), install)
+  )
+    return 'Ray could not be installed by pip';
+  writeFileSync(marker, '');
+  return undefined;
 }

@@ -12,7 +12,6 @@ import type { EngineSettings } from '../protocol/engine';
 import type { Picture } from '../protocol/pictures';
 import { held, type Matrix, someRows } from '../tensor/matrix';
 import { digestOf } from './cache/digest';
-import { SavedJob } from './cache/savepoints';
 import { keyOf } from './cache/store';
 import { readImatrix } from './gguf/importance';
 import type { ModelWeight } from './model';
@@ -134,21 +133,19 @@ export async function walkInto(
   };
 }
 
-/** Where a stopped run of this very job left what it had done. */
-export async function savedJobOf(
+/** Under this, a stopped run of the very same job left what it had done. */
+export async function keyOfJob(
   { model, scheme, text }: Prepared,
   { seed, device }: EngineSettings,
   signal: AbortSignal,
-): Promise<SavedJob> {
-  return new SavedJob(
-    keyOf(
-      'job',
-      await digestOf(model, signal),
-      scheme.recipe,
-      scheme.container,
-      text && plainIds(text),
-      seed,
-      device,
-    ),
+): Promise<string> {
+  return keyOf(
+    'job',
+    await digestOf(model, signal),
+    scheme.recipe,
+    scheme.container,
+    text && plainIds(text),
+    seed,
+    device,
   );
 }

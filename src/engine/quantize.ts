@@ -17,8 +17,9 @@ import { allRows, bands, held } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Spill } from '../tensor/spill';
 import { openStudy, scoreModel, weighModel } from './allocation/scoring';
+import { SavedJob } from './cache/savepoints';
 import { cacheFolder } from './cache/store';
-import { gatherImportance, savedJobOf, type Walked, walkInto } from './calibrating';
+import { gatherImportance, keyOfJob, type Walked, walkInto } from './calibrating';
 import { nonFiniteProblem } from './checks/values';
 import { countParameters, holdsFloats, refuseOnErrors } from './model';
 import type { Item } from './planning/allotment';
@@ -50,10 +51,12 @@ export async function quantize(
 
   const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
 
-  const savepoints =
-    scheme.calibration === 'walk' ? await savedJobOf(prepared, settings, call.signal) : undefined;
   using spill =
     prepared.streamBytes === undefined ? undefined : new Spill(prepared.streamBytes, cacheFolder());
+  const savepoints =
+    scheme.calibration === 'walk'
+      ? new SavedJob(await keyOfJob(prepared, settings, call.signal), spill)
+      : undefined;
   const fill = async (sink: Sink): Promise<JobRecord> => {
     const walked = savepoints && (await walkInto(sink, prepared, meter, { fisher, savepoints, spill }));
     const importance =

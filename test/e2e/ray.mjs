@@ -5,6 +5,7 @@
 
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import os from 'node:os';
@@ -17,7 +18,13 @@ import { ISOLATED, needRay, RAY } from '../../scripts/system.mjs';
 const DASHBOARD = 'http://127.0.0.1:8265';
 const PATIENCE_MS = 180_000;
 
-const listJobs = async () => (await fetch(`${DASHBOARD}/api/jobs/`)).json();
+// The cluster and the sweeps inherit it.
+process.env.RAY_AUTH_TOKEN = randomUUID();
+
+async function listJobs() {
+  const headers = { authorization: `Bearer ${process.env.RAY_AUTH_TOKEN}` };
+  return (await fetch(`${DASHBOARD}/api/jobs/`, { headers })).json();
+}
 
 async function until(what, find) {
   for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await setTimeout(50)) {
@@ -63,7 +70,7 @@ function busyEngine(cache) {
 async function check(folder) {
   const cache = path.join(folder, 'workers');
   const quiet = {
-    stdio: 'ignore',
+    stdio: ['ignore', 'ignore', 'inherit'],
     env: { ...process.env, QUANTLENS_CACHE: cache, RAY_USAGE_STATS_ENABLED: '0' },
   };
   const head = [
@@ -87,7 +94,8 @@ async function check(folder) {
     grid: { format: ['int3', 'nf4'] },
   };
   const onRay = sweep(folder, 'ray', grid, '--ray', DASHBOARD);
-  process.kill(Number(await until('a job under way', () => busyEngine(cache))), 'SIGKILL');
+  const find = () => (assert.equal(onRay.child.exitCode, null), busyEngine(cache));
+  process.kill(Number(await until('a job under way', find)), 'SIGKILL');
   const remote = await onRay.ended;
   assert.deepEqual((await listJobs()).map(({ status }) => status).sort(), [
     'FAILED',

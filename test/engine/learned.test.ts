@@ -18,6 +18,7 @@ import { whole } from '../../src/protocol/geometry';
 import { allRows, readAll } from '../../src/tensor/matrix';
 import { owning, scoped } from '../../src/tensor/scope';
 import { ELEMENT, Tensor } from '../../src/tensor/tensor';
+import { readJson } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
 import { expectRatio } from '../support/methods';
 import { logitsIn, SAMPLE } from '../support/running';
@@ -94,6 +95,25 @@ test.each(['slim-llm-plus', 'pqt'])(
     );
   },
 );
+
+test.each([
+  ['serq', { rounding: 'nearest', residual: { first: false } }],
+  ['serq', { rounding: 'nearest', format: 'mxfp4', activations: 'mxfp4' }],
+  ['serq', { format: 'mxfp4', activations: 'mxfp4' }],
+  ['latmix', { transforms: [{ form: 'qr' }] }],
+  ['resq', { transforms: [{ even: true }] }],
+])('%s with %j does less damage than plain rounding to its formats', async (method, variant) => {
+  const { out } = await engine().quantize(
+    requestFor(method, { ...variant, calibration: { sequences: 8, length: 128 } }),
+  );
+  const { format, activations, kv } = readJson(path.join(out, 'quantlens-record.json')).recipe;
+  const { candidates } = await engine().compare({
+    reference: SAMPLE,
+    candidates: [{ path: out }, { format, activations, kv }],
+    text,
+  });
+  expect(candidates[0].kl).toBeLessThan(candidates[1].kl);
+});
 
 test('a tensor with a rotation folded in has the error of its own basis, and no error layer', async () => {
   const { out, relativeError } = await engine().quantize(requestFor('resq'));

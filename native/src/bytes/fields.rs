@@ -68,11 +68,12 @@ impl Fields<'_> {
                         for (codes, bytes) in codes.chunks(length).zip(bytes.chunks_mut(self.record_bytes)) {
                             for run in &self.runs {
                                 let mask = (1 << run.width) - 1;
- // Setting up a vector loop would cost more than a lone byte does.
- if run.count == 1 {
- bytes[run.byte] |= ((codes[run.code] >> run.into & mask) << run.shift) as u8;
- continue;
- }
+                                // Setting up a vector loop would cost more than a lone byte does.
+                                if run.count == 1 {
+                                    bytes[run.byte] |=
+                                        ((codes[run.code] >> run.into & mask) << run.shift) as u8;
+                                    continue;
+                                }
                                 for (&code, byte) in
                                     codes[run.code..][..run.count].iter().zip(&mut bytes[run.byte..])
                                 {

@@ -8,11 +8,12 @@ import { deserialize, serialize } from 'node:v8';
 import { spareBuffer } from '../../checkpoint/containers/entry';
 import { writeAt } from '../../checkpoint/files';
 import { type Element, originalOf } from '../../formats/elements';
-import { QuantizedWeight } from '../../formats/quantized';
+import { type Part, QuantizedWeight } from '../../formats/quantized';
 import type { Savepoints } from '../../methods/savepoints';
 import { Failure } from '../../protocol/errors';
 import { area, type Shape } from '../../protocol/geometry';
 import { scoped } from '../../tensor/scope';
+import type { Spill } from '../../tensor/spill';
 import { Tensor } from '../../tensor/tensor';
 import { cacheFolder } from './store';
 
@@ -21,11 +22,10 @@ const LENGTH_BYTES = 4;
 interface FrozenTensor {
   frozen: 'tensor';
   shape: Shape;
-  kind: Tensor['kind'];
+  /** For codes. */
+  bits?: number;
   offset: number;
 }
-
-const CODES = { bits: 16 };
 
 /** Copies plain data, with `swap` in place of whatever it gives something for. */
 function copy(value: unknown, swap: (value: object) => unknown): unknown {
@@ -41,7 +41,11 @@ function copy(value: unknown, swap: (value: object) => unknown): unknown {
 export class SavedJob implements Savepoints {
   private readonly folder: string;
 
-  constructor(key: string) {
+  /** With `spill`, what is restored keeps to the job's memory. */
+  constructor(
+    key: string,
+    private readonly spill?: Spill,
+  ) {
     this.folder = path.join(cacheFolder(), key);
   }
 
@@ -59,7 +63,7 @@ export class SavedJob implements Savepoints {
 
   restore<Value>(name: string): Promise<Value | undefined> {
     try {
-      return Promise.resolve(read(this.fileOf(name)) as Value);
+      return Promise.resolve(read(this.fileOf(name), this.spill) as Value);
     } catch {
       return Promise.resolve(undefined);
     }
@@ -87,19 +91,28 @@ function write(file: string, value: object): void {
     writeAt(opened.descriptor, end, bytes, file);
     return (end += bytes.length) - bytes.length;
   };
+  const freezeTensor = (own: Tensor, bits?: number): FrozenTensor => ({
+    frozen: 'tensor',
+    shape: own.shape,
+    bits,
+    offset: append(bits ? own.pack({ bits }) : own.toBytes('F32', spareBuffer())),
+  });
   const freeze = (own: object): unknown => {
     if (own instanceof QuantizedWeight)
       return { frozen: 'weight', fields: copy([own.shape, own.parts, own.intake, own.extras], freeze) };
-    if (!(own instanceof Tensor)) return undefined;
-    const offset = append(own.kind === 'codes' ? own.pack(CODES) : own.toBytes('F32', spareBuffer()));
-    return { frozen: 'tensor', shape: own.shape, kind: own.kind, offset } satisfies FrozenTensor;
+    // A part's codes take their own width, so that a job's savepoints are about as large as its result.
+    if ('codes' in own && 'format' in own) {
+      const { codes, ...rest } = own as Part;
+      return { ...(copy(rest, freeze) as object), codes: freezeTensor(codes, rest.format.element.bits) };
+    }
+    return own instanceof Tensor ? freezeTensor(own, own.kind === 'codes' ? 16 : undefined) : undefined;
   };
   const rest = serialize(copy(value, freeze));
   append(rest);
   append(new Uint8Array(Uint32Array.of(rest.length).buffer));
 }
 
-function read(file: string): unknown {
+function read(file: string, spill?: Spill): unknown {
   using opened = open(file, 'r');
   const bytesAt = (offset: number, length: number): Buffer => {
     if (offset < 0) throw new Error('The file is cut short.');
@@ -120,10 +133,10 @@ function read(file: string): unknown {
       return new QuantizedWeight(
         ...(copy(own.fields, thaw) as ConstructorParameters<typeof QuantizedWeight>),
       );
-    const { shape, kind, offset } = own as FrozenTensor;
-    return kind === 'codes'
-      ? Tensor.unpack(bytesAt(offset, 2 * area(shape)), CODES, shape)
-      : Tensor.fromBytes(bytesAt(offset, 4 * area(shape)), 'F32', shape);
+    const { shape, bits, offset } = own as FrozenTensor;
+    const bytes = bytesAt(offset, Math.ceil(((bits ?? 32) * area(shape)) / 8));
+    const tensor = bits ? Tensor.unpack(bytes, { bits }, shape) : Tensor.fromBytes(bytes, 'F32', shape);
+    return spill && !bits ? spill.stow(tensor) : tensor;
   };
   return scoped(() => copy(deserialize(bytesAt(end - length, length)), thaw));
 }

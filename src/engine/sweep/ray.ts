@@ -1,6 +1,10 @@
 /** Runs points as jobs on a Ray cluster, through its Jobs API. Ray schedules them. */
 
 import path from 'node:path';
+import { once } from 'node:events';
+import http from 'node:http';
+import https from 'node:https';
+import { text } from 'node:stream/consumers';
 import { setTimeout } from 'node:timers/promises';
 
 import type { EngineSettings } from '../../protocol/engine';
@@ -21,44 +25,51 @@ type Status = 'PENDING' | 'RUNNING' | 'SUCCEEDED' | 'FAILED' | 'STOPPED';
 
 const quoted = (word: string): string => `'${word.replaceAll("'", `'\\''`)}'`;
 
+/** Not by `fetch`, whose headers are a browser's, and Ray takes no job from a browser. */
+async function send(
+  url: URL,
+  signal: AbortSignal,
+  body?: object,
+): Promise<{ status: number; content: string }> {
+  const token = process.env.RAY_AUTH_TOKEN;
+  const headers = { 'content-type': 'application/json', ...(token && { authorization: `Bearer ${token}` }) };
+  const request = (url.protocol === 'https:' ? https : http).request(url, {
+    method: body ? 'POST' : 'GET',
+    headers,
+    signal,
+  });
+  const [response] = (await once(request.end(body && JSON.stringify(body)), 'response')) as [
+    http.IncomingMessage,
+  ];
+  return { status: response.statusCode ?? 0, content: await text(response) };
+}
+
 class Cluster {
   constructor(private readonly url: string) {}
 
   /** Nothing, if there is no such thing. With a body, it is a POST, which is never sent twice. */
   async ask<Answer>(route: string, signal: AbortSignal, body?: object): Promise<Answer | undefined> {
-    const token = process.env.RAY_AUTH_TOKEN;
-    const headers = {
-      'content-type': 'application/json',
-      ...(token && { authorization: `Bearer ${token}` }),
-    };
     for (let tries = 1; ; tries++) {
       try {
-        const options = {
-          method: body ? 'POST' : 'GET',
-          headers,
-          body: body && JSON.stringify(body),
-          redirect: 'error',
-        } as const;
-        const response = await fetch(`${this.url.replace(/\/+$/, '')}/api/${route}`, {
-          ...options,
-          signal: AbortSignal.any([signal, AbortSignal.timeout(ANSWER_MS)]),
-        });
-        if (response.status === 404) return undefined;
-        if (response.status === 401 || response.status === 403)
+        const url = new URL(`${this.url.replace(/\/+$/, '')}/api/${route}`);
+        const { status, content } = await send(
+          url,
+          AbortSignal.any([signal, AbortSignal.timeout(ANSWER_MS)]),
+          body,
+        );
+        if (status === 404) return undefined;
+        if (status === 401 || status === 403)
           throw badInput(
             `Ray at ${this.url} refuses the request. Set RAY_AUTH_TOKEN to the cluster's token.`,
           );
-        if (!response.ok)
-          throw new Error(
-            `${response.status}: ${(await response.text()).trim().split('\n').at(-1)?.slice(0, 300)}`,
-          );
-        return (await response.json()) as Answer;
+        if (status !== 200) throw new Error(`${status}: ${content.trim().split('\n').at(-1)?.slice(0, 300)}`);
+        return JSON.parse(content) as Answer;
       } catch (error) {
         signal.throwIfAborted();
         if (error instanceof Failure) throw error;
         if (body ?? tries === RECONNECTS)
           throw badInput(
-            `Ray at ${this.url} cannot be used (${report((error as Error).cause ?? error).message}). Check the address of its dashboard, and run the sweep again: jobs that are running are taken up.`,
+            `Ray at ${this.url} cannot be used (${report(error).message}). Check the address of its dashboard, and run the sweep again: jobs that are running are taken up.`,
           );
         await setTimeout(POLL_MS * tries, undefined, { signal });
       }

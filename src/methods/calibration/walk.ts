@@ -46,9 +46,7 @@ type Accept = (finished: ReadonlyMap<string, Finished>) => Promise<void>;
 export async function walk(network: Network, job: Calibration, accept: Accept): Promise<void> {
   const { architecture } = network;
   const resumed = await resume(network, job, accept);
-  using states = resumed
-    ? owning(resumed.states.map((pair) => stowed(job, pair)))
-    : await firstStates(network, job);
+  using states = resumed ? owning(resumed.states) : await firstStates(network, job);
 
   for (const [depth, layer] of [...architecture.layers.entries()].slice(resumed?.depth)) {
     job.journal.depth = depth;

@@ -1,0 +1,96 @@
+/** Long work in the editor: the best for a size, a loss as it falls, and the results of a sweep. */
+
+import { cpSync, existsSync, statSync } from 'node:fs';
+import path from 'node:path';
+
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+
+import { Editor } from '../../support/editor.mjs';
+import { put } from '../../support/files.mjs';
+import { cli } from '../../support/harness';
+import { SAMPLE } from '../../support/running';
+
+let editor;
+
+beforeAll(async () => {
+  editor = await Editor.start({
+    viewport: { width: 1500, height: 900 },
+    fill(workspace) {
+      cpSync(SAMPLE, path.join(workspace, 'sample'), { recursive: true });
+      const calibration = { sequences: 2, length: 64 };
+      put(path.join(workspace, 'endless.quantlens.json'), {
+        model: 'sample',
+        out: 'tuned',
+        method: 'signround-v2',
+        tuning: { steps: 1e5 },
+        calibration,
+      });
+      const grid = { method: ['rtn', 'serq'], format: ['int3', 'int4'] };
+      cli(
+        'sweep',
+        put(path.join(workspace, 'grid.json'), {
+          model: 'sample',
+          text: calibration,
+          recipe: { calibration },
+          grid,
+        }),
+      );
+      cli(
+        'quantize',
+        path.join(workspace, 'sample'),
+        '--method',
+        'serq',
+        '--sequences',
+        '2',
+        '--out',
+        path.join(workspace, 'sorted'),
+      );
+    },
+  });
+});
+
+afterEach(async () => {
+  expect(editor.complaints).toEqual([]);
+  await editor.command('View: Close All Editor Groups');
+});
+
+afterAll(() => editor?.stop());
+
+test('the first choice for a runtime is the best for a size', async () => {
+  await editor.rightClick('sample', 'Quantize…');
+  await editor.pick('llama.cpp');
+  await editor.option('The best for a size').waitFor();
+  await editor.page.keyboard.press('Enter');
+  await editor.page.getByText('The most that the weight files may take').waitFor();
+  await editor.page.keyboard.type('700kB\n');
+  await editor.pick('Quick');
+  expect(await editor.option('by auto').textContent()).toMatch(/69\d\.\d kB|700\.0 kB/);
+  await editor.pick('by auto');
+  await editor.notice('Quantized').waitFor();
+  expect(statSync(path.join(editor.workspace, 'sample-auto-q4_k_m.gguf')).size).toBeLessThanOrEqual(7e5);
+});
+
+test('a loss is drawn while it trains, and Cancel says how to go on', async () => {
+  await editor.rightClick('endless.quantlens.json', 'Run Recipe');
+  await editor.pick('by signround-v2');
+  const view = await editor.view('ql-training .series path');
+  await view.getByRole('button', { name: 'Cancel' }).click();
+  await view.getByText('it goes on from here').waitFor();
+  expect(existsSync(path.join(editor.workspace, 'tuned'))).toBe(false);
+});
+
+test("a method's matrices are drawn, and tell their values", async () => {
+  await editor.rightClick('sorted', 'Inspect Model');
+  const view = await editor.view('ql-inspector');
+  await view.getByRole('tab', { name: 'Method' }).click();
+  await view.getByRole('img', { name: /^Inputs as they come/ }).hover();
+  await view.getByText(/Token \d+, channel \d+/).waitFor();
+  expect(await view.locator('ql-matrix').count()).toBe(7);
+});
+
+test("a sweep's results open in Compare", async () => {
+  await editor.file('grid.quantlens-results.json').click();
+  const view = await editor.view('ql-compare .error-bar');
+  expect(await view.locator('.error-bar').count()).toBe(4);
+  await view.getByText('serq int3').first().waitFor();
+});
