@@ -8,7 +8,7 @@ import type { Format } from '../formats/format';
 import type { QuantizedWeight, Scales } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
 import type { Layer } from '../model/architecture';
-import type { Network } from '../model/stream';
+import { countTokens, type Network, type Sequence } from '../model/stream';
 import type { Shape } from '../protocol/geometry';
 import type { Tensor } from '../tensor/tensor';
 import type { Allocator } from './allocation/allocator';
@@ -48,8 +48,8 @@ export interface Stage {
   refuse?: (format: Format) => string | undefined;
   /** What it lacks among the other stages. */
   lacks?: (method: Method) => string | undefined;
-  /** Its work, in passes of the calibration text through a weight, and in tokens whatever the text. */
-  cost?: { passes?: number; tokens?: number };
+  /** Its work, in passes of the calibration text through a weight, in passes of one sequence, and in tokens whatever the text. */
+  cost?: { passes?: number; sequences?: number; tokens?: number };
 }
 
 /** An input that several weights share, before any of them is quantized. */
@@ -159,6 +159,12 @@ export interface Method {
 
 export const stagesOf = ({ transforms, ...others }: Method): Stage[] =>
   [...transforms, ...Object.values<Stage | undefined>(others)].filter((stage) => !!stage);
+
+/** In tokens, for each weight. */
+export const workOfStage = (
+  { cost: { passes = 0, sequences = 0, tokens = 0 } = {} }: Stage,
+  text: readonly Sequence[],
+): number => passes * countTokens(text) + sequences * (text[0]?.length ?? 0) + tokens;
 
 /** A stage as a recipe names it. */
 export interface Declared<Kind extends Stage> {

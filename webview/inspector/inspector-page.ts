@@ -154,7 +154,9 @@ export class InspectorPage extends View {
   }
 
   private detail(): TemplateResult {
-    const drawn = this.model.pictures.filter((picture) => picture.kind !== 'tensors');
+    const drawn = this.model.pictures
+      .filter((picture) => picture.kind !== 'tensors')
+      .map((picture) => ({ ...picture, title: picture.title.replace(/: model\.(\S+)\.weight/, ': $1') }));
     const figures = (): TemplateResult[] =>
       drawn.map((picture) =>
         picture.kind === 'curves' ? curvesFigure(picture) : heatmapFigure(picture, drawn),

@@ -1,8 +1,8 @@
 /** An allocator's scores, made once for a model and a text. They hold for any budget and any pins. */
 
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
-import type { Stage } from '../../methods/stages';
-import { costs, countTokens, type Pace } from '../../model/stream';
+import { type Stage, workOfStage } from '../../methods/stages';
+import { costs, type Pace } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import { Tensor } from '../../tensor/tensor';
@@ -54,11 +54,8 @@ export function scoringBasis(scheme: Scheme, allocator: Allocator): unknown[] {
   ];
 }
 
-export function scoringCost({ cost = {} }: Stage, network: Runnable, { sequences }: Text): number {
-  return (
-    costs(network.architecture).layers * ((cost.passes ?? 0) * countTokens(sequences) + (cost.tokens ?? 0))
-  );
-}
+export const scoringCost = (stage: Stage, network: Runnable, { sequences }: Text): number =>
+  costs(network.architecture).layers * workOfStage(stage, sequences);
 
 /** Its shelf has each weight's saliency as a row, a column or one number, spread so that it adds up over the weights. */
 export async function scoreModel(

@@ -4,7 +4,7 @@ import { FORMAT_CATALOGUE } from '../../formats/catalogue';
 import { nameFormat, parseFormat } from '../../formats/names';
 import { PRESETS } from '../../methods/presets';
 import { resolveRecipe } from '../../methods/recipes/resolve';
-import { costs, countTokens } from '../../model/stream';
+import { costs, type Sequence } from '../../model/stream';
 import { Failure } from '../../protocol/errors';
 import type { Container, FormatChoice, MethodChoice } from '../../protocol/jobs';
 import type { RecipeRequest } from '../../protocol/recipe';
@@ -78,11 +78,11 @@ export async function formatChoices(model: Model): Promise<FormatChoice[]> {
 
 export async function methodChoices(request: { path: string } & RecipeRequest): Promise<MethodChoice[]> {
   const model = await openWholeModel(request.path);
-  const measureRun = async (): Promise<[number, number]> => {
+  const measureRun = async (): Promise<[number, Sequence[]]> => {
     const network = runnable(model);
     return [
       costs(network.architecture).layers,
-      countTokens((await loadText(network, 'calibration', request.calibration)).sequences),
+      (await loadText(network, 'calibration', request.calibration)).sequences,
     ];
   };
   const run = await measureRun().catch((error: Error) => unlessRefused(error) ?? error);

@@ -8,8 +8,8 @@ import { isGguf } from '../../checkpoint/locate';
 import type { Scores } from '../../methods/allocation/allocator';
 import { costPerWeight } from '../../methods/calibration/walk';
 import type { Resolved } from '../../methods/recipes/resolve';
-import type { Stage } from '../../methods/stages';
-import { costs, countTokens } from '../../model/stream';
+import { workOfStage } from '../../methods/stages';
+import { costs, countTokens, type Sequence } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import { hasErrors, type Problem } from '../../protocol/inspection';
@@ -115,7 +115,9 @@ export async function prepare(
   const network = runs ? runnable(model) : undefined;
   const text = network && (await loadText(network, 'calibration', scheme.recipe.calibration));
   const tokens = countTokens(text?.sequences ?? []);
-  const calibrationWork = network ? workOf(scheme, costs(network.architecture).layers, tokens) : 0;
+  const calibrationWork = network
+    ? workOf(scheme, costs(network.architecture).layers, text?.sequences ?? [])
+    : 0;
   const { fixed = 0, streams = 0 } =
     network && text && scheme.calibration ? walkingMemory(network, text.sequences, scheme.method) : {};
   const room = Math.max(0, (settings.memoryBytes ?? os.totalmem() / 2) - fixed);
@@ -162,16 +164,21 @@ export async function prepare(
 /** Fisher is a pass forwards and two back, through the head as well. */
 const FISHER_COST = { passes: 3.8 };
 
-export function workOf({ calibration, studies, method }: Scheme, weights: number, tokens: number): number {
-  const { passes = 0, tokens: fixed = 0 }: NonNullable<Stage['cost']> =
-    method.allocator?.cost ?? (studies ? FISHER_COST : {});
-  const tuning = (method.tuning?.cost?.passes ?? 0) * tokens + (method.tuning?.cost?.tokens ?? 0);
-  return (
-    weights *
-    (passes * tokens +
-      fixed +
-      (calibration === 'walk' ? costPerWeight(method, tokens) + tuning : calibration ? tokens : 0))
+export function workOf(
+  { calibration, studies, method }: Scheme,
+  weights: number,
+  text: readonly Sequence[],
+): number {
+  const studying = workOfStage(method.allocator ?? (studies ? { cost: FISHER_COST } : {}), text);
+  const training = [
+    method.tuning ?? {},
+    ...method.transforms.map(({ cost }) => ({ cost: { sequences: cost?.sequences } })),
+  ];
+  const walking = training.reduce(
+    (sum, stage) => sum + workOfStage(stage, text),
+    costPerWeight(method, text),
   );
+  return weights * (studying + (calibration === 'walk' ? walking : calibration ? countTokens(text) : 0));
 }
 
 export function summarizeItem(

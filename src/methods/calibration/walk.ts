@@ -21,7 +21,7 @@ import { owning, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { PLAIN } from '../pipeline';
 import { restore, save } from '../savepoints';
-import { type Method, stagesOf } from '../stages';
+import { type Method, stagesOf, workOfStage } from '../stages';
 import { balance } from './balancing';
 import { fitBases } from './bases';
 import { Block, type Calibration, type Finished, stowed } from './block';
@@ -31,13 +31,13 @@ import { drawDepth } from './pictures';
 type Pairs = Pair[] & Disposable;
 
 /** The walk's work for each weight, in tokens. Training announces its own. */
-export function costPerWeight(method: Method, tokens: number): number {
+export function costPerWeight(method: Method, text: readonly Sequence[]): number {
   const stages = stagesOf({ ...method, allocator: undefined, tuning: undefined });
-  const passes = stages.reduce(
-    (sum, { cost }) => sum + (cost?.passes ?? 0),
-    stages.some(({ needs }) => needs === 'hessian') ? 1.7 : 1.1,
+  const passes = stages.some(({ needs }) => needs === 'hessian') ? 1.7 : 1.1;
+  return stages.reduce(
+    (sum, { cost }) => sum + workOfStage({ cost: { ...cost, sequences: 0 } }, text),
+    passes * countTokens(text),
   );
-  return stages.reduce((sum, { cost }) => sum + (cost?.tokens ?? 0), passes * tokens);
 }
 
 type Accept = (finished: ReadonlyMap<string, Finished>) => Promise<void>;
@@ -86,7 +86,7 @@ async function resume(
   if (!reached) return undefined;
   await replay(reached, accept);
   const share = reached.depth / architecture.layers.length;
-  job.skip?.(share * costs(architecture).layers * costPerWeight(job.method, countTokens(job.sequences)));
+  job.skip?.(share * costs(architecture).layers * costPerWeight(job.method, job.sequences));
   return reached;
 }
 
@@ -173,8 +173,7 @@ async function walkUnit(block: Block, unit: Unit, inputs: Pair[], states?: reado
   const announce = (modules: string[]): void => {
     const shapes = modules.flatMap((name) => block.parameters.get(weightOf(name))?.shape ?? []);
     job.advance?.(
-      shapes.reduce((sum, shape) => sum + area(shape), 0) *
-        costPerWeight(job.method, countTokens(job.sequences)),
+      shapes.reduce((sum, shape) => sum + area(shape), 0) * costPerWeight(job.method, job.sequences),
       modules[0] ?? '',
     );
   };

@@ -34,6 +34,8 @@ import { type Affine, foldMaps, type Maps, NO_STREAM, restated, streamFolds } fr
 const WARM_UP_SHARE = 0.1;
 /** On how far the logarithm of each pivot has moved. */
 const DIAGONAL_PENALTY = 1e-3;
+/** Folding the maps anew makes a step about this many times the work. */
+const FOLDING = 1.8;
 const STREAM = 'stream';
 
 export const FORMS = ['lu', 'qr'] as const;
@@ -166,7 +168,7 @@ export const affine = declare(
   "Affine maps of the residual stream and of attention's values, trained on KL with the activations rounded, and folded.",
   OPTIONS,
   (options): Transform => ({
-    cost: { passes: 1, tokens: 1.8 * PASSES_PER_STEP * 512 * options.steps * options.batch },
+    cost: { passes: 1, sequences: FOLDING * PASSES_PER_STEP * options.steps * options.batch },
     shaper: {
       shape({ architecture, kind, width }, { format, activations = format }) {
         const rotations: Rotation[] = [{ kind: 'hadamard', size: sizeFor(0, width, activations) }];
@@ -253,7 +255,7 @@ async function train(network: Network, options: Options, job: Calibration): Prom
     schedule: cosine(WARM_UP_SHARE),
     optimizer: adamW(),
     slopes,
-    work: 1.8 * lessons.work,
+    work: FOLDING * lessons.work,
   };
   using learned = await descend(start, course, job);
   const affines = scoped(() => affinesOf(maps, learned));

@@ -68,7 +68,11 @@ export async function descend(
       move(state, course, loss, gradients);
 
       message = `${title}, step ${state.step + 1}, loss ${loss.toPrecision(3)}`;
-      const frame = { title, x: { label: 'Step' }, y: { label: unit, log: true } };
+      const frame = {
+        title,
+        x: { label: course.round === undefined ? 'Step' : 'Step, block after block' },
+        y: { label: unit, log: true },
+      };
       const isDrawn = state.step % Math.ceil(steps / MOST_POINTS) === 0;
       const curve =
         isDrawn &&

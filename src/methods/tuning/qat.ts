@@ -20,7 +20,7 @@ export const qat = declare(
     warmup: option.number(0, 0, 1, 'The share of the steps over which it rises'),
   },
   ({ steps, batch, rate, warmup }): Tuning => ({
-    cost: { passes: 1, tokens: PASSES_PER_STEP * 512 * steps * batch },
+    cost: { passes: 1, sequences: PASSES_PER_STEP * steps * batch },
     tune(original, results, job) {
       const course = {
         title: 'Quantization-aware training',

@@ -90,7 +90,7 @@ export const signs = declare(
       keepsBest: true,
     };
     return {
-      cost: { passes: 2, tokens: PASSES_PER_BLOCK_STEP * 512 * steps * batch },
+      cost: { passes: 2, sequences: PASSES_PER_BLOCK_STEP * steps * batch },
       refuse: ({ rate }) =>
         rate ? 'other codes would not fit the room of an entropy-coded grid' : undefined,
       tuneBlock: (block, layer, entering, leaving) =>

@@ -24,9 +24,10 @@ import { roundFactors } from '../residuals';
 import { declare, option, type Results, type Tuning } from '../stages';
 import { addGradients, type Course, descend, type Variables } from './descent';
 import { cayley, CONSTANT, type Optimizer, withMomentum } from './optimizers';
-import { PASSES_PER_STEP } from './student';
 
 const WEIGHT_DECAY = 1e-3;
+/** The work of a step, with every weight rotated and rounded anew. */
+const PASSES = 6;
 
 /** A smoothed weight as `up` times `down` plus the rest, before any rotation. */
 export interface Decomposed {
@@ -116,7 +117,7 @@ export const twin = declare(
     ),
   },
   ({ steps, rate, penalty }): Tuning => ({
-    cost: { tokens: 6000 + PASSES_PER_STEP * 700 * steps },
+    cost: { tokens: 6000, sequences: PASSES * steps },
     lacks: ({ residual, rounding, target }) =>
       residual?.outline(ELEMENT, parseFormat('int4')).kind !== 'pair'
         ? 'residual=pair'
@@ -147,8 +148,7 @@ export const twin = declare(
       };
       const optimizer: Optimizer = (move) =>
         (/^rotation|orthogonal$/.test(move.name) ? cayley : withMomentum(WEIGHT_DECAY))(move);
-      const work =
-        PASSES_PER_STEP * 1.4 * (job.sequences[0]?.length ?? 0) * costs(original.architecture).layers;
+      const work = PASSES * (job.sequences[0]?.length ?? 0) * costs(original.architecture).layers;
       const course = {
         title: 'Rotations and maps',
         unit: 'Mean relative error of the outputs',
