@@ -113,8 +113,8 @@ describe('the packed layout', () => {
       return { weight, outline, entries: packedWriter.entries(outline) };
     });
     const fill = (file) => {
-      for (const { weight, entries } of items)
-        for (const [index, bytes] of packedWriter.serialize(weight).entries())
+      for (const { weight, outline, entries } of items)
+        for (const [index, bytes] of packedWriter.serialize(weight, outline).entries())
           file.append(entries[index].name, bytes);
     };
     await writeFolder(

@@ -29,7 +29,7 @@ describe('budgets', () => {
     [{ method: 'optimal-formats', allocator: { rule: 'closed' } }, 3.3, 1],
     [{ format: 'student4' }, 3.9, 1],
     [{ method: 'deltaloss' }, 3.9, 1],
-    [{ method: 'slim-llm' }, 3.6, 1],
+    [{ method: 'slim-llm', scales: 'minmax' }, 3.6, 1],
     [{ method: 'cmpq' }, 4.5, 1],
     [{ method: 'shmq' }, 5.6, 1],
     [{ method: 'mixllm' }, 4.9, 1],

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
@@ -54,27 +54,31 @@ describe('presets', () => {
     },
   );
 
-  test.each(readdirSync(fixture('models')))('each runs on %s with no options', async (model) => {
-    const { file, folder } = referenceOf(model);
-    for (const { name: method } of PRESETS) {
-      const { out, relativeError } = await made({
-        path: folder,
-        method,
-        calibration: { file },
-        set: BRIEF[method],
-      });
-      const { candidates } = await engine().compare({
-        reference: folder,
-        candidates: [{ path: out }],
-        text: { file },
-      });
-      expect([relativeError < 1, candidates[0].kl > 0, candidates[0].kl < 2], method).toEqual([
-        true,
-        true,
-        true,
-      ]);
-    }
-  });
+  // One of each build of layer; the other fixtures differ from these in their attention alone.
+  test.each(['llama-tied', 'qwen2', 'qwen3_moe', 'gemma3', 'phi3', 'gpt2', 'opt'])(
+    'each runs on %s with no options',
+    async (model) => {
+      const { file, folder } = referenceOf(model);
+      for (const { name: method } of PRESETS) {
+        const { out, relativeError } = await made({
+          path: folder,
+          method,
+          calibration: { file },
+          set: BRIEF[method],
+        });
+        const { candidates } = await engine().compare({
+          reference: folder,
+          candidates: [{ path: out }],
+          text: { file },
+        });
+        expect([relativeError < 1, candidates[0].kl > 0, candidates[0].kl < 2], method).toEqual([
+          true,
+          true,
+          true,
+        ]);
+      }
+    },
+  );
 
   test('distillation lowers KL with the codes fixed', async () => {
     const request = { method: 'neuqi', format: 'uint2', rounding: 'nearest' };

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
+import { plainDtype } from '../../src/engine/planning/allotment';
 import { FORMAT_CATALOGUE } from '../../src/formats/catalogue';
 import { countBits } from '../../src/formats/format';
 import { mixNamed } from '../../src/formats/mixes';
@@ -30,8 +31,8 @@ test('a name reads back as the format it names', () => {
   );
 });
 
-test('every listed format parses, or is a mix of GGUF types', () => {
-  for (const { name } of FORMAT_CATALOGUE)
+test('every listed format parses, or is a mix of GGUF types, or a plain type of floats', () => {
+  for (const { name } of FORMAT_CATALOGUE.filter((entry) => !plainDtype(entry.name)))
     expect(parseFormat(mixNamed(name)?.type ?? name).element.bits).toBeGreaterThan(0);
 });
 

@@ -139,7 +139,7 @@ describe('a Hessian that cannot be factorized', () => {
       hessian,
       journal,
     );
-    return { values, notes: journal.notes.get('w') };
+    return { values, notes: journal.entries.notes.get('w') };
   };
 
   test('gets more damping, which is recorded', () => {

@@ -177,7 +177,11 @@ test('each band is packed at its own width, right after those before it', () => 
       {},
       { split },
     );
-    const [bytes] = packedWriter.serialize(quantized);
+    const [bytes] = packedWriter.serialize(quantized, {
+      name: 'w',
+      shape: quantized.shape,
+      parts: quantized.parts,
+    });
     expect(bytes.length).toBe((12 * 16 * (1 + 1 + 3)) / 8);
     expect(
       Tensor.unpack(bytes.subarray((12 * 32) / 8), { bits: 3 }, { rows: 12, columns: 16 }).toArray(),

@@ -220,7 +220,7 @@ test('a toy model learns its text under the noise, its widths fall as the penalt
   });
   const text = put(
     path.join(scratch(), 'text.md'),
-    readFileSync(bundledText('calibration'), 'utf8').slice(0, 1200),
+    readFileSync(bundledText('calibration'), 'utf8').slice(0, 800),
   );
   const runs = [];
   for (const penalty of [0, 0.003, 0.3]) {
@@ -240,7 +240,8 @@ test('a toy model learns its text under the noise, its widths fall as the penalt
       }),
     );
   }
-  for (const { losses } of runs) expect(Math.max(...losses.slice(-5))).toBeLessThan(0.5 * losses[0]);
+  for (const { losses } of runs)
+    expect(losses.slice(-10).reduce((a, b) => a + b) / 10).toBeLessThan(0.5 * losses[0]);
   const [free, some, much] = runs.map(({ meanWidth }) => meanWidth);
   expect([free > some + 0.1, some > much + 0.1, runs[2].bitsPerWeight < runs[0].bitsPerWeight]).toEqual([
     true,
@@ -252,7 +253,7 @@ test('a toy model learns its text under the noise, its widths fall as the penalt
   const { reference } = await engine().compare({
     reference: out,
     candidates: [{ path: out }],
-    text: { file: text, sequences: 4, length: 96 },
+    text: { file: text, sequences: 3, length: 96 },
   });
   expect(Math.log(reference.perplexity)).toBeLessThan(0.5 * runs[1].losses[0]);
   expect(

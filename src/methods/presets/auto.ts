@@ -10,6 +10,7 @@ export const auto: Preset = {
   stages: { transforms: ['awq'], target: 'loaq', scales: 'search', rounding: 'gptq' },
   formats: { format: 'int4' },
   adapt: withSignedScales,
+  spends: { name: 'fisher', tables: 3 },
   remixes: true,
   // What compressed-tensors holds.
   menu: (format) => [
