@@ -8,6 +8,7 @@ const ROOMS = [
   'extension',
   'cli',
   'engine',
+  'charts',
   'methods',
   'analysis',
   'model',
@@ -17,14 +18,14 @@ const ROOMS = [
   'protocol',
 ];
 
+const arithmetic = ROOMS.slice(ROOMS.indexOf('methods'), -1).map((room) => `${room}/`);
+
 /** What a room must not know, though it lies below. Front ends do no arithmetic, so they see only the client. */
-const frontEnd = [
-  'engine/(?!client$)',
-  ...ROOMS.slice(ROOMS.indexOf('methods'), -1).map((room) => `${room}/`),
-];
+const frontEnd = ['engine/(?!client$)', 'charts/', ...arithmetic];
 const UNKNOWN_TO = {
   extension: ['cli/', ...frontEnd],
   cli: frontEnd,
+  charts: arithmetic,
   methods: ['checkpoint/'],
   analysis: ['checkpoint/'],
   model: ['checkpoint/'],
@@ -72,7 +73,7 @@ export default defineConfig(
   { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   rooms,
   forbid(['webview/**'], {
-    regex: '/src/(?!protocol/)|^(vscode$|node:)',
-    message: 'A page knows only src/protocol.',
+    regex: '/src/(?!protocol/|charts/)|^(vscode$|node:)',
+    message: 'A page knows only src/protocol and src/charts.',
   }),
 );

@@ -62,7 +62,8 @@ async function bundle() {
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],
-    external: ['vscode'],
+    // linkedom would use a canvas if there were one.
+    external: ['vscode', 'canvas'],
     // Every job starts by parsing its bundle. Names stay, for stack traces.
     minifyWhitespace: true,
     minifySyntax: true,
@@ -108,10 +109,21 @@ async function writeRecipeSchema() {
   );
 }
 
+/** What PNG files are drawn with. */
+function copyRasterizer() {
+  for (const [from, to] of Object.entries({
+    '@resvg/resvg-wasm/index_bg.wasm': 'resvg.wasm',
+    'dejavu-fonts-ttf/ttf/DejaVuSansCondensed.ttf': 'plot-font.ttf',
+    'dejavu-fonts-ttf/LICENSE': 'plot-font-licence.txt',
+  }))
+    copyFileSync(path.join(root, 'node_modules', from), path.join(dist, to));
+}
+
 export async function build() {
   mkdirSync(dist, { recursive: true });
   installPackages();
   buildAddon();
+  copyRasterizer();
   await Promise.all([bundle(), writeRecipeSchema()]);
 }
 

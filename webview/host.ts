@@ -1,13 +1,34 @@
 /** The page's one link to the extension. */
 
-import { type PageApi, unwrapNonFinite } from '../src/protocol/page';
+import {
+  type Choices,
+  type Page,
+  type PageApi,
+  type PageState,
+  unwrapNonFinite,
+  wrapNonFinite,
+} from '../src/protocol/page';
 import { Caller, type Reply } from '../src/protocol/rpc';
 
-const editor = acquireVsCodeApi();
+const editor = acquireVsCodeApi<PageState>();
 
-export const host = new Caller<PageApi>((request) => editor.postMessage(request));
+export const host = new Caller<PageApi>((request) => editor.postMessage(wrapNonFinite(request)));
 
 window.addEventListener('message', (event) => host.receive(unwrapNonFinite(event.data) as Reply));
+
+/** What the user had chosen before the window was reloaded, or a file changed. */
+export const recalled: Choices = editor.getState()?.choices ?? {};
+
+export async function openPage(): Promise<Page> {
+  const page = await host.call('page', undefined);
+  editor.setState({ page, choices: recalled });
+  return page;
+}
+
+export function keep(choices: Choices): void {
+  const state = editor.getState();
+  if (state) editor.setState({ ...state, choices });
+}
 
 /** Up to this size, a page reads a whole model without being asked to. */
 export const QUICK_TO_READ_BYTES = 1e9;

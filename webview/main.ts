@@ -5,6 +5,7 @@ import '@vscode-elements/elements/dist/vscode-option/index.js';
 import '@vscode-elements/elements/dist/vscode-single-select/index.js';
 import '@vscode-elements/elements/dist/vscode-textfield/index.js';
 import './page.css';
+import '../media/charts.css';
 import './charts/charts.css';
 import './allocation/allocation-page';
 import './compare/compare-page';
@@ -15,12 +16,12 @@ import './training/training-page';
 
 import { html, render } from 'lit';
 
-import { host } from './host';
-import { failed, waiting } from './parts/states';
+import { host, openPage } from './host';
+import { alone, failed, waiting } from './parts/states';
 
 async function start(): Promise<void> {
-  render(waiting('Reading the headers…'), document.body);
-  const page = await host.call('page', undefined);
+  render(alone(waiting('Reading the headers…')), document.body);
+  const page = await openPage();
   if (page.kind === 'allocation')
     return void render(html`<ql-allocation class="page"></ql-allocation>`, document.body);
   if (page.kind === 'training')
@@ -50,7 +51,7 @@ async function start(): Promise<void> {
 }
 
 function run(): void {
-  start().catch((error: unknown) => render(failed(error, run), document.body));
+  start().catch((error: unknown) => render(alone(failed(error, run)), document.body));
 }
 
 run();

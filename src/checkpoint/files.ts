@@ -6,8 +6,8 @@ import { readFile, stat } from 'node:fs/promises';
 import { badInput, report } from '../protocol/errors';
 import type { Json } from './checkpoint';
 import { describeImpostor } from './containers/impostors';
+import { isTooDeep, LIMITS, TOO_DEEP } from './limits';
 
-const LARGEST_TEXT_BYTES = 200e6;
 /** One read or write may move less than 2 GiB. */
 const LARGEST_TRANSFER = 2 ** 30;
 
@@ -108,25 +108,29 @@ export function decodeText(bytes: Uint8Array): string {
   // Decoding as a stream forgives a last character that is cut off.
   try {
     return new TextDecoder('utf-8', { fatal: true }).decode(bytes, {
-      stream: bytes.length >= LARGEST_TEXT_BYTES,
+      stream: bytes.length >= LIMITS.documentBytes,
     });
   } catch {
     return new TextDecoder('windows-1252').decode(bytes, { stream: true });
   }
 }
 
+function refuseBinary(text: string, file: string): void {
+  if (text.includes('\0'))
+    throw badInput(
+      `${file} holds NUL bytes, so it is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text.`,
+    );
+}
+
 /** Of a larger file, only the lines that end within the limit. */
 export function readText(file: string): Promise<string> {
   return reading(file, (descriptor) => {
     const stats = fstatSync(descriptor);
-    const isLarge = stats.size > LARGEST_TEXT_BYTES;
+    const isLarge = stats.size > LIMITS.documentBytes;
     const text = decodeText(
-      isLarge ? readAt(descriptor, 0, Buffer.alloc(LARGEST_TEXT_BYTES)) : readFileSync(descriptor),
+      isLarge ? readAt(descriptor, 0, Buffer.alloc(LIMITS.documentBytes)) : readFileSync(descriptor),
     );
-    if (text.includes('\0'))
-      throw badInput(
-        `${file} holds NUL bytes, so it is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text.`,
-      );
+    refuseBinary(text, file);
     return isLarge ? text.slice(0, text.lastIndexOf('\n') + 1 || undefined) : text;
   });
 }
@@ -135,14 +139,16 @@ export const isJsonObject = (value: unknown): value is Json =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
 export async function readJson(file: string): Promise<Json> {
-  if (((await statIfPresent(file))?.size ?? 0) > LARGEST_TEXT_BYTES)
+  if (((await statIfPresent(file))?.size ?? 0) > LIMITS.documentBytes)
     throw badInput(`${file} is too large to be a model's JSON file.`);
   return parseJson(await explained('read', file, () => readFile(file)), file);
 }
 
 export function parseJson(bytes: Uint8Array, file: string): Json {
+  const text = decodeText(bytes);
+  refuseBinary(text, file);
   try {
-    const value = parsePythonJson(decodeText(bytes));
+    const value = parsePythonJson(text);
     if (isJsonObject(value)) return value;
     throw new Error('it does not hold an object');
   } catch (error) {
@@ -154,6 +160,7 @@ export function parseJson(bytes: Uint8Array, file: string): Json {
 
 /** Python writes bare NaN and Infinity. They become the tagged objects that transformers also reads. */
 function parsePythonJson(text: string): unknown {
+  if (isTooDeep(text)) throw new Error(TOO_DEEP);
   if (!/[:,[]\s*(-?Infinity|NaN)/.test(text)) return JSON.parse(text);
   const tagged = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|(-?Infinity|NaN)/g, (match, word?: string) =>
     word ? `{"__float__":"${word}"}` : match,

@@ -1,12 +1,12 @@
 /** From whatever path the user gives to the files of one checkpoint. */
 
-import { readFile } from 'node:fs/promises';
+import { readFile, realpath } from 'node:fs/promises';
 import path from 'node:path';
 
 import { badInput, report } from '../protocol/errors';
 import { someOf } from '../protocol/wording';
 import { isJsonObject, parseJson, statIfPresent } from './files';
-import { asHubPath, hubAddress } from './hub/address';
+import { asHubPath, hubAddress, isRemote } from './hub/address';
 import { cachedCopy } from './hub/repository';
 import { listFolder, measure, readSmallFile } from './sources';
 
@@ -28,6 +28,8 @@ export const isGguf = (name: string): boolean => /\.gguf$/i.test(name);
 
 const SHARD = /^(.*)-(\d{1,5})-of-(\d{1,5})(\.\w+)$/i;
 const CACHED_SNAPSHOT = /models--([^/\\]+)[/\\]snapshots[/\\][^/\\]+$/;
+
+const CACHED_BLOB = /[/\\]models--[^/\\]+[/\\]blobs[/\\][^/\\]+$/;
 
 export interface Location {
   name: string;
@@ -155,11 +157,27 @@ async function readIndex(index: string): Promise<Location['files']> {
     if (!files.has(file)) files.set(file, []);
     files.get(file)?.push(tensor);
   }
+  if (!isRemote(index)) for (const file of files.keys()) await refuseStrayLink(index, file);
   return files;
 }
 
+/** A link may lead within the model's folder, to where the index itself really lies, or into the Hub's cache. */
+async function refuseStrayLink(index: string, file: string): Promise<void> {
+  const target = await realpath(file).catch(() => undefined);
+  const homes = [await realpath(path.dirname(index)), path.dirname(await realpath(index))];
+  if (
+    !target ||
+    CACHED_BLOB.test(target) ||
+    homes.some((home) => target.startsWith(path.join(home, path.sep)))
+  )
+    return;
+  throw badInput(
+    `${index} names ${path.basename(file)}, which is a link to ${target}, outside the model's folder. Put the file itself there.`,
+  );
+}
+
 /** In the Hugging Face cache, a model's folder holds snapshots, and `refs/main` names the current one. */
-async function enterCache(folder: string): Promise<string> {
+export async function enterCache(folder: string): Promise<string> {
   const snapshots = path.join(folder, 'snapshots');
   if (!path.basename(folder).startsWith('models--') || !(await statIfPresent(snapshots))) return folder;
   const names = await listFolder(snapshots);

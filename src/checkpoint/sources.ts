@@ -6,6 +6,7 @@ import { badInput } from '../protocol/errors';
 import { explained, readAt, reading, statIfPresent } from './files';
 import { hubAddress } from './hub/address';
 import { cachedCopy, fetchRange, listRepository } from './hub/repository';
+import { LIMITS } from './limits';
 
 /** The size of a file. Nothing, if there is no such thing. */
 export async function measure(file: string): Promise<number | 'folder' | undefined> {
@@ -58,13 +59,11 @@ export async function withRange<Result>(
 export const readRange = (file: string, position: number, length: number): Promise<Buffer> =>
   withRange(file, position, length, (bytes) => bytes);
 
-const LARGEST_COMPANION_BYTES = 200e6;
-
 /** One of the small files that go with a model's weights. */
 export async function readSmallFile(file: string): Promise<Buffer | undefined> {
   const size = await measure(file);
   if (typeof size !== 'number') return undefined;
-  if (size > LARGEST_COMPANION_BYTES)
+  if (size > LIMITS.documentBytes)
     throw badInput(`${file} is too large to be a model's config or tokenizer.`);
   return readRange(file, 0, size);
 }

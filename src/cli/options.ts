@@ -2,7 +2,7 @@
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
-import { DEVICE_CHOICES, type EngineSettings } from '../protocol/engine';
+import { DEVICE_CHOICES, type EngineSettings, USUAL_CACHE_BYTES } from '../protocol/engine';
 import { parseSize } from '../protocol/wording';
 
 export interface CommonOptions {
@@ -10,6 +10,7 @@ export interface CommonOptions {
   device: EngineSettings['device'];
   threads?: number;
   memory?: number;
+  cacheSize?: number;
   seed?: number;
 }
 
@@ -19,13 +20,19 @@ export function addCommonOptions(program: Command): Command {
     .addOption(new Option('--device <name>', 'where to compute').choices(DEVICE_CHOICES).default('auto'))
     .option('--threads <count>', 'CPU threads (default: all)', wholeNumber(1, 1024))
     .option('--memory <size>', 'refuse a job that needs more, such as 4GB', size)
+    .option(
+      '--cache-size <size>',
+      `the most that the cache keeps (default: ${USUAL_CACHE_BYTES / 1e9}GB)`,
+      size,
+    )
     .option('--seed <number>', 'for anything random; kept in the record', wholeNumber(0, 2 ** 32 - 1));
 }
 
-export const toSettings = ({ device, threads, memory, seed }: CommonOptions): EngineSettings => ({
+export const toSettings = ({ device, threads, memory, cacheSize, seed }: CommonOptions): EngineSettings => ({
   device,
   threads,
   memoryBytes: memory,
+  cacheBytes: cacheSize,
   seed,
 });
 

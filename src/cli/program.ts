@@ -4,15 +4,23 @@ import { Argument, Command, Option } from 'commander';
 
 import { description, version } from '../../package.json';
 import { badUsage } from '../protocol/errors';
-import { DISTRIBUTIONS, type ExplorationRequest } from '../protocol/exploration';
+import { DISTRIBUTIONS } from '../protocol/exploration';
 import type { Problem } from '../protocol/inspection';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest, type Destination } from '../protocol/jobs';
 import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, positive } from './options';
+import { addPlotCommand } from './plot';
 import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
 import * as reports from './reports';
 import { addRunningCommands } from './running';
 import { Session } from './session';
 import { addSweepCommands } from './sweep';
+
+interface ExploreOptions {
+  distribution: (typeof DISTRIBUTIONS)[number];
+  nu?: number;
+  checkpoint?: string;
+  tensor?: string;
+}
 
 function failOnErrors({ problems }: { problems: Problem[] }): void {
   if (problems.some(({ severity }) => severity === 'error')) process.exitCode = 1;
@@ -96,15 +104,20 @@ export function buildProgram(engineScript: string): Command {
     });
 
   addRunningCommands(program, start);
+  addPlotCommand(program, start);
   addSweepCommands(program, start);
 
   program
     .command('explore')
-    .description('try formats on a distribution, with no model')
+    .description('try formats on a distribution, or on one tensor')
     .argument('<formats...>')
     .addOption(new Option('--distribution <name>', 'of the data').choices(DISTRIBUTIONS).default('student'))
     .option('--nu <freedom>', "of Student's t (default: 5)", positive)
-    .action(async (formats: string[], source: ExplorationRequest['source']) => {
+    .option('--checkpoint <checkpoint>', 'take the data from a model')
+    .option('--tensor <name>', 'and from this tensor of it')
+    .action(async (formats: string[], { checkpoint: path, tensor, ...distribution }: ExploreOptions) => {
+      if (!path !== !tensor) throw badUsage('--checkpoint and --tensor go together.');
+      const source = path && tensor ? { path, tensor } : distribution;
       using session = start();
       session.print(await session.engine.ask('explore', { source, formats }), reports.explorationLines);
     });
@@ -116,6 +129,15 @@ export function buildProgram(engineScript: string): Command {
     .action(async (catalogue: (typeof CATALOGUES)[number]) => {
       using session = start();
       session.print(await session.engine.ask('list', { catalogue }), reports.catalogueLines);
+    });
+
+  program
+    .command('cache')
+    .description('show where the cache is, and how much it holds')
+    .option('--clear', 'remove all that no running job is using')
+    .action(async (options: { clear?: boolean }) => {
+      using session = start();
+      session.print(await session.engine.ask('cache', options), reports.cacheLines);
     });
 
   return program;

@@ -1,6 +1,8 @@
 /** Results as lines for a person to read. */
 
+import type { Queries } from '../protocol/engine';
 import type { Explored } from '../protocol/exploration';
+import type { Exported } from '../protocol/exports';
 import type { Inspection, Problem, TensorSummary } from '../protocol/inspection';
 import type {
   CandidateScore,
@@ -13,6 +15,7 @@ import type {
   TrainResult,
 } from '../protocol/jobs';
 import type { Blamed, BlameResult, SaliencyResult } from '../protocol/saliency';
+import { scoreColumns } from '../protocol/scores';
 import type { SweepOutcome } from '../protocol/sweep';
 import {
   formatBits,
@@ -97,13 +100,6 @@ const figure = (value?: number): string => value?.toPrecision(3) ?? '-';
 
 const withError = ({ kl = NaN, klError = NaN }: Partial<Divergence>): string => formatEstimate(kl, klError);
 
-const RUN_COLUMNS: Column<CandidateScore>[] = [
-  { title: 'KL', cell: withError, numeric: true },
-  { title: 'KL p99', cell: ({ klPercentiles }) => figure(klPercentiles?.p99), numeric: true },
-  { title: 'Perplexity', cell: ({ perplexity = NaN }) => perplexity.toFixed(2), numeric: true },
-  { title: 'Top-1', cell: ({ top1 = NaN }) => formatPercent(top1), numeric: true },
-];
-
 export function comparisonLines({ reference, candidates, tokens }: Comparison): string[] {
   const run = tokens ? `, perplexity ${reference.perplexity?.toFixed(2)} on ${plural(tokens, 'token')}` : '';
   return [
@@ -111,10 +107,11 @@ export function comparisonLines({ reference, candidates, tokens }: Comparison): 
     '',
     ...table(candidates, [
       { title: 'Candidate', cell: ({ name }) => name },
-      { title: 'Bits', cell: ({ bitsPerWeight }) => formatBits(bitsPerWeight), numeric: true },
-      { title: 'Size', cell: ({ bytes }) => formatBytes(bytes), numeric: true },
-      { title: 'Relative error', cell: ({ relativeError }) => formatPercent(relativeError), numeric: true },
-      ...(tokens ? RUN_COLUMNS : []),
+      ...scoreColumns(!!tokens).map(({ title, text }) => ({
+        title,
+        cell: (score: CandidateScore) => text(score) ?? '-',
+        numeric: true,
+      })),
     ]),
   ];
 }
@@ -190,3 +187,9 @@ export function sweepLines({ out, reference, tokens, points, skipped }: SweepOut
     `Wrote ${out}: ${plural(candidates.length, 'point')}, of which ${skipped} had been measured before.`,
   ];
 }
+
+export const exportedLines = ({ out, title }: Exported): string[] => [`Wrote ${out}: ${title}`];
+
+export const cacheLines = ({ folder, bytes, freed }: Queries['cache']['output']): string[] => [
+  `${folder} holds ${formatBytes(bytes)}${freed > 0 ? `, and ${formatBytes(freed)} was freed` : ''}.`,
+];

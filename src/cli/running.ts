@@ -1,8 +1,11 @@
 /** The commands that run a model. */
 
+import { existsSync } from 'node:fs';
+import { basename } from 'node:path';
+
 import { type Command, Option } from 'commander';
 
-import { badUsage } from '../protocol/errors';
+import { badInput, badUsage } from '../protocol/errors';
 import type { CompareRequest, TrainRequest } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
 import { type BlameRequest, GRAINS, LABELS, type SaliencyRequest } from '../protocol/saliency';
@@ -27,6 +30,8 @@ type CompareOptions = LengthOptions &
     method?: string[];
     calibration?: string;
     text?: string | true;
+    report?: string;
+    force?: boolean;
   };
 type StudyOptions = LengthOptions &
   Pick<SaliencyRequest, 'labels'> & { format?: string; calibration?: string };
@@ -70,6 +75,8 @@ export function addRunningCommands(program: Command, start: () => Session): void
     .option('--activations <format>', 'round the inputs of the quantized layers too')
     .option('--kv <format>', 'round keys and values too')
     .option(...SKIP_UNFIT)
+    .option('--report <file>', 'also write the comparison as one HTML file')
+    .option(...FORCE)
     .action(
       async (
         reference: string,
@@ -82,6 +89,8 @@ export function addRunningCommands(program: Command, start: () => Session): void
           text: file,
           sequences,
           length,
+          report: out,
+          force,
           ...options
         }: CompareOptions,
       ) => {
@@ -104,10 +113,18 @@ export function addRunningCommands(program: Command, start: () => Session): void
         const runs = file ?? sequences ?? length ?? options.activations ?? options.kv;
         const text = runs ? { file: file === true ? undefined : file, sequences, length } : undefined;
         using session = start();
-        session.print(
-          await session.run('compare', { reference, candidates, text, ...options }),
-          reports.comparisonLines,
-        );
+        if (out && !force && existsSync(out))
+          throw badInput(`${out} already exists. Choose another destination, or pass --force to replace it.`);
+        const comparison = await session.run('compare', { reference, candidates, text, ...options });
+        session.print(comparison, reports.comparisonLines);
+        if (out)
+          await session.run('report', {
+            reference,
+            comparison,
+            text: text?.file && basename(text.file),
+            out,
+            force,
+          });
       },
     );
 

@@ -32,7 +32,7 @@ export async function inspect(model: Model): Promise<Inspection> {
     original: original && (await statIfPresent(original).catch(() => undefined)) && original,
     allocator: allocatorIn(record),
     tensors,
-    file: model.files[0]?.path ?? model.path,
+    files: model.files.map(({ path }) => path),
     isRemote: isRemote(model.path),
     metadata: [
       ...flatten({

@@ -3,11 +3,14 @@
 import path from 'node:path';
 
 import { asHubPath } from '../checkpoint/hub/address';
+import { cachedModels } from '../checkpoint/hub/cached';
 import { checkpointsIn } from '../checkpoint/locate';
 import { measure } from '../checkpoint/sources';
 import type { EngineApi, EngineSettings } from '../protocol/engine';
 import type { Handlers } from '../protocol/rpc';
 import { useDevice } from '../tensor/device';
+import { trimCache, withCache } from './cache/bounds';
+import { cacheFolder } from './cache/store';
 import { inspect, listItems } from './inspect';
 import { openModel, openWholeModel } from './model';
 import type { Viewer } from './viewer/viewer';
@@ -21,6 +24,7 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     (opened ??= import('./viewer/viewer').then(
       ({ Viewer }) => new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity)),
     ));
+  const cached = <Result>(job: () => Promise<Result>): Promise<Result> => withCache(settings, job);
   return {
     inspect: async (request) => inspect(await openModel(request.path)),
     items: listItems,
@@ -28,6 +32,12 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       const given = asHubPath(request.path) ?? request.path;
       const names = (await measure(given)) === 'folder' ? await checkpointsIn(given) : [];
       return names.length > 1 ? names.map((name) => path.join(given, name)) : [given];
+    },
+    cachedModels,
+    async cache({ clear }) {
+      const before = await trimCache(Infinity);
+      const bytes = clear ? await trimCache(0) : before;
+      return { folder: cacheFolder(), bytes, freed: before - bytes };
     },
     recipe: async ({ file, text }) => (await import('./planning/scheme')).readRecipeFile(file, text),
     plan: async (request) => (await (await import('./planning/plan')).prepare(request, settings)).plan,
@@ -40,7 +50,8 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     },
     allocate: async (request) => (await import('./allocation/editor')).reallocate(request),
     frontier: async (request, { signal }) => (await import('./allocation/editor')).frontier(request, signal),
-    score: async (request, call) => (await import('./allocation/editor')).score(request, settings, call),
+    score: (request, call) =>
+      cached(async () => (await import('./allocation/editor')).score(request, settings, call)),
     explore: async (request, { signal }) => (await import('./explore')).explore(request, settings, signal),
     list: async ({ catalogue }) => (await import('./catalogues')).LISTS[catalogue](),
     tile: async (request, { signal }) => (await viewer()).tile(request, signal),
@@ -50,14 +61,22 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
 
     check: async (request, call) => (await import('./survey')).check(request, call),
     survey: async (request, call) => (await import('./survey')).survey(request, call),
-    quantize: async (request, call) => (await import('./quantize')).quantize(request, settings, call),
-    dequantize: async (request, call) => (await import('./dequantize')).dequantize(request, call),
+    quantize: (request, call) =>
+      cached(async () => (await import('./quantize')).quantize(request, settings, call)),
+    dequantize: (request, call) =>
+      cached(async () => (await import('./dequantize')).dequantize(request, call)),
     download: async (request, call) => (await import('./download')).download(request, call),
-    saliency: async (request, call) => (await import('./saliency')).saliency(request, settings, call),
-    blame: async (request, call) => (await import('./blame')).blame(request, settings, call),
+    saliency: (request, call) =>
+      cached(async () => (await import('./saliency')).saliency(request, settings, call)),
+    blame: (request, call) => cached(async () => (await import('./blame')).blame(request, settings, call)),
     train: async (request, call) => (await import('./train')).train(request, settings, call),
     results: async ({ file }) => (await import('./sweep/files')).readResults(file),
     sweep: async (request, call) => (await import('./sweep/sweep')).sweep(request, settings, call),
-    compare: async (request, call) => (await import('./compare')).compare(request, settings, call),
+    compare: (request, call) =>
+      cached(async () => (await import('./compare')).compare(request, settings, call)),
+    plot: (request, call) =>
+      cached(async () => (await import('./exports/plot')).plot(request, settings, call)),
+    draw: async (request) => (await import('./exports/images')).saveDrawing(request),
+    report: async (request) => (await import('./exports/report')).saveReport(request),
   };
 }

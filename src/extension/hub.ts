@@ -25,4 +25,5 @@ export async function openHubModel({ engine, panels }: Workbench): Promise<void>
 export async function download({ engine, panels }: Workbench, path: string): Promise<void> {
   const copy = await withProgress(`Downloading ${path}`, (call) => engine.run('download', { path }, call));
   panels.open({ kind: 'inspector', path: copy.path });
+  await vscode.commands.executeCommand('quantlens.refreshCheckpoints');
 }

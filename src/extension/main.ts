@@ -1,12 +1,18 @@
 import * as vscode from 'vscode';
 
-import { Engine } from '../engine/client';
+import { formatBytes } from '../protocol/wording';
+import { CheckpointList } from './checkpoint-list';
+import { EditorEngine } from './engine';
+import { copyCommandLine } from './exports';
 import { check, Findings, placeIn } from './findings';
-import { download, openHubModel } from './hub';
-import { trackModelFolders } from './model-folders';
+import { openHubModel } from './hub';
+import { JobList, type ListedJob } from './job-list';
+import { log } from './log';
+import { SAMPLE_MODEL, trackModels } from './models';
 import { reportingFailures } from './notices';
+import { pageHandlers } from './page-calls';
 import { Pairing } from './pairing';
-import { Panels } from './panels';
+import { PAGE_VIEW, Panels } from './panels';
 import { chooseModel } from './pickers';
 import { quantizeInteractively, runRecipe } from './quantize';
 import { allocateBits, ALLOCATION_EDITOR } from './recipe-editor';
@@ -15,28 +21,28 @@ import type { Workbench } from './workbench';
 
 const KEEP_ALIVE = { webviewOptions: { retainContextWhenHidden: true } };
 
-export function activate(context: vscode.ExtensionContext): void {
-  const engine = new Engine(context.asAbsolutePath('dist/engine.js'), readSettings());
-  const findings = new Findings();
-  const panels: Panels = new Panels(context.extensionUri, engine, {
-    quantize: (path, recipe) => quantizeInteractively(workbench, path, recipe),
-    download: (path) => download(workbench, path),
-    publish: (model, problems) => findings.publish(model, problems),
-  });
-  const workbench: Workbench = { engine, panels, findings };
-  const pairing = new Pairing(workbench);
+/** The walkthrough's buttons say which view to open it in. */
+const openSample = ({ panels }: Workbench, view?: string): void =>
+  panels.open({ kind: view === 'saliency' || view === 'compare' ? view : 'inspector', path: SAMPLE_MODEL });
 
-  const command = (name: string, action: (uri?: vscode.Uri) => unknown): vscode.Disposable =>
-    vscode.commands.registerCommand(`quantlens.${name}`, (uri?: vscode.Uri) =>
-      reportingFailures(async () => await action(uri)),
+async function clearCache({ engine }: Workbench): Promise<void> {
+  const { bytes, freed } = await engine.ask('cache', { clear: true });
+  const kept = bytes > 0 ? ` Running jobs are using another ${formatBytes(bytes)}.` : '';
+  void vscode.window.showInformationMessage(`Freed ${formatBytes(freed)} of the cache.${kept}`);
+}
+
+function commands(workbench: Workbench, checkpoints: CheckpointList, jobs: JobList): vscode.Disposable[] {
+  const [{ panels }, pairing] = [workbench, new Pairing(workbench)];
+  const command = <Given>(name: string, action: (given?: Given) => unknown): vscode.Disposable =>
+    vscode.commands.registerCommand(`quantlens.${name}`, (given?: Given) =>
+      reportingFailures(async () => await action(given)),
     );
   const onModel = (name: string, action: (path: string) => unknown): vscode.Disposable =>
-    command(name, async (uri) => {
+    command(name, async (uri?: vscode.Uri) => {
       const path = uri?.fsPath ?? panels.activeModel ?? (await chooseModel('Choose a model'));
       if (path) await action(path);
     });
-
-  context.subscriptions.push(
+  return [
     onModel('inspect', (path) => panels.open({ kind: 'inspector', path })),
     onModel('compare', (path) => panels.open({ kind: 'compare', path })),
     onModel('saliency', (path) => panels.open({ kind: 'saliency', path })),
@@ -46,8 +52,21 @@ export function activate(context: vscode.ExtensionContext): void {
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),
     onModel('allocate', (path) => allocateBits(workbench, path)),
     command('explore', () => panels.open({ kind: 'explorer', path: '' })),
+    command('openSample', (view?: string) => openSample(workbench, view)),
     command('openHubModel', () => openHubModel(workbench)),
-    command('runRecipe', (uri) => runRecipe(workbench, uri)),
+    command('runRecipe', (uri?: vscode.Uri) => runRecipe(workbench, uri)),
+    command('refreshCheckpoints', () => checkpoints.refresh()),
+    command('cancelJob', (job?: ListedJob) => job?.controller.abort()),
+    command('copyJobCommand', (job?: ListedJob) => job && copyCommandLine(job.action)),
+    command('clearJobs', () => jobs.clearFinished()),
+    command('clearCache', () => clearCache(workbench)),
+    command('showLog', () => log.show()),
+  ];
+}
+
+function editors({ panels }: Workbench): vscode.Disposable[] {
+  return [
+    vscode.window.registerWebviewPanelSerializer(PAGE_VIEW, panels),
     vscode.window.registerCustomEditorProvider(
       'quantlens.inspector',
       {
@@ -74,11 +93,28 @@ export function activate(context: vscode.ExtensionContext): void {
       },
       KEEP_ALIVE,
     ),
+  ];
+}
+
+export function activate(context: vscode.ExtensionContext): void {
+  const jobs = new JobList();
+  const engine = new EditorEngine(context.asAbsolutePath('dist/engine.js'), readSettings(), jobs);
+  const panels = new Panels(context.extensionUri, engine, (page, watch) =>
+    pageHandlers(workbench, page, watch),
+  );
+  const workbench: Workbench = { engine, panels, findings: new Findings() };
+  const checkpoints = new CheckpointList(engine);
+  context.subscriptions.push(
+    ...commands(workbench, checkpoints, jobs),
+    ...editors(workbench),
+    vscode.window.registerTreeDataProvider('quantlens.checkpoints', checkpoints),
+    vscode.window.registerTreeDataProvider('quantlens.jobs', jobs),
     vscode.workspace.onDidChangeConfiguration(
       (change) => change.affectsConfiguration(SECTION) && engine.configure(readSettings()),
     ),
-    trackModelFolders(),
-    findings,
+    trackModels(() => checkpoints.refresh()),
+    workbench.findings,
+    log,
     { dispose: () => engine[Symbol.dispose]() },
   );
 }

@@ -5,6 +5,7 @@ import * as vscode from 'vscode';
 import { report } from '../protocol/errors';
 import { describeProgress, type Progress } from '../protocol/jobs';
 import type { Call } from '../protocol/rpc';
+import { log, logFailure } from './log';
 
 const ZERO_WIDTH_SPACE = '\u200b';
 
@@ -15,12 +16,16 @@ export async function reportingFailures(work: () => Promise<unknown>): Promise<v
   try {
     await work();
   } catch (error) {
-    const { kind, message, stack } = report(error);
+    const { kind, message } = report(error);
     if (kind === 'cancelled') return;
-    if (kind === 'internal') console.error(stack);
-    void vscode.window.showErrorMessage(
-      inert(kind === 'internal' ? `This is a fault in Quantlens; please report it: ${message}` : message),
-    );
+    if (kind !== 'internal') return void vscode.window.showErrorMessage(inert(message));
+    logFailure('A command', error);
+    void vscode.window
+      .showErrorMessage(
+        inert(`This is a fault in Quantlens; please report it with the log: ${message}`),
+        'Show Log',
+      )
+      .then((shows) => shows && log.show());
   }
 }
 

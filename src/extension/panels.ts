@@ -1,27 +1,19 @@
-/** The pages: webviews, and the calls they may make. */
+/** The pages, each in a webview. */
 
 import { randomBytes } from 'node:crypto';
-import path from 'node:path';
 
 import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
-import type { Inspection, Problem } from '../protocol/inspection';
-import { type Page, type PageApi, wrapNonFinite } from '../protocol/page';
-import type { RecipeRequest } from '../protocol/recipe';
-import { type Handlers, type Request, Responder } from '../protocol/rpc';
-import { reportingFailures } from './notices';
-import { chooseText } from './pickers';
-import { recipeHandlers, type RecipeHandlers } from './recipe-editor';
-import { chooseCandidate } from './recipe-picker';
-import { Training, type TrainingHandlers } from './training';
+import { type Page, type PageApi, type PageState, unwrapNonFinite, wrapNonFinite } from '../protocol/page';
+import { type Request, Responder } from '../protocol/rpc';
+import { nameCandidate } from '../protocol/wording';
+import { FileWatch } from './file-watch';
+import type { PageHandlers } from './page-calls';
+import { recipeHandlers } from './recipe-editor';
+import { Training } from './training';
 
-/** What a page may set going beyond itself. */
-export interface Actions {
-  quantize(model: string, recipe: RecipeRequest): Promise<void>;
-  download(model: string): Promise<void>;
-  publish(model: Inspection, problems: Problem[]): void;
-}
+export const PAGE_VIEW = 'quantlens.page';
 
 interface Opening {
   column?: vscode.ViewColumn;
@@ -29,13 +21,13 @@ interface Opening {
   training?: Training;
 }
 
-export class Panels {
+export class Panels implements vscode.WebviewPanelSerializer<PageState | undefined> {
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
 
   constructor(
     private readonly extension: vscode.Uri,
     private readonly engine: Engine,
-    private readonly actions: Actions,
+    private readonly handlersFor: (page: Page, watch: FileWatch) => PageHandlers,
   ) {}
 
   get activeModel(): string | undefined {
@@ -48,7 +40,7 @@ export class Panels {
       [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
     if (existing && !fresh) return existing.reveal();
     existing?.dispose();
-    const name = path.basename(page.path);
+    const name = nameCandidate(page);
     const title = {
       inspector: name,
       compare: `Compare ${name}`,
@@ -57,69 +49,54 @@ export class Panels {
       explorer: 'Format Explorer',
       training: `Training ${name}`,
     }[page.kind];
-    const panel = vscode.window.createWebviewPanel(`quantlens.${page.kind}Panel`, title, column, {
+    const panel = vscode.window.createWebviewPanel(PAGE_VIEW, title, column, {
       retainContextWhenHidden: true,
     });
-    panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
     this.host(panel, page, undefined, training);
   }
 
+  /** After a reload of the window. A job does not outlive that, and nor does its curve. */
+  deserializeWebviewPanel(panel: vscode.WebviewPanel, state?: PageState): Promise<void> {
+    if (state && state.page.kind !== 'training') this.host(panel, state.page);
+    else panel.dispose();
+    return Promise.resolve();
+  }
+
+  /** The page loads again when a file that it has read changes. */
   host(
     panel: vscode.WebviewPanel,
     page: Page,
     recipe?: vscode.TextDocument,
     training = new Training(),
   ): void {
-    const { webview } = panel;
-    const dist = vscode.Uri.joinPath(this.extension, 'dist');
-    const responder = new Responder<PageApi>(
-      { ...this.handlers(page), ...recipeHandlers(this.engine, recipe), ...training.handlers },
-      (reply) => {
-        if (this.pages.has(panel)) void webview.postMessage(wrapNonFinite(reply));
-      },
-    );
+    const [{ webview }, dist] = [panel, vscode.Uri.joinPath(this.extension, 'dist')];
+    let responder: Responder<PageApi> | undefined;
+    const load = (): void => {
+      void responder?.cancelAll();
+      const handlers = {
+        ...this.handlersFor(page, watch),
+        ...recipeHandlers(this.engine, recipe),
+        ...training.handlers,
+      };
+      const own: Responder<PageApi> = new Responder<PageApi>(handlers, (reply) => {
+        if (responder === own) void webview.postMessage(wrapNonFinite(reply));
+      });
+      responder = own;
+      webview.html = shell(webview, dist);
+    };
+    const watch = new FileWatch(load);
     this.pages.set(panel, page);
+    if (panel.viewType === PAGE_VIEW)
+      panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
     webview.options = { enableScripts: true, localResourceRoots: [dist] };
-    webview.onDidReceiveMessage((request: Request) => responder.receive(request));
-    webview.html = shell(webview, dist);
+    webview.onDidReceiveMessage((request) => responder?.receive(unwrapNonFinite(request) as Request));
     panel.onDidDispose(() => {
       this.pages.delete(panel);
-      void responder.cancelAll();
+      watch.dispose();
+      void responder?.cancelAll();
+      responder = undefined;
     });
-  }
-
-  private handlers(page: Page): Omit<Handlers<PageApi>, keyof (RecipeHandlers & TrainingHandlers)> {
-    const { engine, actions } = this;
-    return {
-      page: () => Promise.resolve(page),
-      inspect: (input, { signal }) => engine.ask('inspect', input, signal),
-      choices: (input, { signal }) => engine.ask('choices', input, signal),
-      tile: (input, { signal }) => engine.ask('tile', input, signal),
-      detail: (input, { signal }) => engine.ask('detail', input, signal),
-      probe: (input, { signal }) => engine.ask('probe', input, signal),
-      list: (input, { signal }) => engine.ask('list', input, signal),
-      input: (input, { signal }) => engine.ask('input', input, signal),
-      saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
-      allocate: (input, { signal }) => engine.ask('allocate', input, signal),
-      results: (input, { signal }) => engine.ask('results', input, signal),
-      frontier: (input, { signal }) => engine.ask('frontier', input, signal),
-      explore: (input, { signal }) => engine.ask('explore', input, signal),
-      score: (input, call) => engine.run('score', input, call),
-      blame: (input, call) => engine.run('blame', input, call),
-      items: (input, { signal }) => engine.ask('items', input, signal),
-      async survey(input, call) {
-        const survey = await engine.run('survey', input, call);
-        actions.publish(await engine.ask('inspect', input), survey.problems);
-        return survey;
-      },
-      compare: (input, call) => engine.run('compare', input, call),
-      startQuantize: ({ path = page.path, ...recipe }) =>
-        reportingFailures(() => actions.quantize(path, recipe)),
-      startDownload: () => reportingFailures(() => actions.download(page.path)),
-      open: (other) => Promise.resolve(this.open(other)),
-      pickText: chooseText,
-      pickCandidate: ({ source, path }) => chooseCandidate(engine, path, source),
-    };
+    load();
   }
 }
 
@@ -127,7 +104,7 @@ export class Panels {
 function shell(webview: vscode.Webview, dist: vscode.Uri): string {
   const nonce = randomBytes(16).toString('hex');
   const url = (file: string): string => webview.asWebviewUri(vscode.Uri.joinPath(dist, file)).toString();
-  const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource}; font-src ${webview.cspSource}`;
+  const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource}; font-src ${webview.cspSource}; base-uri 'none'; form-action 'none'`;
   return `<!doctype html>
     <html lang="en">
       <head>

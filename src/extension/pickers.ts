@@ -3,8 +3,7 @@
 import * as vscode from 'vscode';
 
 import { RECIPE_SUFFIX, type TextChoice } from '../protocol/recipe';
-import { nameCandidate } from '../protocol/wording';
-import { findWeightFiles } from './model-folders';
+import { findCheckpoints, SAMPLE_MODEL } from './models';
 import { inert } from './notices';
 
 type Item<Value> = vscode.QuickPickItem & { value?: Value };
@@ -15,10 +14,9 @@ async function chooseFile(
   filters: Record<string, string[]>,
 ): Promise<string | undefined> {
   const browse: Item<string> = { label: '$(folder-opened) Browse…', alwaysShow: true };
-  const sorted = items.toSorted((a, b) => a.label.localeCompare(b.label));
   const picked =
     items.length > 0
-      ? await vscode.window.showQuickPick([...sorted, browse], { title, matchOnDescription: true })
+      ? await vscode.window.showQuickPick([...items, browse], { title, matchOnDescription: true })
       : browse;
   return picked === browse
     ? (await vscode.window.showOpenDialog({ title, filters }))?.[0]?.fsPath
@@ -26,24 +24,24 @@ async function chooseFile(
 }
 
 export async function chooseModel(title: string): Promise<string | undefined> {
-  const isLaterShard = ({ path }: vscode.Uri): boolean => /-(?!0*1-)\d+-of-\d+\.\w+$/i.test(path);
-  const items = (await findWeightFiles())
-    .filter((uri) => !isLaterShard(uri))
-    .map((uri): Item<string> => ({
-      label: inert(nameCandidate({ path: uri.fsPath })),
-      description: inert(vscode.workspace.asRelativePath(uri)),
-      value: uri.fsPath,
-    }));
+  const items = (await findCheckpoints()).map(({ name, path, where }): Item<string> => ({
+    label: inert(name),
+    description: inert(where),
+    value: path,
+  }));
+  items.push({ label: '$(beaker) The sample model', description: 'bundled', value: SAMPLE_MODEL });
   return chooseFile(title, items, { Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'] });
 }
 
 export async function chooseRecipeFile(): Promise<string | undefined> {
   const title = 'Choose a recipe';
   const files = await vscode.workspace.findFiles(`**/*${RECIPE_SUFFIX}`, '**/node_modules/**');
-  const items = files.map((uri): Item<string> => ({
-    label: inert(vscode.workspace.asRelativePath(uri)),
-    value: uri.fsPath,
-  }));
+  const items = files
+    .sort((a, b) => a.path.localeCompare(b.path))
+    .map((uri): Item<string> => ({
+      label: inert(vscode.workspace.asRelativePath(uri)),
+      value: uri.fsPath,
+    }));
   return chooseFile(title, items, { Recipes: ['json'] });
 }
 

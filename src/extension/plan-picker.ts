@@ -7,11 +7,11 @@ import * as vscode from 'vscode';
 import type { Engine } from '../engine/client';
 import type { Plan, QuantizeRequest } from '../protocol/jobs';
 import { formatBits, formatBytes, formatShape, formatWait, plural, sizeChange } from '../protocol/wording';
+import { copyCommandLine } from './exports';
 import { inert } from './notices';
 import { chooseText } from './pickers';
 
-type Action = 'start' | 'move' | 'calibrate' | 'skip' | 'replace';
-type Item = vscode.QuickPickItem & { action?: Action };
+type Item = vscode.QuickPickItem & { action?: 'start' | 'move' | 'calibrate' | 'skip' | 'replace' | 'copy' };
 
 /** The request as the user approved it. */
 export async function approvePlan(
@@ -26,6 +26,7 @@ export async function approvePlan(
     const picked = await vscode.window.showQuickPick(itemsOf(plan, request), options);
     if (!picked) return undefined;
     if (picked.action === 'start') return request;
+    if (picked.action === 'copy') await copyCommandLine({ name: 'quantize', input: request });
     if (picked.action === 'skip') request = { ...request, skipUnfit: true };
     if (picked.action === 'replace') request = { ...request, force: true };
     if (picked.action === 'calibrate')
@@ -78,6 +79,7 @@ function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
       errors.some(({ tensor }) => tensor),
       { action: 'skip', label: '$(debug-step-over) Skip the tensors that the block does not fit' },
     ],
+    [true, { action: 'copy', label: '$(terminal) Copy as a command line' }],
   ];
   return [
     ...offers.filter(([offered]) => offered).map(([, item]) => item),

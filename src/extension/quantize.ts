@@ -1,7 +1,6 @@
 /** "Quantize…": runtime, format, method, plan, progress, and the result beside the original. */
 
 import { existsSync } from 'node:fs';
-import os from 'node:os';
 import path from 'node:path';
 
 import * as vscode from 'vscode';
@@ -10,6 +9,7 @@ import type { Inspection } from '../protocol/inspection';
 import type { Container } from '../protocol/jobs';
 import { RECIPE_SUFFIX, type RecipeRequest } from '../protocol/recipe';
 import { formatPercent, nameCandidate, sizeChange } from '../protocol/wording';
+import { SAMPLE_MODEL, workspaceHome } from './models';
 import { inert, withProgress } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
 import { approvePlan } from './plan-picker';
@@ -66,12 +66,12 @@ export async function runRecipe(
   if (model) await quantizeInteractively(workbench, model, { recipe: file });
 }
 
-/** Beside the model, unless that is inside the Hugging Face cache or just outside the workspace. */
+/** Beside the model, unless that is inside the Hugging Face cache or the extension, or just outside the workspace. */
 export function homeFor(model: Inspection): string {
   const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
   const beside = path.dirname(model.path);
-  const isCached = beside.split(path.sep).slice(-2).includes('snapshots');
-  return roots.includes(model.path) ? model.path : isCached ? (roots[0] ?? os.homedir()) : beside;
+  const isNotOurs = model.path === SAMPLE_MODEL || beside.split(path.sep).slice(-2).includes('snapshots');
+  return roots.includes(model.path) ? model.path : isNotOurs ? workspaceHome() : beside;
 }
 
 function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {

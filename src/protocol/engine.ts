@@ -2,6 +2,7 @@
 
 import type { Allocation, AllocationRequest, Outlook } from './allocation';
 import type { ExplorationRequest, Explored } from './exploration';
+import type { DrawRequest, Exported, PlotRequest, ReportRequest } from './exports';
 import type { Position } from './geometry';
 import type { Inspection, Survey } from './inspection';
 import type {
@@ -38,11 +39,14 @@ import type { Absence, Probe, Subject, TensorDetail, Tile, TileRequest, Viewed }
 
 export const DEVICE_CHOICES = ['auto', 'cpu', 'gpu'] as const;
 
+export const USUAL_CACHE_BYTES = 20e9;
+
 /** Fixed for the life of an engine process. */
 export interface EngineSettings {
   device: (typeof DEVICE_CHOICES)[number];
   threads?: number;
   memoryBytes?: number;
+  cacheBytes?: number;
   seed?: number;
   /** Gives way to other programs, such as the editor. */
   inBackground?: boolean;
@@ -58,6 +62,10 @@ export interface Queries {
   container: Operation<{ path: string } & RecipeRequest, Container>;
   /** The checkpoints in a folder, or in a repository of the Hub. */
   checkpoints: Operation<{ path: string }, string[]>;
+  /** Those in the Hugging Face cache. It uses no network. */
+  cachedModels: Operation<object, { name: string; path: string }[]>;
+  /** `bytes` is what it holds afterwards. */
+  cache: Operation<{ clear?: boolean }, { folder: string; bytes: number; freed: number }>;
   /** The model and destination that a recipe file names. */
   recipe: Operation<{ file: string; text?: string }, { model?: string; out?: string }>;
   /** The first items of an array in the metadata that match a search, which may be an index. */
@@ -87,6 +95,9 @@ export interface Jobs {
   train: Operation<TrainRequest, TrainResult, Progress>;
   sweep: Operation<SweepRequest, SweepOutcome, Progress>;
   compare: Operation<CompareRequest, Comparison, Progress>;
+  plot: Operation<PlotRequest, Exported, Progress>;
+  draw: Operation<DrawRequest, Exported, Progress>;
+  report: Operation<ReportRequest, Exported, Progress>;
 }
 
 export type EngineApi = Queries & Jobs;

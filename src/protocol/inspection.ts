@@ -48,8 +48,8 @@ export interface Inspection {
   /** The allocator that chose its formats. */
   allocator?: string;
   tensors: TensorSummary[];
-  /** The first of the weight files. */
-  file: string;
+  /** The weight files. */
+  files: string[];
   /** Whether it is read from the Hub, so that reading it all would be a download. */
   isRemote: boolean;
   /** An array gives its start as its value, and its `length`. */

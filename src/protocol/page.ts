@@ -1,6 +1,8 @@
 /** What a webview may ask of the extension. None of it writes a file without a dialog. */
 
+import type { Action } from './command-line';
 import type { Jobs, Queries } from './engine';
+import type { DrawRequest, ReportRequest, Table } from './exports';
 import type { Position } from './geometry';
 import type { Candidate, Progress } from './jobs';
 import type { Recipe, RecipeRequest, TextChoice } from './recipe';
@@ -20,6 +22,20 @@ export interface Page {
   /** What to show first. */
   tensor?: string;
   at?: Position;
+}
+
+/** What the user has chosen on a page, which a reload keeps. */
+export interface Choices {
+  tensor?: string;
+  candidates?: { candidate: Candidate; shown: boolean }[];
+  text?: TextChoice;
+  saliency?: Omit<SaliencyRequest, 'path'>;
+  formats?: string[];
+}
+
+export interface PageState {
+  page: Page;
+  choices: Choices;
 }
 
 /** A recipe as it is being edited, with the model that it names, or what is wrong with it. */
@@ -58,6 +74,10 @@ export interface PageApi
   startQuantize: Operation<{ path?: string } & RecipeRequest, void>;
   startDownload: Operation<undefined, void>;
   open: Operation<Page, void>;
+  exportPicture: Operation<Omit<DrawRequest, 'out'>, void>;
+  exportTable: Operation<Table, void>;
+  exportReport: Operation<Omit<ReportRequest, 'out'>, void>;
+  copyCommand: Operation<Action, void>;
   /** For a page that edits a recipe: an update whenever its text changes, until the call is cancelled. */
   followRecipe: Operation<undefined, void, Draft>;
   /** One step of the editor's undo. A field of null is removed. */
@@ -68,7 +88,7 @@ export interface PageApi
   stopTraining: Operation<undefined, void>;
 }
 
-// Messages to a webview travel as JSON, which would turn NaN and Infinity into null.
+// Messages to and from a webview travel as JSON, which would turn NaN and Infinity into null.
 
 function mapLeaves(value: unknown, change: (value: unknown) => unknown): unknown {
   const changed = change(value);

@@ -25,6 +25,8 @@ export interface Curves {
   x: Axis;
   y: Axis;
   series: Series[];
+  /** The name of a point to single out. */
+  chosen?: string;
 }
 
 /** A number for each tensor, which the model map draws. */

@@ -22,8 +22,19 @@ export interface Viewed {
   tensor: string;
 }
 
-export type LayerName =
-  'weights' | 'scales' | 'zeros' | 'codes' | 'bits' | 'outliers' | 'error' | 'saliency' | 'activations';
+export const LAYER_NAMES = [
+  'weights',
+  'scales',
+  'zeros',
+  'codes',
+  'bits',
+  'outliers',
+  'error',
+  'saliency',
+  'activations',
+] as const;
+
+export type LayerName = (typeof LAYER_NAMES)[number];
 
 export interface TileRequest extends Viewed {
   layer: LayerName;

@@ -36,6 +36,7 @@ export function someOf(names: readonly string[], shown = 3): string {
 
 /** A sentence to append to a message about a mistyped word, or nothing if no word is near. */
 export function didYouMean(word: string, known: readonly string[]): string {
+  if (known.length === 0) return '';
   const nearest = closest(word, known);
   return distance(word, nearest) <= 2 ? ` Did you mean "${nearest}"?` : '';
 }
@@ -66,12 +67,20 @@ export function nameCandidate(candidate: {
   method?: string;
   format?: string;
   bits?: number;
+  size?: number | string;
 }): string {
-  const { path = candidate.recipe, method = 'rtn', format, bits } = candidate;
+  const { path = candidate.recipe, method = 'rtn', format, bits, size } = candidate;
   if (path)
     return (
       path.split(/[/\\]/).findLast((part) => !/^(pytorch_)?model[.-].*(safetensors|bin|json)/.test(part)) ??
       path
-    ).replace(/\.(quantlens\.json|gguf|safetensors)$/i, '');
-  return [method === 'rtn' ? undefined : method, format, bits && `${bits} bits`].filter(Boolean).join(' ');
+    ).replace(/(-\d+-of-\d+)?\.(quantlens\.json|gguf|safetensors)$/i, '');
+  return [
+    method === 'rtn' ? undefined : method,
+    format,
+    bits && `${bits} bits`,
+    typeof size === 'number' ? formatBytes(size) : size,
+  ]
+    .filter(Boolean)
+    .join(' ');
 }

@@ -1,13 +1,15 @@
 import { mean, sum } from 'd3';
 import fc from 'fast-check';
-import { afterEach, expect, test } from 'vitest';
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 
 import { topKlOf } from '../../src/analysis/divergence';
+import { Decoder } from '../../src/model/forward';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { f32 } from '../support/files.mjs';
 import { engine, onEachDevice, scratch } from '../support/harness';
-import { altered, logitsOf, referenceOf, rowsOf, softmax } from '../support/running';
+import { altered, logitsOf, referenceOf, rowsOf, saveIds, softmax } from '../support/running';
+import { saveLlama } from '../support/synthetic.mjs';
 
 afterEach(() => expect(Tensor.live, 'tensors left unfreed').toBe(0));
 
@@ -142,4 +144,18 @@ test('blame measures each tensor as if it alone were quantized', async () => {
   expect(
     (await engine().blame({ ...request, measure: 'block' })).suspects.map(({ tensors }) => tensors.length),
   ).toEqual([7, 7]);
+});
+
+test('with a vocabulary of 150,000, only a few rows of logits are held at once', async () => {
+  const reference = saveLlama(scratch(), { layers: 1, width: 32, hidden: 32, kv: 32, vocabulary: 150_000 });
+  const logits = vi.spyOn(Decoder.prototype, 'logits');
+  onTestFinished(() => logits.mockRestore());
+  const file = saveIds([Array.from({ length: 512 }, (_, position) => 149_999 - 7 * position)]);
+  const { candidates } = await engine().compare({
+    reference,
+    candidates: [{ format: 'int3:block=32' }],
+    text: { file, sequences: 1 },
+  });
+  expect(candidates[0].kl).toBeGreaterThan(0);
+  expect(Math.max(...logits.mock.calls.map(([x]) => x.shape.rows))).toBeLessThanOrEqual(128);
 });

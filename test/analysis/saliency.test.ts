@@ -1,6 +1,6 @@
 /** Against sums by hand over the inputs that the layers see. */
 
-import { readdirSync, truncateSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import path from 'node:path';
 
 import { mean, range, sum } from 'd3';
@@ -8,7 +8,7 @@ import { afterEach, expect, test } from 'vitest';
 
 import { findOutliers } from '../../src/analysis/activations';
 import { backpropagate } from '../../src/analysis/backpropagation';
-import { lookUp, trim } from '../../src/engine/cache/store';
+import { lookUp } from '../../src/engine/cache/store';
 import { openWholeModel } from '../../src/engine/model';
 import { runnable } from '../../src/engine/running/network';
 import { Sums } from '../../src/tensor/sums';
@@ -185,7 +185,7 @@ test('outliers are those at least six times the median', () => {
   ]);
 });
 
-test('a study is found by content, made again if damaged, and dropped when the cache is full', async () => {
+test('a study is found by content', async () => {
   const { file, folder } = referenceOf('llama');
   const run = async (model) => {
     let ran = false;
@@ -205,14 +205,6 @@ test('a study is found by content, made again if damaged, and dropped when the c
     true,
     { ...second, ran: false },
     true,
-  ]);
-
-  truncateSync(path.join(process.env.QUANTLENS_CACHE, first.study, 'data.bin'), 100);
-  expect(await run(folder)).toEqual(first);
-  await trim(first.study, 1);
-  expect(await Promise.all([first, second].map(async ({ study }) => !!(await lookUp(study))))).toEqual([
-    true,
-    false,
   ]);
 });
 

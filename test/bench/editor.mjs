@@ -56,12 +56,12 @@ export async function editor({ model, folder }) {
     put(path.join(folder, 'start'), '');
 
     await editor.file('large.safetensors').click();
-    const view = await editor.view('ql-model-map, .overview ql-ramp, ql-histogram');
+    const view = await editor.view('ql-model-map, .overview ql-ramp, .histogram');
     await view.locator('.progress').waitFor({ state: 'detached' });
     const pictures = [];
     for (const copy of COPIES) {
       pictures.push(await timePicture(view.getByRole('row', { name: `large${copy}` })));
-      await view.locator('ql-histogram').waitFor();
+      await view.locator('.histogram').waitFor();
     }
     show('First picture of a 4096 x 14336 tensor, median of 5', median(pictures), 's', ['at most', 1]);
     show('  the slowest', Math.max(...pictures), 's');
@@ -75,7 +75,7 @@ export async function editor({ model, folder }) {
     await editor.view('.point >> nth=2');
     await editor.command('View: Close All Editor Groups');
     await editor.rightClick('sparse', 'Inspect Model');
-    await editor.view('ql-histogram');
+    await editor.view('.histogram');
 
     put(path.join(folder, 'stop'), '');
     await Promise.all(probes);

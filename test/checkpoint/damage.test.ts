@@ -30,6 +30,9 @@ const damages = (span) =>
     { minLength: 1, maxLength: 3 },
   );
 
+/** QUANTLENS_FUZZ=5000 tries that many other damages of each file. */
+const LONGER = process.env.QUANTLENS_FUZZ && { numRuns: Number(process.env.QUANTLENS_FUZZ), seed: Date.now() };
+
 test.each([
   ['gguf/llama/quantized.gguf', 9000],
   ['gguf/types/types.gguf', 1500],
@@ -56,7 +59,7 @@ test.each([
         expect(process.memoryUsage.rss() - before).toBeLessThan(MOST_GROWTH_BYTES);
       },
     ),
-    { numRuns: 200, endOnFailure: true },
+    { numRuns: 200, endOnFailure: true, ...LONGER },
   );
   expect(outcomes).toContain('input');
 });

@@ -2,11 +2,12 @@
 
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { format } from 'node:util';
 
+import axe from 'axe-core';
 import { chromium } from 'playwright-core';
 
 import { packageExtension } from '../../scripts/build.mjs';
@@ -46,13 +47,19 @@ export class Editor {
     viewport = { width: 1400, height: 860 },
     scale = 1,
     install = true,
+    isTrusted = true,
+    settings = {},
     env = {},
   }) {
     const editor = new Editor();
     const home = (editor.home = mkdtempSync(path.join(os.tmpdir(), 'quantlens-editor-')));
     mkdirSync((editor.workspace = path.join(home, 'models')));
     await fill(editor.workspace);
-    put(path.join(home, 'user/User/settings.json'), { ...SETTINGS, 'workbench.colorTheme': theme });
+    put(path.join(home, 'user/User/settings.json'), {
+      ...SETTINGS,
+      'workbench.colorTheme': theme,
+      ...settings,
+    });
 
     const config = put(path.join(home, 'config.yaml'), 'auth: none\n');
     const entry = path.join(EDITOR_FOLDER, 'node_modules/code-server/out/node/entry.js');
@@ -81,7 +88,7 @@ export class Editor {
     const serve = [
       '--bind-addr',
       '127.0.0.1:0',
-      '--disable-workspace-trust',
+      ...(isTrusted ? ['--disable-workspace-trust'] : []),
       '--disable-getting-started-override',
       '--disable-proxy',
     ];
@@ -99,7 +106,11 @@ export class Editor {
     });
 
     editor.browser = await chromium.launch({ executablePath: findBrowser(), args: OFFLINE });
-    const page = (editor.page = await editor.browser.newPage({ viewport, deviceScaleFactor: scale }));
+    const page = (editor.page = await editor.browser.newPage({
+      viewport,
+      deviceScaleFactor: scale,
+      permissions: ['clipboard-read', 'clipboard-write'],
+    }));
     page.setDefaultTimeout(60_000);
     page.on(
       'console',
@@ -175,6 +186,24 @@ export class Editor {
     await this.pick(title);
   }
 
+  async useTheme(name) {
+    await this.command('Preferences: Color Theme');
+    await this.option('Dark Modern').waitFor();
+    await this.page.locator('.quick-input-box input').fill(name);
+    await this.pick(name);
+  }
+
+  /** Answers a save dialog, and gives the file once it is written. */
+  async saveAs(name) {
+    const [file, input] = [path.join(this.workspace, name), this.page.locator('.quick-input-box input')];
+    await this.page.locator('.quick-input-title', { hasText: 'Save As' }).waitFor();
+    await this.option('..').waitFor();
+    await input.fill(file);
+    await input.press('Enter');
+    await this.notice(`Saved ${name}`).waitFor();
+    return readFileSync(file);
+  }
+
   notice(text) {
     return this.page.locator('.notification-toast').filter({ hasText: text });
   }
@@ -208,4 +237,20 @@ export async function pixels(canvas) {
     bytes.subarray(4 * index, 4 * index + 4).join(),
   );
   return { width, height, all, at: (x, y) => all[Math.floor(y * height) * width + Math.floor(x * width)] };
+}
+
+/** What axe finds wrong with a page, and anything that makes it scroll sideways. */
+export async function faultsOf(view) {
+  await view.evaluate(axe.source);
+  return view.evaluate(async () => {
+    // Thousands of tokens would take minutes; each is black or white, whichever stands out more.
+    const { violations } = await window.axe.run({ exclude: ['.tokens p'] }, { resultTypes: ['violations'] });
+    const { scrollWidth, clientWidth } = document.documentElement;
+    return [
+      ...violations.flatMap(({ id, nodes }) =>
+        nodes.slice(0, 3).map(({ target, any }) => `${id}: ${target} ${any[0]?.message}`),
+      ),
+      ...(scrollWidth > clientWidth ? [`it is ${scrollWidth} pixels wide in a pane of ${clientWidth}`] : []),
+    ];
+  });
 }

@@ -6,20 +6,22 @@ import { guard } from 'lit/directives/guard.js';
 import { keyed } from 'lit/directives/keyed.js';
 import { live } from 'lit/directives/live.js';
 
+import { BITS, matricesOf, PREDICTED_KL } from '../../src/charts/figures';
+import { firstToShow } from '../../src/charts/first';
+import { significant } from '../../src/charts/numbers';
 import type { Allocation, Outlook } from '../../src/protocol/allocation';
 import type { Inspection } from '../../src/protocol/inspection';
 import type { Curves, Series } from '../../src/protocol/pictures';
 import { formatBits, formatBytes, formatEstimate } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
-import { significant } from '../charts/numbers';
-import { host, QUICK_TO_READ_BYTES } from '../host';
-import { BITS, matricesOf, PREDICTED_KL } from '../model/figures';
+import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
 import { type Choice, dropdown, field } from '../parts/controls';
+import { copyCommand } from '../parts/exports';
 import { modelHeader } from '../parts/header';
-import { failed, problemList, waiting } from '../parts/states';
+import { alone, failed, problemList, waiting } from '../parts/states';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
-import { firstToShow } from '../tensor/first';
 import { Solver } from './solver';
 
 const UNITS: Choice<'bits' | 'size'>[] = [
@@ -44,7 +46,7 @@ export class AllocationPage extends View {
     this.modelPath = path;
     try {
       [this.model, this.modelError] = [await host.call('inspect', { path }), undefined];
-      this.chosen = firstToShow(matricesOf(this.model))?.name;
+      this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
       if (this.model.bytes <= QUICK_TO_READ_BYTES) this.solver.scoring.start();
       else this.solver.scoring.reset();
     } catch (error) {
@@ -52,26 +54,32 @@ export class AllocationPage extends View {
     }
   }
 
+  protected override updated(): void {
+    if (this.chosen) keep({ tensor: this.chosen });
+  }
+
   private readonly onChoose = ({ detail }: CustomEvent<string>): void => void (this.chosen = detail);
 
   protected override render(): TemplateResult {
     const { draft, allocation, scoring, error } = this.solver;
-    if (draft?.fault ?? this.modelError) return failed(draft?.fault ?? this.modelError);
+    if (draft?.fault ?? this.modelError) return alone(failed(draft?.fault ?? this.modelError));
     if (draft && !draft.model)
-      return html`<div class="state">
-        This recipe names no model.<vscode-button @click=${() => host.call('pickModel', undefined)}
-          >Choose a Model…</vscode-button
-        >
-      </div>`;
-    if (!this.model) return waiting('Reading the recipe…');
+      return alone(
+        html`<div class="state">
+          This recipe names no model.<vscode-button @click=${() => host.call('pickModel', undefined)}
+            >Choose a Model…</vscode-button
+          >
+        </div>`,
+      );
+    if (!this.model) return alone(waiting('Reading the recipe…'));
     const body = error
       ? failed(error)
       : allocation && scoring.result
         ? this.body(allocation)
         : html`<div class="state">${scoring.status('Scoring the model', 'Score the model')}</div>`;
     const save = html`<vscode-button secondary @click=${() => host.call('startQuantize', this.solver.request)}
-      >Quantize…</vscode-button
-    >`;
+        >Quantize…</vscode-button
+      >${copyCommand(() => ({ name: 'score', input: this.solver.request }))}`;
     return html`${modelHeader(this.model, save)}${body}`;
   }
 
@@ -105,7 +113,7 @@ export class AllocationPage extends View {
     const valueOf = (event: Event): number => (event.target as HTMLInputElement).valueAsNumber;
     const set = (field: typeof unit, value: number): unknown =>
       host.call('editRecipe', { bits: null, size: null, [field]: value });
-    return html`<div class="settings budget">
+    return html`<div class="settings budget" role="region" aria-label="Budget">
       ${field(
         'Budget',
         'It is never exceeded',
@@ -125,7 +133,7 @@ export class AllocationPage extends View {
         @change=${(event: Event) => set(unit, valueOf(event))}
       />
       <output
-        ><strong>${formatBits(bitsPerWeight)} bits</strong> · ${formatBytes(bytes)} · predicted KL
+        ><strong>${formatBits(bitsPerWeight)} bits</strong> · ${formatBytes(bytes)} · ${term('predicted KL')}
         ${significant(predictedKl)}</output
       >
     </div>`;
@@ -153,7 +161,7 @@ export class AllocationPage extends View {
     return html`${tensorTitle(tensor)}
       <div class="section-title pin">
         ${field('Pin to', 'The other tensors make up the difference', keyed(`${tensor.name} ${pinned}`, dropdown('Pin to', choices, pinned ?? AUTOMATIC, choose)))}
-        <span class="muted">predicted KL ${significant(tensor.predictedKl)}</span>
+        <span class="muted">${term('predicted KL')} ${significant(tensor.predictedKl)}</span>
       </div>`;
   }
 

@@ -1,27 +1,30 @@
+import '../charts/chart';
 import '../tensor/tensor-view';
 import './compare.css';
 import './token-text';
-import './tradeoff-chart';
 
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
+import { depthOf } from '../../src/charts/curves';
+import { matricesOf } from '../../src/charts/figures';
+import { firstToShow } from '../../src/charts/first';
+import { tradeoffOf } from '../../src/charts/tradeoff';
 import type { Inspection } from '../../src/protocol/inspection';
 import type { Candidate } from '../../src/protocol/jobs';
-import type { CandidateSource } from '../../src/protocol/page';
-import { ERROR_BY_DEPTH } from '../../src/protocol/pictures';
+import type { CandidateSource, Choices } from '../../src/protocol/page';
+import { scoreRows } from '../../src/protocol/scores';
 import type { SweepResults } from '../../src/protocol/sweep';
 import { formatShape, plural } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
-import { significant } from '../charts/numbers';
-import { host, QUICK_TO_READ_BYTES, QUICK_TO_RUN_BYTES } from '../host';
-import { matricesOf } from '../model/figures';
+import { host, keep, QUICK_TO_READ_BYTES, QUICK_TO_RUN_BYTES, recalled } from '../host';
 import { dropdown, field, pickerButton } from '../parts/controls';
+import { copyCommand, exportTable } from '../parts/exports';
 import { modelHeader } from '../parts/header';
 import { nameText, subjectOf } from '../parts/names';
-import { empty, failed, problemList, progressLine, waiting } from '../parts/states';
+import { empty, failed, iconButton, problemList, progressLine, waiting } from '../parts/states';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
-import { firstToShow } from '../tensor/first';
 import type { PaneSpec } from '../tensor/pane';
 import { scoreTable } from './score-table';
 import { Scoreboard } from './scoreboard';
@@ -51,9 +54,14 @@ export class ComparePage extends View {
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('model')) return;
-    this.chosen = firstToShow(matricesOf(this.model))?.name;
+    this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
     this.board = new Scoreboard(this, this.model.path);
     this.attempt(() => this.addStarters());
+  }
+
+  protected override updated(): void {
+    const candidates = this.board.entries.map(({ candidate, shown }) => ({ candidate, shown }));
+    if (!this.status) keep({ tensor: this.chosen, candidates, text: this.board.text });
   }
 
   private attempt(work: () => Promise<void>): void {
@@ -65,16 +73,21 @@ export class ComparePage extends View {
 
   private async addStarters(): Promise<void> {
     if (this.sweep) return this.board.adopt(this.sweep);
+    for (const { candidate, shown } of recalled.candidates ?? (await this.starters()))
+      this.board.add(candidate, shown);
+    this.board.text =
+      recalled.text ?? (this.model.architecture && this.model.bytes <= QUICK_TO_RUN_BYTES ? {} : undefined);
+    if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+  }
+
+  private async starters(): Promise<NonNullable<Choices['candidates']>> {
     const choices = await host.call('choices', { path: this.model.path });
     const formats = STARTERS.flatMap((name) =>
       choices.filter(({ format }) => format.split(':')[0] === name).map(({ format }) => ({ format })),
     );
     const requested = this.requested ?? [];
-    [...requested, ...formats].forEach((candidate, index) =>
-      this.board.add(candidate, index < (requested.length ? requested.length + 1 : STARTING_PANES)),
-    );
-    if (this.model.architecture && this.model.bytes <= QUICK_TO_RUN_BYTES) this.board.text = {};
-    if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+    const panes = requested.length > 0 ? requested.length + 1 : STARTING_PANES;
+    return [...requested, ...formats].map((candidate, index) => ({ candidate, shown: index < panes }));
   }
 
   private add(source: CandidateSource): void {
@@ -87,56 +100,44 @@ export class ComparePage extends View {
   }
 
   protected override render(): TemplateResult {
-    const actions = html`${SOURCES.map(([source, label]) => html`<vscode-button secondary icon="add" @click=${() => this.add(source)}>${label}</vscode-button>`)}`;
+    const { scores, entries, text } = this.board;
+    const request = {
+      reference: this.model.path,
+      candidates: entries.map(({ candidate }) => candidate),
+      text,
+    };
+    const actions = html`${SOURCES.map(([source, label]) => html`<vscode-button secondary icon="add" @click=${() => this.add(source)}>${label}</vscode-button>`)}
+    ${copyCommand(() => ({ name: 'compare', input: request }))}`;
+    const depth = depthOf(scores);
     return html`${modelHeader(this.model, actions)}
       <main>
         <section class="tensor" aria-label="Tensor">${this.status ?? this.tensor()}</section>
         <section class="table" aria-label="Whole model">
           <div class="section-title">
             <h2>Whole model</h2>
-            ${this.textChoice()}<span class="outcome">${this.measuring()}</span>
+            ${this.textChoice()}<span class="outcome">${this.measuring()}</span>${this.exports()}
           </div>
           ${this.runProblems()} ${scoreTable(this.board, this.chosen)}
         </section>
-        ${this.chart()} ${this.depth()} ${this.tokens()}
+        <ql-chart class="tradeoff" .drawing=${tradeoffOf(scores)}></ql-chart>
+        ${depth ? html`<section class="depth">${curvesFigure(depth)}</section>` : nothing} ${this.tokens()}
       </main>`;
   }
 
-  private chart(): TemplateResult {
-    const { entries, evaluated } = this.board;
-    const byKl = evaluated.length > 0;
-    const points = (byKl ? evaluated : entries).flatMap(({ label, score }) =>
-      score
-        ? [
-            {
-              label,
-              x: score.bitsPerWeight,
-              y: (byKl ? score.kl : score.relativeError) ?? NaN,
-              error: byKl ? score.klError : undefined,
-            },
-          ]
-        : [],
-    );
-    const format = (value: number): string => (byKl ? significant(value) : `${significant(100 * value)}%`);
-    return html`<ql-tradeoff-chart
-      .points=${points}
-      measure=${byKl ? 'KL (nats per token)' : 'Relative error'}
-      .format=${format}
-    ></ql-tradeoff-chart>`;
-  }
-
-  private depth(): TemplateResult | typeof nothing {
-    const drawn = this.board.entries.flatMap(({ label, score }) =>
-      (score?.pictures ?? []).flatMap((picture) =>
-        picture.kind === 'curves' && picture.title === ERROR_BY_DEPTH ? { label, picture } : [],
-      ),
-    );
-    const series = drawn.flatMap(({ label, picture }) =>
-      picture.series.slice(0, 1).map((own) => ({ ...own, name: label })),
-    );
-    return drawn[0]
-      ? html`<section class="depth">${curvesFigure({ ...drawn[0].picture, series })}</section>`
-      : nothing;
+  private exports(): TemplateResult | typeof nothing {
+    const { scores, run, text, entries } = this.board;
+    if (scores.length === 0) return nothing;
+    const comparison = {
+      reference: run?.reference ?? { name: this.model.name, bytes: this.model.bytes },
+      tokens: run?.tokens,
+      candidates: scores.map((score) => ({ ...score, byToken: undefined })),
+      problems: entries.flatMap(({ problems = [] }) => problems),
+    };
+    const request = { reference: this.model.path, comparison, text: text?.file && nameText(text) };
+    return html`<span>
+      ${exportTable('Comparison', () => scoreRows(scores))}
+      ${iconButton('book', 'Export as an HTML report…', () => host.call('exportReport', request))}
+    </span>`;
   }
 
   private textChoice(): TemplateResult | typeof nothing {
@@ -168,10 +169,10 @@ export class ComparePage extends View {
     const choices = evaluated.map(({ label }) => ({ key: label, label }));
     return html`<section class="text" aria-label="KL by token">
       <div class="section-title">
-        <h2>KL by token</h2>
+        <h2>${term('KL by token')}</h2>
         ${dropdown('Candidate', choices, entry.label, (label) => (this.read = label))}
         <span class="muted"
-          >${plural(run?.tokens ?? 0, 'token')}; the original's perplexity is
+          >${plural(run?.tokens ?? 0, 'token')}; the original's ${term('perplexity')} is
           ${run?.reference.perplexity?.toFixed(2)}</span
         >
       </div>

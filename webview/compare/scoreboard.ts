@@ -50,6 +50,17 @@ export class Scoreboard {
     return this.entries.filter(({ text }) => text && text === this.text);
   }
 
+  /** Under the entry's label, and with no KL of an earlier text. */
+  scoreOf({ label, score, text }: Entry): CandidateScore | undefined {
+    if (!score || (text && text === this.text)) return score && { ...score, name: label };
+    const { bitsPerWeight, relativeError, bytes, tensors, pictures } = score;
+    return { name: label, bitsPerWeight, relativeError, bytes, tensors, pictures };
+  }
+
+  get scores(): CandidateScore[] {
+    return this.entries.flatMap((entry) => this.scoreOf(entry) ?? []);
+  }
+
   add(candidate: Candidate, shown = true): void {
     if (this.entries.some((entry) => JSON.stringify(entry.candidate) === JSON.stringify(candidate))) return;
     const entry = { candidate, label: nameCandidate(candidate), shown: false };

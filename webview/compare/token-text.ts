@@ -1,12 +1,15 @@
-import { lab, quantile } from 'd3';
+import { quantile } from 'd3';
 import { html, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 import { guard } from 'lit/directives/guard.js';
 
+import { colourOf, inkOn } from '../../src/charts/colours';
+import { significant } from '../../src/charts/numbers';
+import type { ColourScale } from '../../src/protocol/drawings';
 import type { Predictions, TokenReport } from '../../src/protocol/jobs';
-import { colourOf, type ColourScale, isDark } from '../charts/colours';
-import { significant } from '../charts/numbers';
+import { currentTheme } from '../charts/surface';
 import { nameToken } from '../parts/names';
+import { term } from '../parts/terms';
 import { hideTooltip, showPanel } from '../parts/tooltip';
 import { Figure } from '../parts/view';
 
@@ -28,7 +31,7 @@ export class TokenText extends Figure {
       knee: quantile(kl, 0.9),
     };
     return html`<div class="legend">
-        <span class="unit">KL (nats)</span><ql-ramp .scale=${scale}></ql-ramp>
+        <span class="unit">${term('KL (nats)')}</span><ql-ramp .scale=${scale}></ql-ramp>
       </div>
       <div
         class="tokens"
@@ -40,7 +43,7 @@ export class TokenText extends Figure {
         @blur=${hideTooltip}
         @keydown=${this.onKey}
       >
-        ${guard([this.report, isDark()], () => this.paragraphs(colourOf(scale)))}
+        ${guard([this.report, currentTheme()], () => this.paragraphs(colourOf(scale, currentTheme())))}
       </div>`;
   }
 
@@ -63,7 +66,7 @@ export class TokenText extends Figure {
       const background = colour(this.report.kl[position] ?? 0);
       return html`<span
         data-position=${position}
-        .style=${`background: ${background}; color: ${lab(background).l > 55 ? '#000' : '#eee'}`}
+        .style=${`background: ${background}; color: ${inkOn(background)}`}
         >${piece}</span
       >`;
     };

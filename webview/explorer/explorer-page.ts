@@ -1,17 +1,19 @@
-import '../tensor/histogram';
+import '../charts/chart';
 import './explorer.css';
 
 import { Task } from '@lit/task';
 import { html, nothing, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
-import type { DISTRIBUTIONS, Explored } from '../../src/protocol/exploration';
+import type { DISTRIBUTIONS, ExplorationRequest, Explored } from '../../src/protocol/exploration';
 import type { Axis, Curves, Series } from '../../src/protocol/pictures';
 import { formatBits, formatPercent } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
-import { host } from '../host';
+import { host, keep, recalled } from '../host';
 import { type Choice, dropdown, field } from '../parts/controls';
+import { copyCommand } from '../parts/exports';
 import { empty, failed, iconButton, waiting } from '../parts/states';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
 
 const STARTERS = ['int4', 'nf4', 'student4', 'grid4.25'];
@@ -30,14 +32,14 @@ export class ExplorerPage extends View {
   @property({ attribute: false }) tensor?: { path: string; tensor: string };
   @state() private chosen?: SourceKey;
   @state() private nu = 5;
-  @state() private formats = STARTERS;
+  @state() private formats = recalled.formats ?? STARTERS;
 
   /** One format that fails leaves the others standing. */
   private readonly results = new Task(this, {
     args: () => [this.source, this.nu, this.formats] as const,
-    task: ([key, nu, formats], { signal }) => {
-      const source =
-        key === 'tensor' ? (this.tensor ?? { distribution: 'normal' as const }) : { distribution: key, nu };
+    task: (_, { signal }) => {
+      const { source, formats } = this.request;
+      keep({ formats });
       return Promise.all(
         formats.map((format) =>
           host.call('explore', { source, formats: [format] }, { signal }).then(
@@ -53,6 +55,14 @@ export class ExplorerPage extends View {
     return this.chosen ?? (this.tensor ? 'tensor' : 'student');
   }
 
+  private get request(): ExplorationRequest {
+    const { source, nu, tensor, formats } = this;
+    return {
+      formats,
+      source: source === 'tensor' ? (tensor ?? { distribution: 'normal' }) : { distribution: source, nu },
+    };
+  }
+
   protected override render(): TemplateResult {
     const choices = this.tensor
       ? [{ key: 'tensor' as const, label: this.tensor.tensor }, ...SOURCES]
@@ -65,19 +75,22 @@ export class ExplorerPage extends View {
     };
     const freedom = html`<vscode-textfield
       class="freedom"
-      label="Degrees of freedom"
+      .label=${'Degrees of freedom'}
       .value=${String(this.nu)}
       @change=${(event: Event) => (this.nu = Number(valueOf(event)))}
     ></vscode-textfield>`;
-    return html`<header><h1>Format Explorer</h1></header>
-      <div class="settings">
+    return html`<header>
+        <h1>Format Explorer</h1>
+        <div class="actions">${copyCommand(() => ({ name: 'explore', input: this.request }))}</div>
+      </header>
+      <div class="settings" role="region" aria-label="Settings">
         ${field(
           'Data',
           'What is rounded',
           dropdown('Data', choices, this.source, (key) => (this.chosen = key)),
         )}
         ${this.source === 'student' ? field('Degrees of freedom', 'The fewer, the heavier the tails', freedom) : nothing}
-        ${field('Add a format', 'Type one, and press Enter', html`<vscode-textfield label="Add a format" placeholder="laplace3:scaling=signmax" @keydown=${add}></vscode-textfield>`)}
+        ${field('Add a format', 'Type one, and press Enter', html`<vscode-textfield .label=${'Add a format'} placeholder="laplace3:scaling=signmax" @keydown=${add}></vscode-textfield>`)}
       </div>
       ${this.results.value ? this.body(this.results.value) : waiting('Rounding…')}`;
   }
@@ -86,7 +99,7 @@ export class ExplorerPage extends View {
     const card = ({ format, explored, error }: (typeof results)[number]): TemplateResult =>
       html`<figure class="format">
         <div class="section-title">
-          <h3>${format}</h3>
+          <h2>${format}</h2>
           <span class="muted"
             >${explored && `${formatBits(explored.bitsPerWeight)} bits · error ${formatPercent(explored.relativeError)}`}</span
           >
@@ -94,13 +107,13 @@ export class ExplorerPage extends View {
             >${iconButton('close', `Remove ${format}`, () => (this.formats = this.formats.filter((own) => own !== format)))}</span
           >
         </div>
-        ${explored ? html`<ql-histogram .detail=${{ ...explored, name: format }}></ql-histogram>` : failed(error)}
+        ${explored ? html`<ql-chart class="histogram" .drawing=${{ ...explored, kind: 'histogram', title: `Codepoints of ${format}` }}></ql-chart>` : failed(error)}
       </figure>`;
     const all = results.flatMap(({ explored }) => explored ?? []);
     return html`<main>
       <section aria-label="Codepoints">
         <p class="muted">
-          Count of scaled values, with each format's <span class="codepoint-key">codepoints</span>
+          Count of scaled values, with each format's <span class="codepoint-key">${term('codepoints')}</span>
         </p>
         ${results.length > 0 ? results.map(card) : empty('Add a format above.')}
       </section>

@@ -4,13 +4,6 @@ import './inspector.css';
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
-import type { Inspection, Problem } from '../../src/protocol/inspection';
-import { scoreMetric } from '../../src/protocol/saliency';
-import type { Subject } from '../../src/protocol/view';
-import { formatBytes } from '../../src/protocol/wording';
-import { curvesFigure } from '../charts/curves';
-import { heatmapFigure } from '../charts/heatmap';
-import { host, QUICK_TO_READ_BYTES } from '../host';
 import {
   BITS,
   ERROR,
@@ -20,14 +13,23 @@ import {
   type Row,
   type TensorFigure,
   withFigures,
-} from '../model/figures';
+} from '../../src/charts/figures';
+import { firstToShow } from '../../src/charts/first';
+import { colouredAmong } from '../../src/charts/matrix';
+import type { Inspection, Problem } from '../../src/protocol/inspection';
+import { scoreMetric } from '../../src/protocol/saliency';
+import type { Subject } from '../../src/protocol/view';
+import { formatBytes } from '../../src/protocol/wording';
+import { curvesFigure } from '../charts/curves';
+import { matrixFigure } from '../charts/matrix';
+import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
 import { tabs } from '../parts/controls';
+import { copyCommand, exportTable } from '../parts/exports';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
 import { empty, iconButton, problemList } from '../parts/states';
 import { View } from '../parts/view';
-import { firstToShow } from '../tensor/first';
 import { metadataList } from './metadata';
 
 const SIDES = [
@@ -66,7 +68,7 @@ export class InspectorPage extends View {
     const { tensors, bytes, original, isRemote, pictures } = this.model;
     if (changes.has('model')) {
       // Showing a tensor of the Hub fetches it, so the user chooses which.
-      this.chosen = isRemote ? undefined : firstToShow(tensors)?.name;
+      this.chosen = isRemote ? undefined : firstToShow(tensors, recalled.tensor)?.name;
       this.figures = [
         ...FIGURES.filter((figure) => (figure !== ERROR || original) && !(isRemote && figure.measured)),
         ...pictures.flatMap((picture) => (picture.kind === 'tensors' ? figureOf(picture) : [])),
@@ -74,6 +76,10 @@ export class InspectorPage extends View {
       if (bytes <= QUICK_TO_READ_BYTES && !isRemote) this.show(original ? ERROR : PEAK);
     }
     if (changes.has('place') && this.place.tensor) [this.chosen, this.side] = [this.place.tensor, 'tensor'];
+  }
+
+  protected override updated(): void {
+    keep({ tensor: this.chosen });
   }
 
   private readonly show = (figure: TensorFigure): void => {
@@ -91,7 +97,7 @@ export class InspectorPage extends View {
       this.survey.result?.problems ?? this.model.problems,
       (problem) => (this.place = { ...problem }),
     );
-    return html`${modelHeader(this.model, this.actions(), problems)}
+    return html`${modelHeader(this.model, html`${this.actions()}${copyCommand(() => ({ name: 'inspect', input: this.subject }))}`, problems)}
       <main class="browser">
         ${overview({ rows, figures, figure, chosen, show, status, choose: this.onChoose })}
         <section class="tensor" aria-label="Tensor">${this.detail()}</section>
@@ -131,9 +137,10 @@ export class InspectorPage extends View {
         ${tabs('Contents', choices, this.tab, (tab) => (this.tab = tab))}
         <vscode-textfield
           placeholder="Search"
-          label="Search"
+          .label=${'Search'}
           @input=${(event: Event) => (this.search = (event.target as HTMLInputElement).value)}
         ></vscode-textfield>
+        ${this.tab === 'metadata' && pairs.length > 0 ? exportTable('Metadata', () => [['Key', 'Value'], ...pairs.map(({ key, value }) => [key, value])]) : nothing}
       </div>
       ${
         this.tab === 'tensors'
@@ -159,7 +166,7 @@ export class InspectorPage extends View {
       .map((picture) => ({ ...picture, title: picture.title.replace(/: model\.(\S+)\.weight/, ': $1') }));
     const figures = (): TemplateResult[] =>
       drawn.map((picture) =>
-        picture.kind === 'curves' ? curvesFigure(picture) : heatmapFigure(picture, drawn),
+        picture.kind === 'curves' ? curvesFigure(picture) : matrixFigure(colouredAmong(drawn, picture)),
       );
     if (drawn.length === 0) return this.tensor();
     return html`${tabs('View', SIDES, this.side, (side) => (this.side = side))}

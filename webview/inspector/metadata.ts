@@ -42,7 +42,7 @@ export class ArrayValue extends View {
     const { value: items, error } = this.items;
     return html`<vscode-textfield
         placeholder="Text or index"
-        label="Search ${this.key}"
+        .label=${`Search ${this.key}`}
         @input=${(event: Event) => (this.search = (event.target as HTMLInputElement).value)}
       ></vscode-textfield>
       <ul tabindex="0">

@@ -3,15 +3,16 @@ import './model-map';
 import './model.css';
 import './tensor-list';
 
-import { extent, median, min } from 'd3';
 import { html, nothing, type TemplateResult } from 'lit';
 
+import type { Row, TensorFigure } from '../../src/charts/figures';
+import { hasGaps, modelMapOf } from '../../src/charts/model-map';
 import type { TensorSummary } from '../../src/protocol/inspection';
 import { formatBits, formatBytes, formatShape } from '../../src/protocol/wording';
-import type { ColourScale } from '../charts/colours';
 import { swatch } from '../charts/legend';
 import { dropdown } from '../parts/controls';
-import type { Row, TensorFigure } from './figures';
+import { exportPicture } from '../parts/exports';
+import { term } from '../parts/terms';
 
 export interface Overview {
   rows: Row[];
@@ -34,31 +35,20 @@ export function overview({
   show,
   status = nothing,
 }: Overview): TemplateResult {
-  const placed = rows.filter(({ place }) => place);
-  const values = placed.map(figure.value).filter((value): value is number => Number.isFinite(value));
-  const [low, high] = extent(values);
-  const knee = figure.logarithmic ? min(values.filter((value) => value > 0)) : median(values);
-  const scale: ColourScale | undefined =
-    low === undefined ? undefined : { kind: 'sequential', low, high, knee };
-  const distinct = (key: 'layer' | 'projection'): number =>
-    new Set(placed.map(({ place }) => place?.[key])).size;
-  const legend = html`${scale ? html`<ql-ramp .scale=${scale} .format=${figure.format}></ql-ramp>` : nothing}
-  ${values.length < distinct('layer') * distinct('projection') ? swatch('No data') : nothing}`;
+  const drawing = modelMapOf(rows, figure, chosen);
+  const [{ scale, notation }, isMapped] = [drawing, drawing.cells.length > 0];
+  const legend = html`${scale ? html`<span class="unit">${term(figure.label)}</span><ql-ramp .scale=${scale} .notation=${notation}></ql-ramp>` : nothing}
+  ${hasGaps(drawing) ? swatch('No data') : nothing}`;
   const map = html`<div class="map-scroller">
-    <ql-model-map
-      .rows=${rows}
-      .figure=${figure}
-      .scale=${scale}
-      .chosen=${chosen}
-      @choose=${choose}
-    ></ql-model-map>
+    <ql-model-map .drawing=${drawing} .rows=${rows} .figure=${figure} @choose=${choose}></ql-model-map>
   </div>`;
   return html`<section class="overview" aria-label="Model">
     <div class="section-title">
-      <h2>${placed.length > 0 ? 'Model map' : 'Figure'}</h2>
+      <h2>${isMapped ? 'Model map' : 'Figure'}</h2>
       ${dropdown('Figure', figures, figure.key, (key) => show(figures.find((known) => known.key === key) ?? figure))}
+      ${scale ? exportPicture({ ...drawing, chosen: undefined }) : nothing}
     </div>
-    ${placed.length > 0 ? map : nothing}
+    ${isMapped ? map : nothing}
     <div class="legend">${status === nothing ? legend : status}</div>
   </section>`;
 }

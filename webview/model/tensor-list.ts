@@ -1,11 +1,14 @@
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, query, state } from 'lit/decorators.js';
 
+import { BITS, describeFigure, type Row, type TensorFigure } from '../../src/charts/figures';
+import { meaningsIn } from '../../src/charts/glossary';
+import type { Table } from '../../src/protocol/exports';
 import { product } from '../../src/protocol/geometry';
 import { formatShape } from '../../src/protocol/wording';
+import { exportTable } from '../parts/exports';
 import { empty, icon } from '../parts/states';
 import { View } from '../parts/view';
-import { describeFigure, type Row, type TensorFigure } from './figures';
 
 /** As in the stylesheet. Only the rows in sight exist, since a model may have a hundred thousand. */
 const ROW_HEIGHT = 22;
@@ -61,7 +64,7 @@ export class TensorList extends View {
     if (!this.scroller || !changes.has('chosen') || top < 0) return;
     this.scroller.scrollTop = Math.min(
       top,
-      Math.max(this.scroller.scrollTop, top + ROW_HEIGHT - this.scroller.clientHeight),
+      Math.max(this.scroller.scrollTop, top + 2 * ROW_HEIGHT - this.scroller.clientHeight),
     );
   }
 
@@ -74,31 +77,48 @@ export class TensorList extends View {
       void (this.firstInSight = Math.floor((this.scroller?.scrollTop ?? 0) / ROW_HEIGHT));
     const chosenInSight = inSight.some(({ name }) => name === this.chosen);
     return html`<div
-      role="grid"
-      aria-label="Tensors"
-      aria-rowcount=${sorted.length + 1}
-      aria-activedescendant=${chosenInSight ? 'chosen-tensor' : nothing}
-      tabindex="0"
-      @keydown=${this.onKey}
-    >
-      <div role="row" class="heading">${columns.map((column, index) => this.heading(column, index))}</div>
-      <div role="rowgroup" class="rows" tabindex="-1" @scroll=${onScroll}>
-        <div .style=${`height: ${sorted.length * ROW_HEIGHT}px; padding-top: ${first * ROW_HEIGHT}px`}>
-          ${inSight.map(
-            (row, index) =>
-              html`<div
-                role="row"
-                id=${row.name === this.chosen ? 'chosen-tensor' : nothing}
-                aria-rowindex=${first + index + 2}
-                aria-selected=${row.name === this.chosen}
-                @click=${() => this.emit('choose', row.name)}
-              >
-                ${columns.map(({ text }) => html`<span role="gridcell" title=${text(row)}><bdi>${text(row)}</bdi></span>`)}
-              </div>`,
-          )}
+        role="grid"
+        aria-label="Tensors"
+        aria-rowcount=${sorted.length + 1}
+        class="rows"
+        aria-activedescendant=${chosenInSight ? 'chosen-tensor' : nothing}
+        tabindex="0"
+        @keydown=${this.onKey}
+        @scroll=${onScroll}
+      >
+        <div role="row" class="heading">${columns.map((column, index) => this.heading(column, index))}</div>
+          <div role="rowgroup" .style=${`height: ${sorted.length * ROW_HEIGHT}px; padding-top: ${first * ROW_HEIGHT}px`}>
+            ${inSight.map(
+              (row, index) =>
+                html`<div
+                  role="row"
+                  id=${row.name === this.chosen ? 'chosen-tensor' : nothing}
+                  aria-rowindex=${first + index + 2}
+                  aria-selected=${row.name === this.chosen}
+                  @click=${() => this.emit('choose', row.name)}
+                >
+                  ${columns.map(({ text }) => html`<span role="gridcell" title=${text(row)}><bdi>${text(row)}</bdi></span>`)}
+                </div>`,
+            )}
         </div>
       </div>
-    </div>`;
+      <span class="corner">${exportTable('Tensors', () => this.table())}</span>`;
+  }
+
+  private table(): Table['rows'] {
+    const { key, label, value } = this.figure;
+    const own = key === BITS.key ? [] : [value];
+    return [
+      ['Name', 'Shape', 'Format', BITS.label, 'Bytes', ...own.map(() => label)],
+      ...this.sorted.map((row) => [
+        row.name,
+        row.shape.join('x'),
+        row.format,
+        row.bitsPerWeight,
+        row.bytes,
+        ...own.map((of) => of(row)),
+      ]),
+    ];
   }
 
   private heading({ title }: Column, column: number): TemplateResult {
@@ -110,7 +130,7 @@ export class TensorList extends View {
       role="columnheader"
       aria-sort=${isSorted ? (descending ? 'descending' : 'ascending') : 'none'}
     >
-      <button @click=${sortBy}>
+      <button title=${meaningsIn(title) || nothing} @click=${sortBy}>
         ${title}${isSorted ? icon(descending ? 'chevron-down' : 'chevron-up') : nothing}
       </button>
     </span>`;

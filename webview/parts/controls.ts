@@ -1,6 +1,7 @@
 import { html, type TemplateResult } from 'lit';
 import { keyed } from 'lit/directives/keyed.js';
 
+import { meaningsIn } from '../../src/charts/glossary';
 import { icon } from './states';
 
 export interface Choice<Key extends string> {
@@ -32,7 +33,7 @@ export function tabs<Key extends string>(
           role="tab"
           aria-selected=${key === chosen}
           tabindex=${key === chosen ? 0 : -1}
-          title=${hint ?? label}
+          title=${[hint, meaningsIn(`${label} ${hint}`)].filter(Boolean).join('\n') || label}
           @click=${() => choose(key)}
         >
           ${label}
@@ -58,7 +59,9 @@ export function dropdown<Key extends string>(
 }
 
 export const field = (label: string, hint: string, control: unknown): TemplateResult =>
-  html`<span class="field" title=${hint}><span class="muted">${label}</span>${control}</span>`;
+  html`<span class="field" title=${`${hint}\n${meaningsIn(`${label} ${hint}`)}`.trim()}
+    ><span class="muted">${label}</span>${control}</span
+  >`;
 
 /** Shows a choice that is made in one of the editor's own pickers. */
 export const pickerButton = (value: string, pick: () => unknown): TemplateResult =>

@@ -57,7 +57,14 @@ export function problemList(
         ${show && problem.tensor ? html`<button class="link" @click=${() => show(problem)}>Show</button>` : nothing}</span
       >
     </li>`;
-  return html`<ul class="problems" aria-label="Problems" tabindex="0">
+  return html`<div class="problems" role="region" aria-label="Problems" tabindex="0"><ul>
     ${problems.slice(0, MOST_PROBLEMS).map(item)}
-  </ul>`;
+  </ul></div>`;
 }
+
+/** For a state that is all that a page shows. */
+export const alone = (state: TemplateResult): TemplateResult =>
+  html`<main class="alone">
+    <h1 class="unseen">Quantlens</h1>
+    ${state}
+  </main>`;

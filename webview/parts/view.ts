@@ -1,6 +1,8 @@
 import { LitElement, type PropertyValues } from 'lit';
 import { state } from 'lit/decorators.js';
 
+import type { Size } from '../../src/protocol/drawings';
+
 /** Renders into the page itself, where the stylesheets and VS Code's theme apply. */
 export class View extends LitElement {
   protected override createRenderRoot(): HTMLElement {
@@ -22,6 +24,10 @@ export abstract class Figure extends View {
     this.height = Math.floor(entry?.contentRect.height ?? 0);
   });
   private readonly themeObserver = new MutationObserver(() => this.requestUpdate());
+
+  get size(): Size {
+    return { width: this.width, height: this.height };
+  }
 
   override connectedCallback(): void {
     super.connectedCallback();

@@ -1,15 +1,17 @@
 import { Task } from '@lit/task';
-import { html, type PropertyValues, type TemplateResult } from 'lit';
+import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property } from 'lit/decorators.js';
 
+import { integer, significant } from '../../src/charts/numbers';
 import type { TensorSummary } from '../../src/protocol/inspection';
 import type { InputReport, SaliencyRequest } from '../../src/protocol/saliency';
 import { plural } from '../../src/protocol/wording';
-import { integer, significant } from '../charts/numbers';
 import { host } from '../host';
+import { exportTable } from '../parts/exports';
 import { Job } from '../parts/job';
 import { nameToken } from '../parts/names';
 import { empty, failed, waiting } from '../parts/states';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
 import type { PaneSpec } from '../tensor/pane';
 
@@ -73,40 +75,43 @@ export class Activations extends View {
 }
 
 function outliers({ tokens, outlierChannels, outlierTokens }: InputReport): TemplateResult {
-  const times = (ratio: number): string => `${significant(ratio)}×`;
   return html`<div class="outliers">
-    ${listing(
-      `Outlier channels in ${plural(tokens, 'token')}`,
+    ${listing(`Outlier channels in ${plural(tokens, 'token')}`, [
       ['Channel', '÷ median', 'Peak', 'Mean', 'RMS', 'Kurtosis'],
-      outlierChannels.map(({ channel, ratio, max, mean, rms, kurtosis }) => [
-        integer(channel),
-        times(ratio),
-        ...[max, mean, rms, kurtosis].map((value) => significant(value)),
+      ...outlierChannels.map(({ channel, ratio, max, mean, rms, kurtosis }) => [
+        channel,
+        ratio,
+        max,
+        mean,
+        rms,
+        kurtosis,
       ]),
-    )}
-    ${listing(
-      'Outlier tokens',
+    ])}
+    ${listing('Outlier tokens', [
       ['Token', '÷ median', 'Sequence', 'Position'],
-      outlierTokens.map(({ piece, ratio, sequence, position }) => [
+      ...outlierTokens.map(({ piece, ratio, sequence, position }) => [
         nameToken(piece),
-        times(ratio),
-        integer(sequence),
-        integer(position),
+        ratio,
+        sequence,
+        position,
       ]),
-    )}
+    ])}
   </div>`;
 }
 
-function listing(title: string, headings: string[], rows: string[][]): TemplateResult {
-  const table = html`<div class="listing" tabindex="0">
-    <table class="scores" aria-label=${title}>
+function listing(title: string, rows: (string | number)[][]): TemplateResult {
+  const spell = (cell: string | number): string =>
+    typeof cell === 'string' ? cell : Number.isInteger(cell) ? integer(cell) : significant(cell);
+  const [headings = [], ...body] = rows.map((row) => row.map(spell));
+  const table = html`<div class="listing" tabindex="0" role="group" aria-label=${title}>
+    <table class="scores">
       <thead>
         <tr>
-          ${headings.map((heading) => html`<th scope="col">${heading}</th>`)}
+          ${headings.map((heading) => html`<th scope="col">${term(heading)}</th>`)}
         </tr>
       </thead>
       <tbody>
-        ${rows.map(
+        ${body.map(
           ([first, ...cells]) =>
             html`<tr>
               <th scope="row">${first}</th>
@@ -117,7 +122,10 @@ function listing(title: string, headings: string[], rows: string[][]): TemplateR
     </table>
   </div>`;
   return html`<div>
-    <h3 title="Those whose largest magnitude is at least 6 times the median's">${title}</h3>
-    ${rows.length > 0 ? table : html`<p class="muted">None reaches 6 times the median.</p>`}
+    <div class="toolbar">
+      <h2 title="Those whose largest magnitude is at least 6 times the median's">${title}</h2>
+      ${body.length > 0 ? exportTable(title, () => rows) : nothing}
+    </div>
+    ${body.length > 0 ? table : html`<p class="muted">None reaches 6 times the median.</p>`}
   </div>`;
 }

@@ -58,7 +58,7 @@ export class Blame extends View {
         ${dropdown('Quantize', GRAIN_CHOICES, this.grain, (grain) => (this.grain = grain))}
         ${this.job.status('Measuring', 'Measure')}
       </div>
-      ${suspects.length > 0 ? curvesFigure(scatter(suspects), chosen, choose) : empty(`This runs the model once for each ${this.grain}, with that ${this.grain} alone quantized, to check what Fisher predicts.`)}`;
+      ${suspects.length > 0 ? curvesFigure({ ...scatter(suspects), chosen }, choose) : empty(`This runs the model once for each ${this.grain}, with that ${this.grain} alone quantized, to check what Fisher predicts.`)}`;
   }
 }
 

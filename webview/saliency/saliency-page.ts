@@ -7,6 +7,8 @@ import { Task } from '@lit/task';
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
+import { matricesOf, MEAN, PREDICTED_KL, TOTAL, withFigures } from '../../src/charts/figures';
+import { firstToShow } from '../../src/charts/first';
 import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
 import type { Candidate } from '../../src/protocol/jobs';
 import type {
@@ -17,16 +19,15 @@ import type {
   TensorSaliency,
 } from '../../src/protocol/saliency';
 import { nameCandidate, plural } from '../../src/protocol/wording';
-import { host, QUICK_TO_READ_BYTES } from '../host';
-import { matricesOf, MEAN, PREDICTED_KL, TOTAL, withFigures } from '../model/figures';
+import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
 import { type Choice, dropdown, field, pickerButton, tabs } from '../parts/controls';
+import { copyCommand } from '../parts/exports';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
 import { nameText, subjectOf } from '../parts/names';
 import { empty, problemList } from '../parts/states';
 import { View } from '../parts/view';
-import { firstToShow } from '../tensor/first';
 import type { PaneSpec } from '../tensor/pane';
 
 const TABS = [
@@ -66,15 +67,20 @@ export class SaliencyPage extends View {
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('model')) return;
-    this.chosen = firstToShow(matricesOf(this.model))?.name;
+    this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
     this.request = {
-      path: this.model.path,
       metric: this.metric ?? 'fisher',
       labels: 'sampled',
       candidate: this.candidate,
       calibration: {},
+      ...recalled.saliency,
+      path: this.model.path,
     };
     if (this.model.bytes <= QUICK_TO_READ_BYTES) this.job.start();
+  }
+
+  protected override updated(): void {
+    keep({ tensor: this.chosen, saliency: this.request });
   }
 
   private change(changes: Partial<SaliencyRequest>): void {
@@ -92,8 +98,8 @@ export class SaliencyPage extends View {
     const figure = figures.includes(this.figure) ? this.figure : TOTAL;
     const tensor = matrices.find(({ name }) => name === this.chosen);
     const quantize = html`<vscode-button secondary @click=${() => host.call('startQuantize', {})}
-      >Quantize…</vscode-button
-    >`;
+        >Quantize…</vscode-button
+      >${copyCommand(() => ({ name: this.tab === 'blame' ? 'blame' : 'saliency', input: this.request }))}`;
     return html`${modelHeader(this.model, quantize)} ${this.settings()} ${problemList(result?.problems ?? [])}
       <main class="browser">
         ${overview({ rows, figures, figure, chosen: this.chosen, choose: this.onChoose, show: (other) => (this.figure = other) })}
@@ -129,7 +135,7 @@ export class SaliencyPage extends View {
       const other = await host.call('pickCandidate', { source: 'format', path: this.model.path });
       if (other) this.change({ candidate: other });
     };
-    return html`<div class="settings">
+    return html`<div class="settings" role="region" aria-label="Settings">
       ${field(
         'Metric',
         metrics.find(({ key }) => key === metric)?.hint ?? '',

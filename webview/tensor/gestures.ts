@@ -2,8 +2,9 @@
 
 import { type D3ZoomEvent, pointer, select, zoom, zoomIdentity } from 'd3';
 
+import { panned, zoomed } from '../../src/charts/viewport';
+import type { Size } from '../../src/protocol/drawings';
 import { type Region, type Shape, whole } from '../../src/protocol/geometry';
-import { panned, type Size, zoomed } from './viewport';
 
 export interface Stage {
   view: Region;

@@ -1,22 +1,23 @@
 import { Task } from '@lit/task';
-import { pointer, scaleLinear } from 'd3';
+import { pointer } from 'd3';
 import { html, nothing, type TemplateResult } from 'lit';
 import { customElement, property, query } from 'lit/decorators.js';
 
+import { extentOf, LAYER_STYLES } from '../../src/charts/layers';
+import { inside } from '../../src/charts/surface';
+import { drawTensor, FRAME } from '../../src/charts/tensor';
+import { positionAt, tileFor } from '../../src/charts/viewport';
+import type { ColourScale, TensorDrawing } from '../../src/protocol/drawings';
 import { type Position, type Region, type Shape, whole } from '../../src/protocol/geometry';
 import type { Absence, LayerName, Tile, TileRequest, Viewed } from '../../src/protocol/view';
-import type { ColourScale } from '../charts/colours';
-import { freshCanvas, freshPlot, outline } from '../charts/drawing';
+import { freshSurface, placeCanvas } from '../charts/surface';
 import { host } from '../host';
+import { exportPicture } from '../parts/exports';
 import { empty, failed, waiting } from '../parts/states';
 import { hideTooltip, showTooltip } from '../parts/tooltip';
 import { Figure } from '../parts/view';
-import { drawAxes, drawProfiles, FRAME } from './frame';
 import { followPointer, type Stage, viewAfterKey } from './gestures';
-import { extentOf, LAYERS } from './layers';
-import { boxOf, paintTile } from './paint';
 import { cellFacts, describePosition, probeFacts } from './readout';
-import { positionAt, tileFor } from './viewport';
 
 /** A view that is still moving is not worth a tile. */
 const SETTLE_MS = 60;
@@ -56,10 +57,7 @@ export class Heatmap extends Figure {
   });
 
   get stage(): Stage {
-    const size = {
-      width: Math.max(1, this.width - FRAME.left - FRAME.right),
-      height: Math.max(1, this.height - FRAME.top - FRAME.bottom),
-    };
+    const size = inside(this.size, FRAME);
     return { view: this.view, shape: this.shape, size };
   }
 
@@ -82,7 +80,7 @@ export class Heatmap extends Figure {
   }
 
   protected override render(): TemplateResult {
-    const { value, error } = this.overview;
+    const [{ value, error }, { drawing }] = [this.overview, this];
     const cover = error
       ? failed(error, () => void this.overview.run())
       : !value
@@ -94,14 +92,15 @@ export class Heatmap extends Figure {
       <canvas
         tabindex="0"
         role="application"
-        aria-label="${LAYERS[this.layer].label} of ${this.viewed.tensor}. Arrow keys pan, plus and minus zoom, 0 resets, Enter shows the block at the centre."
+        aria-label="${LAYER_STYLES[this.layer].label} of ${this.viewed.tensor}. Arrow keys pan, plus and minus zoom, 0 resets, Enter shows the block at the centre."
         @keydown=${this.onKey}
         @click=${(event: MouseEvent) => this.emit('pick', this.positionOf(event))}
         @pointermove=${this.onHover}
         @pointerleave=${this.endHover}
         @wheel=${this.endHover}
       ></canvas>
-      ${cover ? html`<div class="cover hatched">${cover}</div>` : nothing}`;
+      ${cover ? html`<div class="cover hatched">${cover}</div>` : nothing}
+      <span class="corner">${drawing ? exportPicture(drawing, this.size) : nothing}</span>`;
   }
 
   protected override firstUpdated(): void {
@@ -112,23 +111,19 @@ export class Heatmap extends Figure {
     );
   }
 
+  private get drawing(): TensorDrawing | undefined {
+    const { viewed, layer, scale, view, tiles, marked, rowNames } = this;
+    const title = [viewed.tensor, viewed.subject.format].filter(Boolean).join(', ');
+    return scale && tiles.length > 0
+      ? { kind: 'tensor', title, layer, scale, view, tiles, marked, rowNames }
+      : undefined;
+  }
+
   protected draw(): void {
-    const { view, size } = this.stage;
-    const { tiles, scale } = this;
-    const projection = {
-      x: scaleLinear([view.column, view.column + view.columns], [0, size.width]),
-      y: scaleLinear([view.row, view.row + view.rows], [0, size.height]),
-    };
-    const context = freshCanvas(this.canvas, FRAME, size.width, size.height);
-    const plot = freshPlot(this, FRAME);
-    const finest = tiles.at(-1);
-    if (!finest || !scale) return;
-    for (const tile of tiles)
-      paintTile(context, projection, tile, { scale, threshold: LAYERS[this.layer].threshold });
-    if (this.marked) outline(context, ...boxOf(projection, this.marked));
-    drawAxes(plot, projection, size, this.rowNames);
-    if (!LAYERS[this.layer].sampled && this.layer !== 'bits') drawProfiles(plot, projection, size, finest);
-    this.canvas.dataset.drawn = `${this.layer} ${finest.cell.rows}x${finest.cell.columns}`;
+    const [surface, { drawing }, { cell } = {}] = [freshSurface(this, this.size), this, this.tiles.at(-1)];
+    if (!drawing) return void placeCanvas(this, FRAME, this.stage.size);
+    drawTensor(surface, drawing);
+    this.canvas.dataset.drawn = `${this.layer} ${cell?.rows}x${cell?.columns}`;
   }
 
   private positionOf(event: MouseEvent): Position {
@@ -157,7 +152,7 @@ export class Heatmap extends Figure {
         signal.aborted ||
         showTooltip(event, title, [
           ...probeFacts(probe, token && 'Activation'),
-          ...cellFacts(tile, at, LAYERS[this.layer]),
+          ...cellFacts(tile, at, LAYER_STYLES[this.layer]),
         ]),
       () => signal.aborted || hideTooltip(),
     );

@@ -1,19 +1,20 @@
+import '../charts/chart';
 import './heatmap';
-import './histogram';
-import './number-line';
 
 import { Task, TaskStatus } from '@lit/task';
 import { html, nothing, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 import { keyed } from 'lit/directives/keyed.js';
 
+import { meaningsIn } from '../../src/charts/glossary';
+import { significant } from '../../src/charts/numbers';
+import type { ColourScale } from '../../src/protocol/drawings';
 import type { Position, Region, Shape } from '../../src/protocol/geometry';
 import type { LayerName, Probe, Subject, TensorDetail } from '../../src/protocol/view';
 import { formatPercent, plural } from '../../src/protocol/wording';
-import type { ColourScale } from '../charts/colours';
 import { curvesFigure } from '../charts/curves';
-import { significant } from '../charts/numbers';
 import { host } from '../host';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
 import { describePosition, probeFacts } from './readout';
 
@@ -83,8 +84,8 @@ export class Pane extends View {
     ></ql-heatmap>`;
     if (this.spec.rowNames) return heatmap;
     return html`<div class="pane-title">
-        ${this.spec.label ? html`<h3>${this.spec.label}</h3>` : nothing}<span
-          title=${detail ? figures(detail) : ''}
+        ${this.spec.label ? html`<h2>${this.spec.label}</h2>` : nothing}<span
+          title=${detail ? `${figures(detail)}\n${meaningsIn('RMS')}` : ''}
           class="muted"
           >${detail && figures(detail)}</span
         >
@@ -115,17 +116,20 @@ function figures({ rms, peak, nonFinite, relativeError }: TensorDetail): string 
 
 function histogram(detail: TensorDetail): TemplateResult {
   const caption = detail.codepoints
-    ? html`Count of scaled weights, with <span class="codepoint-key">codepoints</span>`
+    ? html`Count of scaled weights, with <span class="codepoint-key">${term('codepoints')}</span>`
     : 'Count of weights';
   return html`<figcaption>${caption}</figcaption>
-    <ql-histogram .detail=${detail}></ql-histogram>`;
+    <ql-chart
+      class="histogram"
+      .drawing=${{ ...detail, kind: 'histogram', title: `Histogram of ${detail.name}` }}
+    ></ql-chart>`;
 }
 
 function pickedBlock(probe: Probe): TemplateResult {
   const facts = probeFacts(probe).map(([term, value]) => `${term.toLowerCase()} ${value}`);
   const caption = `${describePosition(probe)}: ${facts.join(', ')}`;
   return html`<figcaption title=${caption}>${caption}</figcaption>
-    ${probe.block ? html`<ql-number-line .block=${probe.block}></ql-number-line>` : nothing}`;
+    ${probe.block ? html`<ql-chart class="number-line" .drawing=${{ kind: 'block', title: `${describePosition(probe)}: its block, and the levels that it was rounded to`, block: probe.block }}></ql-chart>` : nothing}`;
 }
 
 function pickedScore(probe?: Probe): TemplateResult | typeof nothing {

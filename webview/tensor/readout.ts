@@ -2,9 +2,9 @@
 
 import { area, contains, type Position } from '../../src/protocol/geometry';
 import type { Probe, Tile } from '../../src/protocol/view';
-import { exact, integer, significant } from '../charts/numbers';
+import { exact, integer, significant } from '../../src/charts/numbers';
 import type { Fact } from '../parts/tooltip';
-import type { LayerStyle } from './layers';
+import type { LayerStyle } from '../../src/charts/layers';
 
 export const describePosition = ({ row, column }: Position): string =>
   `Row ${integer(row)}, column ${integer(column)}`;

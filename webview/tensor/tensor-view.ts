@@ -6,21 +6,23 @@ import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 import { repeat } from 'lit/directives/repeat.js';
 
+import { INFINITY_COLOUR, NAN_COLOUR } from '../../src/charts/colours';
+import { type Extent, LAYER_STYLES, scaleFor, unitOf } from '../../src/charts/layers';
+import { around } from '../../src/charts/viewport';
+import type { ColourScale } from '../../src/protocol/drawings';
 import { matrixShape, type Position, type Region, type Shape, whole } from '../../src/protocol/geometry';
 import type { TensorSummary } from '../../src/protocol/inspection';
 import type { LayerName } from '../../src/protocol/view';
-import { type ColourScale, INFINITY_COLOUR, NAN_COLOUR } from '../charts/colours';
 import { swatch } from '../charts/legend';
 import { tabs } from '../parts/controls';
 import { iconButton } from '../parts/states';
+import { term } from '../parts/terms';
 import { View } from '../parts/view';
 import { viewAfterKey } from './gestures';
 import type { Heatmap } from './heatmap';
-import { type Extent, LAYERS, scaleFor } from './layers';
 import type { PaneSpec } from './pane';
-import { around } from './viewport';
 
-const LAYER_TABS = Object.entries(LAYERS).flatMap(([key, { label, hint, pinned }]) =>
+const LAYER_TABS = Object.entries(LAYER_STYLES).flatMap(([key, { label, hint, pinned }]) =>
   pinned ? [] : { key: key as LayerName, label, hint },
 );
 
@@ -58,7 +60,9 @@ export class TensorView extends View {
     const extentsOf = (layer: LayerName): Extent[] =>
       this.panes.flatMap((pane) => this.extents.get(layer + keyOf(pane)) ?? []);
     const scaleOf = (layer: LayerName): ColourScale | undefined =>
-      scaleFor(LAYERS[layer], extentsOf(layer), !this.showSigns);
+      extentsOf(layer).length > 0
+        ? scaleFor(LAYER_STYLES[layer], extentsOf(layer), !this.showSigns)
+        : undefined;
     const pane = (spec: PaneSpec): TemplateResult =>
       html`<ql-pane
         .spec=${spec}
@@ -75,7 +79,7 @@ export class TensorView extends View {
     const layers = [...new Set(this.panes.map(layerOf))];
     const choice = layers.includes(this.layer)
       ? tabs('Layer', LAYER_TABS, this.layer, (layer) => (this.layer = layer))
-      : html`<span class="muted">${layers.map((layer) => LAYERS[layer].hint)}</span>`;
+      : html`<span class="muted">${layers.map((layer) => LAYER_STYLES[layer].hint)}</span>`;
     return html`<div class="toolbar">
         ${choice}
         <span class="zoom">
@@ -96,9 +100,9 @@ export class TensorView extends View {
     extents: Extent[],
   ): TemplateResult | typeof nothing {
     if (!scale) return nothing;
-    const { unit, threshold } = LAYERS[layer];
+    const { threshold } = LAYER_STYLES[layer];
     const isSigned = !threshold && extents.some(({ least }) => least < 0);
-    return html`<span class="unit">${isSigned && !this.showSigns ? `|${unit}|` : unit}</span>
+    return html`<span class="unit">${term(unitOf(layer, scale, extents))}</span>
       <ql-ramp .scale=${scale}></ql-ramp>
       ${isSigned ? html`<vscode-checkbox label="Signs" ?checked=${this.showSigns} @change=${() => (this.showSigns = !this.showSigns)}></vscode-checkbox>` : nothing}
       ${threshold ? swatch(`under ${threshold}`, 'transparent') : nothing}

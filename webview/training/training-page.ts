@@ -28,6 +28,7 @@ export class TrainingPage extends View {
       ? "Done. The result's Method tab keeps this curve."
       : 'Stopped. Run the same recipe again, and it goes on from here.';
     return html`<main class="training">
+      <h1 class="unseen">Training</h1>
       ${this.isDone === undefined ? progressLine(this.progress?.message ?? 'Training', this.progress, () => void host.call('stopTraining', undefined)) : html`<p role="status">${ending}</p>`}
       ${this.curve ? curvesFigure(this.curve) : nothing}
     </main>`;

@@ -3,11 +3,9 @@
 import { badInput, type Failure } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { formatBytes, plural, someOf } from '../../protocol/wording';
+import { LIMITS } from '../limits';
 import type { Entry } from './entry';
 import type { GgufValue } from './gguf/values';
-
-/** The limit that safetensors sets, and far above any real header of another kind. */
-export const LARGEST_HEADER = 100e6;
 
 export interface Container {
   kind: 'safetensors' | 'gguf' | 'pytorch';
@@ -22,6 +20,20 @@ export interface Container {
 
 export const damaged = (file: string, cause: string): Failure =>
   badInput(`${file} has a damaged header: ${cause}. Download or export it again.`);
+
+export function refuseCount(file: string, tensors: number): void {
+  if (tensors > LIMITS.tensors)
+    throw damaged(file, `it claims ${tensors} tensors, where the limit is ${LIMITS.tensors}`);
+}
+
+/** Gives the name. */
+export function refuseLongName(file: string, name: string): string {
+  if (name.length <= LIMITS.nameLength) return name;
+  throw damaged(
+    file,
+    `the name ${name.slice(0, 40)}… is longer than the limit of ${LIMITS.nameLength} characters`,
+  );
+}
 
 export function refuseOverlaps(file: string, entries: readonly Entry[]): void {
   const sorted = entries.filter(({ bytes }) => bytes > 0).sort((a, b) => a.offset - b.offset);

@@ -2,8 +2,9 @@
 
 import { badInput, type Failure } from '../../protocol/errors';
 import { formatBytes } from '../../protocol/wording';
+import { LIMITS } from '../limits';
 import { readRange } from '../sources';
-import { damaged, LARGEST_HEADER } from './container';
+import { damaged } from './container';
 
 const FIRST_READ_BYTES = 2 ** 20;
 
@@ -59,14 +60,14 @@ export async function parseHeader<Header>(
 ): Promise<Header> {
   let bytes: Buffer = Buffer.alloc(0);
   for (let wanted = FIRST_READ_BYTES; ;) {
-    const length = Math.min(wanted, available, LARGEST_HEADER);
+    const length = Math.min(wanted, available, LIMITS.headerBytes);
     bytes = Buffer.concat([bytes, await readRange(file, start + bytes.length, length - bytes.length)]);
     try {
       return parse(new Cursor(file, bytes));
     } catch (error) {
       if (!(error instanceof OutOfBytes)) throw error;
-      if (error.needed > LARGEST_HEADER)
-        throw damaged(file, `it would be longer than ${formatBytes(LARGEST_HEADER)}`);
+      if (error.needed > LIMITS.headerBytes)
+        throw damaged(file, `it would be longer than ${formatBytes(LIMITS.headerBytes)}`);
       if (error.needed > available || bytes.length < length)
         throw badInput(`${file} is cut short or damaged: it ends inside its header. Download it again.`);
       wanted = Math.max(4 * wanted, error.needed);

@@ -17,7 +17,7 @@ const home = (): string =>
   env.HF_HOME || path.join(env.XDG_CACHE_HOME || path.join(os.homedir(), '.cache'), 'huggingface');
 const endpoint = (): string => (env.HF_ENDPOINT || 'https://huggingface.co').replace(/\/+$/, '');
 
-const hubCache = (): string => env.HF_HUB_CACHE || path.join(home(), 'hub');
+export const hubCache = (): string => env.HF_HUB_CACHE || path.join(home(), 'hub');
 
 export const repositoryCache = (repository: string): string =>
   path.join(hubCache(), `models--${repository.replace('/', '--')}`);

@@ -1,7 +1,7 @@
 /** Output is written to a hidden folder beside its destination, and renamed when whole. */
 
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import path from 'node:path';
@@ -41,6 +41,10 @@ function isRunning(pid: number): boolean {
   }
 }
 
+/** Windows gives the last for a folder that is there. */
+const isTaken = (error: unknown): boolean =>
+  ['EEXIST', 'ENOTEMPTY', 'EPERM'].includes((error as NodeJS.ErrnoException).code ?? '');
+
 const overtaken = (out: string): Failure =>
   badInput(`Something else wrote to ${out} meanwhile, and is left as it is. Choose another destination.`);
 
@@ -68,10 +72,11 @@ export class Staging implements AsyncDisposable {
     const { out, force } = this.destination;
     if (path.dirname(this.folder) !== out) {
       mkdirSync(path.dirname(out), { recursive: true });
-      return renameSync(this.folder, out);
+      return this.unlessOvertaken(() => renameSync(this.folder, out));
     }
     const [old, fresh] = [readdirSync(out).filter((name) => !isStaging(name)), readdirSync(this.folder)];
     if (old.length > 0 && !force) throw overtaken(out);
+    if (fresh[0]) this.reserve(path.join(out, fresh[0]));
     for (const name of fresh) renameSync(path.join(this.folder, name), path.join(out, name));
     for (const name of old)
       if (!fresh.includes(name) && isOutdated(name)) rmSync(path.join(out, name), { force: true });
@@ -79,11 +84,24 @@ export class Staging implements AsyncDisposable {
 
   /** For output that is one file, perhaps with others beside it. */
   publishFiles(): void {
-    const { out, force } = this.destination;
-    if (existsSync(out) && !force) throw overtaken(out);
+    const { out } = this.destination;
     mkdirSync(path.dirname(out), { recursive: true });
+    this.reserve(out);
     for (const name of readdirSync(this.folder))
       renameSync(path.join(this.folder, name), path.join(path.dirname(out), name));
+  }
+
+  /** Of two jobs that finish in the same instant, only one can create the file. */
+  private reserve(file: string): void {
+    if (!this.destination.force) this.unlessOvertaken(() => writeFileSync(file, '', { flag: 'wx' }));
+  }
+
+  private unlessOvertaken(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      throw existsSync(this.destination.out) && isTaken(error) ? overtaken(this.destination.out) : error;
+    }
   }
 
   [Symbol.asyncDispose](): Promise<void> {

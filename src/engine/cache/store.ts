@@ -2,7 +2,7 @@
 
 import { createHash } from 'node:crypto';
 import { closeSync, openSync } from 'node:fs';
-import { mkdir, readdir, readFile, rm, stat, utimes, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, stat, utimes, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 
 import envPaths from 'env-paths';
@@ -16,9 +16,9 @@ import type { Tensor } from '../../tensor/tensor';
 
 /** Part of every key. Raise it when a result would change. */
 const VERSION = 2;
-const LARGEST_CACHE_BYTES = 20e9;
 const [INDEX, DATA] = ['index.json', 'data.bin'];
-const KEY = /^[0-9a-f]{64}$/;
+
+export const isKey = (name: string): boolean => /^[0-9a-f]{64}$/.test(name);
 
 interface Index<Notes> {
   bytes: number;
@@ -103,7 +103,7 @@ export async function lookUp<Notes>(key: string): Promise<Cached<Notes> | undefi
   const folder = path.join(cacheFolder(), key);
   try {
     const index = JSON.parse(await readFile(path.join(folder, INDEX), 'utf8')) as Index<Notes>;
-    if (!KEY.test(key) || (await stat(path.join(folder, DATA))).size !== index.bytes) return undefined;
+    if (!isKey(key) || (await stat(path.join(folder, DATA))).size !== index.bytes) return undefined;
     await utimes(folder, new Date(), new Date()).catch(() => undefined);
     return { key, shelf: new Shelf(folder, new Map(index.tensors)), notes: index.notes };
   } catch {
@@ -131,37 +131,13 @@ export async function remember<Notes>(
     // Another process may have finished the same work meanwhile.
     const theirs = await lookUp<Notes>(key);
     if (theirs) return theirs;
-    staging.publish(() => false);
-    await trim(key);
+    try {
+      staging.publish(() => false);
+    } catch (error) {
+      const winner = await lookUp<Notes>(key);
+      if (winner) return winner;
+      throw error;
+    }
     return { key, shelf: new Shelf(out, new Map(index.tensors)), notes: index.notes };
   });
-}
-
-/** Removes the entries that were used longest ago, until the rest fit. */
-export async function trim(spared: string, limit = LARGEST_CACHE_BYTES): Promise<void> {
-  const measure = async (key: string): Promise<{ key: string; used: number; bytes: number }[]> => {
-    const folder = path.join(cacheFolder(), key);
-    const inside = await readdir(folder, { recursive: true }).catch(() => []);
-    const [own, ...stats] = await Promise.all(
-      ['', ...inside].map((name) => stat(path.join(folder, name))),
-    ).catch(() => []);
-    return own
-      ? [
-          {
-            key,
-            used: key === spared ? Infinity : own.mtimeMs,
-            bytes: stats.reduce((sum, { size }) => sum + size, 0),
-          },
-        ]
-      : [];
-  };
-  const entries = (
-    await Promise.all((await readdir(cacheFolder())).filter((name) => KEY.test(name)).map(measure))
-  ).flat();
-  let filled = 0;
-  for (const { key, bytes } of entries.sort((a, b) => b.used - a.used)) {
-    filled += bytes;
-    if (filled > limit && key !== spared)
-      await rm(path.join(cacheFolder(), key), { recursive: true, force: true });
-  }
 }

@@ -6,6 +6,7 @@ import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
 
 import { isJsonObject, readText } from '../../checkpoint/files';
 import { asHubPath } from '../../checkpoint/hub/address';
+import { isTooDeep, TOO_DEEP } from '../../checkpoint/limits';
 import { isGguf } from '../../checkpoint/locate';
 import { blockOf } from '../../formats/catalogue';
 import { type Format, hasGlobalScale } from '../../formats/format';
@@ -50,6 +51,7 @@ export async function readVersioned(
   unsaved?: string,
 ): Promise<unknown> {
   const [text, errors]: [string, ParseError[]] = [unsaved ?? (await readText(file)), []];
+  if (isTooDeep(text)) throw badInput(`${file} is no ${kind}: ${TOO_DEEP}. Choose another file.`);
   const value: unknown = parse(text, errors, { allowTrailingComma: true });
   const [fault] = errors;
   if (fault)

@@ -96,6 +96,9 @@ export const inputOf = ({ notes }: Findings, weight: string): { id: string; toke
 
 export async function reopenStudy(key: string): Promise<Findings> {
   const findings = await lookUp<StudyNotes>(key);
-  if (!findings) throw badInput('These results have left the cache. Open this view again to recompute them.');
+  if (!findings)
+    throw badInput(
+      'These results have left the cache. Close this view and open it again, to recompute them.',
+    );
   return findings;
 }

@@ -1,12 +1,10 @@
 /** The file that asks for a sweep, and the one that holds its results. */
 
-import { writeFile } from 'node:fs/promises';
 import path from 'node:path';
 
 import * as z from 'zod/mini';
 
-import { explained } from '../../checkpoint/files';
-import { Staging } from '../../checkpoint/output/staging';
+import { writeWholeFile } from '../../checkpoint/output/file';
 import { parseRecipe, parseWith, resolveRecipe } from '../../methods/recipes/resolve';
 import { RECIPE } from '../../methods/recipes/schema';
 import { badInput, report } from '../../protocol/errors';
@@ -156,12 +154,6 @@ export async function readResults(file: string): Promise<SweepResults> {
 
 /** The file is always whole. */
 export function writeResults(out: string, results: SweepResults): Promise<void> {
-  return explained('write', out, async () => {
-    await using staging = await Staging.create({ out, force: true });
-    const relative = moved(results, (file) =>
-      path.relative(path.dirname(out), file).replaceAll(path.sep, '/'),
-    );
-    await writeFile(path.join(staging.folder, path.basename(out)), `${JSON.stringify(relative, null, 2)}\n`);
-    staging.publishFiles();
-  });
+  const relative = moved(results, (file) => path.relative(path.dirname(out), file).replaceAll(path.sep, '/'));
+  return writeWholeFile({ out, force: true }, `${JSON.stringify(relative, null, 2)}\n`);
 }

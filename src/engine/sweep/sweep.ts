@@ -14,6 +14,7 @@ import {
   type SweepRequest,
   type SweepResults,
 } from '../../protocol/sweep';
+import { withCache } from '../cache/bounds';
 import { digestFile, digestOf } from '../cache/digest';
 import { keyOf } from '../cache/store';
 import { compare } from '../compare';
@@ -76,7 +77,9 @@ export async function sweep(
   await written;
 
   const here: Runner = (own, _, advance) =>
-    compare(own, settings, { signal, update: ({ fraction }) => advance(fraction) });
+    withCache(settings, () =>
+      compare(own, settings, { signal, update: ({ fraction }) => advance(fraction) }),
+    );
   const run = request.ray && waiting.length > 0 ? await connectToRay(request.ray, settings, signal) : here;
   const meter = new Meter(waiting.length, call);
   const measure = async (point: SweepPoint): Promise<void> => {

@@ -73,28 +73,6 @@ function fillGaps(scores: Scores<FisherScore>, seats: readonly Seat[]): Scores<F
   return Object.fromEntries(seats.map(({ name }) => [name, scores[name] ?? known[known.length >> 1]]));
 }
 
-function favouringTables(
-  scores: Scores<FisherScore>,
-  seats: readonly Seat[],
-  weight: number,
-): Scores<FisherScore> {
-  const favoured = seats.flatMap(({ name, layer }): [string, FisherScore][] => {
-    const own = scores[name];
-    if (!own || layer !== undefined) return [];
-    return [
-      [
-        name,
-        {
-          ...own,
-          demand: own.demand + Math.log2(weight) / 2,
-          losses: own.losses.map(([format, bits, loss]) => [format, bits, weight * loss]),
-        },
-      ],
-    ];
-  });
-  return { ...scores, ...Object.fromEntries(favoured) };
-}
-
 function closedForm(scores: Scores<FisherScore>, market: Market): Share[] {
   const { seats } = market;
   const [sizes, demands] = [
@@ -120,14 +98,8 @@ export const fisherAllocator = declare(
       ['knapsack', 'closed'],
       "The exact optimum over the menu, or the paper's closed form",
     ),
-    tables: option.number(
-      1,
-      0.01,
-      100,
-      'How much more the errors of the embedding and the head count, which GPTQ does not reduce',
-    ),
   },
-  ({ rule, tables }): Allocator<FisherScore> => ({
+  ({ rule }): Allocator<FisherScore> => ({
     cost: { passes: 3.8 },
     coversTables: true,
     menu: everyWidth,
@@ -136,10 +108,7 @@ export const fisherAllocator = declare(
       return predictLosses(hearing, ({ name }) => fisherOf(name));
     },
     solve: (scores, market) =>
-      (rule === 'closed' ? closedForm : chooseByLoss)(
-        favouringTables(fillGaps(scores, market.seats), market.seats, tables),
-        market,
-      ),
+      (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, market.seats), market),
   }),
 );
 

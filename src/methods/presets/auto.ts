@@ -3,14 +3,21 @@ import { granule } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
 import { type Preset, withSignedScales } from './preset';
 
+/** Ten times the papers': what is left of the KL comes from rare tokens, whose inputs the Hessian has not seen. */
+const DAMPING = 0.1;
+
 /** `docs/benchmarks.md` has what each of these stages adds. */
 export const auto: Preset = {
   name: 'auto',
   description: 'The least damage for a runtime and a size: the best stages, stacked.',
-  stages: { transforms: ['awq'], target: 'loaq', scales: 'search', rounding: 'gptq' },
+  stages: {
+    transforms: ['awq'],
+    target: { name: 'loaq', damping: DAMPING },
+    scales: 'search',
+    rounding: { name: 'gptq', damping: DAMPING },
+  },
   formats: { format: 'int4' },
   adapt: withSignedScales,
-  spends: { name: 'fisher', tables: 3 },
   remixes: true,
   // What compressed-tensors holds.
   menu: (format) => [

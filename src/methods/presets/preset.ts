@@ -1,5 +1,5 @@
 import type { Format } from '../../formats/format';
-import type { Effort, Recipe, StageChoice } from '../../protocol/recipe';
+import type { Effort, Recipe } from '../../protocol/recipe';
 import type { Slot } from '../catalogue';
 
 /** A paper, as a choice of stages. */
@@ -10,7 +10,7 @@ export interface Preset {
   /** For a recipe that names no format. */
   formats?: Pick<Recipe, 'format' | 'activations' | 'staticActivations' | 'kv'>;
   /** The allocator for a budget, if it has none otherwise. */
-  spends?: StageChoice;
+  spends?: string;
   /** Whether that allocator also spends the size of a GGUF mix, and what it chooses from in a folder. */
   remixes?: boolean;
   menu?: (format: Format) => Format[];

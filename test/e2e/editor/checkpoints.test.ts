@@ -81,7 +81,7 @@ test('two checkpoints of different containers are compared, with the larger as t
 test('a finding in the Problems panel opens its place in the tensor', async () => {
   await editor.rightClick('wounded', 'Check Model');
   await editor.page.locator('.markers-panel').getByText('1 dead block').click();
-  const view = await editor.view('ql-number-line');
+  const view = await editor.view('.number-line');
   expect(await view.locator('h2.name').textContent()).toBe('model.layers.0.mlp.up_proj.weight');
   expect(await view.locator('figure[aria-live] figcaption').textContent()).toMatch(
     /Row 200, column 0: weight 0/,

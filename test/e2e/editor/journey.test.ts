@@ -108,7 +108,7 @@ test('the tensor view answers to pointer and keyboard, down to single numbers', 
   await editor.rightClick('tiny', 'Inspect Model');
   const view = await editor.view('ql-heatmap canvas[data-drawn]');
   const canvas = view.locator('ql-heatmap canvas');
-  await view.locator('ql-histogram').waitFor();
+  await view.locator('.histogram').waitFor();
   const { width, height } = await canvas.boundingBox();
   const position = { x: OUTLIER[0] * width, y: OUTLIER[1] * height };
   await canvas.hover({ position });
@@ -150,7 +150,7 @@ test('Compare puts formats side by side, under one colour scale', async () => {
     expect(brightness(fourBits)).toBeGreaterThan(2 * brightness(panes[3]));
 
   await canvases.first().press('Enter');
-  await poll(() => view.locator('ql-number-line .picked').count()).toBe(4);
+  await poll(() => view.locator('.number-line .picked').count()).toBe(4);
 });
 
 test('Cancel stops a job and leaves nothing', async () => {

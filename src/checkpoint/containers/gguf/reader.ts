@@ -1,14 +1,14 @@
 import { GGML_TYPES, type GgmlName } from '../../../formats/ggml';
 import { badInput } from '../../../protocol/errors';
 import { product } from '../../../protocol/geometry';
-import { type Container, cutShort, refuseOverlaps } from '../container';
+import { type Container, cutShort, refuseCount, refuseLongName, refuseOverlaps } from '../container';
 import { type Cursor, parseHeader } from '../cursor';
 import type { Dtype } from '../dtypes';
 import { type Entry, specify } from '../entry';
 import { GgufValue, readString } from './values';
 
 export const ALIGNMENT = 32;
-const MOST_ITEMS = 2 ** 20;
+const MOST_KEYS = 2 ** 16;
 const MOST_DIMENSIONS = 4;
 
 export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
@@ -36,6 +36,8 @@ export async function readGguf(file: string, size: number): Promise<Container> {
   };
 }
 
+const readName = (cursor: Cursor): string => refuseLongName(cursor.file, readString(cursor));
+
 function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry[] } {
   cursor.skip(4);
   const version = cursor.unsigned(4);
@@ -45,11 +47,11 @@ function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry
     );
   }
   const [tensors, keys] = [cursor.unsigned(8), cursor.unsigned(8)];
-  if (Math.max(tensors, keys) > MOST_ITEMS)
-    throw cursor.damaged(`it claims ${tensors} tensors and ${keys} keys, where the limit is ${MOST_ITEMS}`);
+  refuseCount(cursor.file, tensors);
+  if (keys > MOST_KEYS) throw cursor.damaged(`it claims ${keys} keys, where the limit is ${MOST_KEYS}`);
 
   const values = new Map<string, GgufValue>();
-  for (let key = 0; key < keys; key++) values.set(readString(cursor), GgufValue.read(cursor));
+  for (let key = 0; key < keys; key++) values.set(readName(cursor), GgufValue.read(cursor));
   const entries: Entry[] = [];
   while (entries.length < tensors) entries.push(readTensor(cursor));
 
@@ -61,7 +63,7 @@ function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry
 }
 
 function readTensor(cursor: Cursor): Entry {
-  const [name, rank] = [readString(cursor), cursor.unsigned(4)];
+  const [name, rank] = [readName(cursor), cursor.unsigned(4)];
   if (rank > MOST_DIMENSIONS) throw cursor.damaged(`${name} has ${rank} dimensions`);
   const dimensions = Array.from({ length: rank }, () => cursor.unsigned(8)).reverse();
   const [id, offset, { file }] = [cursor.unsigned(4), cursor.unsigned(8), cursor];

@@ -2,7 +2,8 @@
 
 import { badInput } from '../../../protocol/errors';
 import type { Problem } from '../../../protocol/inspection';
-import { type Container, cutShort, damaged } from '../container';
+import { LIMITS } from '../../limits';
+import { type Container, cutShort, damaged, refuseLongName } from '../container';
 import { parseHeader } from '../cursor';
 import { DTYPES } from '../dtypes';
 import { type Entry, specify } from '../entry';
@@ -10,10 +11,8 @@ import { type Storage, StoredTensor, torchMeanings } from './objects';
 import { unpickle } from './pickle';
 import { listZip, startOf } from './zip';
 
-const DEEPEST = 32;
 /** A small pickle can name one container many times over. */
 const MOST_LEAVES = 2 ** 19;
-const LONGEST_NAME = 1024;
 /** Training scripts keep the weights under one of these keys. */
 const WRAPPERS = ['state_dict', 'model_state_dict', 'model', 'module'];
 
@@ -92,8 +91,8 @@ function leavesOf(file: string, root: unknown): [string, unknown][] {
   const leaves: [string, unknown][] = [];
   let visits = 0;
   const visit = (value: unknown, keys: string[]): void => {
-    if (keys.length > DEEPEST || ++visits > MOST_LEAVES)
-      throw damaged(file, `it is nested over ${DEEPEST} deep, or has over ${MOST_LEAVES} items`);
+    if (keys.length > LIMITS.nesting || ++visits > MOST_LEAVES)
+      throw damaged(file, `it is nested over ${LIMITS.nesting} deep, or has over ${MOST_LEAVES} items`);
     if (value instanceof Map || Array.isArray(value)) {
       for (const [key, item] of (value as Map<unknown, unknown>).entries()) {
         const isWrapper =
@@ -105,7 +104,7 @@ function leavesOf(file: string, root: unknown): [string, unknown][] {
           isWrapper
             ? ''
             : typeof key === 'string' || typeof key === 'number'
-              ? String(key).slice(0, LONGEST_NAME)
+              ? refuseLongName(file, String(key))
               : '?',
         ]);
       }

@@ -5,8 +5,9 @@ import type { Problem } from '../../../protocol/inspection';
 import { formatBytes, formatShape, plural } from '../../../protocol/wording';
 import { type Json, sumBytes } from '../../checkpoint';
 import { isJsonObject } from '../../files';
+import { isTooDeep, LIMITS, TOO_DEEP } from '../../limits';
 import { readRange } from '../../sources';
-import { type Container, cutShort, damaged, LARGEST_HEADER, refuseOverlaps } from '../container';
+import { type Container, cutShort, damaged, refuseCount, refuseLongName, refuseOverlaps } from '../container';
 import { isDtype } from '../dtypes';
 import { type Entry, specify } from '../entry';
 import { describeImpostor } from '../impostors';
@@ -16,16 +17,17 @@ export const LENGTH_BYTES = 8;
 /** `start` is the file's first bytes. */
 export async function readSafetensors(file: string, size: number, start: Buffer): Promise<Container> {
   const { header, dataStart } = await readHeader(file, size, start);
-  const { __metadata__: metadata, ...described } = header;
-  const entries = Object.entries(described)
-    .map(([name, description]) => parseEntry(file, name, description, dataStart))
+  const names = Object.keys(header).filter((name) => name !== '__metadata__');
+  refuseCount(file, names.length);
+  const entries = names
+    .map((name) => parseEntry(file, refuseLongName(file, name), header[name], dataStart))
     .sort((a, b) => a.offset - b.offset || a.bytes - b.bytes);
   return {
     kind: 'safetensors',
     path: file,
     bytes: size,
     entries,
-    metadata: parseMetadata(metadata),
+    metadata: parseMetadata(header.__metadata__),
     problems: checkExtents(file, entries, dataStart, size),
   };
 }
@@ -36,7 +38,7 @@ async function readHeader(
   start: Buffer,
 ): Promise<{ header: Json; dataStart: number }> {
   const length = start.length < LENGTH_BYTES ? undefined : Number(start.readBigUInt64LE());
-  if (length === undefined || length > LARGEST_HEADER) {
+  if (length === undefined || length > LIMITS.headerBytes) {
     const cause = length
       ? `claims a header of ${formatBytes(length)}, where the format allows 100 MB`
       : `has only ${plural(size, 'byte')}`;
@@ -51,6 +53,7 @@ async function readHeader(
     );
   }
   const text = (await readRange(file, LENGTH_BYTES, length)).toString();
+  if (isTooDeep(text)) throw damaged(file, TOO_DEEP);
   let header: unknown;
   try {
     header = JSON.parse(text);
@@ -69,6 +72,8 @@ function parseEntry(file: string, name: string, description: unknown, dataStart:
   if (typeof dtype !== 'string' || !isDtype(dtype))
     throw damaged(file, `${name} has the unknown dtype ${JSON.stringify(dtype)}`);
   if (!areCounts(shape)) throw damaged(file, `the shape of ${name} is not a list of whole numbers`);
+  if (shape.length > LIMITS.dimensions)
+    throw damaged(file, `${name} has over ${LIMITS.dimensions} dimensions`);
   const [start, end] = areCounts(offsets) && offsets.length === 2 ? offsets : [];
   if (start === undefined || end === undefined)
     throw damaged(file, `the offsets of ${name} are not two whole numbers`);

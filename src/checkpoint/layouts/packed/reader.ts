@@ -16,7 +16,7 @@ import {
   headerSchema,
   METADATA_KEY,
   packedEntries,
-  VERSION,
+  PACKED_VERSION,
   weightSchema,
 } from './schema';
 import { holdsStep, stepEntry } from './steps';
@@ -49,9 +49,9 @@ function descriptionsIn({ path, metadata }: Container): unknown[] {
     throw damaged(path, 'it is not JSON');
   }
   const version = (header as { version?: unknown } | null)?.version;
-  if (typeof version === 'number' && version > VERSION) {
+  if (typeof version === 'number' && version > PACKED_VERSION) {
     throw badInput(
-      `${path} has packed layout version ${version}, and this Quantlens reads up to ${VERSION}. Update Quantlens.`,
+      `${path} has packed layout version ${version}, and this Quantlens reads up to ${PACKED_VERSION}. Update Quantlens.`,
     );
   }
   const parsed = headerSchema.safeParse(header);

@@ -27,7 +27,7 @@ import { orderBytes } from './order';
 import { holdsStep, keyStep, stepEntry } from './steps';
 
 export const METADATA_KEY = 'quantlens';
-export const VERSION = 1;
+export const PACKED_VERSION = 1;
 
 const index = z.int().check(z.nonnegative());
 const length = z.int().check(z.positive());

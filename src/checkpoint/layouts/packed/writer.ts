@@ -17,7 +17,7 @@ import {
   packedEntries,
   residualOutlines,
   spellFormat,
-  VERSION,
+  PACKED_VERSION,
   type WeightDescription,
 } from './schema';
 import { holdsStep, writeStep } from './steps';
@@ -28,11 +28,11 @@ export const packedWriter: LayoutWriter = {
   entries: packedEntries,
   serialize,
   metadata: (outlines) => ({
-    [METADATA_KEY]: JSON.stringify({ version: VERSION, weights: outlines.map(describe) }),
+    [METADATA_KEY]: JSON.stringify({ version: PACKED_VERSION, weights: outlines.map(describe) }),
   }),
   quantizationConfig: (_, __, kv) => ({
     quant_method: 'quantlens',
-    version: VERSION,
+    version: PACKED_VERSION,
     kv: kv && spellFormat(kv),
   }),
 };

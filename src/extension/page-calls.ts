@@ -1,0 +1,78 @@
+/** What a page may ask of the extension. */
+
+import path from 'node:path';
+
+import type { EngineApi, Queries } from '../protocol/engine';
+import { hasErrors } from '../protocol/inspection';
+import type { Page, PageApi } from '../protocol/page';
+import type { Call, Handlers } from '../protocol/rpc';
+import { copyCommandLine, saveComparison, savePicture, saveTable } from './exports';
+import type { FileWatch } from './file-watch';
+import { download } from './hub';
+import { reportingFailures } from './notices';
+import { chooseText } from './pickers';
+import { quantizeInteractively } from './quantize';
+import type { RecipeHandlers } from './recipe-editor';
+import { chooseCandidate } from './recipe-picker';
+import type { TrainingHandlers } from './training';
+import type { Workbench } from './workbench';
+
+export type PageHandlers = Omit<Handlers<PageApi>, keyof (RecipeHandlers & TrainingHandlers)>;
+
+/** `watch` is given the files that the page has read. */
+export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch): PageHandlers {
+  const { engine, panels, findings } = workbench;
+  const asking =
+    <Name extends keyof Queries>(name: Name) =>
+    (input: EngineApi[Name]['input'], { signal }: Call) =>
+      engine.ask(name, input, signal);
+  return {
+    page: () => Promise.resolve(page),
+    async inspect(input, { signal }) {
+      const model = await engine.ask('inspect', input, signal).catch((error: unknown) => {
+        watch.add(input.path);
+        throw error;
+      });
+      // A shard that is missing arrives in the folder.
+      if (!model.isRemote)
+        watch.add(
+          ...model.files,
+          path.join(model.path, 'config.json'),
+          ...(hasErrors(model.problems) ? [path.dirname(model.files[0] ?? model.path)] : []),
+        );
+      return model;
+    },
+    results: (input, { signal }) => (watch.add(input.file), engine.ask('results', input, signal)),
+    choices: asking('choices'),
+    tile: asking('tile'),
+    detail: asking('detail'),
+    probe: asking('probe'),
+    list: asking('list'),
+    input: asking('input'),
+    items: asking('items'),
+    allocate: asking('allocate'),
+    frontier: asking('frontier'),
+    explore: asking('explore'),
+
+    saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
+    score: (input, call) => engine.run('score', input, call),
+    blame: (input, call) => engine.run('blame', input, call),
+    compare: (input, call) => engine.run('compare', input, call),
+    async survey(input, call) {
+      const survey = await engine.run('survey', input, call);
+      findings.publish(await engine.ask('inspect', input), survey.problems);
+      return survey;
+    },
+
+    open: (other) => Promise.resolve(panels.open(other)),
+    pickText: chooseText,
+    pickCandidate: ({ source, path: model }) => chooseCandidate(engine, model, source),
+    startQuantize: ({ path: model = page.path, ...recipe }) =>
+      reportingFailures(() => quantizeInteractively(workbench, model, recipe)),
+    startDownload: () => reportingFailures(() => download(workbench, page.path)),
+    exportPicture: (request) => reportingFailures(() => savePicture(engine, request)),
+    exportTable: (table) => reportingFailures(() => saveTable(table)),
+    exportReport: (request) => reportingFailures(() => saveComparison(engine, request)),
+    copyCommand: copyCommandLine,
+  };
+}

@@ -1,0 +1,124 @@
+/** What the editor does, as the command line that does the same. */
+
+import type { EngineApi } from './engine';
+import type { CompareRequest } from './jobs';
+import type { RecipeRequest, TextChoice } from './recipe';
+import type { SaliencyRequest } from './saliency';
+
+/** A call to the engine. */
+export type Action = {
+  [Name in keyof EngineApi]: { name: Name; input: EngineApi[Name]['input'] };
+}[keyof EngineApi];
+
+type Words = string[];
+type Value = string | number | boolean | undefined;
+
+function flags(options: Record<string, Value | Value[]>): Words {
+  return Object.entries(options).flatMap(([name, values]) =>
+    [values]
+      .flat()
+      .flatMap((value) => (value === true ? `--${name}` : value ? [`--${name}`, String(value)] : [])),
+  );
+}
+
+const textFlags = (name: string, { file, sequences, length }: TextChoice = {}): Words =>
+  flags({ [name]: file ?? name === 'text', sequences, length });
+
+/** Fields that have no flag of their own go through `--set`. */
+function recipeFlags(request: RecipeRequest): Words {
+  const { recipe, method, format, bits, size, effort, calibration, skipUnfit, set = [], ...rest } = request;
+  const fields = Object.entries(rest)
+    .filter(([key, value]) => value !== undefined && key !== 'recipeText')
+    .map(([key, value]) => `${key}=${typeof value === 'string' ? value : JSON.stringify(value)}`);
+  return [
+    ...flags({
+      recipe,
+      method,
+      format,
+      bits,
+      size,
+      effort,
+      'skip-unfit': skipUnfit,
+      set: [...fields, ...set],
+    }),
+    ...textFlags('calibration', calibration),
+  ];
+}
+
+/** What `compare` cannot try by a flag is written first, to the current folder. */
+function compareCommands({ reference, candidates, text, activations, kv }: CompareRequest): Words[] {
+  const commands: Words[] = [];
+  const named = candidates.flatMap((candidate, index) => {
+    if ('path' in candidate) return candidate.path;
+    const own = recipeFlags(candidate);
+    if (own.length === 2 && ['--format', '--recipe'].includes(own[0] ?? '')) return own;
+    const out = `candidate-${index + 1}${/^i?q\d/i.test(candidate.format ?? '') ? '.gguf' : ''}`;
+    commands.push(['quantize', reference, ...own, '--out', out]);
+    return out;
+  });
+  return [
+    ...commands,
+    ['compare', reference, ...named, ...flags({ activations, kv }), ...(text ? textFlags('text', text) : [])],
+  ];
+}
+
+function studyFlags({ labels, candidate, calibration }: SaliencyRequest): Words {
+  const format = candidate && 'format' in candidate ? candidate.format : undefined;
+  return [
+    ...flags({ labels: labels === 'text' && labels, format }),
+    ...textFlags('calibration', calibration),
+  ];
+}
+
+/** The arguments of each command, in turn. There are none for what only a view asks. */
+export function commandsFor({ name, input }: Action): Words[] {
+  switch (name) {
+    case 'inspect':
+    case 'check':
+    case 'download':
+      return [[name, input.path]];
+    case 'survey':
+      return [['check', input.path]];
+    case 'quantize': {
+      const { path, out, force, ...recipe } = input;
+      return [[name, path, ...recipeFlags(recipe), ...flags({ out, force })]];
+    }
+    case 'score': {
+      const { path, ...recipe } = input;
+      return [['quantize', path, ...recipeFlags(recipe), '--out', 'quantized']];
+    }
+    case 'compare':
+      return compareCommands(input);
+    case 'saliency':
+      return [
+        [
+          name,
+          input.path,
+          ...studyFlags(input),
+          ...flags({ metric: input.metric, out: input.out ?? 'saliency.safetensors' }),
+        ],
+      ];
+    case 'blame':
+      return [[name, input.path, ...studyFlags(input), ...flags({ measure: input.measure })]];
+    case 'explore': {
+      const { source, formats } = input;
+      const data = 'path' in source ? { checkpoint: source.path, tensor: source.tensor } : source;
+      return [[name, ...formats, ...flags(data)]];
+    }
+    default:
+      return [];
+  }
+}
+
+export type Shell = 'posix' | 'powershell';
+
+/** Names come from files, so nothing in them may mean anything to the shell. */
+function quote(word: string, shell: Shell): string {
+  if (/^[\w./:=+-]+$/.test(word)) return word;
+  return `'${shell === 'posix' ? word.replaceAll("'", "'\\''") : word.replace(/['‘’‚‛]/g, '$&$&')}'`;
+}
+
+export const commandLine = (action: Action, shell: Shell): string =>
+  commandsFor(action)
+    .map((words) => ['quantlens', ...words.map((word) => quote(word, shell))].join(' '))
+    .join('\n');

@@ -1,0 +1,92 @@
+/** Everything that a chart needs, so that a page and a file draw the same picture. */
+
+import type { Region } from './geometry';
+import type { Place } from './inspection';
+import type { Curves, Heatmap } from './pictures';
+import type { BlockProbe, Histogram, LayerName, Tile } from './view';
+
+/** In pixels. */
+export interface Size {
+  width: number;
+  height: number;
+}
+
+export const THEMES = ['light', 'dark'] as const;
+export type Theme = (typeof THEMES)[number];
+
+export type Notation = 'plain' | 'rough' | 'percent' | 'times' | 'bits' | 'count';
+
+export interface ColourScale {
+  /** A `highlight` starts at the colour of the page, for use behind text. */
+  kind: 'diverging' | 'sequential' | 'highlight';
+  low: number;
+  high: number;
+  /** Given this, the scale is linear up to about here and logarithmic beyond. */
+  knee?: number;
+}
+
+export interface MatrixDrawing extends Heatmap {
+  scale: ColourScale;
+}
+
+export interface Contestant {
+  label: string;
+  /** True bits per weight, and the damage done. */
+  x: number;
+  y: number;
+  /** The standard error of `y`. */
+  error?: number;
+}
+
+export interface Tradeoff {
+  kind: 'tradeoff';
+  title: string;
+  measure: 'kl' | 'error';
+  points: Contestant[];
+}
+
+export interface MapCell {
+  name: string;
+  place: Place;
+  value?: number;
+  isPinned?: boolean;
+}
+
+export interface MapDrawing {
+  kind: 'map';
+  title: string;
+  unit: string;
+  notation: Notation;
+  scale?: ColourScale;
+  cells: MapCell[];
+  chosen?: string;
+}
+
+export interface TensorDrawing {
+  kind: 'tensor';
+  title: string;
+  layer: LayerName;
+  scale: ColourScale;
+  view: Region;
+  /** Coarse first. */
+  tiles: Tile[];
+  marked?: Region;
+  /** The tokens, where rows are tokens. */
+  rowNames?: string[];
+}
+
+export interface HistogramDrawing {
+  kind: 'histogram';
+  title: string;
+  histogram: Histogram;
+  codepoints?: number[];
+}
+
+export interface BlockDrawing {
+  kind: 'block';
+  title: string;
+  block: BlockProbe;
+}
+
+export type Drawing =
+  Curves | MatrixDrawing | Tradeoff | MapDrawing | TensorDrawing | HistogramDrawing | BlockDrawing;
