@@ -18,6 +18,7 @@ import type { Blamed, BlameResult, SaliencyResult } from '../protocol/saliency';
 import { scoreColumns } from '../protocol/scores';
 import type { SweepOutcome } from '../protocol/sweep';
 import {
+  describeRecipe,
   formatBits,
   formatBytes,
   formatCount,
@@ -66,7 +67,7 @@ export function checkLines(inspection: Inspection): string[] {
 function planSummary(plan: Plan): string[] {
   const quantized = plan.tensors.filter((tensor) => tensor.quantized).length;
   return [
-    `  Format   ${plan.format} by ${plan.method}, on ${quantized} of ${plural(plan.tensors.length, 'tensor')}`,
+    `  Format   ${describeRecipe(plan)}, on ${quantized} of ${plural(plan.tensors.length, 'tensor')}`,
     `  Bits     ${formatBits(plan.bitsPerWeight)} per quantized weight`,
     `  Size     ${sizeChange(plan.sourceBytes, plan.bytes)}`,
     `  Layout   ${plan.layout}, for ${plan.runtimes}`,

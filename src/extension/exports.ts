@@ -36,6 +36,7 @@ async function save(
       .slice(0, 80) || 'export'
   }.${extension}`;
   const chosen = await vscode.window.showSaveDialog({
+    title: `Export as ${extension.toUpperCase()}`,
     defaultUri: vscode.Uri.file(path.join(lastFolder ?? workspaceHome(), name)),
     filters: { [extension.toUpperCase()]: [extension] },
   });

@@ -22,7 +22,7 @@ const VERBS: Partial<Record<Action['name'], string>> = {
   blame: 'Blame in',
   score: 'Score',
   download: 'Download',
-  compare: 'Measure',
+  compare: 'Error of',
 };
 
 const ICONS = { running: 'loading~spin', done: 'pass', cancelled: 'circle-slash', failed: 'error' };
@@ -40,7 +40,8 @@ export interface ListedJob {
 
 function titleOf({ name, input }: Action): string {
   const subjects = 'candidates' in input ? input.candidates : 'path' in input ? [{ path: input.path }] : [];
-  return `${VERBS[name] ?? 'Export'} ${subjects.map(nameCandidate).join(', ')}`.trim();
+  const verb = name === 'compare' && input.text ? 'KL of' : (VERBS[name] ?? 'Export');
+  return `${verb} ${subjects.map(nameCandidate).join(', ')}`.trim();
 }
 
 export class JobList implements vscode.TreeDataProvider<ListedJob> {

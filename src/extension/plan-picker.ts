@@ -6,7 +6,15 @@ import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
 import type { Plan, QuantizeRequest } from '../protocol/jobs';
-import { formatBits, formatBytes, formatShape, formatWait, plural, sizeChange } from '../protocol/wording';
+import {
+  describeRecipe,
+  formatBits,
+  formatBytes,
+  formatShape,
+  formatWait,
+  plural,
+  sizeChange,
+} from '../protocol/wording';
 import { copyCommandLine } from './exports';
 import { inert } from './notices';
 import { chooseText } from './pickers';
@@ -56,7 +64,7 @@ function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
         label: force ? '$(play) Quantize and replace' : '$(play) Quantize',
         description: `${sizeChange(plan.sourceBytes, plan.bytes)} · ${formatBits(plan.bitsPerWeight)} bits per weight`,
         detail: [
-          `${plan.format} by ${plan.method}`,
+          describeRecipe(plan),
           plan.layout,
           plan.seconds && formatWait(plan.seconds),
           `${formatBytes(plan.memoryBytes)} of memory`,

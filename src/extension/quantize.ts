@@ -75,7 +75,10 @@ export function homeFor(model: Inspection): string {
 }
 
 function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {
-  const label = nameCandidate(recipe).replace(/:.*/, '').replaceAll(' ', '-');
+  // With a size, the format is only where the allocator starts.
+  const label = nameCandidate(recipe.size ? { ...recipe, format: undefined } : recipe)
+    .replace(/:.*/, '')
+    .replaceAll(' ', '-');
   for (let copy = 1; ; copy++) {
     // A recipe is often named after its model.
     const name = [

@@ -47,7 +47,7 @@ async function chooseSize(title: string, offered: FormatChoice[]): Promise<Recip
   const size = await vscode.window.showInputBox({
     title,
     prompt: 'The most that the weight files may take',
-    placeHolder: formatBytes(offered[0]?.bytes ?? 4e9),
+    value: formatBytes(offered[0]?.bytes ?? 4e9),
     ignoreFocusOut: true,
     validateInput: (text) => (parseSize(text) ? undefined : 'Type a size such as 4GB, 512MiB or 3.5g.'),
   });

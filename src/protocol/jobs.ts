@@ -40,6 +40,8 @@ export interface PlannedTensor extends TensorSummary {
 export interface Plan {
   out: string;
   format: string;
+  /** Whether an allocator chooses the formats, so that `format` is only where it starts. */
+  allocated: boolean;
   method: string;
   layout: string;
   /** What loads the result. */

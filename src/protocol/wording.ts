@@ -84,3 +84,6 @@ export function nameCandidate(candidate: {
     .filter(Boolean)
     .join(' ');
 }
+
+export const describeRecipe = (plan: { format: string; allocated: boolean; method: string }): string =>
+  `${plan.allocated ? 'mixed formats' : plan.format} by ${plan.method}`;

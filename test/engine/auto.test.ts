@@ -28,6 +28,11 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
   expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
 });
 
+test('a file of a given size bears the name of no mix that it does not follow', async () => {
+  const { out } = await made('sized.gguf', { method: 'auto', effort: 'quick', size: '900kB' });
+  expect((await engine().check({ path: out })).problems).toEqual([]);
+});
+
 test('in a folder, it keeps a format that it is given, and spends a size within compressed-tensors', async () => {
   const [fixed, sized] = [
     await made('fixed', { method: 'auto', format: 'int4:block=64' }),

@@ -1,5 +1,5 @@
-//! A matrix product on one thread, a tile of registers at a time. On the shapes of a decoder, where
-//! one side is a few hundred long, it is faster than faer's.
+//! A matrix product on one thread, a tile of registers at a time. With a transposed first factor,
+//! as in Hessians and gradients, it is faster than faer's.
 
 use std::{cell::RefCell, hint::black_box, time::Instant};
 

@@ -1,5 +1,7 @@
 /** A result as one GGUF file. */
 
+import { greatest, rollups, sum } from 'd3-array';
+
 import { openValues } from '../../checkpoint/checkpoint';
 import { encodeBytes } from '../../checkpoint/containers/dtypes';
 import { ggufBytes, type GgufTensor, planGguf } from '../../checkpoint/containers/gguf/writer';
@@ -27,11 +29,23 @@ const PLAIN_FILE_TYPES: Partial<Record<Item['dtype'], number>> = { F32: 0, F16: 
 
 const bytesOf = (item: Item): number => ggufBytes(typeOf(item), item.weight.dimensions);
 
+/** Runtimes only show it. An allocated file follows no mix, so it is named for the type of most of its weights. */
+function fileTypeOf(items: Item[], { format, method }: Scheme): number | undefined {
+  const dtype = plainDtype(format);
+  if (dtype) return PLAIN_FILE_TYPES[dtype];
+  const weights = rollups(
+    items.filter(({ outline, weight }) => outline && weight.role),
+    (some) => sum(some, ({ weight }) => area(weight.shape)),
+    typeOf,
+  );
+  const [commonest = format] = (method.allocator && greatest(weights, ([, count]) => count)) ?? [];
+  return mixFor(commonest).id;
+}
+
 export async function planGgufFile(model: Model, items: Item[], scheme: Scheme): Promise<Output> {
   const header = await headerOf(model, architectureOf(model), familyFor(model));
-  const dtype = plainDtype(scheme.format);
   const own = encodeMetadata({
-    'general.file_type': dtype ? PLAIN_FILE_TYPES[dtype] : mixFor(scheme.format).id,
+    'general.file_type': fileTypeOf(items, scheme),
     'general.quantization_version': QUANTIZATION_VERSION,
     'quantlens.method': scheme.preset.name,
   });

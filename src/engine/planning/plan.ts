@@ -143,6 +143,7 @@ export async function prepare(
   const plan: Plan = {
     out,
     format: scheme.format,
+    allocated: !!scheme.method.allocator,
     method: scheme.preset.name,
     layout: output.layout,
     runtimes: output.runtimes,

@@ -67,7 +67,7 @@ test('the first choice for a runtime is the best for a size', async () => {
   expect(await editor.option('by auto').textContent()).toMatch(/69\d\.\d kB|700\.0 kB/);
   await editor.pick('by auto');
   await editor.notice('Quantized').waitFor();
-  expect(statSync(path.join(editor.workspace, 'sample-auto-q4_k_m.gguf')).size).toBeLessThanOrEqual(7e5);
+  expect(statSync(path.join(editor.workspace, 'sample-auto-700kB.gguf')).size).toBeLessThanOrEqual(7e5);
 });
 
 test('a loss is drawn while it trains, and Cancel says how to go on', async () => {
