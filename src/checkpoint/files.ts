@@ -6,6 +6,7 @@ import { readFile, stat } from 'node:fs/promises';
 import { badInput, report } from '../protocol/errors';
 import type { Json } from './checkpoint';
 import { describeImpostor } from './containers/impostors';
+import { decodeText } from './encodings';
 import { isTooDeep, LIMITS, TOO_DEEP } from './limits';
 
 /** One read or write may move less than 2 GiB. */
@@ -100,28 +101,6 @@ export function writeAt(descriptor: number, position: number, bytes: Uint8Array,
   }
 }
 
-/** What a byte-order mark says; without one UTF-8, or if it is not that, Windows-1252. */
-export function decodeText(bytes: Uint8Array): string {
-  const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0);
-  if (mark === 0xfffe || mark === 0xfeff)
-    return new TextDecoder(mark === 0xfffe ? 'utf-16le' : 'utf-16be').decode(bytes);
-  // Decoding as a stream forgives a last character that is cut off.
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes, {
-      stream: bytes.length >= LIMITS.documentBytes,
-    });
-  } catch {
-    return new TextDecoder('windows-1252').decode(bytes, { stream: true });
-  }
-}
-
-function refuseBinary(text: string, file: string): void {
-  if (text.includes('\0'))
-    throw badInput(
-      `${file} holds NUL bytes, so it is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text.`,
-    );
-}
-
 /** Of a larger file, only the lines that end within the limit. */
 export function readText(file: string): Promise<string> {
   return reading(file, (descriptor) => {
@@ -129,8 +108,8 @@ export function readText(file: string): Promise<string> {
     const isLarge = stats.size > LIMITS.documentBytes;
     const text = decodeText(
       isLarge ? readAt(descriptor, 0, Buffer.alloc(LIMITS.documentBytes)) : readFileSync(descriptor),
+      file,
     );
-    refuseBinary(text, file);
     return isLarge ? text.slice(0, text.lastIndexOf('\n') + 1 || undefined) : text;
   });
 }
@@ -145,8 +124,7 @@ export async function readJson(file: string): Promise<Json> {
 }
 
 export function parseJson(bytes: Uint8Array, file: string): Json {
-  const text = decodeText(bytes);
-  refuseBinary(text, file);
+  const text = decodeText(bytes, file);
   try {
     const value = parsePythonJson(text);
     if (isJsonObject(value)) return value;

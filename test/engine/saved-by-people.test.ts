@@ -61,3 +61,15 @@ test('UTF-16 with no mark cannot be told from binary, and that is said', async (
   expect((await openCheckpoint(folder)).problems[0].message).toMatch(cause);
   await expect(engine().recipe({ file: config })).rejects.toThrow(cause);
 });
+
+test.each([
+  ['Windows-1251', Buffer.from('{\n"model": "\xec\xee\xe4\xe5\xeb\xfc"}', 'latin1')],
+  [
+    'UTF-8 with a stray byte',
+    Buffer.concat([Buffer.from('// l’été\n{"model": "'), Buffer.of(0xe9, 34, 125)]),
+  ],
+])('%s is not misread as Windows-1252', async (_, bytes) => {
+  await expect(
+    engine().recipe({ file: put(path.join(scratch(), 'a.quantlens.json'), bytes) }),
+  ).rejects.toThrow(/a\.quantlens\.json, line 2: it is neither UTF-8 nor Windows-1252/);
+});

@@ -9,13 +9,7 @@ import { describe, expect, test } from 'vitest';
 import { bundledText } from '../../src/engine/running/text';
 import { float } from '../../src/formats/elements';
 import { parseFormat } from '../../src/formats/names';
-import {
-  adaptedWidth,
-  floatFor,
-  NOISE_VARIANCE,
-  tileFormats,
-  WIDTH_LIMITS,
-} from '../../src/methods/allocation/tiles';
+import { adaptedWidth, NOISE_VARIANCE, tileFormats, WIDTH_LIMITS } from '../../src/methods/allocation/tiles';
 import {
   castTiles,
   drawNoises,
@@ -162,7 +156,7 @@ test('square tiles round a matrix and its transpose alike, and blocks along rows
 test.each([3, 4, 5, 6, 7, 8, 9])(
   'every integer of %i bits is exact in the float of that width, and in the one that it is stored in',
   (width) => {
-    const { exponent, mantissa } = floatFor(width);
+    const [exponent, mantissa] = [Math.ceil(Math.log2(width + 1)), width - 2];
     const stored = parseFormat(tileFormats(32)[WIDTH_LIMITS.filter((limit) => width > limit).length]).element;
     for (const { levels } of [float(exponent, mantissa), stored]) {
       const least = levels.find((level) => level > 0);

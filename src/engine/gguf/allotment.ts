@@ -20,7 +20,7 @@ export function familyFor({ path, architecture, config }: Model): string {
   const family = config && familyOf(architecture);
   if (family) return family;
   throw badInput(
-    `${path} ${architecture ? `is of the architecture ${architecture}, for which Quantlens cannot write GGUF` : 'has no config, so it cannot become a GGUF'}. Write a model folder instead.`,
+    `${path} ${architecture ? `is of the architecture ${architecture}, for which Quantlens cannot write GGUF` : 'has no config with a model_type, so it cannot become a GGUF'}. Write a model folder instead.`,
   );
 }
 

@@ -3,7 +3,8 @@
 import path from 'node:path';
 
 import type { Json } from '../../checkpoint/checkpoint';
-import { decodeText, parseJson, readText } from '../../checkpoint/files';
+import { decodeText } from '../../checkpoint/encodings';
+import { parseJson, readText } from '../../checkpoint/files';
 import type { Sequence } from '../../model/stream';
 import { fromSentencePiece } from '../../model/text/sentencepiece';
 import { cutSequences } from '../../model/text/sequences';
@@ -40,7 +41,7 @@ export async function tokenizerSettings({ companions, path: own }: Model): Promi
   return {
     ...config,
     chat_template:
-      (jinja && decodeText(jinja)) ??
+      (jinja && decodeText(jinja, path.join(own, 'chat_template.jinja'))) ??
       named.find(({ name }) => name === 'default')?.template ??
       config.chat_template,
   };
@@ -56,7 +57,7 @@ export async function tokenizerOf(model: Model): Promise<Tokenizer> {
   const json = (bytes: Uint8Array | Error) => (): string => {
     if (bytes instanceof Error) throw bytes;
     return name.endsWith('.json')
-      ? decodeText(bytes)
+      ? decodeText(bytes, path.join(folder ?? own, name))
       : JSON.stringify(toTokenizerJson(fromSentencePiece(Buffer.from(bytes))));
   };
   return new Tokenizer({

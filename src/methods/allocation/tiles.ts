@@ -24,12 +24,6 @@ export const tileFor = ({ rows, columns }: Shape): number =>
 export const tileFormats = (tile: number): string[] =>
   ['e2m1', 'e3m4', 'e4m7'].map((element) => `${element}:block=${tile}x${tile},scale=e8m0`);
 
-/** The narrowest float that holds every integer of a width. */
-export const floatFor = (width: number): { exponent: number; mantissa: number } => ({
-  exponent: Math.ceil(Math.log2(width + 1)),
-  mantissa: width - 2,
-});
-
 export const splitTiles = (formats: readonly Format[], widths: readonly number[]): Share =>
   splitBy(
     'tiles',
