@@ -66,7 +66,7 @@ export async function enlist(
     !calibration && !studies && !method.allocator && !activations && !kv && method.transforms.length === 0;
   return isPlain
     ? trial(name, designed)
-    : { ...(await stored(reference, await made(designed, request, container, settings, call))), name };
+    : stored(reference, await made(designed, request, container, settings, call), name);
 }
 
 /** For cache keys. */
@@ -110,7 +110,7 @@ async function made(
 }
 
 /** A checkpoint with nothing packed is measured on the tensors that `quantize` would take. */
-async function stored(reference: Model, model: Model): Promise<Contender> {
+async function stored(reference: Model, model: Model, name = model.name): Promise<Contender> {
   const targets = reference.weights.filter((weight) => isTarget(reference, weight));
   for (const weight of targets) counterpart(model, weight, reference);
   const packed = reference.weights.filter((weight) => findCounterpart(model, weight, reference)?.isQuantized);
@@ -119,9 +119,9 @@ async function stored(reference: Model, model: Model): Promise<Contender> {
   const [folded, turned] = [await isFolded(model, reference), await turnedWeights(model)];
   const recordedError = (weight: ModelWeight): number | undefined =>
     turned.get(counterpart(model, weight, reference).weight.name);
-  const message = `${model.path} has scales folded into neighbouring tensors, as AWQ leaves them. Its error is what remains once each row and column is scaled back.`;
+  const message = `${name} has scales folded into neighbouring tensors, as AWQ leaves them. Its error is what remains once each row and column is scaled back.`;
   return {
-    name: model.name,
+    name,
     bytes: sumBytes(model.files),
     tensorBytes: new Map(
       measured.map((weight) => [weight.name, counterpart(model, weight, reference).bytes]),

@@ -3,7 +3,7 @@
 import { existsSync, statSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 
-import { chart } from './chart.mjs';
+import { chart, toPng } from './chart.mjs';
 import { prepareLlama } from './gguf.mjs';
 import { jsonLines, peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
 
@@ -83,8 +83,8 @@ export async function auto(options) {
     ];
     if (own === text)
       writeFileSync(
-        path.join(folder, 'auto.svg'),
-        chart(curves, ({ bytes }) => bytes / 1e6, 'File size (MB)'),
+        path.join(folder, 'auto.png'),
+        await toPng(chart(curves, ({ bytes }) => bytes / 1e6, 'File size (MB)')),
       );
   }
 }

@@ -1,6 +1,12 @@
-/** KL against some figure, as an SVG for the manual. */
+/** KL against some figure, as a picture for the manual. */
 
+import { readFileSync } from 'node:fs';
+import path from 'node:path';
+
+import { initWasm, Resvg } from '@resvg/resvg-wasm';
 import { extent, line, scaleLinear, scaleLog } from 'd3';
+
+import { root } from '../support/files.mjs';
 
 /** Its grey reads on a light page and on a dark one. */
 export function chart(curves, across, acrossLabel) {
@@ -31,4 +37,11 @@ export function chart(curves, across, acrossLabel) {
     ]),
   ];
   return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 640 366" width="640" font-family="sans-serif" font-size="13">\n${marks.join('\n')}\n</svg>\n`;
+}
+
+/** The Marketplace shows no SVG in a README. Call it once. */
+export async function toPng(svg) {
+  const [wasm, font] = ['resvg.wasm', 'plot-font.ttf'].map((file) => readFileSync(path.join(root, 'dist', file)));
+  await initWasm(wasm);
+  return new Resvg(svg, { font: { fontBuffers: [font] }, fitTo: { mode: 'zoom', value: 1.25 } }).render().asPng();
 }
