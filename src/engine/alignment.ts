@@ -122,14 +122,13 @@ export async function isFolded(model: Model, reference: Model): Promise<boolean>
 
 const SWEEPS = 3;
 
-/** The scales of rows and columns that best take `original` to `folded`, applied to the one or taken out of the other. */
-export async function refold(
-  original: Matrix,
-  folded: Matrix,
-  side: 'original' | 'folded',
-): Promise<OpenWeight> {
-  using before = await readAll(original);
-  using after = await readAll(folded);
+/**
+ * `source`, under the scales of rows and columns that bring it nearest to `goal`. Dividing by scales that
+ * were fitted the other way would blow up a column that had been rounded to almost nothing.
+ */
+export async function refold(source: Matrix, goal: Matrix): Promise<OpenWeight> {
+  using before = await readAll(source);
+  using after = await readAll(goal);
   const factors = owning(
     scoped(() => {
       const fit = (from: Tensor, along: typeof ROW): Tensor =>
@@ -148,12 +147,9 @@ export async function refold(
       return { rows, columns };
     }),
   );
-  const values =
-    side === 'original'
-      ? mapMatrix(original, (band, span) =>
-          band.multiply(factors.columns).multiply(factors.rows.sliceRows(span)),
-        )
-      : mapMatrix(folded, (band, span) => band.divide(factors.columns).divide(factors.rows.sliceRows(span)));
+  const values = mapMatrix(source, (band, span) =>
+    band.multiply(factors.columns).multiply(factors.rows.sliceRows(span)),
+  );
   return { values, [Symbol.dispose]: () => factors[Symbol.dispose]() };
 }
 
@@ -172,9 +168,7 @@ export async function openOriginal(
   folded: boolean,
 ): Promise<OpenWeight> {
   const original = await openValues(counterpart(reference, weight, model).weight);
-  return folded && weight.role
-    ? through(original, await refold(original.values, stored, 'original'))
-    : original;
+  return folded && weight.role ? through(original, await refold(original.values, stored)) : original;
 }
 
 /** The relative error, as it was measured when they were made, of the weights that answer to none of their original's. */

@@ -132,7 +132,7 @@ async function stored(reference: Model, model: Model, name = model.name): Promis
         ? [
             {
               severity: 'warning',
-              message: `${model.path} has rotations or orders folded into ${plural(turned.size, 'tensor')}, whose errors are those measured in their own basis when it was made.`,
+              message: `${name} has rotations or orders folded into ${plural(turned.size, 'tensor')}, whose errors are those measured in their own basis when it was made.`,
             },
           ]
         : folded
@@ -146,7 +146,7 @@ async function stored(reference: Model, model: Model, name = model.name): Promis
         );
       const opened = await openValues(counterpart(model, weight, reference).weight);
       using original = folded && weight.role ? await openValues(weight) : undefined;
-      return original ? through(opened, await refold(original.values, opened.values, 'folded')) : opened;
+      return original ? through(opened, await refold(opened.values, original.values)) : opened;
     },
   };
 }

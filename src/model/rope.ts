@@ -149,6 +149,9 @@ export interface RopeOptions {
 }
 
 /** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
+/** Each pair of a head's channels has a frequency, which is listed before any tensor is looked at. */
+const WIDEST_HEAD = 4096;
+
 export function readRope(config: Config, headWidth: number, options: RopeOptions = {}): Rope {
   const {
     settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters'),
@@ -164,6 +167,13 @@ export function readRope(config: Config, headWidth: number, options: RopeOptions
 
   const positions = config.count('max_position_embeddings');
   const share = settings.number('partial_rotary_factor', config.number('partial_rotary_factor', 1));
+  if (!(share >= 0 && share <= 1))
+    throw config.refuse('partial_rotary_factor', 'where a share from 0 to 1 is needed');
+  if (headWidth > WIDEST_HEAD)
+    throw config.refuse(
+      config.has('head_dim') ? 'head_dim' : 'hidden_size',
+      `and no head may be wider than ${WIDEST_HEAD}`,
+    );
   const basis = {
     theta: settings.number('rope_theta', config.number(thetaKey)),
     width: 2 * Math.floor((headWidth * share) / 2),

@@ -101,10 +101,10 @@ export async function stages(options) {
   if (!calibration) return console.log('  This needs --calibration.');
   const steps = [
     ['Weighted scale search', '--method rtn'],
-    ['Formats by Fisher', '--method auto --set rounding=nearest --set target=none --set transforms='],
-    ['GPTQ', '--method auto --set target=none --set transforms='],
-    ["LoaQ's target", '--method auto --set transforms='],
-    ["AWQ's scaling", '--method auto'],
+    ['Formats by Fisher', '--method auto --set rounding=nearest --set target=none'],
+    ['GPTQ', '--method auto --set target=none'],
+    ["LoaQ's target", '--method auto'],
+    ["AWQ's scaling", '--method auto --set transforms=awq'],
     ['Learned rounding', '--method auto --effort thorough'],
   ];
   for (const [index, [name, recipe]] of steps.entries()) {

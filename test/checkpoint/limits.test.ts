@@ -9,9 +9,9 @@ import { expect, test } from 'vitest';
 import { texts, u32, u64 } from '../../src/checkpoint/containers/gguf/values';
 import { isTooDeep } from '../../src/checkpoint/limits';
 import { openCheckpoint } from '../../src/checkpoint/open';
-import { bytesOf, f32, frame, put, saveTensors } from '../support/files.mjs';
+import { bytesOf, f32, fixture, frame, put, saveTensors } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
-import { valuesIn } from '../support/running';
+import { altered, valuesIn } from '../support/running';
 
 const nested = (depth) => '['.repeat(depth) + ']'.repeat(depth);
 const empty = { dtype: 'F32', shape: [0], data_offsets: [0, 0] };
@@ -86,4 +86,14 @@ test('a GGUF is read past 4 GiB, behind 8 MB of metadata', async () => {
   truncateSync(file, 32 * Math.ceil(header.length / 32) + 5 * 2 ** 30);
   appendFileSync(file, bytesOf(Float32Array.of(1.5, -2)));
   expect([...(await valuesIn(file, 'far'))]).toEqual([1.5, -2]);
+});
+
+test.each([
+  ['llama', 'head_dim', 2 ** 30],
+  ['phi3', 'partial_rotary_factor', 1e9],
+])('a %s whose %s would fill the memory with frequencies is refused', async (model, key, value) => {
+  const folder = altered(fixture(`models/${model}`), { config: (own) => ({ ...own, [key]: value }) });
+  await expect(
+    engine().compare({ reference: folder, candidates: [{ format: 'int8' }], text: {} }),
+  ).rejects.toThrow(`"${key}" is ${value}`);
 });

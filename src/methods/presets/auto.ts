@@ -11,7 +11,6 @@ export const auto: Preset = {
   name: 'auto',
   description: 'The least damage for a runtime and a size: the best stages, stacked.',
   stages: {
-    transforms: ['awq'],
     target: { name: 'loaq', damping: DAMPING },
     scales: 'search',
     rounding: { name: 'gptq', damping: DAMPING },
@@ -26,7 +25,7 @@ export const auto: Preset = {
     parseFormat('int8'),
   ],
   variants: {
-    quick: { transforms: [], target: 'none', calibration: { sequences: 8 } },
+    quick: { target: 'none', calibration: { sequences: 8 } },
     thorough: { tuning: 'signs' },
   },
 };
