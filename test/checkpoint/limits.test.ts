@@ -92,7 +92,9 @@ test.each([
   ['llama', 'head_dim', 2 ** 30],
   ['phi3', 'partial_rotary_factor', 1e9],
 ])('a %s whose %s would fill the memory with frequencies is refused', async (model, key, value) => {
-  const folder = altered(fixture(`models/${model}`), { config: (own) => ({ ...own, [key]: value }) });
+  const folder = altered(fixture(`models/${model}`), {
+    config: (own) => ({ ...own, rope_parameters: null, rope_scaling: null, [key]: value }),
+  });
   await expect(
     engine().compare({ reference: folder, candidates: [{ format: 'int8' }], text: {} }),
   ).rejects.toThrow(`"${key}" is ${value}`);
