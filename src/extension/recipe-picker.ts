@@ -39,7 +39,7 @@ const BY_SIZE: Item<string> = {
 const EFFORT_ITEMS: Item<Effort>[] = [
   { label: 'Normal', detail: 'Formats by Fisher, corrected targets and GPTQ', value: 'normal' },
   { label: 'Quick', detail: 'Formats by Fisher and GPTQ, on a quarter of the text', value: 'quick' },
-  { label: 'Thorough', detail: 'As normal, and then each block learns its rounding', value: 'thorough' },
+  { label: 'Thorough', detail: 'As normal, and then scales and norms are trained on KL', value: 'thorough' },
 ];
 
 /** The format only says which runtime it is for. The plan shows the time. */

@@ -105,7 +105,7 @@ export async function stages(options) {
     ['GPTQ', '--method auto --set target=none'],
     ["LoaQ's target", '--method auto'],
     ["AWQ's scaling", '--method auto --set transforms=awq'],
-    ['Learned rounding', '--method auto --effort thorough'],
+    ['Training on KL', '--method auto --effort thorough'],
   ];
   for (const [index, [name, recipe]] of steps.entries()) {
     const out =

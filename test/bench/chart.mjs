@@ -41,7 +41,11 @@ export function chart(curves, across, acrossLabel) {
 
 /** The Marketplace shows no SVG in a README. Call it once. */
 export async function toPng(svg) {
-  const [wasm, font] = ['resvg.wasm', 'plot-font.ttf'].map((file) => readFileSync(path.join(root, 'dist', file)));
+  const [wasm, font] = ['resvg.wasm', 'plot-font.ttf'].map((file) =>
+    readFileSync(path.join(root, 'dist', file)),
+  );
   await initWasm(wasm);
-  return new Resvg(svg, { font: { fontBuffers: [font] }, fitTo: { mode: 'zoom', value: 1.25 } }).render().asPng();
+  return new Resvg(svg, { font: { fontBuffers: [font] }, fitTo: { mode: 'zoom', value: 1.25 } })
+    .render()
+    .asPng();
 }

@@ -31,7 +31,10 @@ const damages = (span) =>
   );
 
 /** QUANTLENS_FUZZ=5000 tries that many other damages of each file. */
-const LONGER = process.env.QUANTLENS_FUZZ && { numRuns: Number(process.env.QUANTLENS_FUZZ), seed: Date.now() };
+const LONGER = process.env.QUANTLENS_FUZZ && {
+  numRuns: Number(process.env.QUANTLENS_FUZZ),
+  seed: Date.now(),
+};
 
 test.each([
   ['gguf/llama/quantized.gguf', 9000],

@@ -2,6 +2,7 @@ import path from 'node:path';
 
 import { expect, test } from 'vitest';
 
+import { bundledText } from '../../src/engine/running/text';
 import { EFFORTS } from '../../src/protocol/recipe';
 import { cli, engine, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';
@@ -26,6 +27,19 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
   ];
   const [before, after] = await klsOf(plain, auto);
   expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
+});
+
+test('a thorough effort lowers the KL on the text that it trains on', async () => {
+  const [normal, thorough] = [
+    await made('normal.gguf', { method: 'auto', size: '700kB' }),
+    await made('thorough.gguf', { method: 'auto', size: '700kB', effort: 'thorough' }),
+  ];
+  const { candidates } = await engine().compare({
+    reference: SAMPLE,
+    candidates: [{ path: normal.out }, { path: thorough.out }],
+    text: { file: bundledText('calibration'), ...calibration },
+  });
+  expect(candidates[1].kl).toBeLessThan(candidates[0].kl);
 });
 
 test('a file of a given size bears the name of no mix that it does not follow', async () => {

@@ -87,19 +87,22 @@ export class TensorList extends View {
         @scroll=${onScroll}
       >
         <div role="row" class="heading">${columns.map((column, index) => this.heading(column, index))}</div>
-          <div role="rowgroup" .style=${`height: ${sorted.length * ROW_HEIGHT}px; padding-top: ${first * ROW_HEIGHT}px`}>
-            ${inSight.map(
-              (row, index) =>
-                html`<div
-                  role="row"
-                  id=${row.name === this.chosen ? 'chosen-tensor' : nothing}
-                  aria-rowindex=${first + index + 2}
-                  aria-selected=${row.name === this.chosen}
-                  @click=${() => this.emit('choose', row.name)}
-                >
-                  ${columns.map(({ text }) => html`<span role="gridcell" title=${text(row)}><bdi>${text(row)}</bdi></span>`)}
-                </div>`,
-            )}
+        <div
+          role="rowgroup"
+          .style=${`height: ${sorted.length * ROW_HEIGHT}px; padding-top: ${first * ROW_HEIGHT}px`}
+        >
+          ${inSight.map(
+            (row, index) =>
+              html`<div
+                role="row"
+                id=${row.name === this.chosen ? 'chosen-tensor' : nothing}
+                aria-rowindex=${first + index + 2}
+                aria-selected=${row.name === this.chosen}
+                @click=${() => this.emit('choose', row.name)}
+              >
+                ${columns.map(({ text }) => html`<span role="gridcell" title=${text(row)}><bdi>${text(row)}</bdi></span>`)}
+              </div>`,
+          )}
         </div>
       </div>
       <span class="corner">${exportTable('Tensors', () => this.table())}</span>`;

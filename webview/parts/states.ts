@@ -57,9 +57,11 @@ export function problemList(
         ${show && problem.tensor ? html`<button class="link" @click=${() => show(problem)}>Show</button>` : nothing}</span
       >
     </li>`;
-  return html`<div class="problems" role="region" aria-label="Problems" tabindex="0"><ul>
-    ${problems.slice(0, MOST_PROBLEMS).map(item)}
-  </ul></div>`;
+  return html`<div class="problems" role="region" aria-label="Problems" tabindex="0">
+    <ul>
+      ${problems.slice(0, MOST_PROBLEMS).map(item)}
+    </ul>
+  </div>`;
 }
 
 /** For a state that is all that a page shows. */

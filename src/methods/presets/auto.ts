@@ -26,6 +26,6 @@ export const auto: Preset = {
   ],
   variants: {
     quick: { target: 'none', calibration: { sequences: 8 } },
-    thorough: { tuning: 'signs' },
+    thorough: { tuning: { name: 'distill', loss: 'kl', epochs: 2, rate: 3e-4 } },
   },
 };

@@ -1,5 +1,6 @@
 /** NeUQI's light distillation: with the codes fixed, scales, offsets and norm gains learn to give the original's last states. */
 
+import type { Format } from '../../formats/format';
 import { scalingOf } from '../../formats/quantized';
 import { toScaleType } from '../../formats/scales';
 import { allRows } from '../../tensor/matrix';
@@ -13,10 +14,14 @@ import { PASSES_PER_STEP } from './student';
 
 const WARM_UP_SHARE = 0.1;
 
+/** Others would lose what they had learned when they were stored. */
+const hasFineScales = ({ scaling, nested, scale, family }: Format): boolean =>
+  scaling !== 'none' && !nested && family !== 'colmeans' && scale !== 'e8m0' && scale !== 'e4m3';
+
 /** What it learns are changes relative to each scale, so that one rate suits scales of any size. */
 const SCALES: Learner = {
   start: ({ part }) =>
-    part.format.scaling === 'none'
+    !hasFineScales(part.format)
       ? {}
       : { scale: Tensor.zeros(part.scales.shape), offset: part.offsets && Tensor.zeros(part.scales.shape) },
   apply({ part }, { scale, offset }, isFinal) {
@@ -44,7 +49,7 @@ const SCALES: Learner = {
 
 export const distill = declare(
   'distill',
-  "Trains scales, offsets and norm gains, with the codes fixed, on the error of the last block's normalized output.",
+  "Trains scales, offsets and norm gains, with the codes fixed, on the error of the last block's normalized output. Scales of 8 bits or fewer stay.",
   {
     epochs: option.count(1, 1, 1000, 'Passes over the calibration text'),
     rate: option.number(0.003, 0, 1, 'The peak learning rate, relative to each scale or gain'),
@@ -53,10 +58,6 @@ export const distill = declare(
   ({ epochs, rate, loss }): Tuning => ({
     cost: { passes: 1 + PASSES_PER_STEP * epochs },
     altersNorms: true,
-    refuse: ({ nested, scale, family }) =>
-      nested || family === 'colmeans' || scale === 'e8m0' || scale === 'e4m3'
-        ? 'its scales are too coarse to train'
-        : undefined,
     tune(original, results, job) {
       const course = {
         title: 'Distillation',
