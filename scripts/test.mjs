@@ -38,6 +38,9 @@ const verdict = (ok) => ({ passed: Number(ok), failed: Number(!ok) });
 const tool = (script, ...args) =>
   succeeds(process.execPath, [path.join('node_modules', script), ...args], { stdio: 'inherit' });
 
+/** @type {(name: string) => string[]} */
+const cached = (name) => ['--cache', '--cache-location', path.join(root, '.cache', `${name}.cache`)];
+
 /** @type {(...args: string[]) => () => Counts} */
 const cargo =
   (...args) =>
@@ -78,8 +81,8 @@ const vitest = (project) => () => {
 async function runAll() {
   mkdirSync(path.join(root, '.cache'), { recursive: true });
   await build();
-  step('Prettier', () => verdict(tool('prettier/bin/prettier.cjs', '--check', '.')));
-  step('ESLint', () => verdict(tool('eslint/bin/eslint.js', '.')));
+  step('Prettier', () => verdict(tool('prettier/bin/prettier.cjs', '--check', '.', ...cached('prettier'))));
+  step('ESLint', () => verdict(tool('eslint/bin/eslint.js', '.', ...cached('eslint'))));
   for (const project of ['.', 'webview'])
     step(`types of ${project === '.' ? 'src' : project}`, () =>
       verdict(tool('typescript/bin/tsc', '--project', project)),
