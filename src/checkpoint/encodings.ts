@@ -11,12 +11,15 @@ const BEYOND_ASCII = /[\x80-\xff]/g;
 /** What a byte-order mark says; without one UTF-8, or if it is not that, Windows-1252. */
 export function decodeText(bytes: Uint8Array, file: string): string {
   const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0);
-  if (mark === 0xfffe || mark === 0xfeff)
-    return new TextDecoder(mark === 0xfffe ? 'utf-16le' : 'utf-16be').decode(bytes);
-  if (bytes.includes(0))
+  const wide =
+    mark === 0xfffe || mark === 0xfeff
+      ? new TextDecoder(mark === 0xfffe ? 'utf-16le' : 'utf-16be').decode(bytes)
+      : undefined;
+  if (wide?.includes('\0') ?? bytes.includes(0))
     throw badInput(
       `${file} holds NUL bytes, so it is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text.`,
     );
+  if (wide !== undefined) return wide;
   // Decoding as a stream forgives a last character that is cut off.
   try {
     return new TextDecoder('utf-8', { fatal: true }).decode(bytes, {

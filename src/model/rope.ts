@@ -148,10 +148,10 @@ export interface RopeOptions {
   scalings?: Record<string, Scaling | undefined>;
 }
 
-/** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
 /** Each pair of a head's channels has a frequency, which is listed before any tensor is looked at. */
 const WIDEST_HEAD = 4096;
 
+/** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
 export function readRope(config: Config, headWidth: number, options: RopeOptions = {}): Rope {
   const {
     settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters'),

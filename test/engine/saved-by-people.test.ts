@@ -73,3 +73,8 @@ test.each([
     engine().recipe({ file: put(path.join(scratch(), 'a.quantlens.json'), bytes) }),
   ).rejects.toThrow(/a\.quantlens\.json, line 2: it is neither UTF-8 nor Windows-1252/);
 });
+
+test('UTF-32 starts with the mark of UTF-16, and is not misread as that', async () => {
+  const file = put(path.join(scratch(), 'a.quantlens.json'), Buffer.from('\ufeff\0{\0}\0', 'utf16le'));
+  await expect(engine().recipe({ file })).rejects.toThrow(/holds NUL bytes/);
+});

@@ -33,12 +33,13 @@ const bytesOf = (item: Item): number => ggufBytes(typeOf(item), item.weight.dime
 function fileTypeOf(items: Item[], { format, method }: Scheme): number | undefined {
   const dtype = plainDtype(format);
   if (dtype) return PLAIN_FILE_TYPES[dtype];
+  if (!method.allocator) return mixFor(format).id;
   const weights = rollups(
     items.filter(({ outline, weight }) => outline && weight.role),
     (some) => sum(some, ({ weight }) => area(weight.shape)),
     typeOf,
   );
-  const [commonest = format] = (method.allocator && greatest(weights, ([, count]) => count)) ?? [];
+  const [commonest = format] = greatest(weights, ([, count]) => count) ?? [];
   return mixFor(commonest).id;
 }
 
