@@ -5,7 +5,7 @@ import { readdir } from 'node:fs/promises';
 import { badInput } from '../protocol/errors';
 import { explained, readAt, reading, statIfPresent } from './files';
 import { hubAddress } from './hub/address';
-import { cachedCopy, fetchRange, listRepository } from './hub/repository';
+import { cachedCopy, describeFile, fetchRange, listRepository } from './hub/repository';
 import { LIMITS } from './limits';
 
 /** The size of a file. Nothing, if there is no such thing. */
@@ -13,7 +13,7 @@ export async function measure(file: string): Promise<number | 'folder' | undefin
   const address = hubAddress(file);
   if (address)
     return (
-      (await listRepository(address)).files.get(address.file)?.bytes ??
+      (await describeFile(address))?.bytes ??
       ((await listFolder(file)).length > 0 || !address.file ? 'folder' : undefined)
     );
   const stats = await statIfPresent(file);

@@ -3,7 +3,7 @@ import path from 'node:path';
 import { sumBytes } from '../checkpoint/checkpoint';
 import { asHubPath, type HubAddress, hubAddress } from '../checkpoint/hub/address';
 import { downloadFile } from '../checkpoint/hub/download';
-import { listRepository } from '../checkpoint/hub/repository';
+import { describeFile } from '../checkpoint/hub/repository';
 import { locateAsGiven } from '../checkpoint/locate';
 import { listFolder } from '../checkpoint/sources';
 import { badUsage } from '../protocol/errors';
@@ -30,7 +30,7 @@ export async function download(request: { path: string }, call: JobCall): Promis
   );
   const sizes = await Promise.all(
     addresses.map(async (address) => ({
-      bytes: (await listRepository(address)).files.get(address.file)?.bytes ?? 0,
+      bytes: (await describeFile(address))?.bytes ?? 0,
     })),
   );
   const meter = new Meter(sumBytes(sizes), call);

@@ -41,6 +41,15 @@ test('a model is listed, and one tensor read, with little fetched', async () => 
   expect(hub.sent).toBeLessThan(local.bytes / 20);
 });
 
+test('a mirror that lists no sizes is asked for each', async () => {
+  const { hub, id, snapshot } = await hubWith();
+  hub.listsNamesOnly = true;
+  expect(await valuesIn(id, K)).toEqual(await valuesIn(SAMPLE, K));
+  expect(hub.sent).toBeLessThan(1e5);
+  await engine().download({ path: id });
+  expect(await valuesIn(snapshot, K)).toEqual(await valuesIn(SAMPLE, K));
+});
+
 test('nothing that needs the whole model downloads it unasked', async () => {
   const { hub, id } = await hubWith();
   await expect(engine().quantize({ path: id, out: path.join(scratch(), 'out') })).rejects.toThrow(

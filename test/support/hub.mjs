@@ -14,20 +14,21 @@ async function listen(handler) {
   return Object.assign(server, { url: `http://127.0.0.1:${server.address().port}` });
 }
 
-/** Every id is the model in `folder`. A test may set `token`, `throttled` (how many requests) and `breakAfter` (bytes). */
+/** Every id is the model in `folder`. A test may set `token`, `throttled` (how many requests), `breakAfter` (bytes) and `listsNamesOnly`. */
 export async function startHub(folder) {
   const files = new Map(readdirSync(folder).map((name) => [name, readFileSync(path.join(folder, name))]));
   const hub = { sent: 0, ranges: [], tokensAtStore: [], throttled: 0 };
   const digest = (kind, bytes) => createHash(kind).update(bytes).digest('hex');
 
   // Large files are kept under another origin.
-  const store = await listen(({ url, headers }, response) => {
+  const store = await listen(({ url, method, headers }, response) => {
     const whole = files.get(url.slice(1));
     const [, from = 0, to] = /bytes=(\d+)-(\d*)/.exec(headers.range ?? '') ?? [];
     const bytes = whole.subarray(Number(from), to ? Number(to) + 1 : undefined);
     hub.ranges.push(headers.range);
     hub.tokensAtStore.push(headers.authorization);
     response.writeHead(headers.range ? 206 : 200, { 'content-length': bytes.length });
+    if (method === 'HEAD') return response.end();
     const sent = bytes.subarray(0, hub.breakAfter);
     hub.sent += sent.length;
     if (sent.length === bytes.length) response.end(bytes);
@@ -45,7 +46,8 @@ export async function startHub(folder) {
       blobId: digest('sha1', bytes),
       lfs: rfilename.endsWith('.json') ? undefined : { sha256: digest('sha256', bytes) },
     }));
-    response.end(JSON.stringify({ sha: COMMIT, siblings }));
+    const names = siblings.map(({ rfilename }) => ({ rfilename }));
+    response.end(JSON.stringify({ sha: COMMIT, siblings: hub.listsNamesOnly ? names : siblings }));
   });
 
   const stop = () => [api, store].forEach((server) => server.close().closeAllConnections());

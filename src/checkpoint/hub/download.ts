@@ -8,7 +8,7 @@ import path from 'node:path';
 import { badInput, report } from '../../protocol/errors';
 import { errorCode, explained, statIfPresent } from '../files';
 import type { HubAddress } from './address';
-import { cachedCopy, listRepository, requestFile, snapshotOf } from './repository';
+import { cachedCopy, describeFile, listRepository, nameOf, requestFile, snapshotOf } from './repository';
 import { repositoryCache } from './requests';
 
 interface Watcher {
@@ -19,13 +19,13 @@ interface Watcher {
 /** Gives the file's path in the cache. */
 export async function downloadFile(address: HubAddress, watcher: Watcher): Promise<string> {
   const { repository, revision, file } = address;
-  const { commit, files } = await listRepository(address);
+  const { commit } = await listRepository(address);
   const {
     bytes = 0,
     blob = createHash('sha1')
       .update(commit + file)
       .digest('hex'),
-  } = files.get(file) ?? {};
+  } = (await describeFile(address)) ?? {};
   const [link, target] = [
     path.join(snapshotOf(repository, commit), file),
     path.join(repositoryCache(repository), 'blobs', blob),
@@ -40,7 +40,7 @@ export async function downloadFile(address: HubAddress, watcher: Watcher): Promi
       await resume(address, partial, bytes, watcher);
       if (!(await isIntact(partial, bytes, blob))) {
         await rm(partial);
-        throw badInput(`hf:${repository}/${file} arrived damaged, and was discarded. Download it again.`);
+        throw badInput(`${nameOf(address)} arrived damaged, and was discarded. Download it again.`);
       }
       await rename(partial, target);
     }
@@ -62,7 +62,7 @@ async function resume(
   try {
     let { size: position } = await handle.stat();
     if (position >= bytes) return;
-    const response = await requestFile(address, position > 0 ? `${position}-` : undefined, signal);
+    const response = await requestFile(address, { range: position > 0 ? `${position}-` : undefined, signal });
     if (response.status !== 206) position = 0;
     advance(position, address.file);
     for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
@@ -73,7 +73,7 @@ async function resume(
   } catch (error) {
     if (errorCode(error) || report(error).kind !== 'internal') throw error;
     throw badInput(
-      `The download of hf:${address.repository}/${address.file} broke off (${report(error).message}). Start it again, and it goes on from there.`,
+      `The download of ${nameOf(address)} broke off (${report(error).message}). Start it again, and it goes on from there.`,
     );
   } finally {
     await handle.close();

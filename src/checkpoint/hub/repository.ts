@@ -7,7 +7,7 @@ import * as z from 'zod/mini';
 
 import { badInput, report } from '../../protocol/errors';
 import type { HubAddress } from './address';
-import { ask, repositoryCache } from './requests';
+import { ask, type HubRequest, repositoryCache } from './requests';
 
 const LISTING_LASTS_MS = 600_000;
 /** A tensor on show is read again for every tile. */
@@ -23,17 +23,23 @@ const listingSchema = z.object({
         .check(
           z.refine((name) => !/[\\:]/.test(name) && name.split('/').every((part) => !/^\.{0,2}$/.test(part))),
         ),
-      size: z.int().check(z.nonnegative()),
+      size: z.optional(z.int().check(z.nonnegative())),
       blobId: z.optional(hash),
       lfs: z.nullish(z.object({ sha256: hash })),
     }),
   ),
 });
 
+interface RemoteFile {
+  bytes: number;
+  /** Its name in the cache; for a large file, the SHA-256. */
+  blob?: string;
+}
+
 export interface Listing {
   commit: string;
-  /** `blob` names the file in the cache; for a large file it is the SHA-256. */
-  files: Map<string, { bytes: number; blob?: string }>;
+  /** A mirror may list names alone. */
+  files: Map<string, RemoteFile | undefined>;
 }
 
 const listings = new Map<string, { until: number; listing: Listing }>();
@@ -65,7 +71,7 @@ async function fetchListing({ repository, revision }: HubAddress): Promise<Listi
     files: new Map(
       data.siblings.map(({ rfilename, size, blobId, lfs }) => [
         rfilename,
-        { bytes: size, blob: lfs?.sha256 ?? blobId },
+        size === undefined ? undefined : { bytes: size, blob: lfs?.sha256 ?? blobId },
       ]),
     ),
   };
@@ -84,38 +90,56 @@ async function cachedListing({ repository, revision }: HubAddress): Promise<List
   return { commit, files };
 }
 
+/** Nothing, if the repository has no such file. */
+export async function describeFile(address: HubAddress): Promise<RemoteFile | undefined> {
+  const { files } = await listRepository(address);
+  if (files.has(address.file) && !files.get(address.file)) {
+    const { headers, redirected } = await requestFile(address, { method: 'HEAD' });
+    const bytes = Number(headers.get('content-length') ?? NaN);
+    if (!Number.isSafeInteger(bytes))
+      throw badInput(
+        `${nameOf(address)}: the server does not give its size. Check HF_ENDPOINT, and any proxy.`,
+      );
+    // The tag of a store that the Hub redirects to is the store's own, and no hash of the file.
+    const blob = redirected ? undefined : hash.safeParse(headers.get('etag')?.replace(/^W\/|"/g, '')).data;
+    files.set(address.file, { bytes, blob });
+  }
+  return files.get(address.file);
+}
+
+export const nameOf = ({ repository, file }: HubAddress): string => `hf:${repository}/${file}`;
+
 export const snapshotOf = (repository: string, commit: string): string =>
   path.join(repositoryCache(repository), 'snapshots', commit);
 
 /** The path of the file in the cache, if it is there whole. */
 export async function cachedCopy(address: HubAddress): Promise<string | undefined> {
-  const { commit, files } = await listRepository(address);
+  const { commit } = await listRepository(address);
   const copy = path.join(snapshotOf(address.repository, commit), address.file);
   const stats = await stat(copy).catch(() => undefined);
-  return stats && stats.size === files.get(address.file)?.bytes ? copy : undefined;
+  return stats && stats.size === (await describeFile(address))?.bytes ? copy : undefined;
 }
 
 export async function requestFile(
   address: HubAddress,
-  range?: string,
-  signal?: AbortSignal,
+  how: Omit<HubRequest, 'route' | 'subject'>,
 ): Promise<Response> {
   const { repository, file } = address;
   const route = `/${repository}/resolve/${(await listRepository(address)).commit}/${file.split('/').map(encodeURIComponent).join('/')}`;
-  return ask({ route, range, signal, subject: `hf:${repository}/${file}` });
+  return ask({ ...how, route, subject: nameOf(address) });
 }
 
 /** As much of the range as the file has. */
 export async function fetchRange(address: HubAddress, position: number, wanted: number): Promise<Buffer> {
-  const { commit, files } = await listRepository(address);
-  const [subject, size] = [`hf:${address.repository}/${address.file}`, files.get(address.file)?.bytes ?? 0];
+  const { commit } = await listRepository(address);
+  const [subject, size] = [nameOf(address), (await describeFile(address))?.bytes ?? 0];
   const length = Math.min(wanted, size - position);
   if (length <= 0) return Buffer.alloc(0);
   const key = [commit, subject, position, length].join();
   const known = ranges.get(key);
   if (known) return known;
 
-  const response = await requestFile(address, `${position}-${position + length - 1}`);
+  const response = await requestFile(address, { range: `${position}-${position + length - 1}` });
   if (response.status !== 206 && length < size) {
     await response.body?.cancel();
     throw badInput(

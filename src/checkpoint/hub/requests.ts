@@ -32,12 +32,13 @@ export interface HubRequest {
   route: string;
   /** For messages. */
   subject: string;
+  method?: 'HEAD';
   range?: string;
   signal?: AbortSignal;
 }
 
 /** Follows redirects; `fetch` keeps the token from any other origin. */
-export async function ask({ route, subject, range, signal }: HubRequest): Promise<Response> {
+export async function ask({ route, subject, method, range, signal }: HubRequest): Promise<Response> {
   if (/^(1|true|on|yes)$/i.test(env.HF_HUB_OFFLINE ?? ''))
     throw badInput(`${subject} is not in the Hub cache, and HF_HUB_OFFLINE is set. Unset it to go online.`);
   const bearer = await token();
@@ -47,12 +48,14 @@ export async function ask({ route, subject, range, signal }: HubRequest): Promis
     'accept-encoding': 'identity',
   };
   for (let attempt = 1; ; attempt++) {
-    const response = await fetchInTime(endpoint() + route, headers, signal).catch((error: unknown) => {
-      signal?.throwIfAborted();
-      throw badInput(
-        `Cannot reach ${endpoint()} for ${subject}: ${report((error as Error).cause ?? error).message}. Check the connection, or HF_ENDPOINT.`,
-      );
-    });
+    const response = await fetchInTime(endpoint() + route, { method, headers }, signal).catch(
+      (error: unknown) => {
+        signal?.throwIfAborted();
+        throw badInput(
+          `Cannot reach ${endpoint()} for ${subject}: ${report((error as Error).cause ?? error).message}. Check the connection, or HF_ENDPOINT.`,
+        );
+      },
+    );
     if (response.ok) return response;
     await response.body?.cancel();
     const seconds = Number(
@@ -68,16 +71,13 @@ export async function ask({ route, subject, range, signal }: HubRequest): Promis
 }
 
 /** The limit is on the start of the answer, since its body may be a download of hours. */
-async function fetchInTime(
-  url: string,
-  headers: Record<string, string>,
-  signal?: AbortSignal,
-): Promise<Response> {
+async function fetchInTime(url: string, request: RequestInit, signal?: AbortSignal): Promise<Response> {
   const late = new AbortController();
   const timer = globalThis.setTimeout(() => late.abort(new Error('it does not answer')), ANSWER_WITHIN_MS);
-  return fetch(url, { headers, signal: AbortSignal.any([late.signal, ...(signal ? [signal] : [])]) }).finally(
-    () => clearTimeout(timer),
-  );
+  return fetch(url, {
+    ...request,
+    signal: AbortSignal.any([late.signal, ...(signal ? [signal] : [])]),
+  }).finally(() => clearTimeout(timer));
 }
 
 function explainRefusal({ status, headers }: Response, hasToken: boolean, seconds: number): string {
