@@ -1,7 +1,7 @@
 /** File access whose failures name the file and the way out. */
 
 import { closeSync, fstatSync, openSync, readFileSync, readSync, type Stats, writeSync } from 'node:fs';
-import { readFile, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 
 import { badInput, report } from '../protocol/errors';
 import type { Json } from './checkpoint';
@@ -116,12 +116,6 @@ export function readText(file: string): Promise<string> {
 
 export const isJsonObject = (value: unknown): value is Json =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
-
-export async function readJson(file: string): Promise<Json> {
-  if (((await statIfPresent(file))?.size ?? 0) > LIMITS.documentBytes)
-    throw badInput(`${file} is too large to be a model's JSON file.`);
-  return parseJson(await explained('read', file, () => readFile(file)), file);
-}
 
 export function parseJson(bytes: Uint8Array, file: string): Json {
   const text = decodeText(bytes, file);

@@ -3,7 +3,8 @@
 import { readdir } from 'node:fs/promises';
 
 import { badInput } from '../protocol/errors';
-import { explained, readAt, reading, statIfPresent } from './files';
+import type { Json } from './checkpoint';
+import { explained, parseJson, readAt, reading, statIfPresent } from './files';
 import { hubAddress } from './hub/address';
 import { cachedCopy, describeFile, fetchRange, listRepository } from './hub/repository';
 import { LIMITS } from './limits';
@@ -66,4 +67,10 @@ export async function readSmallFile(file: string): Promise<Buffer | undefined> {
   if (size > LIMITS.documentBytes)
     throw badInput(`${file} is too large to be a model's config or tokenizer.`);
   return readRange(file, 0, size);
+}
+
+export async function readJson(file: string): Promise<Json> {
+  const bytes = await readSmallFile(file);
+  if (!bytes) throw badInput(`${file} is not a file. Check its path.`);
+  return parseJson(bytes, file);
 }

@@ -1,11 +1,10 @@
 /** The commands that run a model. */
 
-import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 
 import { type Command, Option } from 'commander';
 
-import { badInput, badUsage } from '../protocol/errors';
+import { badUsage } from '../protocol/errors';
 import type { CompareRequest, TrainRequest } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
 import { type BlameRequest, GRAINS, LABELS, type SaliencyRequest } from '../protocol/saliency';
@@ -113,8 +112,7 @@ export function addRunningCommands(program: Command, start: () => Session): void
         const runs = file ?? sequences ?? length ?? options.activations ?? options.kv;
         const text = runs ? { file: file === true ? undefined : file, sequences, length } : undefined;
         using session = start();
-        if (out && !force && existsSync(out))
-          throw badInput(`${out} already exists. Choose another destination, or pass --force to replace it.`);
+        if (out) await session.engine.ask('checkExport', { out, force });
         const comparison = await session.run('compare', { reference, candidates, text, ...options });
         session.print(comparison, reports.comparisonLines);
         if (out)

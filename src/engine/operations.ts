@@ -41,6 +41,7 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     },
     recipe: async ({ file, text }) => (await import('./planning/scheme')).readRecipeFile(file, text),
     plan: async (request) => (await (await import('./planning/plan')).prepare(request, settings)).plan,
+    checkExport: async (request) => (await import('../checkpoint/output/file')).checkExport(request),
     choices: async (request) =>
       (await import('./planning/choices')).formatChoices(await openWholeModel(request.path)),
     methods: async (request) => (await import('./planning/choices')).methodChoices(request),

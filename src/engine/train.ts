@@ -2,11 +2,12 @@ import path from 'node:path';
 
 import { type Json, type Outline, sumBytes } from '../checkpoint/checkpoint';
 import { specify } from '../checkpoint/containers/entry';
-import { readJson, readText } from '../checkpoint/files';
+import { readText } from '../checkpoint/files';
 import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
 import { type Item, planShards, writeFolder } from '../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE, RECORD_VERSION } from '../checkpoint/output/record';
+import { readJson } from '../checkpoint/sources';
 import { sum } from '../methods/allocation/allocator';
 import { Journal } from '../methods/journal';
 import { castTiles, drawWidths } from '../methods/tuning/noise';

@@ -13,6 +13,7 @@ import type {
   Container,
   DequantizeRequest,
   DequantizeResult,
+  Destination,
   DownloadResult,
   FormatChoice,
   MethodChoice,
@@ -56,6 +57,8 @@ export interface EngineSettings {
 export interface Queries {
   inspect: Operation<{ path: string }, Inspection>;
   plan: Operation<QuantizeRequest, Plan>;
+  /** Fails if an export could not be written there. */
+  checkExport: Operation<Destination, void>;
   choices: Operation<{ path: string }, FormatChoice[]>;
   methods: Operation<{ path: string } & RecipeRequest, MethodChoice[]>;
   /** What a recipe's result goes into, unless the user says otherwise. */

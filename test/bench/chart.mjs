@@ -1,12 +1,10 @@
 /** KL against some figure, as a picture for the manual. */
 
-import { readFileSync } from 'node:fs';
-import path from 'node:path';
+import { createRequire } from 'node:module';
 
-import { initWasm, Resvg } from '@resvg/resvg-wasm';
 import { extent, line, scaleLinear, scaleLog } from 'd3';
 
-import { root } from '../support/files.mjs';
+import { bundle } from './running.mjs';
 
 /** Its grey reads on a light page and on a dark one. */
 export function chart(curves, across, acrossLabel) {
@@ -39,13 +37,8 @@ export function chart(curves, across, acrossLabel) {
   return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 640 366" width="640" font-family="sans-serif" font-size="13">\n${marks.join('\n')}\n</svg>\n`;
 }
 
-/** The Marketplace shows no SVG in a README. Call it once. */
+/** The Marketplace shows no SVG in a README. */
 export async function toPng(svg) {
-  const [wasm, font] = ['resvg.wasm', 'plot-font.ttf'].map((file) =>
-    readFileSync(path.join(root, 'dist', file)),
-  );
-  await initWasm(wasm);
-  return new Resvg(svg, { font: { fontBuffers: [font] }, fitTo: { mode: 'zoom', value: 1.25 } })
-    .render()
-    .asPng();
+  const images = createRequire(import.meta.url)(await bundle('src/engine/exports/images.ts'));
+  return images.toPng(svg, 1.25);
 }

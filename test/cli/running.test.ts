@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import path from 'node:path';
 
 import { expect, test } from 'vitest';
@@ -79,4 +80,16 @@ test('train learns a text, and writes a model that runs', () => {
     cli('compare', out, '--format', 'int8', '--text', text, '--length', '32', '--json').json.reference
       .perplexity,
   ).toBeLessThan(1.5);
+});
+
+test('compare --report refuses a taken place before it measures, and replaces it with --force', () => {
+  const report = put(path.join(scratch(), 'report.html'), 'mine');
+  const command = ['compare', SAMPLE, '--format', 'int8', '--report', report];
+  expect(cli(...command)).toMatchObject({
+    stdout: '',
+    stderr: expect.stringMatching(/report\.html.*--force/),
+  });
+  expect(readFileSync(report, 'utf8')).toBe('mine');
+  expect(cli(...command, '--force').status).toBe(0);
+  expect(readFileSync(report, 'utf8')).toContain('<h1>sample, quantized');
 });

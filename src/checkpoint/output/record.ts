@@ -4,7 +4,8 @@ import path from 'node:path';
 
 import * as z from 'zod/mini';
 
-import { isJsonObject, readJson } from '../files';
+import { isJsonObject } from '../files';
+import { readJson } from '../sources';
 
 export const RECORD_FILE = 'quantlens-record.json';
 export const RECORD_VERSION = 1;

@@ -95,10 +95,10 @@ export async function toSvg(
 
 let rasterizer: Promise<void> | undefined;
 
-async function toPng(svg: string): Promise<Uint8Array> {
+export async function toPng(svg: string, zoom = ZOOM): Promise<Uint8Array> {
   await (rasterizer ??= bundled('dist/resvg.wasm').then(initWasm));
   const font = { fontBuffers: [await bundled('dist/plot-font.ttf')], defaultFontFamily: FONT };
-  return new Resvg(svg, { font, fitTo: { mode: 'zoom', value: ZOOM } }).render().asPng();
+  return new Resvg(svg, { font, fitTo: { mode: 'zoom', value: zoom } }).render().asPng();
 }
 
 /** Before any work is done. */
