@@ -1,6 +1,6 @@
 /** Axes, their ticks and their labels. */
 
-import type { Axis, AxisDomain, ScaleContinuousNumeric } from 'd3';
+import { type Axis, type AxisDomain, type ScaleContinuousNumeric, ticks as evenTicks } from 'd3';
 
 import { meaningsIn } from './glossary';
 import type { Plot } from './surface';
@@ -38,6 +38,9 @@ export function roundTicks(
   log = false,
 ): number[] {
   if (!log) return scale.ticks(Math.max(2, count));
+  const [low = 1, high = 1] = scale.domain();
+  // Between 10 and 20, a logarithmic scale has no tick of its own.
+  if (high < 4 * low) return evenTicks(low, high, Math.max(2, count));
   const leading = (pattern: RegExp): number[] =>
     scale.ticks().filter((tick) => pattern.test(tick.toExponential()));
   const ticks = [/^1e/, /^[125]e/].map(leading).find(({ length }) => length > 2) ?? scale.ticks(3);

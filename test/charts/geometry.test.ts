@@ -1,6 +1,8 @@
+import { scaleLog } from 'd3';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
+import { roundTicks } from '../../src/charts/axes';
 import { exact } from '../../src/charts/numbers';
 import { paretoFront, spreadLabels } from '../../src/charts/pareto';
 import { tileFor, zoomed } from '../../src/charts/viewport';
@@ -67,5 +69,16 @@ test('a value on hover reads back as the same F32', () => {
       fc.float({ noNaN: true, noDefaultInfinity: true }),
       (value) => Math.fround(Number(exact(value).replace('−', '-'))) === value,
     ),
+  );
+});
+
+test('a logarithmic axis has a tick in each of its halves, however little it spans', () => {
+  const between = (min, max) => fc.double({ min, max, noNaN: true });
+  fc.assert(
+    fc.property(between(1, 10), between(1.5, 100), (low, span) => {
+      const scale = scaleLog([low, low * span], [0, 1]);
+      expect(new Set(roundTicks(scale, 6, true).map((tick) => scale(tick) < 0.5)).size).toBe(2);
+    }),
+    { examples: [[7.3, 2.1]] },
   );
 });
