@@ -18,7 +18,7 @@ export default defineConfig({
       project('unit', { include: ['test/**/*.test.ts'], exclude: ['test/e2e/**'] }),
       project('llama', { include: ['test/e2e/llama.test.ts'] }),
       project('package', { include: ['test/e2e/package.test.ts'] }),
-      project('editor', { include: ['test/e2e/editor/*.test.ts'], fileParallelism: false }),
+      project('editor', { include: ['test/e2e/editor/*.test.ts'], fileParallelism: false, isolate: false }),
     ],
   },
 });

@@ -1,5 +1,7 @@
 /** The page's one link to the extension. */
 
+import type { WebviewApi } from 'vscode-webview';
+
 import {
   type Choices,
   type Page,
@@ -10,24 +12,25 @@ import {
 } from '../src/protocol/page';
 import { Caller, type Reply } from '../src/protocol/rpc';
 
-const editor = acquireVsCodeApi<PageState>();
+/** From the page's shell, since it can be acquired only once. */
+declare const vscodeApi: WebviewApi<PageState>;
 
-export const host = new Caller<PageApi>((request) => editor.postMessage(wrapNonFinite(request)));
+export const host = new Caller<PageApi>((request) => vscodeApi.postMessage(wrapNonFinite(request)));
 
 window.addEventListener('message', (event) => host.receive(unwrapNonFinite(event.data) as Reply));
 
 /** What the user had chosen before the window was reloaded, or a file changed. */
-export const recalled: Choices = editor.getState()?.choices ?? {};
+export const recalled: Choices = vscodeApi.getState()?.choices ?? {};
 
 export async function openPage(): Promise<Page> {
   const page = await host.call('page', undefined);
-  editor.setState({ page, choices: recalled });
+  vscodeApi.setState({ page, choices: recalled });
   return page;
 }
 
 export function keep(choices: Choices): void {
-  const state = editor.getState();
-  if (state) editor.setState({ ...state, choices });
+  const state = vscodeApi.getState();
+  if (state) vscodeApi.setState({ ...state, choices });
 }
 
 /** Up to this size, a page reads a whole model without being asked to. */

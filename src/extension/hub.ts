@@ -19,11 +19,11 @@ export async function openHubModel({ engine, panels }: Workbench): Promise<void>
   const paths = await engine.ask('checkpoints', { path: /^(hf|https):/.test(id) ? id : `hf:${id}` });
   const items = paths.map((own) => ({ label: inert(nameCandidate({ path: own })), path: own }));
   const picked = items.length > 1 ? await vscode.window.showQuickPick(items, { title }) : items[0];
-  if (picked) panels.open({ kind: 'inspector', path: picked.path });
+  if (picked) await panels.open({ kind: 'inspector', path: picked.path });
 }
 
 export async function download({ engine, panels }: Workbench, path: string): Promise<void> {
   const copy = await withProgress(`Downloading ${path}`, (call) => engine.run('download', { path }, call));
-  panels.open({ kind: 'inspector', path: copy.path });
+  await panels.open({ kind: 'inspector', path: copy.path });
   await vscode.commands.executeCommand('quantlens.refreshCheckpoints');
 }

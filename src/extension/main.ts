@@ -22,7 +22,7 @@ import type { Workbench } from './workbench';
 const KEEP_ALIVE = { webviewOptions: { retainContextWhenHidden: true } };
 
 /** The walkthrough's buttons say which view to open it in. */
-const openSample = ({ panels }: Workbench, view?: string): void =>
+const openSample = ({ panels }: Workbench, view?: string): Promise<void> =>
   panels.open({ kind: view === 'saliency' || view === 'compare' ? view : 'inspector', path: SAMPLE_MODEL });
 
 async function clearCache({ engine }: Workbench): Promise<void> {

@@ -64,7 +64,7 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
       return survey;
     },
 
-    open: (other) => Promise.resolve(panels.open(other)),
+    open: (other) => panels.open(other),
     pickText: chooseText,
     pickCandidate: ({ source, path: model }) => chooseCandidate(engine, model, source),
     startQuantize: ({ path: model = page.path, ...recipe }) =>

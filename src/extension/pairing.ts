@@ -26,6 +26,6 @@ export class Pairing {
     ]);
     const [reference, candidate] =
       second.bitsPerWeight > first.bitsPerWeight ? [second, first] : [first, second];
-    panels.open({ kind: 'compare', path: reference.path, candidates: [{ path: candidate.path }] });
+    await panels.open({ kind: 'compare', path: reference.path, candidates: [{ path: candidate.path }] });
   }
 }

@@ -1,7 +1,5 @@
 /** The pages, each in a webview. */
 
-import { randomBytes } from 'node:crypto';
-
 import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
@@ -9,11 +7,17 @@ import { type Page, type PageApi, type PageState, unwrapNonFinite, wrapNonFinite
 import { type Request, Responder } from '../protocol/rpc';
 import { nameCandidate } from '../protocol/wording';
 import { FileWatch } from './file-watch';
+import { reportingFailures } from './notices';
 import type { PageHandlers } from './page-calls';
 import { recipeHandlers } from './recipe-editor';
+import { shell, UNLOADED } from './shell';
 import { Training } from './training';
 
 export const PAGE_VIEW = 'quantlens.page';
+
+const MOST_FAILED_LOADS = 5;
+/** A page that is hidden at once never starts. */
+const LONGEST_START_MS = 5000;
 
 interface Opening {
   column?: vscode.ViewColumn;
@@ -23,6 +27,7 @@ interface Opening {
 
 export class Panels implements vscode.WebviewPanelSerializer<PageState | undefined> {
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
+  private started = Promise.resolve();
 
   constructor(
     private readonly extension: vscode.Uri,
@@ -34,8 +39,16 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
     return [...this.pages].find(([panel]) => panel.active)?.[1].path || undefined;
   }
 
+  /** In turn: each webview registers the editor's service worker anew, which leaves one that is still starting blank. */
+  open(page: Page, opening: Opening = {}): Promise<void> {
+    return (this.started = this.started.then(() => reportingFailures(() => this.show(page, opening))));
+  }
+
   /** A page that is open already comes to the front, unless `fresh` asks to read its files again. */
-  open(page: Page, { column = vscode.ViewColumn.Active, fresh = false, training }: Opening = {}): void {
+  private async show(
+    page: Page,
+    { column = vscode.ViewColumn.Active, fresh = false, training }: Opening,
+  ): Promise<void> {
     const [existing] =
       [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
     if (existing && !fresh) return existing.reveal();
@@ -53,6 +66,11 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
       retainContextWhenHidden: true,
     });
     this.host(panel, page, undefined, training);
+    await new Promise((resolve) => {
+      panel.webview.onDidReceiveMessage(resolve);
+      panel.onDidDispose(resolve);
+      setTimeout(resolve, LONGEST_START_MS);
+    });
   }
 
   /** After a reload of the window. A job does not outlive that, and nor does its curve. */
@@ -89,7 +107,15 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
     if (panel.viewType === PAGE_VIEW)
       panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
     webview.options = { enableScripts: true, localResourceRoots: [dist] };
-    webview.onDidReceiveMessage((request) => responder?.receive(unwrapNonFinite(request) as Request));
+    let failedLoads = 0;
+    webview.onDidReceiveMessage((message) => {
+      if (message !== UNLOADED) responder?.receive(unwrapNonFinite(message) as Request);
+      else if (++failedLoads < MOST_FAILED_LOADS) load();
+      else
+        void vscode.window.showErrorMessage(
+          'Quantlens could not load its page. Reload the window; if that does not help, install the extension again.',
+        );
+    });
     panel.onDidDispose(() => {
       this.pages.delete(panel);
       watch.dispose();
@@ -98,22 +124,4 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
     });
     load();
   }
-}
-
-/** The page holds no data, so nothing from a file can become markup. */
-function shell(webview: vscode.Webview, dist: vscode.Uri): string {
-  const nonce = randomBytes(16).toString('hex');
-  const url = (file: string): string => webview.asWebviewUri(vscode.Uri.joinPath(dist, file)).toString();
-  const policy = `default-src 'none'; script-src 'nonce-${nonce}'; style-src ${webview.cspSource}; font-src ${webview.cspSource}; base-uri 'none'; form-action 'none'`;
-  return `<!doctype html>
-    <html lang="en">
-      <head>
-        <meta charset="utf-8">
-        <meta http-equiv="Content-Security-Policy" content="${policy}">
-        <title>Quantlens</title>
-        <link rel="stylesheet" href="${url('codicon.css')}" id="vscode-codicon-stylesheet">
-        <link rel="stylesheet" href="${url('webview.css')}">
-      </head>
-      <body><script nonce="${nonce}" src="${url('webview.js')}"></script></body>
-    </html>`;
 }

@@ -42,11 +42,14 @@ export async function quantizeInteractively(
     training.watch(
       call,
       (own) => engine.run('quantize', request, own),
-      () => panels.open({ kind: 'training', path: given }, { training, fresh: true }),
+      () => void panels.open({ kind: 'training', path: given }, { training, fresh: true }),
     ),
   );
-  if (panels.activeModel !== given) panels.open({ kind: 'inspector', path: given });
-  panels.open({ kind: 'inspector', path: result.out }, { column: vscode.ViewColumn.Beside, fresh: true });
+  if (panels.activeModel !== given) await panels.open({ kind: 'inspector', path: given });
+  await panels.open(
+    { kind: 'inspector', path: result.out },
+    { column: vscode.ViewColumn.Beside, fresh: true },
+  );
   for (const { message } of result.problems) void vscode.window.showWarningMessage(inert(message));
   const summary = `${sizeChange(result.sourceBytes, result.bytes)}, ${formatPercent(result.relativeError)} error`;
   void vscode.window.showInformationMessage(`Quantized: ${summary}.`);

@@ -22,6 +22,9 @@ const SETTINGS = {
   'extensions.autoCheckUpdates': false,
   'extensions.autoUpdate': false,
   'explorer.compactFolders': false,
+  // A hover would cover the next row, and a page that finishes loading would close an open list.
+  'workbench.hover.delay': 3_600_000,
+  'workbench.quickOpen.closeOnFocusLost': false,
   'git.enabled': false,
   'chat.commandCenter.enabled': false,
 };
@@ -159,10 +162,14 @@ export class Editor {
 
   async rightClick(name, command) {
     const item = this.page.locator('.monaco-menu').getByRole('menuitem', { name: command });
-    // An open menu does not refresh, and an extension's items may arrive after the tree.
+    const clicked = this.file(name).and(this.page.locator('.focused'));
+    // An open menu does not refresh, an extension's items may arrive after the tree, and a new file moves the rows.
     for (let attempt = 0; ; attempt++) {
       await this.file(name).click({ button: 'right' });
-      const missing = await item.waitFor({ timeout: 1500 }).catch((error) => error);
+      const missing = await item
+        .waitFor({ timeout: 1500 })
+        .then(() => clicked.waitFor({ timeout: 1500 }))
+        .catch((error) => error);
       if (!missing) break;
       if (attempt > 30) throw missing;
       await this.page.keyboard.press('Escape');
@@ -184,6 +191,12 @@ export class Editor {
     await this.page.keyboard.press('F1');
     await this.page.locator('.quick-input-box input').fill(`>${title}`);
     await this.pick(title);
+  }
+
+  /** A notice that stays would cover the buttons under it. */
+  async clear() {
+    await this.command('View: Close All Editor Groups');
+    await this.command('Notifications: Clear All Notifications');
   }
 
   async useTheme(name) {

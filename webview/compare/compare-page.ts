@@ -117,16 +117,16 @@ export class ComparePage extends View {
             <h2>Whole model</h2>
             ${this.textChoice()}<span class="outcome">${this.measuring()}</span>${this.exports()}
           </div>
-          ${this.runProblems()} ${scoreTable(this.board, this.chosen)}
+          ${this.runProblems()}
+          <div class="rows">${scoreTable(this.board, this.chosen)}</div>
         </section>
         <ql-chart class="tradeoff" .drawing=${tradeoffOf(scores)}></ql-chart>
         ${depth ? html`<section class="depth">${curvesFigure(depth)}</section>` : nothing} ${this.tokens()}
       </main>`;
   }
 
-  private exports(): TemplateResult | typeof nothing {
+  private exports(): TemplateResult {
     const { scores, run, text, entries } = this.board;
-    if (scores.length === 0) return nothing;
     const comparison = {
       reference: run?.reference ?? { name: this.model.name, bytes: this.model.bytes },
       tokens: run?.tokens,
@@ -134,7 +134,7 @@ export class ComparePage extends View {
       problems: entries.flatMap(({ problems = [] }) => problems),
     };
     const request = { reference: this.model.path, comparison, text: text?.file && nameText(text) };
-    return html`<span>
+    return html`<span class=${scores.length > 0 ? '' : 'not-yet'}>
       ${exportTable('Comparison', () => scoreRows(scores))}
       ${iconButton('book', 'Export as an HTML report…', () => host.call('exportReport', request))}
     </span>`;

@@ -1,52 +1,34 @@
 /** axe, on every view. Each takes another theme; QUANTLENS_EVERY_THEME=1 tries each in all of them. */
 
-import { cpSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor, faultsOf } from '../../support/editor.mjs';
+import { faultsOf } from '../../support/editor.mjs';
 import { put } from '../../support/files.mjs';
 import { cli } from '../../support/harness';
 import { SAMPLE } from '../../support/running';
+import { test, useWorkspace, VIEWPORT } from '../../support/shared-editor.mjs';
 
 const THEMES = ['Dark Modern', 'Light Modern', 'Dark High Contrast', 'Light High Contrast'];
 
-let editor;
-
-beforeAll(async () => {
-  editor = await Editor.start({
-    fill(workspace) {
-      cpSync(SAMPLE, path.join(workspace, 'sample'), { recursive: true });
-      put(path.join(workspace, 'empty.safetensors'), '');
-      const calibration = { sequences: 1, length: 32 };
-      cli(
-        'quantize',
-        SAMPLE,
-        '--method',
-        'serq',
-        '--sequences',
-        '1',
-        '--out',
-        path.join(workspace, 'sorted'),
-      );
-      put(path.join(workspace, 'budget.quantlens.json'), {
-        model: 'sample',
-        bits: 4,
-        format: 'uint4',
-        calibration,
-      });
-      put(path.join(workspace, 'endless.quantlens.json'), {
-        model: 'sample',
-        method: 'signround-v2',
-        tuning: { steps: 1e5 },
-        calibration,
-      });
-    },
+useWorkspace((workspace) => {
+  put(path.join(workspace, 'empty.safetensors'), '');
+  const calibration = { sequences: 1, length: 32 };
+  cli('quantize', SAMPLE, '--method', 'serq', '--sequences', '1', '--out', path.join(workspace, 'sorted'));
+  put(path.join(workspace, 'budget.quantlens.json'), {
+    model: 'sample',
+    bits: 4,
+    format: 'uint4',
+    calibration,
+  });
+  put(path.join(workspace, 'endless.quantlens.json'), {
+    model: 'sample',
+    method: 'signround-v2',
+    tuning: { steps: 1e5 },
+    calibration,
   });
 });
-
-afterAll(() => editor?.stop());
 
 const tab = (name, selector) => async (view) => (
   await view.getByRole('tab', { name }).click(),
@@ -56,29 +38,29 @@ const tab = (name, selector) => async (view) => (
 const VIEWS = [
   [
     'inspector',
-    () => editor.rightClick('sorted', 'Inspect Model'),
+    (editor) => editor.rightClick('sorted', 'Inspect Model'),
     '.histogram',
     tab('Metadata', '.metadata'),
     tab('Method', 'ql-matrix'),
   ],
   [
     'saliency',
-    () => editor.rightClick('sample', 'Show Saliency'),
+    (editor) => editor.rightClick('sample', 'Show Saliency'),
     '[data-drawn^=saliency]',
     tab('Activations', '.outliers'),
     tab('Blame', 'ql-blame'),
   ],
-  ['compare', () => editor.rightClick('sample', 'Compare Formats'), 'ql-token-text'],
+  ['compare', (editor) => editor.rightClick('sample', 'Compare Formats'), 'ql-token-text'],
   [
     'allocation',
-    () => editor.rightClick('budget.quantlens.json', 'Allocate Bits'),
+    (editor) => editor.rightClick('budget.quantlens.json', 'Allocate Bits'),
     'input[type=range]:enabled',
   ],
-  ['explorer', () => editor.command('Quantlens: Explore Formats'), 'ql-explorer .histogram'],
-  ['failure', () => editor.file('empty.safetensors').click(), '.state.error'],
+  ['explorer', (editor) => editor.command('Quantlens: Explore Formats'), 'ql-explorer .histogram'],
+  ['failure', (editor) => editor.file('empty.safetensors').click(), '.state.error'],
   [
     'training',
-    async () => (
+    async (editor) => (
       await editor.rightClick('endless.quantlens.json', 'Run Recipe'),
       editor.pick('by signround-v2')
     ),
@@ -86,10 +68,15 @@ const VIEWS = [
   ],
 ];
 
-test.each(VIEWS)('%s', { timeout: 600_000 }, async (name, open, selector, ...steps) => {
+test.afterAll(async ({ editor }) => {
+  await editor.page.setViewportSize(VIEWPORT);
+  await editor.useTheme(THEMES[0]);
+});
+
+test.for(VIEWS)('%s', { timeout: 600_000 }, async ([name, open, selector, ...steps], { editor }) => {
   const turn = VIEWS.findIndex(([own]) => own === name) % THEMES.length;
   await editor.page.setViewportSize({ width: 1400, height: 860 });
-  await open();
+  await open(editor);
   const [view, faults] = [await editor.view(selector), []];
   const themes = process.env.QUANTLENS_EVERY_THEME ? THEMES : [THEMES[turn]];
   for (const step of [() => {}, ...steps, () => editor.page.setViewportSize({ width: 720, height: 860 })]) {
@@ -102,6 +89,7 @@ test.each(VIEWS)('%s', { timeout: 600_000 }, async (name, open, selector, ...ste
       faults.push(...(await faultsOf(view)).map((fault) => `${theme}: ${fault}`));
     }
   }
-  await editor.command('View: Close All Editor Groups');
-  expect([...new Set(faults), ...editor.complaints]).toEqual([]);
+  // It would train for ever, beside the tests that follow.
+  if (name === 'training') await view.getByRole('button', { name: 'Cancel' }).press('Enter');
+  expect([...new Set(faults)]).toEqual([]);
 });

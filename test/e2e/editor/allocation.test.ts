@@ -1,29 +1,16 @@
 /** The allocation editor and the format explorer, in the installed .vsix. */
 
-import { cpSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor, pixels } from '../../support/editor.mjs';
+import { pixels } from '../../support/editor.mjs';
 import { readJson } from '../../support/files.mjs';
-import { SAMPLE } from '../../support/running';
+import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 
-let editor;
-const poll = (read) => expect.poll(read, { timeout: 30_000 });
+useWorkspace();
 
-beforeAll(async () => {
-  editor = await Editor.start({
-    viewport: { width: 1700, height: 1000 },
-    fill: (workspace) => cpSync(SAMPLE, path.join(workspace, 'sample'), { recursive: true }),
-  });
-});
-
-afterEach(() => expect(editor.complaints).toEqual([]));
-
-afterAll(() => editor?.stop());
-
-test('the slider and a pin edit the recipe, with undo, and Run measures it', async () => {
+test('the slider and a pin edit the recipe, with undo, and Run measures it', async ({ editor }) => {
   await editor.rightClick('sample', 'Allocate Bits');
   const view = await editor.view('ql-allocation input[type=range]:enabled');
   const [outlook, title] = [
@@ -58,9 +45,10 @@ test('the slider and a pin edit the recipe, with undo, and Run measures it', asy
     /At 3\.00 bits: KL 0\.\d+ ± 0\.\d+, where 0\.\d+ was predicted/,
   );
   expect(await view.locator('ql-curves circle').count()).toBe(2);
+  await editor.command('View: Revert and Close Editor');
 });
 
-test('the explorer draws any format, and says what is wrong with a mistyped one', async () => {
+test('the explorer draws any format, and says what is wrong with a mistyped one', async ({ editor }) => {
   await editor.command('Quantlens: Explore Formats');
   const view = await editor.view('ql-explorer .histogram');
   for (const format of ['laplace3', 'studnet4']) {

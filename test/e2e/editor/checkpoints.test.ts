@@ -3,50 +3,29 @@
 import { cpSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor } from '../../support/editor.mjs';
 import { fixture, loadTensors, put, readJson, saveTensors } from '../../support/files.mjs';
-import { startHub } from '../../support/hub.mjs';
-import { SAMPLE } from '../../support/running';
+import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 
-let editor, hub;
-const poll = (read) => expect.poll(read, { timeout: 60_000 });
-
-beforeAll(async () => {
-  hub = await startHub(SAMPLE);
-  editor = await Editor.start({
-    viewport: { width: 1700, height: 1000 },
-    env: { HF_ENDPOINT: hub.url },
-    fill(workspace) {
-      const place = (name) => path.join(workspace, name);
-      cpSync(SAMPLE, place('sample'), { recursive: true });
-      cpSync(fixture('gguf/llama/hf'), place('source'), { recursive: true });
-      cpSync(fixture('gguf/llama/quantized.gguf'), place('theirs.gguf'));
-      cpSync(fixture('layouts/ct-w4a16'), place('wounded'), { recursive: true });
-      const tensors = loadTensors(place('wounded/model.safetensors'));
-      tensors['model.layers.0.mlp.up_proj.weight_packed'].data.fill(0x88888888, 16 * 200, 16 * 201);
-      saveTensors(place('wounded/model.safetensors'), tensors);
-      put(place('small.quantlens.json'), {
-        model: 'sample',
-        out: 'by-recipe',
-        method: 'qep',
-        calibration: { sequences: 4 },
-      });
-      put(place('typo.quantlens.json'), { fromat: 'int4' });
-    },
+useWorkspace((workspace) => {
+  const place = (name) => path.join(workspace, name);
+  cpSync(fixture('gguf/llama/hf'), place('source'), { recursive: true });
+  cpSync(fixture('gguf/llama/quantized.gguf'), place('theirs.gguf'));
+  cpSync(fixture('layouts/ct-w4a16'), place('wounded'), { recursive: true });
+  const tensors = loadTensors(place('wounded/model.safetensors'));
+  tensors['model.layers.0.mlp.up_proj.weight_packed'].data.fill(0x88888888, 16 * 200, 16 * 201);
+  saveTensors(place('wounded/model.safetensors'), tensors);
+  put(place('small.quantlens.json'), {
+    model: 'sample',
+    out: 'by-recipe',
+    method: 'qep',
+    calibration: { sequences: 4 },
   });
+  put(place('typo.quantlens.json'), { fromat: 'int4' });
 });
 
-afterEach(async () => {
-  expect(editor.complaints).toEqual([]);
-  await editor.command('View: Close All Editor Groups');
-  await editor.command('Notifications: Clear All Notifications');
-});
-
-afterAll(() => (hub?.stop(), editor?.stop()));
-
-test('Quantize… writes a GGUF by a method, whose pictures and vocabulary can be read', async () => {
+test('Quantize… writes a GGUF by a method, whose pictures and vocabulary can be read', async ({ editor }) => {
   await editor.rightClick('sample', 'Quantize…');
   await editor.pick('llama.cpp', 'q4_0');
   expect(await editor.option(/^gptq/).textContent()).toMatch(/about \d+ s/);
@@ -69,7 +48,9 @@ test('Quantize… writes a GGUF by a method, whose pictures and vocabulary can b
   await poll(() => view.locator('ql-array li').allTextContents()).toEqual(['0<|endoftext|>']);
 });
 
-test('two checkpoints of different containers are compared, with the larger as the reference', async () => {
+test('two checkpoints of different containers are compared, with the larger as the reference', async ({
+  editor,
+}) => {
   await editor.rightClick('theirs.gguf', 'Select for Compare (Quantlens)');
   await editor.rightClick('source', 'Compare with Selected (Quantlens)');
   const view = await editor.view('ql-compare');
@@ -78,7 +59,7 @@ test('two checkpoints of different containers are compared, with the larger as t
   await view.locator('ql-heatmap canvas[data-drawn^=error]').nth(1).waitFor();
 });
 
-test('a finding in the Problems panel opens its place in the tensor', async () => {
+test('a finding in the Problems panel opens its place in the tensor', async ({ editor }) => {
   await editor.rightClick('wounded', 'Check Model');
   await editor.page.locator('.markers-panel').getByText('1 dead block').click();
   const view = await editor.view('.number-line');
@@ -86,9 +67,10 @@ test('a finding in the Problems panel opens its place in the tensor', async () =
   expect(await view.locator('figure[aria-live] figcaption').textContent()).toMatch(
     /Row 200, column 0: weight 0/,
   );
+  await editor.command('View: Toggle Panel Visibility');
 });
 
-test('a recipe file is checked as it is edited, runs, and joins a comparison', async () => {
+test('a recipe file is checked as it is edited, runs, and joins a comparison', async ({ editor }) => {
   await editor.file('typo.quantlens.json').click();
   await editor.page.locator('.squiggly-warning').waitFor({ state: 'attached' });
   await editor.file('small.quantlens.json').click();
@@ -107,7 +89,7 @@ test('a recipe file is checked as it is edited, runs, and joins a comparison', a
   await view.getByRole('img', { name: 'Error by depth' }).waitFor();
 });
 
-test('a Hub model opens from its headers, and is downloaded on request', async () => {
+test('a Hub model opens from its headers, and is downloaded on request', async ({ editor, hub }) => {
   await editor.command('Quantlens: Open Hub Model');
   await editor.page.getByPlaceholder('owner/name').fill('owner/name');
   await editor.page.keyboard.press('Enter');

@@ -9,10 +9,10 @@ import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { Editor } from '../../support/editor.mjs';
 import { f32, fixture, put, saveTensors } from '../../support/files.mjs';
 import { SAMPLE } from '../../support/running';
+import { poll } from '../../support/shared-editor.mjs';
 import { normals } from '../../support/synthetic.mjs';
 
 let editor;
-const poll = (read) => expect.poll(read, { timeout: 60_000 });
 const row = (name) => editor.page.locator('.sidebar').getByRole('treeitem', { name }).first();
 const live = (rows) =>
   saveTensors(path.join(editor.workspace, 'live.safetensors'), { '=1+1': f32([rows, 4], normals(4 * rows)) });
@@ -36,7 +36,7 @@ beforeAll(async () => {
 
 afterEach(async () => {
   expect(editor.complaints).toEqual([]);
-  await editor.command('View: Close All Editor Groups');
+  await editor.clear();
 });
 
 afterAll(() => editor?.stop());
@@ -44,7 +44,6 @@ afterAll(() => editor?.stop());
 test("Restricted Mode follows no recipe, and the workspace's settings bind no job below", async () => {
   await editor.rightClick('a.quantlens.json', 'Run Recipe');
   await editor.notice('Restricted Mode does not follow them').waitFor();
-  await editor.command('Notifications: Clear All Notifications');
 });
 
 test('the walkthrough leads to saliency and to a comparison, which exports and outlives a reload', async () => {
@@ -66,8 +65,11 @@ test('the walkthrough leads to saliency and to a comparison, which exports and o
   await editor.command('View: Close All Editor Groups');
   await step('Compare formats', 'Compare Formats');
   let view = await editor.view('ql-compare tbody tr');
-  for (const format of ['fp8', 'uint5', 'uint3', 'nf4', 'mxfp4'])
-    await view.getByRole('button', { name: `Remove ${format}` }).click();
+  for (const format of ['fp8', 'uint5', 'uint3', 'nf4', 'mxfp4']) {
+    const remove = view.getByRole('button', { name: `Remove ${format}` });
+    await remove.press('Enter');
+    await remove.waitFor({ state: 'detached' });
+  }
   await poll(() => view.locator('.error-bar').count()).toBe(2);
   await view.getByRole('button', { name: 'Export “Comparison” as CSV' }).click();
   expect(String(await editor.saveAs('scores.csv'))).toMatch(

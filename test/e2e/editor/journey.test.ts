@@ -1,12 +1,13 @@
 /** The installed .vsix, used as a new user would use it. */
 
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, renameSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor, pixels } from '../../support/editor.mjs';
+import { pixels } from '../../support/editor.mjs';
 import { bf16, f32, loadTensors, put, readJson, saveTensors } from '../../support/files.mjs';
+import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 import { normals, saveLlama, saveSparseLlama } from '../../support/synthetic.mjs';
 
 const Q = 'model.layers.0.self_attn.q_proj.weight';
@@ -18,37 +19,22 @@ const [LOWEST, HIGHEST, NAN, INFINITY] = ['68,1,84,255', '253,231,37,255', '255,
 const place = (row, column) => [(column + 0.5) / 128, (row + 0.5) / 128];
 const OUTLIER = place(32, 96);
 
-let editor;
-const poll = (read) => expect.poll(read, { timeout: 60_000 });
-
-beforeAll(async () => {
-  editor = await Editor.start({
-    viewport: { width: 1700, height: 1000 },
-    fill(workspace) {
-      // Zeros in the lower half and one outlier above give the pictures known places.
-      const weights = normals(128 * 128).map((z, i) => (i < 64 * 128 ? 0.02 * z : 0));
-      weights[32 * 128 + 96] = 3;
-      saveLlama(path.join(workspace, 'tiny'), {}, (tensors) => (tensors[Q] = bf16([128, 128], weights)));
-      saveSparseLlama(path.join(workspace, 'large'), { layers: 200, width: 2048, hidden: 2048 });
-      saveTensors(
-        path.join(workspace, 'odd.safetensors'),
-        { [MARKUP]: f32([2, 2], [NaN, 1, 2, Infinity]) },
-        { note: MARKUP },
-      );
-      put(
-        path.join(workspace, 'pointer.safetensors'),
-        'version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 5000000\n',
-      );
-    },
-  });
+useWorkspace((workspace) => {
+  // Zeros in the lower half and one outlier above give the pictures known places.
+  const weights = normals(128 * 128).map((z, i) => (i < 64 * 128 ? 0.02 * z : 0));
+  weights[32 * 128 + 96] = 3;
+  saveLlama(path.join(workspace, 'tiny'), {}, (tensors) => (tensors[Q] = bf16([128, 128], weights)));
+  saveSparseLlama(path.join(workspace, 'large'), { layers: 200, width: 2048, hidden: 2048 });
+  saveTensors(
+    path.join(workspace, 'odd.safetensors'),
+    { [MARKUP]: f32([2, 2], [NaN, 1, 2, Infinity]) },
+    { note: MARKUP },
+  );
+  put(
+    path.join(workspace, 'pointer.safetensors'),
+    'version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 5000000\n',
+  );
 });
-
-afterEach(async () => {
-  expect(editor.complaints).toEqual([]);
-  await editor.command('View: Close All Editor Groups');
-});
-
-afterAll(() => editor?.stop());
 
 async function showLayer(view, tab, layer) {
   await view.getByRole('tab', { name: tab, exact: true }).click();
@@ -57,7 +43,7 @@ async function showLayer(view, tab, layer) {
   return canvas;
 }
 
-test('right-click, Quantize…, and see what happened', async () => {
+test('right-click, Quantize…, and see what happened', async ({ editor }) => {
   await editor.rightClick('tiny', 'Quantize…');
   await editor.pick('transformers');
   expect(await editor.option('uint4:block=64').textContent()).toMatch(/kB · 4\.32 bits per weight/);
@@ -75,6 +61,7 @@ test('right-click, Quantize…, and see what happened', async () => {
   });
   expect(await editor.page.locator('.editor-group-container').count()).toBe(2);
 
+  await editor.view('ql-model-map canvas[data-drawn=peak]');
   const view = await editor.view('ql-model-map canvas[data-drawn=error]');
   expect((await pixels(view.locator('ql-model-map canvas'))).all).toEqual(
     expect.arrayContaining([LOWEST, HIGHEST]),
@@ -104,7 +91,7 @@ test('right-click, Quantize…, and see what happened', async () => {
   }
 });
 
-test('the tensor view answers to pointer and keyboard, down to single numbers', async () => {
+test('the tensor view answers to pointer and keyboard, down to single numbers', async ({ editor }) => {
   await editor.rightClick('tiny', 'Inspect Model');
   const view = await editor.view('ql-heatmap canvas[data-drawn]');
   const canvas = view.locator('ql-heatmap canvas');
@@ -128,7 +115,7 @@ test('the tensor view answers to pointer and keyboard, down to single numbers', 
   await poll(() => view.locator('h2.name').textContent()).toBe('model.layers.1.mlp.down_proj.weight');
 });
 
-test('Compare puts formats side by side, under one colour scale', async () => {
+test('Compare puts formats side by side, under one colour scale', async ({ editor }) => {
   await editor.rightClick('tiny', 'Compare Formats');
   const view = await editor.view('ql-compare');
   await poll(() => view.locator('.point').count()).toBe(7);
@@ -153,7 +140,7 @@ test('Compare puts formats side by side, under one colour scale', async () => {
   await poll(() => view.locator('.number-line .picked').count()).toBe(4);
 });
 
-test('Cancel stops a job and leaves nothing', async () => {
+test('Cancel stops a job and leaves nothing', async ({ editor }) => {
   const before = readdirSync(editor.workspace);
   await editor.rightClick('large', 'Quantize…');
   await editor.pick('Only in Quantlens', 'uint2');
@@ -166,7 +153,7 @@ test('Cancel stops a job and leaves nothing', async () => {
   await poll(() => readdirSync(editor.workspace)).toEqual(before);
 });
 
-test('NaN and Inf have colours of their own, and names stay text', async () => {
+test('NaN and Inf have colours of their own, and names stay text', async ({ editor }) => {
   await editor.file('odd.safetensors').click();
   const view = await editor.view('ql-heatmap canvas[data-drawn]');
   const picture = await pixels(view.locator('ql-heatmap canvas'));
@@ -179,7 +166,7 @@ test('NaN and Inf have colours of their own, and names stay text', async () => {
   ]).toEqual([MARKUP, MARKUP, 0]);
 });
 
-test('a bad file says what is wrong and what to do', async () => {
+test('a bad file says what is wrong and what to do', async ({ editor }) => {
   await editor.file('pointer.safetensors').click();
   expect(await (await editor.view('.state.error')).getByRole('alert').textContent()).toMatch(
     /pointer\.safetensors is a Git LFS pointer.*git lfs pull/,
@@ -189,4 +176,14 @@ test('a bad file says what is wrong and what to do', async () => {
   await editor.option('Change the destination').waitFor();
   await editor.pick('Quantize');
   await editor.notice('holds 1 NaN and 1 Inf value').waitFor();
+});
+
+test('a page whose script does not arrive says so', async ({ editor, onTestFinished }) => {
+  const extensions = path.join(editor.home, 'extensions');
+  const own = readdirSync(extensions).find((name) => name.startsWith('quantlens'));
+  const script = path.join(extensions, own, 'dist/webview.js');
+  renameSync(script, `${script}.away`);
+  onTestFinished(() => renameSync(`${script}.away`, script));
+  await editor.rightClick('tiny', 'Inspect Model');
+  await editor.notice('could not load its page').waitFor();
 });

@@ -3,41 +3,24 @@
 import { cpSync, readdirSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor, pixels } from '../../support/editor.mjs';
-import { root } from '../../support/files.mjs';
+import { pixels } from '../../support/editor.mjs';
+import { SAMPLE } from '../../support/running';
+import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 import { saveSparseLlama } from '../../support/synthetic.mjs';
 
-const SAMPLE = path.join(root, 'media/sample');
-
-let editor;
-const poll = (read) => expect.poll(read, { timeout: 60_000 });
-
-beforeAll(async () => {
-  editor = await Editor.start({
-    viewport: { width: 1700, height: 1000 },
-    fill(workspace) {
-      cpSync(SAMPLE, path.join(workspace, 'sample'), { recursive: true });
-      const slow = saveSparseLlama(path.join(workspace, 'slow'), {
-        layers: 40,
-        width: 512,
-        hidden: 1024,
-        vocabulary: 1024,
-      });
-      cpSync(path.join(SAMPLE, 'tokenizer.json'), path.join(slow, 'tokenizer.json'));
-    },
+useWorkspace((workspace) => {
+  const slow = saveSparseLlama(path.join(workspace, 'slow'), {
+    layers: 40,
+    width: 512,
+    hidden: 1024,
+    vocabulary: 1024,
   });
+  cpSync(path.join(SAMPLE, 'tokenizer.json'), path.join(slow, 'tokenizer.json'));
 });
 
-afterEach(async () => {
-  expect(editor.complaints).toEqual([]);
-  await editor.command('View: Close All Editor Groups');
-});
-
-afterAll(() => editor?.stop());
-
-test('Show Saliency goes from the map to one weight, beside its error', async () => {
+test('Show Saliency goes from the map to one weight, beside its error', async ({ editor }) => {
   await editor.rightClick('sample', 'Show Saliency');
   const view = await editor.view('ql-heatmap canvas[data-drawn^=saliency]');
   const [saliency, error] = ['saliency', 'error'].map((layer) =>
@@ -68,7 +51,7 @@ test('Show Saliency goes from the map to one weight, beside its error', async ()
   await poll(() => view.locator('ql-curves circle').count()).toBe(6);
 });
 
-test('a job can be cancelled, and leaves nothing half done', async () => {
+test('a job can be cancelled, and leaves nothing half done', async ({ editor }) => {
   await editor.rightClick('slow', 'Show Saliency');
   const view = await editor.view('ql-saliency .progress >> text=left');
   await view.getByRole('button', { name: 'Cancel' }).click();
@@ -78,10 +61,18 @@ test('a job can be cancelled, and leaves nothing half done', async () => {
   ).toEqual([]);
 });
 
-test('Compare shows KL with error bars, and the predictions for each token', async () => {
+test('Compare shows KL with error bars, and the predictions for each token', async ({ editor }) => {
   await editor.rightClick('sample', 'Compare Formats');
-  const view = await editor.view('ql-token-text');
+  const view = await editor.view('ql-heatmap canvas[data-drawn]');
+  const places = await view.getByRole('button', { name: 'Remove nf4' }).evaluateHandle((button) => {
+    const seen = new Set();
+    setInterval(() => seen.add(JSON.stringify(button.getBoundingClientRect())), 20);
+    return seen;
+  });
   await poll(() => view.locator('.error-bar').count()).toBe(7);
+  expect(await places.evaluate((seen) => [...seen]), 'a button stays put while results arrive').toHaveLength(
+    1,
+  );
   expect(await view.getByRole('row', { name: 'nvfp4' }).innerText()).toMatch(/0\.\d+ ± 0\.\d+/);
   await view.locator('[data-position="10"]').hover();
   await poll(() => view.locator('.predictions tr').count()).toBe(6);

@@ -1,62 +1,46 @@
 /** Long work in the editor: the best for a size, a loss as it falls, and the results of a sweep. */
 
-import { cpSync, existsSync, statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import path from 'node:path';
 
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { expect } from 'vitest';
 
-import { Editor } from '../../support/editor.mjs';
 import { put } from '../../support/files.mjs';
 import { cli } from '../../support/harness';
-import { SAMPLE } from '../../support/running';
+import { test, useWorkspace } from '../../support/shared-editor.mjs';
 
-let editor;
-
-beforeAll(async () => {
-  editor = await Editor.start({
-    viewport: { width: 1500, height: 900 },
-    fill(workspace) {
-      cpSync(SAMPLE, path.join(workspace, 'sample'), { recursive: true });
-      const calibration = { sequences: 2, length: 64 };
-      put(path.join(workspace, 'endless.quantlens.json'), {
-        model: 'sample',
-        out: 'tuned',
-        method: 'signround-v2',
-        tuning: { steps: 1e5 },
-        calibration,
-      });
-      const grid = { method: ['rtn', 'serq'], format: ['int3', 'int4'] };
-      cli(
-        'sweep',
-        put(path.join(workspace, 'grid.json'), {
-          model: 'sample',
-          text: calibration,
-          recipe: { calibration },
-          grid,
-        }),
-      );
-      cli(
-        'quantize',
-        path.join(workspace, 'sample'),
-        '--method',
-        'serq',
-        '--sequences',
-        '2',
-        '--out',
-        path.join(workspace, 'sorted'),
-      );
-    },
+useWorkspace((workspace) => {
+  const calibration = { sequences: 2, length: 64 };
+  put(path.join(workspace, 'endless.quantlens.json'), {
+    model: 'sample',
+    out: 'tuned',
+    method: 'signround-v2',
+    tuning: { steps: 1e5 },
+    calibration,
   });
+  const grid = { method: ['rtn', 'serq'], format: ['int3', 'int4'] };
+  cli(
+    'sweep',
+    put(path.join(workspace, 'grid.json'), {
+      model: 'sample',
+      text: calibration,
+      recipe: { calibration },
+      grid,
+    }),
+  );
+  cli(
+    'quantize',
+    path.join(workspace, 'sample'),
+    '--method',
+    'serq',
+    '--sequences',
+    '2',
+    '--out',
+    path.join(workspace, 'sorted'),
+  );
 });
 
-afterEach(async () => {
-  expect(editor.complaints).toEqual([]);
-  await editor.command('View: Close All Editor Groups');
-});
-
-afterAll(() => editor?.stop());
-
-test('the first choice for a runtime is the best for a size', async () => {
+test('the first choice for a runtime is the best for a size', async ({ editor }) => {
   await editor.rightClick('sample', 'Quantize…');
   await editor.pick('llama.cpp');
   await editor.option('The best for a size').waitFor();
@@ -70,7 +54,7 @@ test('the first choice for a runtime is the best for a size', async () => {
   expect(statSync(path.join(editor.workspace, 'sample-auto-700kB.gguf')).size).toBeLessThanOrEqual(7e5);
 });
 
-test('a loss is drawn while it trains, and Cancel says how to go on', async () => {
+test('a loss is drawn while it trains, and Cancel says how to go on', async ({ editor }) => {
   await editor.rightClick('endless.quantlens.json', 'Run Recipe');
   await editor.pick('by signround-v2');
   const view = await editor.view('ql-training .series path');
@@ -79,7 +63,7 @@ test('a loss is drawn while it trains, and Cancel says how to go on', async () =
   expect(existsSync(path.join(editor.workspace, 'tuned'))).toBe(false);
 });
 
-test("a method's matrices are drawn, and tell their values", async () => {
+test("a method's matrices are drawn, and tell their values", async ({ editor }) => {
   await editor.rightClick('sorted', 'Inspect Model');
   const view = await editor.view('ql-inspector');
   await view.getByRole('tab', { name: 'Method' }).click();
@@ -88,7 +72,7 @@ test("a method's matrices are drawn, and tell their values", async () => {
   expect(await view.locator('ql-matrix').count()).toBe(7);
 });
 
-test("a sweep's results open in Compare", async () => {
+test("a sweep's results open in Compare", async ({ editor }) => {
   await editor.file('grid.quantlens-results.json').click();
   const view = await editor.view('ql-compare .error-bar');
   expect(await view.locator('.error-bar').count()).toBe(4);
