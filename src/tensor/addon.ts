@@ -106,6 +106,15 @@ interface Addon {
     levels: Float32Array,
     refit: boolean,
   ): [Handle, Handle, Handle];
+  searchCompensated(
+    x: Handle,
+    factor: Handle,
+    order: Uint32Array,
+    scales: Handle[],
+    offsets: Handle[],
+    boundaries: Int32Array,
+    levels: Float32Array,
+  ): [Handle, Handle, Handle];
   sweepZeroPoints(x: Handle, importance: Handle, widest: Handle, scan: ScaleScan): [Handle, Handle, Handle];
   compensate(
     x: Handle,

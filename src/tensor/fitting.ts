@@ -24,6 +24,11 @@ const ladderOf = ({ values, grid }: Coding): [Int32Array, Float32Array] => [
   Float32Array.from(grid.codes, (code) => values[code] ?? NaN),
 ];
 
+const handlesOf = (candidates: readonly Candidate[]): [Handle[], Handle[]] => [
+  candidates.map((own) => own.scales.handle),
+  candidates.flatMap((own) => own.offsets?.handle ?? []),
+];
+
 const toFit = (like: Tensor, [scales, offsets, losses]: [Handle, Handle, Handle]): Fit => ({
   scales: like.derive(scales),
   offsets: like.derive(offsets),
@@ -41,13 +46,9 @@ export function bestCandidates(
   candidates: readonly Candidate[],
   refit: boolean,
 ): Fit {
-  const [scales, offsets] = [
-    candidates.map((own) => own.scales.handle),
-    candidates.flatMap((own) => own.offsets?.handle ?? []),
-  ];
   return toFit(
     candidates[0]?.scales ?? x,
-    addon().searchScales(x.handle, importance.handle, scales, offsets, ...ladderOf(coding), refit),
+    addon().searchScales(x.handle, importance.handle, ...handlesOf(candidates), ...ladderOf(coding), refit),
   );
 }
 
@@ -71,6 +72,20 @@ export function compensate(
         addon().compensate(x.handle, factor.handle, order, handles, blocking(scaling), ...ladderOf(coding)),
       )
       .encode(coding.grid),
+  );
+}
+
+/** For each block as GPTQ reaches it, the candidate that adds the least to the loss. `order` keeps each block together. */
+export function bestCompensated(
+  x: Tensor,
+  factor: Tensor,
+  order: Uint32Array,
+  coding: Coding,
+  candidates: readonly Candidate[],
+): Fit {
+  return toFit(
+    candidates[0]?.scales ?? x,
+    addon().searchCompensated(x.handle, factor.handle, order, ...handlesOf(candidates), ...ladderOf(coding)),
   );
 }
 

@@ -29,6 +29,15 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
   expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
 });
 
+test('GPTQ also rounds a head that is the embedding, which then does less damage', async () => {
+  const headOnly = { format: 'q8_0', overrides: [{ pattern: 'token_embd', format: 'q4_0' }] };
+  const [nearest, compensated] = await klsOf(
+    await made('nearest.gguf', { ...headOnly, method: 'gptq', set: ['rounding=nearest'] }),
+    await made('compensated.gguf', { ...headOnly, method: 'gptq' }),
+  );
+  expect(compensated).toBeLessThan(0.9 * nearest);
+});
+
 test('a thorough effort lowers the KL on the text that it trains on', async () => {
   const [normal, thorough] = [
     await made('normal.gguf', { method: 'auto', size: '700kB' }),

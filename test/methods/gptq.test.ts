@@ -1,5 +1,6 @@
 /** GPTQ by column and by block, with the checks of the MR-GPTQ, MX-PTQ and LoaQ papers that bear on it. */
 
+import { minIndex } from 'd3-array';
 import { describe, expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
@@ -7,6 +8,7 @@ import { gatherEvidence } from '../../src/methods/calibration/evidence';
 import { Hessian } from '../../src/methods/calibration/hessian';
 import { Journal } from '../../src/methods/journal';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
+import { bestCompensated } from '../../src/tensor/fitting';
 import { owning, scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { expectClose, onEachDevice } from '../support/harness';
@@ -87,6 +89,79 @@ describe('onto any format', () => {
       );
     },
   );
+});
+
+describe('with a search for scales', () => {
+  const SEARCHING = { scales: 'search', rounding: { name: 'gptq', search: true } };
+  const [wide, tokens] = [matrix(12, 256, 2), inputs(400, 256)];
+  const uneven = meanProduct(tokens, tokens);
+  const even = uneven.map((row, i) => row.map((value, j) => value / Math.sqrt(uneven[i][i] * uneven[j][j])));
+
+  test.each([
+    'int4:block=32',
+    'uint3:block=32',
+    'nvfp4',
+    'nf4',
+    'q5_0',
+    'q5_1',
+    'q2_k',
+    'q4_k',
+    'q6_k',
+    'iq4_xs',
+  ])(
+    '%s gains on scales that were searched beforehand, and does not lose where a few inputs are huge',
+    (format) => {
+      const ratioUnder = (hessian) => {
+        const lossOf = (recipe) =>
+          lossUnder(plus(wide, roundWith(recipe, format, wide, hessian).values, -1), damped(hessian));
+        return lossOf(SEARCHING) / lossOf({ ...SEARCHING, rounding: 'gptq' });
+      };
+      expect(ratioUnder(even)).toBeLessThan(0.97);
+      expect(ratioUnder(uneven)).toBeLessThanOrEqual(1);
+    },
+  );
+
+  test('a format with one scale for a row is rounded as without it', () => {
+    const [searched, plain] = [SEARCHING, { ...SEARCHING, rounding: 'gptq' }];
+    expect(roundWith(searched, 'int8', W, H).values).toEqual(roundWith(plain, 'int8', W, H).values);
+  });
+});
+
+onEachDevice('the search inside the loop', () => {
+  test('gives each block the candidate that the textbook loop loses least under', () => {
+    const STEPS = [0.2, 0.3, 0.45, 0.7];
+    const found = scoped(() => {
+      using hessian = new Hessian(tensorOf(H));
+      const { factor, order } = hessian.factorize({ name: 'w' }, 0.01, false);
+      const candidates = STEPS.map((step) => ({
+        scales: Tensor.zeros({ rows: W.length, columns: 3 }).add(step),
+      }));
+      return [
+        ...bestCompensated(
+          tensorOf(W),
+          factor,
+          order,
+          parseFormat('int4').element,
+          candidates,
+        ).scales.toArray(),
+      ];
+    });
+    const chosen = W.map(() => [1, 1, 1]);
+    for (const block of [0, 1, 2]) {
+      const losses = STEPS.map((step) => {
+        const { errors } = textbookGptq(
+          W,
+          damped(H),
+          1,
+          onScales(chosen.map((row) => row.with(block, step))),
+        );
+        return errors.map((row) => sumOfSquares([row.slice(0, 16 * (block + 1))]));
+      });
+      chosen.forEach((row, index) => (row[block] = STEPS[minIndex(losses, (own) => own[index])]));
+    }
+    expect(new Set(chosen.flat()).size).toBeGreaterThan(1);
+    expectClose(found, chosen.flat(), 1e-6);
+  });
 });
 
 describe('a block at a time', () => {

@@ -12,7 +12,7 @@ use crate::{
         search::{self, Candidate},
         zero_points::{self, Scan},
     },
-    tensor::Shape,
+    tensor::{Shape, Tensor},
 };
 
 fn ladder<'a>(boundaries: &[i32], levels: &'a [f32]) -> Result<Ladder<'a>> {
@@ -23,18 +23,23 @@ fn ladder<'a>(boundaries: &[i32], levels: &'a [f32]) -> Result<Ladder<'a>> {
     Ok(Ladder::new(boundaries, levels))
 }
 
-/// The blocks of `x` that `scales` has a value for.
-fn blocks<'a>(x: &'a Handle, importance: &'a Handle, scales: &Handle) -> Result<Blocks<'a>> {
-    let (x, importance, grid) = (x.values()?, importance.values()?, scales.values()?.shape);
+fn block_length(x: &Tensor, scales: &Handle) -> Result<usize> {
+    let grid = scales.values()?.shape;
     require(
         grid.rows == x.shape.rows && x.shape.columns.is_multiple_of(grid.columns),
         "the blocks do not divide the rows",
     )?;
+    Ok(x.shape.columns / grid.columns)
+}
+
+/// The blocks of `x` that `scales` has a value for.
+fn blocks<'a>(x: &'a Handle, importance: &'a Handle, scales: &Handle) -> Result<Blocks<'a>> {
+    let (x, importance) = (x.values()?, importance.values()?);
     require(
         [x.shape, Shape::new(1, x.shape.columns)].contains(&importance.shape),
         "the importance does not fit the weights",
     )?;
-    Ok(Blocks { x, importance, length: x.shape.columns / grid.columns })
+    Ok(Blocks { x, importance, length: block_length(x, scales)? })
 }
 
 /// Scales, offsets and losses, each of the shape and on the device of `like`.
@@ -50,7 +55,26 @@ fn all_on_cpu(handles: &[&Handle]) -> Result<Vec<Handle>> {
     handles.iter().map(|handle| handle.on_cpu()).collect()
 }
 
-/// `offsets` is empty, or has one tensor for each of `scales`.
+/// Shows `choose` the candidates. `offsets` is empty, or has one tensor for each of `scales`.
+fn among(
+    scales: &[&Handle],
+    offsets: &[&Handle],
+    choose: impl FnOnce(&[Candidate]) -> Result<Vec<Fit>>,
+) -> Result<Vec<Handle>> {
+    require(
+        !scales.is_empty() && [0, scales.len()].contains(&offsets.len()),
+        "the candidates are incomplete",
+    )?;
+    let fetched = all_on_cpu(&[scales, offsets].concat())?;
+    let tensors = fetched.iter().map(Handle::values).collect::<Result<Vec<_>>>()?;
+    require(tensors.iter().all(|tensor| tensor.shape == tensors[0].shape), "the candidates differ in shape")?;
+    let candidate = |index: usize| Candidate {
+        scales: tensors[index].values(),
+        offsets: tensors.get(scales.len() + index).map(|offsets| offsets.values()),
+    };
+    deliver(&choose(&(0..scales.len()).map(candidate).collect::<Vec<_>>())?, scales[0])
+}
+
 #[napi(catch_unwind)]
 pub fn search_scales(
     x: &Handle,
@@ -61,23 +85,15 @@ pub fn search_scales(
     levels: &[f32],
     refit: bool,
 ) -> Result<Vec<Handle>> {
-    require(
-        !scales.is_empty() && [0, scales.len()].contains(&offsets.len()),
-        "the candidates are incomplete",
-    )?;
-    let (x, importance, like) = (x.on_cpu()?, importance.on_cpu()?, scales[0]);
-    let fetched = all_on_cpu(&[scales.as_slice(), offsets.as_slice()].concat())?;
-    let tensors = fetched.iter().map(Handle::values).collect::<Result<Vec<_>>>()?;
-    require(tensors.iter().all(|tensor| tensor.shape == tensors[0].shape), "the candidates differ in shape")?;
-    let candidate = |index: usize| Candidate {
-        scales: tensors[index].values(),
-        offsets: tensors.get(scales.len() + index).map(|offsets| offsets.values()),
-    };
-    let candidates: Vec<_> = (0..scales.len()).map(candidate).collect();
-    deliver(
-        &search::search(blocks(&x, &importance, like)?, &ladder(boundaries, levels)?, &candidates, refit),
-        like,
-    )
+    let (x, importance) = (x.on_cpu()?, importance.on_cpu()?);
+    among(&scales, &offsets, |candidates| {
+        Ok(search::search(
+            blocks(&x, &importance, scales[0])?,
+            &ladder(boundaries, levels)?,
+            candidates,
+            refit,
+        ))
+    })
 }
 
 #[napi(object)]
@@ -101,6 +117,42 @@ pub fn sweep_zero_points(
     deliver(&zero_points::fit(blocks(&x, &importance, widest)?, scales.values()?.values(), scan), widest)
 }
 
+fn compensation<'a>(
+    x: &'a Handle,
+    factor: &'a Handle,
+    order: &'a [u32],
+    ladder: Ladder<'a>,
+) -> Result<Compensation<'a>> {
+    let (x, factor, n) = (x.values()?, factor.values()?, order.len());
+    let fits = x.shape.columns == n && factor.shape == Shape::new(n, n);
+    require(
+        fits && order.iter().all(|&column| (column as usize) < n),
+        "the factor does not fit the weights",
+    )?;
+    Ok(Compensation { x, factor, order, ladder })
+}
+
+#[napi(catch_unwind)]
+pub fn search_compensated(
+    x: &Handle,
+    factor: &Handle,
+    order: &[u32],
+    scales: Vec<&Handle>,
+    offsets: Vec<&Handle>,
+    boundaries: &[i32],
+    levels: &[f32],
+) -> Result<Vec<Handle>> {
+    let (x, factor) = (x.on_cpu()?, factor.on_cpu()?);
+    let compensation = compensation(&x, &factor, order, ladder(boundaries, levels)?)?;
+    among(&scales, &offsets, |candidates| {
+        let length = block_length(compensation.x, scales[0])?;
+        let is_one_block =
+            |run: &[u32]| run.iter().all(|column| column / length as u32 == run[0] / length as u32);
+        require(order.chunks(length).all(is_one_block), "the order parts a block")?;
+        Ok(compensation.best_candidates(candidates, length))
+    })
+}
+
 /// Gives the level of each weight. `scaling` is the scales, then the zero points, then the offsets.
 #[napi(catch_unwind)]
 pub fn compensate(
@@ -117,24 +169,11 @@ pub fn compensate(
     let [Some(scales), zeros, offsets] = fetched.as_slice() else {
         return Err(napi::Error::from_reason("the scales are missing"));
     };
-    let (x, factor, n) = (weights.on_cpu()?, factor.on_cpu()?, order.len());
-    let (x, factor) = (x.values()?, factor.values()?);
-    let fits = x.shape.columns == n && factor.shape == Shape::new(n, n) && blocking.first_row == 0;
-    require(
-        fits && order.iter().all(|&column| (column as usize) < n),
-        "the factor does not fit the weights",
-    )?;
-    let compensation = Compensation {
-        x,
-        factor,
-        order,
-        scaling: blocking.scaling(x, scales, zeros.as_ref())?,
-        offsets: offsets
-            .as_ref()
-            .map(|offsets| blocking.cover(x, offsets))
-            .transpose()?
-            .map(|(offsets, _)| offsets),
-        ladder: ladder(boundaries, levels)?,
-    };
-    weights.beside(x.shape, compensation.run())
+    require(blocking.first_row == 0, "the weights begin inside a block")?;
+    let (x, factor) = (weights.on_cpu()?, factor.on_cpu()?);
+    let compensation = compensation(&x, &factor, order, ladder(boundaries, levels)?)?;
+    let x = compensation.x;
+    let offsets = offsets.as_ref().map(|offsets| blocking.cover(x, offsets)).transpose()?;
+    let scaling = blocking.scaling(x, scales, zeros.as_ref())?;
+    weights.beside(x.shape, compensation.levels(scaling, offsets.map(|(offsets, _)| offsets)))
 }

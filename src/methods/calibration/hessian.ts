@@ -42,6 +42,16 @@ export interface Factorization {
   ridge: number;
 }
 
+/** The runs by their sums, and the values within each. */
+function largestFirst(values: Float32Array, length: number): Uint32Array {
+  const negated = values.map((value) => -value);
+  const runAt = (run: number): Float32Array => negated.subarray(run * length, (run + 1) * length);
+  const sums = Array.from(indices(values.length / length), (run) => runAt(run).reduce((a, b) => a + b));
+  return Uint32Array.from(
+    [...ascending(sums)].flatMap((run) => [...ascending(runAt(run))].map((place) => run * length + place)),
+  );
+}
+
 /** Xᵀ X over the tokens. The weights that share an input share its factorization. */
 export class Hessian implements Disposable {
   private readonly made = new Map<string, (Factorization & Disposable) | undefined>();
@@ -49,14 +59,14 @@ export class Hessian implements Disposable {
   /** The matrix stays the caller's. */
   constructor(readonly matrix: Tensor) {}
 
-  /** With `reorder`, the columns of the largest inputs come first. */
-  factorize(task: Task, damping: number, reorder: boolean): Factorization | undefined {
+  /** With `reorder`, the columns of the largest inputs come first, in runs of `together` that are not parted. */
+  factorize(task: Task, damping: number, reorder: boolean, together = 1): Factorization | undefined {
     return withDamping(task, this.matrix, damping, (ridge) => {
-      const key = `${ridge} ${reorder}`;
+      const key = `${ridge} ${reorder && together}`;
       if (!this.made.has(key))
         this.made.set(
           key,
-          unscoped(() => this.attempt(ridge, reorder)),
+          unscoped(() => this.attempt(ridge, reorder, together)),
         );
       return this.made.get(key);
     });
@@ -66,9 +76,13 @@ export class Hessian implements Disposable {
     for (const factorization of this.made.values()) factorization?.[Symbol.dispose]();
   }
 
-  private attempt(ridge: number, reorder: boolean): (Factorization & Disposable) | undefined {
+  private attempt(
+    ridge: number,
+    reorder: boolean,
+    together: number,
+  ): (Factorization & Disposable) | undefined {
     const { matrix } = this;
-    const order = reorder ? ascending(diagonal(matrix).multiply(-1).toArray()) : indices(matrix.shape.rows);
+    const order = reorder ? largestFirst(diagonal(matrix).toArray(), together) : indices(matrix.shape.rows);
     const factor = cholesky(matrix, ridge, order);
     return factor && diagonal(factor).reduce('min') ** 2 > LEAST_PIVOT * meanDiagonal(matrix)
       ? owning({ factor, order, ridge })

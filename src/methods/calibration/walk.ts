@@ -199,7 +199,15 @@ async function walkUnit(block: Block, unit: Unit, inputs: Pair[], states?: reado
   return owning(inner.splice(0));
 }
 
-/** A head that is the embedding too must stay near its own values, so it only gets weighted scales. */
+/** A head that is the embedding too must stay near its own values, so its target is never corrected. */
+function methodForHead({ architecture }: Network, { method, destinies }: Calibration): Method {
+  const { format } = destinies.get(weightOf(architecture.head)) ?? {};
+  if (stagesOf(method).some(({ refuse }) => format && refuse?.(format))) return PLAIN;
+  return architecture.head === architecture.embedding.module
+    ? { ...PLAIN, rounding: method.rounding }
+    : method;
+}
+
 async function walkHead(
   network: Network,
   job: Calibration,
@@ -210,11 +218,7 @@ async function walkHead(
   using block = new Block(architecture, await loadHead(network), job);
   job.advance?.(0, architecture.head);
   using inputs = await mapPairs(block, states, (decoder, x) => decoder.headInput(x));
-  const { format } = job.destinies.get(weightOf(architecture.head)) ?? {};
-  const isPlain =
-    architecture.head === architecture.embedding.module ||
-    stagesOf(job.method).some(({ refuse }) => format && refuse?.(format));
-  await block.quantize([weightOf(architecture.head)], inputs, { method: isPlain ? PLAIN : job.method });
+  await block.quantize([weightOf(architecture.head)], inputs, { method: methodForHead(network, job) });
   using finished = block.finish();
   await accept(finished);
 }

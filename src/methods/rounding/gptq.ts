@@ -1,14 +1,19 @@
 /** From "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers". */
 
+import { sum } from 'd3-array';
+
 import { granule, hasGlobalScale } from '../../formats/format';
-import { scalingOf } from '../../formats/quantized';
-import { indices } from '../../tensor/algebra';
+import { type Scales, scalingOf } from '../../formats/quantized';
+import { rowSpans } from '../../model/stream';
+import { gatherColumns, indices, product } from '../../tensor/algebra';
 import { compensate } from '../../tensor/fitting';
-import { allRows } from '../../tensor/matrix';
+import { allRows, BAND_ELEMENTS } from '../../tensor/matrix';
+import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
-import { dampingOption } from '../calibration/hessian';
+import { dampingOption, type Factorization } from '../calibration/hessian';
+import { isSearchable, searchCompensated } from '../scales/compensated';
 import { fitGlobalScale } from '../scales/moments';
-import { declare, option, type Rounding } from '../stages';
+import { declare, option, type Rounding, type Task } from '../stages';
 import { within } from '../tasks';
 import { inTurn } from './carry';
 import { fitAndRound, roundToNearest } from './nearest';
@@ -21,6 +26,32 @@ const giveUp: Rounding['round'] = (task, fit) => {
   return fitAndRound(task, fit);
 };
 
+type Rounded = ReturnType<Rounding['round']>;
+
+const roundOn = ({ weights, format }: Task, scales: Scales, { factor, order }: Factorization): Rounded => ({
+  ...scales,
+  codes: compensate(
+    weights,
+    factor,
+    order,
+    scalingOf(format, scales, allRows(weights.shape)),
+    format.element,
+  ),
+});
+
+/** The output's squared error, damping included. */
+const lossOf = ({ weights, format }: Task, rounded: Rounded, { factor, order }: Factorization): number =>
+  sum(rowSpans(weights.shape, BAND_ELEMENTS), (rows) =>
+    scoped(() => {
+      const values = rounded.codes
+        .sliceRows(rows)
+        .decode(format.element.values, scalingOf(format, rounded, rows));
+      return (
+        product(gatherColumns(values.subtract(weights.sliceRows(rows)), order), factor).reduce('norm') ** 2
+      );
+    }),
+  );
+
 export const gptq = declare(
   'gptq',
   'Column by column on frozen scales, each making up for the errors of those before it.',
@@ -30,27 +61,30 @@ export const gptq = declare(
       true,
       'Take the columns of the largest inputs first. Each keeps its own block, so no index is stored',
     ),
+    search: option.flag(
+      false,
+      "Also try choosing each block's scale once its columns are reached, and keep the result of less loss",
+    ),
   },
-  ({ damping, reorder }): Rounding => ({
+  ({ damping, reorder, search }): Rounding => ({
     needs: 'hessian',
-    cost: { tokens: 1200 },
+    cost: { tokens: search ? 5000 : 1200 },
     refuse: ({ family }) =>
       family === 'colmeans' ? 'its codebooks are fitted to the weights as they are' : undefined,
     round(task, fit) {
       const { weights, format, hessian } = task;
       const found = hessian?.factorize(task, damping, reorder);
       if (!found) return giveUp(task, fit);
-      const scales = fit(task);
-      return {
-        ...scales,
-        codes: compensate(
-          weights,
-          found.factor,
-          found.order,
-          scalingOf(format, scales, allRows(weights.shape)),
-          format.element,
-        ),
-      };
+      const fitted = fit(task);
+      const frozen = roundOn(task, fitted, found);
+      const byBlocks =
+        search &&
+        isSearchable(format, weights) &&
+        hessian?.factorize(task, damping, reorder, format.block.columns);
+      if (!byBlocks) return frozen;
+      // The search needs each block's columns in a run, which costs more than it gains where a few inputs are huge.
+      const searched = roundOn(task, searchCompensated(task, fitted, byBlocks), byBlocks);
+      return lossOf(task, searched, found) < lossOf(task, frozen, found) ? searched : frozen;
     },
   }),
 );

@@ -76,7 +76,12 @@ function emphasized(task: Task): Tensor {
   });
 }
 
-function starts(ideal: Candidate, { element, scaling, block }: Format): Candidate[] {
+/** `trims` are in steps of the grid, off each end of a range. */
+export function starts(
+  ideal: Candidate,
+  { element, scaling, block }: Format,
+  trims = spaced(-0.25, 0.5, 4),
+): Candidate[] {
   const { scales, offsets } = ideal;
   const steps = element.levels.length - 1;
   // A long block has its extremes far out in the tails, and gains by clipping much more.
@@ -86,10 +91,7 @@ function starts(ideal: Candidate, { element, scaling, block }: Format): Candidat
       scales: scales.multiply(1 - (low + high) / steps),
       offsets: offsets.add(scales.multiply(low)),
     });
-    return [
-      ...spaced(-0.25, 0.5, 4).flatMap((low) => spaced(-0.25, 0.5, 4).map((high) => trimmed(low, high))),
-      ...clipped,
-    ];
+    return [...trims.flatMap((low) => trims.map((high) => trimmed(low, high))), ...clipped];
   }
   const ratios = (shifts: number[]): number[] =>
     shifts.map((shift) => 1 / (1 + (2 * shift) / Math.max(steps, 5)));

@@ -37,6 +37,11 @@ export function frameFor({ scales, offsets }: Candidate, format: Format, globalS
   };
 }
 
+export const frameOf = ({ globalScale, nested }: Scales): Frame => ({
+  globalScale,
+  factors: nested && { scales: nested.scales.factors, offsets: nested.offsets?.factors },
+});
+
 export function zerosFor(offsets: Tensor, steps: Tensor, { element }: Format): Tensor {
   return offsets.min(0).abs().encode(element.grid, { scales: steps, block: ELEMENT }).decode(element.values);
 }
