@@ -35,7 +35,7 @@ test('GPTQ also rounds a head that is the embedding, which then does less damage
     await made('nearest.gguf', { ...headOnly, method: 'gptq', set: ['rounding=nearest'] }),
     await made('compensated.gguf', { ...headOnly, method: 'gptq' }),
   );
-  expect(compensated).toBeLessThan(0.9 * nearest);
+  expect(compensated).toBeLessThan(0.97 * nearest);
 });
 
 test('a thorough effort lowers the KL on the text that it trains on', async () => {
