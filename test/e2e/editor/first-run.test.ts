@@ -32,6 +32,8 @@ beforeAll(async () => {
       );
     },
   });
+  // It comes late, and pushes the whole window down.
+  await editor.page.locator('.part.banner', { hasText: 'Restricted Mode' }).waitFor();
 });
 
 afterEach(async () => {
