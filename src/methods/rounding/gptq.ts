@@ -40,7 +40,7 @@ const roundOn = ({ weights, format }: Task, scales: Scales, { factor, order }: F
 });
 
 /** The output's squared error, damping included. */
-const lossOf = ({ weights, format }: Task, rounded: Rounded, { factor, order }: Factorization): number =>
+const outputLoss = ({ weights, format }: Task, rounded: Rounded, { factor, order }: Factorization): number =>
   sum(rowSpans(weights.shape, BAND_ELEMENTS), (rows) =>
     scoped(() => {
       const values = rounded.codes
@@ -84,7 +84,7 @@ export const gptq = declare(
       if (!byBlocks) return frozen;
       // The search needs each block's columns in a run, which costs more than it gains where a few inputs are huge.
       const searched = roundOn(task, searchCompensated(task, fitted, byBlocks), byBlocks);
-      return lossOf(task, searched, found) < lossOf(task, frozen, found) ? searched : frozen;
+      return outputLoss(task, searched, found) < outputLoss(task, frozen, found) ? searched : frozen;
     },
   }),
 );

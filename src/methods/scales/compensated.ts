@@ -9,6 +9,7 @@ import { rowSpans } from '../../model/stream';
 import type { Span } from '../../protocol/geometry';
 import { stackRows } from '../../tensor/algebra';
 import { bestCompensated, type Candidate } from '../../tensor/fitting';
+import { BAND_ELEMENTS } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import type { Factorization } from '../calibration/hessian';
@@ -20,15 +21,13 @@ import { liesInRows } from './trials';
 
 /** Each candidate runs the loop within a block, whose work grows with the square of its length. */
 const LONGEST_BLOCK = 128;
-/** All the candidates together are several times the size of their weights. */
-const WEIGHTS_AT_ONCE = 2 ** 21;
 /** In steps of the grid, off each end of a block's range. */
 const TRIMS = spaced(-0.5, 0.7, 7);
 
 export const isSearchable = (format: Format, weights: Tensor): boolean =>
   liesInRows(format, weights) && format.block.columns <= LONGEST_BLOCK;
 
-const someRows = ({ scales, offsets }: Candidate, rows: Span): Candidate => ({
+const candidateRows = ({ scales, offsets }: Candidate, rows: Span): Candidate => ({
   scales: scales.sliceRows(rows),
   offsets: offsets?.sliceRows(rows),
 });
@@ -40,13 +39,14 @@ export function searchCompensated(
   { factor, order }: Factorization,
 ): Scales {
   const [first, frame] = [effective(fitted, format), frameOf(fitted)];
-  const bands = rowSpans(weights.shape, WEIGHTS_AT_ONCE).map((rows) =>
+  // All the candidates together are several times the size of their weights.
+  const bands = rowSpans(weights.shape, BAND_ELEMENTS).map((rows) =>
     scoped(() => {
-      const [own, factors] = [weights.sliceRows(rows), frame.factors && someRows(frame.factors, rows)];
+      const [own, factors] = [weights.sliceRows(rows), frame.factors && candidateRows(frame.factors, rows)];
       const others = starts(idealScales(own, format), format, TRIMS).map((start) =>
         scoped(() => effective(storable(start, format, { ...frame, factors }), format)),
       );
-      return bestCompensated(own, factor, order, format.element, [someRows(first, rows), ...others]);
+      return bestCompensated(own, factor, order, format.element, [candidateRows(first, rows), ...others]);
     }),
   );
   const whole = (field: keyof Candidate): Tensor => stackRows(bands.map((band) => band[field]));
