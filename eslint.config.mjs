@@ -9,6 +9,9 @@ const ROOMS = [
   'cli',
   'engine',
   'charts',
+  'plan',
+  'runtimes',
+  'loading',
   'methods',
   'analysis',
   'model',
@@ -18,7 +21,7 @@ const ROOMS = [
   'protocol',
 ];
 
-const arithmetic = ROOMS.slice(ROOMS.indexOf('methods'), -1).map((room) => `${room}/`);
+const arithmetic = ROOMS.slice(ROOMS.indexOf('plan'), -1).map((room) => `${room}/`);
 
 /** What a room must not know, though it lies below. Front ends do no arithmetic, so they see only the client. */
 const frontEnd = ['engine/(?!client$)', 'charts/', ...arithmetic];

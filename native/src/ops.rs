@@ -158,7 +158,7 @@ impl Factor<'_> {
 
 #[derive(Clone, Copy)]
 pub struct Attention {
-    pub head_width: usize,
+    pub head_dim: usize,
     pub scale: f32,
     /// How many keys a query sees, its own included.
     pub window: usize,
@@ -222,13 +222,7 @@ pub trait Device: Sync {
     /// The gradients of q, k and v.
     fn attend_backward(&'static self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]>;
     /// Turns column i of each head with column i + n, by a row of `angles`: n cosines, then n sines.
-    fn rotate(
-        &'static self,
-        x: &Tensor,
-        angles: &Tensor,
-        head_width: usize,
-        direction: f32,
-    ) -> Result<Tensor>;
+    fn rotate(&'static self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor>;
 
     /// A row for each list: the sum of the rows that it names. Gathering and scattering are both this.
     fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor>;

@@ -1,8 +1,15 @@
 /** What the inputs of the linear layers look like. Weights that share an input share its figures. */
 
 import type { Hooks } from '../model/forward';
-import { weightOf } from '../model/stages';
-import { countTokens, finalStates, loadHead, type Network, type Pace, type Sequence } from '../model/stream';
+import { weightOf } from '../model/modules';
+import {
+  countTokens,
+  finalStates,
+  loadHead,
+  type Network,
+  type RunControl,
+  type Sequence,
+} from '../model/stream';
 import { scatterRows, stackRows } from '../tensor/algebra';
 import { owning, scoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
@@ -21,7 +28,7 @@ export interface InputFigures {
   tensors: Partial<Record<'channels' | 'peaks' | 'sample' | 'hessian', Tensor>>;
 }
 
-export interface Observation extends Pace {
+export interface Observation extends RunControl {
   /** `hessian` is XᵀX over the number of tokens. */
   quantity: 'activations' | 'hessian';
   /** The tensors are freed once it returns. */

@@ -2,18 +2,18 @@
 
 import type { Layer } from '../model/architecture';
 import type { Hooks } from '../model/forward';
-import { embeddingModules, layerModules } from '../model/stages';
+import { embeddingModules, layerModules } from '../model/modules';
 import {
   costs,
   eachInTurn,
   embed,
   loadHead,
   loadLayer,
-  loadStage,
+  loadSegment,
   LOGITS_AT_ONCE,
   nameLayer,
   type Network,
-  type Pace,
+  type RunControl,
   requireFinite,
   rowSpans,
   runLayers,
@@ -28,7 +28,7 @@ import { differentiate, follow, observe } from '../tensor/tape';
 import type { Tensor } from '../tensor/tensor';
 import { lossGradient, sampledLabels, textLabels } from './loss';
 
-export interface Backpropagation extends Pace {
+export interface Backpropagation extends RunControl {
   /** With X a weight's input and G the gradient at its output, Fisher is (G²)ᵀ X² and the gradient Gᵀ X. */
   quantity: 'fisher' | 'gradient';
   labels: Labels;
@@ -199,7 +199,7 @@ class Batch implements Disposable {
     sequences: readonly Sequence[],
     gradients: readonly Tensor[],
   ): Promise<void> {
-    using stage = await loadStage(this.network, embeddingModules(this.network.architecture));
+    using stage = await loadSegment(this.network, embeddingModules(this.network.architecture));
     using looked = new Sums<{ weight: string; ids: Sequence }>();
     const lookup: Hooks['lookup'] = (weight, ids, rows) =>
       observe(follow(rows), (g) => looked.add({ weight, ids }, this.term(g)));
@@ -227,7 +227,7 @@ class Batch implements Disposable {
 
   private collecting(): Hooks {
     const add = (weight: string, x: Tensor, g: Tensor): void =>
-      this.sums.addProduct(weight, this.term(g), this.term(x));
+      this.sums.addMatmul(weight, this.term(g), this.term(x));
     return { output: (weight, x, y) => observe(y, (g) => add(weight, x, g)) };
   }
 

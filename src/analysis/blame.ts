@@ -1,28 +1,28 @@
 /** The KL that comes of changing only some weights, measured by running the model. */
 
 import type { Layer } from '../model/architecture';
-import { layerModules } from '../model/stages';
+import { layerModules } from '../model/modules';
 import {
   costOf,
   costs,
   embed,
   finalStates,
   type Network,
-  type Pace,
+  type RunControl,
   runLayers,
   type Sequence,
 } from '../model/stream';
 import type { Tensor } from '../tensor/tensor';
 import { scoreTokens, summarizeScores } from './divergence';
 
-export interface Suspect {
+export interface Ablation {
   name: string;
   layer: Layer;
   /** The network with this suspect's weights changed, and no others. */
   network: Network;
 }
 
-export function blameCost({ architecture }: Network, suspects: readonly Suspect[], tokens: number): number {
+export function blameCost({ architecture }: Network, suspects: readonly Ablation[], tokens: number): number {
   const { layers, head } = costs(architecture);
   const from = (layer: Layer): number =>
     costOf(
@@ -34,12 +34,12 @@ export function blameCost({ architecture }: Network, suspects: readonly Suspect[
 }
 
 /** The layers before a suspect's are unchanged, so its run starts from the original's states there. */
-export async function measureBlame<Accused extends Suspect>(
+export async function measureBlame<Own extends Ablation>(
   network: Network,
-  suspects: readonly Accused[],
+  suspects: readonly Own[],
   sequences: readonly Sequence[],
-  pace: Pace,
-  deliver: (suspect: Accused, kl: number, klError: number) => void,
+  pace: RunControl,
+  deliver: (suspect: Own, kl: number, klError: number) => void,
 ): Promise<void> {
   const { layers } = network.architecture;
   using finals = await finalStates(network, sequences, pace);

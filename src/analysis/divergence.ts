@@ -4,12 +4,12 @@ import {
   loadHead,
   LOGITS_AT_ONCE,
   type Network,
-  type Pace,
+  type RunControl,
   REDUCED_AT_ONCE,
   requireFinite,
   rowSpans,
   type Sequence,
-  type Stage,
+  type Segment,
 } from '../model/stream';
 import type { Divergence } from '../protocol/jobs';
 import { pick, topColumns } from '../tensor/algebra';
@@ -49,7 +49,7 @@ export async function scoreTokens(
   reference: Outcome,
   candidate: Outcome,
   sequences: readonly Sequence[],
-  pace: Pace,
+  pace: RunControl,
 ): Promise<TokenScores> {
   const opinions = (): Opinions => ({ logLikelihood: [], predictedIds: [], predictedProbabilities: [] });
   const scores: TokenScores = { kl: [], topKl: [], reference: opinions(), candidate: opinions() };
@@ -62,7 +62,7 @@ export async function scoreTokens(
     )) {
       await pause(pace.signal);
       pace.advance?.(2 * referenceHead.cost * (span.end - span.start), 'comparing predictions');
-      const logitsOf = ({ network, finals }: Outcome, head: Stage): Tensor =>
+      const logitsOf = ({ network, finals }: Outcome, head: Segment): Tensor =>
         scoped(() => {
           const rows = finals[index]?.sliceRows(span);
           if (!rows) throw new Error('A sequence has no final state.');

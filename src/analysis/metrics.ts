@@ -8,10 +8,10 @@ import { Tensor } from '../tensor/tensor';
 import { channelFigure } from './activations';
 
 /** The ways of running the model that a metric can draw on. */
-export type Study = 'fisher' | 'gradient' | 'activations' | 'hessian';
+export type CalibrationPass = 'fisher' | 'gradient' | 'activations' | 'hessian';
 
 /** Some rows of a weight. */
-export interface Evidence {
+export interface MetricInputs {
   weights: Tensor;
   /** The same rows of its Fisher or gradient, or the row that `byChannel` gave. */
   studied: Tensor;
@@ -24,11 +24,11 @@ export interface Metric {
   label: string;
   description: string;
   /** Or the name of the allocator whose score it shows. */
-  study: Study | { allocator: string };
+  study: CalibrationPass | { allocator: string };
   weighsError?: boolean;
   /** For a study of inputs: from an input's channel figures or Hessian to a number per channel. */
   byChannel?: (input: Tensor, name: string) => Tensor;
-  score: (evidence: Evidence) => Tensor;
+  score: (inputs: MetricInputs) => Tensor;
 }
 
 /** Of the mean diagonal, as in GPTQ. */

@@ -8,7 +8,7 @@ import { PRESETS } from '../methods/presets';
 import type { CatalogueEntry, CATALOGUES } from '../protocol/jobs';
 import { plural } from '../protocol/wording';
 import { listAdapters } from '../tensor/device';
-import { ALL_METRICS } from './running/metrics';
+import { ALL_METRICS } from './saliency/metrics';
 
 export const LISTS: Record<(typeof CATALOGUES)[number], () => CatalogueEntry[]> = {
   formats: () => FORMAT_CATALOGUE.map(({ name, description }) => ({ name, description })),

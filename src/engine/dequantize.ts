@@ -8,10 +8,10 @@ import { planShards, writeFolder } from '../checkpoint/output/folder';
 import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { DequantizeRequest, DequantizeResult } from '../protocol/jobs';
-import { findWeight, holdsFloats, inFolder, type Model, openWholeModel } from './model';
-import { summarizeItem } from './planning/plan';
+import { findWeight, holdsFloats, inFolder, type Model, openWholeModel } from '../loading/model';
+import { summarizeItem } from '../plan/plan';
 import { type JobCall, Meter } from './progress';
-import { storedDimensions, unquantizedConfig, writeUnquantized } from './unquantized';
+import { storedDimensions, unquantizedConfig, writeUnquantized } from '../runtimes/folder/unquantized';
 
 const DENSE: Record<DequantizeRequest['dtype'], { dtype: Dtype; inConfig: string }> = {
   f32: { dtype: 'F32', inConfig: 'float32' },

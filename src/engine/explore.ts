@@ -17,8 +17,8 @@ import { area, type Shape } from '../protocol/geometry';
 import { allRows, held, someRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
-import { openModel, weightNamed } from './model';
-import { loadFinite } from './rounding';
+import { openModel, weightNamed } from '../loading/model';
+import { loadFinite } from './quantize/rounding';
 import { detail } from './viewer/detail';
 
 const SAMPLE: Shape = { rows: 256, columns: 1024 };

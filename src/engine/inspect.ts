@@ -6,7 +6,7 @@ import { allocatorIn, readRecord } from '../checkpoint/output/record';
 import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
 import { plural } from '../protocol/wording';
-import { bitsPer, countParameters, type Model, openModel, summarizeWeight } from './model';
+import { bitsPer, countParameters, type Model, openModel, summarizeWeight } from '../loading/model';
 
 const LONGEST_VALUE = 2000;
 /** A longer array is shown only on request. */

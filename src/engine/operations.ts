@@ -12,7 +12,7 @@ import { useDevice } from '../tensor/device';
 import { trimCache, withCache } from './cache/bounds';
 import { cacheFolder } from './cache/store';
 import { inspect, listItems } from './inspect';
-import { openModel, openWholeModel } from './model';
+import { openModel, openWholeModel } from '../loading/model';
 import type { Viewer } from './viewer/viewer';
 
 const VIEWER_MEMORY = 2 ** 29;
@@ -39,15 +39,14 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       const bytes = clear ? await trimCache(0) : before;
       return { folder: cacheFolder(), bytes, freed: before - bytes };
     },
-    recipe: async ({ file, text }) => (await import('./planning/scheme')).readRecipeFile(file, text),
-    plan: async (request) => (await (await import('./planning/plan')).prepare(request, settings)).plan,
+    recipe: async ({ file, text }) => (await import('../plan/scheme')).readRecipeFile(file, text),
+    plan: async (request) => (await (await import('../plan/plan')).prepare(request, settings)).plan,
     checkExport: async (request) => (await import('../checkpoint/output/file')).checkExport(request),
-    choices: async (request) =>
-      (await import('./planning/choices')).formatChoices(await openWholeModel(request.path)),
-    methods: async (request) => (await import('./planning/choices')).methodChoices(request),
-    async container(request) {
-      const { containerOf, resolveRequest } = await import('./planning/scheme');
-      return containerOf(await openModel(request.path), request, await resolveRequest(request));
+    choices: async (request) => (await import('./choices')).formatChoices(await openWholeModel(request.path)),
+    methods: async (request) => (await import('./choices')).methodChoices(request),
+    async outputKind(request) {
+      const { outputKindOf, resolveRequest } = await import('../plan/scheme');
+      return outputKindOf(await openModel(request.path), request, await resolveRequest(request));
     },
     allocate: async (request) => (await import('./allocation/editor')).reallocate(request),
     frontier: async (request, { signal }) => (await import('./allocation/editor')).frontier(request, signal),
@@ -60,21 +59,22 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     input: async (request) => (await viewer()).input(request),
     probe: async (request, { signal }) => (await viewer()).probe(request, signal),
 
-    check: async (request, call) => (await import('./survey')).check(request, call),
-    survey: async (request, call) => (await import('./survey')).survey(request, call),
+    check: async (request, call) => (await import('./checks/scan')).check(request, call),
+    survey: async (request, call) => (await import('./checks/scan')).survey(request, call),
     quantize: (request, call) =>
-      cached(async () => (await import('./quantize')).quantize(request, settings, call)),
+      cached(async () => (await import('./quantize/quantize')).quantize(request, settings, call)),
     dequantize: (request, call) =>
       cached(async () => (await import('./dequantize')).dequantize(request, call)),
     download: async (request, call) => (await import('./download')).download(request, call),
     saliency: (request, call) =>
-      cached(async () => (await import('./saliency')).saliency(request, settings, call)),
-    blame: (request, call) => cached(async () => (await import('./blame')).blame(request, settings, call)),
+      cached(async () => (await import('./saliency/saliency')).saliency(request, settings, call)),
+    blame: (request, call) =>
+      cached(async () => (await import('./saliency/blame')).blame(request, settings, call)),
     train: async (request, call) => (await import('./train')).train(request, settings, call),
     results: async ({ file }) => (await import('./sweep/files')).readResults(file),
     sweep: async (request, call) => (await import('./sweep/sweep')).sweep(request, settings, call),
     compare: (request, call) =>
-      cached(async () => (await import('./compare')).compare(request, settings, call)),
+      cached(async () => (await import('./compare/compare')).compare(request, settings, call)),
     plot: (request, call) =>
       cached(async () => (await import('./exports/plot')).plot(request, settings, call)),
     draw: async (request) => (await import('./exports/images')).saveDrawing(request),

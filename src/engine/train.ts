@@ -5,17 +5,17 @@ import { specify } from '../checkpoint/containers/entry';
 import { readText } from '../checkpoint/files';
 import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
-import { type Item, planShards, writeFolder } from '../checkpoint/output/folder';
+import { type ShardItem, planShards, writeFolder } from '../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE, RECORD_VERSION } from '../checkpoint/output/record';
 import { readJson } from '../checkpoint/sources';
 import { sum } from '../methods/allocation/allocator';
 import { Journal } from '../methods/journal';
 import { castTiles, drawWidths } from '../methods/tuning/noise';
 import { pretrain, type Pretrained, TRAINING } from '../methods/tuning/pretraining';
-import { readArchitecture } from '../model/architectures';
+import { readArchitecture } from '../model/families';
 import { Config } from '../model/config';
 import { roleOf } from '../model/roles';
-import { allModules, type ModuleSpec, weightOf } from '../model/stages';
+import { allModules, type ModuleSpec, weightOf } from '../model/modules';
 import { readDocuments } from '../model/text/documents';
 import { Tokenizer } from '../model/text/tokenizer';
 import { unitsOf } from '../model/units';
@@ -28,8 +28,8 @@ import { scoped } from '../tensor/scope';
 import { learnTokenizer } from '../tensor/tokenizer';
 import { SavedJob } from './cache/savepoints';
 import { keyOf } from './cache/store';
-import { bitsPer, refuseOnErrors } from './model';
-import { BASE_MEMORY, memoryProblems } from './planning/resources';
+import { bitsPer, refuseOnErrors } from '../loading/model';
+import { BASE_MEMORY, memoryProblems } from '../plan/resources';
 import { type JobCall, Meter } from './progress';
 
 const END_OF_TEXT = '<|endoftext|>';
@@ -156,7 +156,7 @@ function storedAs(
   { name: module, kind, shape }: ModuleSpec,
   { parameters, widths }: Pretrained,
   modelType: string,
-): (Item & { bytes: Uint8Array[] })[] {
+): (ShardItem & { bytes: Uint8Array[] })[] {
   const name = weightOf(module);
   const [value, own] = [parameters.get(name), widths.get(name)];
   if (value && own) {

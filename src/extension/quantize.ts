@@ -6,7 +6,7 @@ import path from 'node:path';
 import * as vscode from 'vscode';
 
 import type { Inspection } from '../protocol/inspection';
-import type { Container } from '../protocol/jobs';
+import type { OutputKind } from '../protocol/jobs';
 import { RECIPE_SUFFIX, type RecipeRequest } from '../protocol/recipe';
 import { formatPercent, nameCandidate, sizeChange } from '../protocol/wording';
 import { SAMPLE_MODEL, workspaceHome } from './models';
@@ -33,7 +33,7 @@ export async function quantizeInteractively(
     ? await engine.ask('recipe', { file: recipe.recipe, text: recipe.recipeText })
     : {};
   const out =
-    named.out ?? freeDestination(model, recipe, await engine.ask('container', { path: given, ...recipe }));
+    named.out ?? freeDestination(model, recipe, await engine.ask('outputKind', { path: given, ...recipe }));
   const request = await approvePlan(engine, title, { ...recipe, path: given, out });
   if (!request) return;
 
@@ -77,7 +77,7 @@ export function homeFor(model: Inspection): string {
   return roots.includes(model.path) ? model.path : isNotOurs ? workspaceHome() : beside;
 }
 
-function freeDestination(model: Inspection, recipe: RecipeRequest, container: Container): string {
+function freeDestination(model: Inspection, recipe: RecipeRequest, outputKind: OutputKind): string {
   // With a size, the format is only where the allocator starts.
   const label = nameCandidate(recipe.size ? { ...recipe, format: undefined } : recipe)
     .replace(/:.*/, '')
@@ -89,7 +89,7 @@ function freeDestination(model: Inspection, recipe: RecipeRequest, container: Co
       label === path.basename(model.name) ? 'quantized' : label,
       ...(copy > 1 ? [copy] : []),
     ].join('-');
-    const out = path.join(homeFor(model), container === 'gguf' ? `${name}.gguf` : name);
+    const out = path.join(homeFor(model), outputKind === 'gguf' ? `${name}.gguf` : name);
     if (!existsSync(out)) return out;
   }
 }

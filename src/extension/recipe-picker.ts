@@ -4,7 +4,7 @@ import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
 import { report } from '../protocol/errors';
-import type { Candidate, FormatChoice, MethodChoice } from '../protocol/jobs';
+import type { CandidateRequest, FormatOption, MethodChoice } from '../protocol/jobs';
 import type { CandidateSource } from '../protocol/page';
 import type { Effort, RecipeRequest } from '../protocol/recipe';
 import { formatBits, formatBytes, formatWait, parseSize } from '../protocol/wording';
@@ -13,7 +13,7 @@ import { chooseModel, chooseRecipeFile } from './pickers';
 
 type Item<Value> = vscode.QuickPickItem & { value?: Value };
 
-const RUNTIMES: Record<FormatChoice['runtime'], vscode.QuickPickItem> = {
+const RUNTIMES: Record<FormatOption['runtime'], vscode.QuickPickItem> = {
   'llama.cpp': {
     label: 'llama.cpp, Ollama or LM Studio',
     detail: 'One GGUF file, with the tokenizer and chat template',
@@ -43,7 +43,7 @@ const EFFORT_ITEMS: Item<Effort>[] = [
 ];
 
 /** The format only says which runtime it is for. The plan shows the time. */
-async function chooseSize(title: string, offered: FormatChoice[]): Promise<RecipeRequest | undefined> {
+async function chooseSize(title: string, offered: FormatOption[]): Promise<RecipeRequest | undefined> {
   const size = await vscode.window.showInputBox({
     title,
     prompt: 'The most that the weight files may take',
@@ -77,8 +77,8 @@ export async function chooseRecipe(
 }
 
 /** The formats that the chosen runtime loads. The question is skipped where there is one answer. */
-async function chooseRuntime(title: string, all: FormatChoice[]): Promise<FormatChoice[] | undefined> {
-  const items = Object.entries(RUNTIMES).flatMap(([runtime, item]): Item<FormatChoice[]>[] => {
+async function chooseRuntime(title: string, all: FormatOption[]): Promise<FormatOption[] | undefined> {
+  const items = Object.entries(RUNTIMES).flatMap(([runtime, item]): Item<FormatOption[]>[] => {
     const value = all.filter((choice) =>
       runtime === 'quantlens' ? choice.runtime !== 'llama.cpp' : choice.runtime === runtime,
     );
@@ -94,7 +94,7 @@ async function chooseFormat(
   engine: Engine,
   title: string,
   model: string,
-  choices: FormatChoice[],
+  choices: FormatOption[],
   more: Item<string>[] = [],
 ): Promise<string | undefined> {
   const items = choices.map(({ format, description, bytes, bitsPerWeight }): Item<string> => ({
@@ -155,7 +155,7 @@ export async function chooseCandidate(
   engine: Engine,
   model: string,
   source: CandidateSource,
-): Promise<Candidate | undefined> {
+): Promise<CandidateRequest | undefined> {
   if (source === 'method') return chooseRecipe(engine, 'Add a method', model);
   const value = await {
     format: async () =>

@@ -4,7 +4,7 @@
  * and turns both alike.
  */
 
-import { ascending, gatherColumns, OVER_COLUMNS, OVER_ROWS, product } from '../tensor/algebra';
+import { ascending, gatherColumns, OVER_COLUMNS, OVER_ROWS, matmul } from '../tensor/algebra';
 import { identity } from '../tensor/decompositions';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
@@ -27,20 +27,20 @@ export interface Permutation {
   sortsInputs?: boolean;
 }
 
-export interface Stretch {
+export interface ChannelScaling {
   kind: 'scaling';
   factors: Float32Array;
 }
 
 /** One or more matrices, each for an equal share of the runs of `size` inputs. */
-export interface Turn {
+export interface BlockRotation {
   kind: 'matrix';
   size: number;
   values: Float32Array;
 }
 
 /** A step whose numbers come from calibration. */
-export type Fitted = Permutation | Stretch | Turn;
+export type Fitted = Permutation | ChannelScaling | BlockRotation;
 
 /** Such a step without its numbers. */
 export type FittedOutline =
@@ -75,14 +75,14 @@ function denseMatrix(kind: Rotation['kind'], size: number): Tensor {
 export const rotationMatrix = (rotation: Rotation): Tensor =>
   scoped(() => toBasis(identity(rotation.size), [rotation]));
 
-export const turnOf = (matrices: Tensor): Turn => ({
+export const blockRotation = (matrices: Tensor): BlockRotation => ({
   kind: 'matrix',
   size: matrices.shape.columns,
   values: matrices.toArray(),
 });
 
-function turnRuns(x: Tensor, matrix: Tensor, backwards: boolean): Tensor {
-  return product(x.reshape(matrix.shape.rows), matrix, backwards ? OVER_COLUMNS : undefined).reshape(
+function blockMatmul(x: Tensor, matrix: Tensor, backwards: boolean): Tensor {
+  return matmul(x.reshape(matrix.shape.rows), matrix, backwards ? OVER_COLUMNS : undefined).reshape(
     x.shape.columns,
   );
 }
@@ -96,11 +96,11 @@ function rotate(x: Tensor, { kind, size, seed }: Rotation, backwards: boolean): 
   const mix = (runs: Tensor): Tensor => {
     const { rows } = runs.shape;
     const stacked = runs.transpose().reshape((rows * size) / outer);
-    return product(denseMatrix(kind, outer), stacked, backwards ? undefined : OVER_ROWS)
+    return matmul(denseMatrix(kind, outer), stacked, backwards ? undefined : OVER_ROWS)
       .reshape(rows)
       .transpose();
   };
-  const inner = turnRuns(
+  const inner = blockMatmul(
     backwards ? x.reshape(size) : flip(x.reshape(size)),
     denseMatrix(kind, size / outer),
     backwards,
@@ -109,14 +109,14 @@ function rotate(x: Tensor, { kind, size, seed }: Rotation, backwards: boolean): 
   return (backwards ? flip(turned) : turned).reshape(x.shape.columns);
 }
 
-function turnShares(x: Tensor, { size, values }: Turn, backwards: boolean): Tensor {
+function turnShares(x: Tensor, { size, values }: BlockRotation, backwards: boolean): Tensor {
   const [square, count] = [{ rows: size, columns: size }, values.length / size ** 2];
-  if (count === 1) return turnRuns(x, Tensor.of(values, square), backwards);
+  if (count === 1) return blockMatmul(x, Tensor.of(values, square), backwards);
   const [turned, width] = [Tensor.zeros(x.shape), x.shape.columns / count];
   for (let share = 0; share < count; share++) {
     const matrix = Tensor.of(values.subarray(share * size ** 2, (share + 1) * size ** 2), square);
     const own = x.sliceColumns({ start: share * width, end: (share + 1) * width });
-    turned.paste(turnRuns(own, matrix, backwards), { row: 0, column: share * width });
+    turned.paste(blockMatmul(own, matrix, backwards), { row: 0, column: share * width });
   }
   return turned;
 }

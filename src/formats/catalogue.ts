@@ -6,7 +6,7 @@ import { withCodebook } from './codebooks';
 import { codeIndex, type Element, elementNamed, fixedPoint, float, nf4, signedInteger } from './elements';
 import { FAMILIES, type Format } from './format';
 import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from './ggml';
-import { MIXES } from './mixes';
+import { MIXES } from '../runtimes/llama-cpp/mixes';
 
 export interface NamedFormat {
   name: string;

@@ -15,7 +15,7 @@ import {
 import { withCodebook } from './codebooks';
 import { type Format, hasGlobalScale, hasTable, SCALINGS } from './format';
 import { isGgmlName } from './ggml';
-import { mixNamed } from './mixes';
+import { mixNamed } from '../runtimes/llama-cpp/mixes';
 import { MX_RULES, SCALE_TYPES } from './scales';
 
 const CHOICES = {

@@ -1,12 +1,12 @@
 /** The one representation: every reader and method produces it, every view and writer consumes it. */
 
 import { overlap, type Region, rowsOf, type Shape, type Span } from '../protocol/geometry';
-import { ascending, gatherRows, indices, pick, product, stackRows } from '../tensor/algebra';
+import { ascending, gatherRows, indices, pick, matmul, stackRows } from '../tensor/algebra';
 import { allRows, computed, type Matrix } from '../tensor/matrix';
 import { owning } from '../tensor/scope';
 import { overwrite, type Sparse } from '../tensor/sparse';
 import { type Scaling, Tensor } from '../tensor/tensor';
-import { type Basis, fromBasis, type Turn } from './basis';
+import { type Basis, fromBasis, type BlockRotation } from './basis';
 import type { Format } from './format';
 import type { Band } from './split';
 import { arrangeTiles, type TileOrder, undone } from './tiles';
@@ -44,11 +44,11 @@ export interface InputRounding {
 }
 
 /** What happens to a weight's input before the product. */
-export interface Intake {
+export interface InputTransform {
   basis?: Basis;
   input?: InputRounding;
   /** For the first projection of an attention: the bands of each cached head, and the basis that keys are cached in. */
-  cache?: { bands?: Band[]; keys?: Turn };
+  cache?: { bands?: Band[]; keys?: BlockRotation };
 }
 
 /** Which rectangle of a weight has which format. A file's header tells this much. */
@@ -85,12 +85,12 @@ export class QuantizedWeight implements Disposable {
   constructor(
     readonly shape: Shape,
     readonly parts: readonly Part[],
-    readonly intake: Intake = {},
+    readonly inputTransform: InputTransform = {},
     readonly extras: Extras = {},
   ) {}
 
   get basis(): Basis {
-    return this.intake.basis ?? [];
+    return this.inputTransform.basis ?? [];
   }
 
   [Symbol.dispose](): void {
@@ -100,7 +100,10 @@ export class QuantizedWeight implements Disposable {
   /** Another owner of the same numbers, or of other parts. */
   share(parts = this.parts): QuantizedWeight {
     const residual = this.extras.residual?.map((factor) => factor.share());
-    return new QuantizedWeight(this.shape, parts.map(sharePart), this.intake, { ...this.extras, residual });
+    return new QuantizedWeight(this.shape, parts.map(sharePart), this.inputTransform, {
+      ...this.extras,
+      residual,
+    });
   }
 
   /** The weights that the stored ones amount to, for inputs as they come. */
@@ -121,7 +124,7 @@ export class QuantizedWeight implements Disposable {
   decodeResidual(rows: Span): Tensor | undefined {
     const [tall, wide] = this.extras.residual ?? [];
     if (!tall) return undefined;
-    if (wide) return product(tall.decode(rows), wide.decode(allRows(wide.shape)));
+    if (wide) return matmul(tall.decode(rows), wide.decode(allRows(wide.shape)));
     const padded = Tensor.zeros({ ...this.shape, rows: rows.end - rows.start });
     padded.paste(tall.decode(rows), { row: 0, column: 0 });
     return padded;

@@ -28,9 +28,9 @@ export interface Split {
 }
 
 /** What an allocator gives a weight. */
-export type Share = Format | Split;
+export type FormatChoice = Format | Split;
 
-export const isSplit = (share: Share): share is Split => 'bands' in share;
+export const isSplit = (share: FormatChoice): share is Split => 'bands' in share;
 
 /** `choices` has an index into `formats` for each row or column. Within a band they lie by `rank`, or else as they were. */
 export function splitBy(
@@ -38,7 +38,7 @@ export function splitBy(
   formats: readonly Format[],
   choices: ArrayLike<number>,
   rank?: ArrayLike<number>,
-): Share {
+): FormatChoice {
   const order = new Uint32Array(choices.length);
   const ranked = rank ? ascending(rank) : indices(choices.length);
   let end = 0;
@@ -53,7 +53,7 @@ export function splitBy(
     : { along, order, bands: first ? [first, ...others] : [] };
 }
 
-export function partsOf(shape: Shape, share: Share): PartOutline[] {
+export function partsOf(shape: Shape, share: FormatChoice): PartOutline[] {
   if (!isSplit(share)) return [{ region: whole(shape), format: share }];
   let end = 0;
   return share.bands.flatMap(({ format, count }) => {

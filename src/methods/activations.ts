@@ -3,11 +3,11 @@
 import { type Basis, fromBasis, inputsFromBasis, inputsToBasis } from '../formats/basis';
 import { blockOf } from '../formats/catalogue';
 import { type Format, hasGlobalScale, narrowedTo } from '../formats/format';
-import type { InputRounding, Intake, QuantizedWeight } from '../formats/quantized';
+import type { InputRounding, InputTransform, QuantizedWeight } from '../formats/quantized';
 import { type Band, widthOf } from '../formats/split';
 import type { Hooks } from '../model/forward';
 import { sameShape } from '../protocol/geometry';
-import { OVER_COLUMNS, product, stackRows } from '../tensor/algebra';
+import { OVER_COLUMNS, matmul, stackRows } from '../tensor/algebra';
 import { straightThrough } from '../tensor/differentiable';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
@@ -15,7 +15,7 @@ import { ALL, COLUMN, ROW, Tensor } from '../tensor/tensor';
 import { roundedValues } from './rounding/nearest';
 import { fitByMoments, fitGlobalScale } from './scales/moments';
 
-export function simulateRounding(
+export function fakeQuantize(
   x: Tensor,
   { format, scale, scales, zero, globalScale, bands }: InputRounding,
 ): Tensor {
@@ -45,7 +45,7 @@ function roundBands(x: Tensor, bands: readonly Band[]): Tensor {
   let end = 0;
   for (const { format, count } of bands) {
     const start = (end += count) - count;
-    rounded.paste(simulateRounding(runs.sliceColumns({ start, end }), { format }), { row: 0, column: start });
+    rounded.paste(fakeQuantize(runs.sliceColumns({ start, end }), { format }), { row: 0, column: start });
   }
   return rounded.reshape(x.shape.columns);
 }
@@ -72,53 +72,53 @@ export function fixBlockScales(format: Format, inputs: readonly Tensor[], basis:
 }
 
 /** What a runtime does around a weight's product. Unlike the weight, it needs no freeing. */
-export interface Running extends Intake {
+export interface OnlineOps extends InputTransform {
   /** The factors of a low-rank pair, for inputs as they come. What passes between them is rounded too. */
   pair?: { rank: number; up: Float32Array; down: Float32Array };
 }
 
-export function runningOf({
-  intake,
+export function onlineOpsOf({
+  inputTransform,
   basis,
   extras: { residual: [up, down] = [] },
-}: QuantizedWeight): Running {
-  if (!up || !down) return intake;
+}: QuantizedWeight): OnlineOps {
+  if (!up || !down) return inputTransform;
   const pair = scoped(() => ({
     rank: up.shape.columns,
     up: up.decode(allRows(up.shape)).toArray(),
     down: fromBasis(down.decode(allRows(down.shape)), basis).toArray(),
   }));
-  return { ...intake, pair };
+  return { ...inputTransform, pair };
 }
 
 /** Weights are run as what they amount to, so an input that is rounded in a basis is turned back from it. */
-export function roundInput(x: Tensor, { basis = [], input }: Intake): Tensor {
+export function roundInput(x: Tensor, { basis = [], input }: InputTransform): Tensor {
   if (!input) return x.share();
   // An order that only says how a weight is stored leaves the inputs alone, unless their scales were fixed in it.
   const steps = basis.filter((step) => input.scales ?? (step.kind !== 'permutation' || step.sortsInputs));
-  return scoped(() => inputsFromBasis(simulateRounding(inputsToBasis(x, steps), input), steps));
+  return scoped(() => inputsFromBasis(fakeQuantize(inputsToBasis(x, steps), input), steps));
 }
 
-export function runningHooks(runningFor: (weight: string) => Running | undefined, kv?: Format): Hooks {
+export function activationHooks(onlineOpsFor: (weight: string) => OnlineOps | undefined, kv?: Format): Hooks {
   return {
     input(weights, x) {
-      const running = weights.map(runningFor).find((own) => own?.input);
+      const running = weights.map(onlineOpsFor).find((own) => own?.input);
       return running ? straightThrough(x, roundInput(x, running)) : x;
     },
     output(weight, x, y) {
-      const { pair, input } = runningFor(weight) ?? {};
+      const { pair, input } = onlineOpsFor(weight) ?? {};
       if (!pair || !input) return y;
       const rounded = scoped(() => {
-        const between = product(
+        const between = matmul(
           x,
           Tensor.of(pair.down, { rows: pair.rank, columns: x.shape.columns }),
           OVER_COLUMNS,
         );
-        const error = simulateRounding(between, { format: narrowedTo(input.format, pair.rank) }).subtract(
+        const error = fakeQuantize(between, { format: narrowedTo(input.format, pair.rank) }).subtract(
           between,
         );
         return y.add(
-          product(error, Tensor.of(pair.up, { rows: y.shape.columns, columns: pair.rank }), OVER_COLUMNS),
+          matmul(error, Tensor.of(pair.up, { rows: y.shape.columns, columns: pair.rank }), OVER_COLUMNS),
         );
       });
       return straightThrough(y, rounded);
@@ -126,9 +126,9 @@ export function runningHooks(runningFor: (weight: string) => Running | undefined
     // Runtimes cache each head apart, so no block spans two.
     cached:
       kv &&
-      ((x, { kind, headWidth, weights }) => {
-        const { bands, keys } = weights.map((weight) => runningFor(weight)?.cache).find(Boolean) ?? {};
-        const format = sameShape(kv.block, ROW) ? { ...kv, block: blockOf(headWidth) } : kv;
+      ((x, { kind, headDim, weights }) => {
+        const { bands, keys } = weights.map((weight) => onlineOpsFor(weight)?.cache).find(Boolean) ?? {};
+        const format = sameShape(kv.block, ROW) ? { ...kv, block: blockOf(headDim) } : kv;
         return straightThrough(
           x,
           roundInput(x, { basis: keys && kind === 'keys' ? [keys] : [], input: { format, bands } }),

@@ -6,11 +6,11 @@
 
 import { type Basis, type Rotation, toBasis } from '../formats/basis';
 import { type Format, hasGlobalScale, hasTable } from '../formats/format';
-import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../formats/quantized';
+import { type InputTransform, type Part, type PartOutline, QuantizedWeight } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
 import { arrangementOf, type Band, outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
 import { type Region, type Span, whole } from '../protocol/geometry';
-import { OVER_COLUMNS, product } from '../tensor/algebra';
+import { OVER_COLUMNS, matmul } from '../tensor/algebra';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
@@ -25,16 +25,16 @@ import { fitGlobalScale } from './scales/moments';
 import { usual } from './scales/search';
 import type { Method, Task } from './stages';
 import { reordered, within } from './tasks';
-import type { Shaped } from './transforms/shaping';
+import type { SiteBasis } from './transforms/bases';
 
 /** What a weight is to become. */
-export interface Destiny {
+export interface QuantSpec {
   format: Format;
   /** For a weight in several formats, of which `format` is the first. */
   split?: Split;
   rotations: readonly Rotation[];
   input?: { format: Format; isStatic: boolean; bands?: Band[] };
-  shaped?: Shaped;
+  siteBasis?: SiteBasis;
   residual?: ResidualOutline;
 }
 
@@ -53,15 +53,18 @@ export const rotationsFor = ({ transforms }: Method, width: number, format: Form
 export function quantizeWeight(
   given: Task,
   method = PLAIN,
-  intake: Intake = {},
-  { split, residual }: Pick<Destiny, 'split' | 'residual'> = {},
+  inputTransform: InputTransform = {},
+  { split, residual }: Pick<QuantSpec, 'split' | 'residual'> = {},
 ): QuantizedWeight {
   return scoped(() => {
     if (residual && method.residual) {
       const round = (weights: Tensor): QuantizedWeight =>
-        quantizeWeight({ ...given, weights }, method, intake, { split });
+        quantizeWeight({ ...given, weights }, method, inputTransform, { split });
       const { main, factors } = method.residual.fit(given, residual, round);
-      return new QuantizedWeight(main.shape, main.parts, main.intake, { ...main.extras, residual: factors });
+      return new QuantizedWeight(main.shape, main.parts, main.inputTransform, {
+        ...main.extras,
+        residual: factors,
+      });
     }
     const [task, { shape }] = [split ? reordered(given, split) : given, given.weights];
     const outlines = partsOf(shape, split ?? task.format);
@@ -70,18 +73,18 @@ export function quantizeWeight(
     const [rest, outliers] = setApart(task, outliersOf(shape, outlines), () =>
       method.outliers.rank(task.weights, trial),
     );
-    const basis = [...(intake.basis ?? []), ...reorderingOf(split)];
+    const basis = [...(inputTransform.basis ?? []), ...reorderingOf(split)];
     return new QuantizedWeight(
       shape,
       roundParts(rest, outlines, method),
-      { ...intake, basis },
+      { ...inputTransform, basis },
       { ...(split && arrangementOf(split, task.format.block)), outliers },
     );
   });
 }
 
 /** What a weight comes to with no method at all. */
-export const roundPlainly = (weights: Tensor, format: Format): Tensor =>
+export const rtnValues = (weights: Tensor, format: Format): Tensor =>
   scoped(() => quantizeWeight({ name: '', weights, format }).decode(allRows(weights.shape)));
 
 /** Rows are independent. Bands of columns make up for each other's errors, if the rounding does so within them. */
@@ -94,7 +97,7 @@ function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[]
   const carried =
     compensates &&
     inTurn(task, USUAL_DAMPING, outlines, columnsOf, (outline, weights, factor) => {
-      const hessian = hessianOf(product(factor, factor, OVER_COLUMNS));
+      const hessian = hessianOf(matmul(factor, factor, OVER_COLUMNS));
       const part = roundPart({ ...within(task, outline), weights, hessian }, outline.region, method);
       return [
         part,

@@ -4,7 +4,7 @@ import { granule } from '../formats/format';
 import { QuantizedWeight } from '../formats/quantized';
 import { factorsOf, type ResidualOutline } from '../formats/residual';
 import type { Shape } from '../protocol/geometry';
-import { product } from '../tensor/algebra';
+import { matmul } from '../tensor/algebra';
 import { lowRank } from '../tensor/decompositions';
 import { allRows } from '../tensor/matrix';
 import type { Tensor } from '../tensor/tensor';
@@ -12,7 +12,7 @@ import { drawBranches, drawSingular, drawSlab } from './calibration/basis-pictur
 import { isSpecimen } from './journal';
 import { quantizeWeight } from './pipeline';
 import { declare, option, type Residual } from './stages';
-import { refuseWhole } from './transforms/shaping';
+import { refuseWhole } from './transforms/bases';
 
 const rankOption = (usual: string): ReturnType<typeof option.count> =>
   option.count(0, 0, 1e6, `How many columns it has; 0 is ${usual}`);
@@ -81,7 +81,7 @@ export const pair = declare(
     },
     fit(task, outline, round) {
       const { up, down, singular } = lowRank(task.weights, outline.rank);
-      const rest = task.weights.subtract(product(up, down));
+      const rest = task.weights.subtract(matmul(up, down));
       const [main, factors] = [round(rest), roundFactors([up, down], outline, rest.shape)];
       if (isSpecimen(task)) drawSingular(task, singular, outline.rank);
       drawBranches(task, [rest, up, down], [main, ...factors].map(valuesOf), 'as decomposed');

@@ -1,6 +1,6 @@
 /** What lets a job that was stopped go on from where it was. */
 
-import type { Pace } from '../model/stream';
+import type { RunControl } from '../model/stream';
 import type { Curves } from '../protocol/pictures';
 import { owning } from '../tensor/scope';
 import type { Entries, Journal } from './journal';
@@ -13,7 +13,7 @@ export interface Savepoints {
 }
 
 /** Long work, as its stages know it. */
-export interface Job extends Pace {
+export interface Job extends RunControl {
   journal: Journal;
   savepoints?: Savepoints;
   /** For work that an earlier run has done. */

@@ -12,11 +12,11 @@ import { countTokens, type Network, type Sequence } from '../model/stream';
 import type { Shape } from '../protocol/geometry';
 import type { Tensor } from '../tensor/tensor';
 import type { Allocator } from './allocation/allocator';
-import type { Block, Calibration } from './calibration/block';
-import type { Pair } from './calibration/evidence';
+import type { Block, Calibration } from './calibration/quantizer';
+import type { ActivationPair } from './calibration/input-stats';
 import type { Hessian } from './calibration/hessian';
 import type { Journal } from './journal';
-import type { Restater, Shaper } from './transforms/shaping';
+import type { ModelTransform, BasisTransform } from './transforms/bases';
 
 /** One weight to be quantized, in the basis that it will be stored in. */
 export interface Task {
@@ -74,8 +74,8 @@ export interface Transform extends Stage {
   /** Whether it scales the inputs of output projections too. */
   scalesInner?: boolean;
   rotate?: (width: number, format: Format) => Rotation | undefined;
-  shaper?: Shaper;
-  restater?: Restater;
+  basisTransform?: BasisTransform;
+  modelTransform?: ModelTransform;
 }
 
 /** Means over some tokens, with X the original input and Xq the one that the quantized model gives. */
@@ -133,11 +133,11 @@ export type Results = Map<string, QuantizedWeight | Tensor>;
 
 export interface Tuning extends Stage {
   /** Once each block is rounded, with the states that enter it and that leave it. */
-  tuneBlock?: (
+  tuneLayer?: (
     block: Block,
     layer: Layer,
-    entering: readonly Pair[],
-    leaving: readonly Pair[],
+    entering: readonly ActivationPair[],
+    leaving: readonly ActivationPair[],
   ) => Promise<void>;
   /** Once all are. `original` has what was folded into it, and no rounding. It frees the results that it replaces. */
   tune?: (original: Network, results: Results, job: Calibration) => Promise<void>;

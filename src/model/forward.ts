@@ -6,7 +6,7 @@ import * as f from '../tensor/differentiable';
 import { Tensor } from '../tensor/tensor';
 import type { Architecture, Layer } from './architecture';
 import { ropeAngles } from './rope';
-import { biasOf, mlpWidths, qkvWidths, weightOf } from './stages';
+import { biasOf, mlpWidths, qkvWidths, weightOf } from './modules';
 import { type Half, HALVES, normsOf, type Unit, unitsOf } from './units';
 
 /** Ways to watch or alter a run. Weights are known by their names. */
@@ -18,7 +18,7 @@ export interface Hooks {
   /** Each product of a weight with its input. */
   output?: (weight: string, x: Tensor, y: Tensor) => Tensor;
   /** Keys and values, as a runtime would cache them. */
-  cached?: (x: Tensor, of: { kind: 'keys' | 'values'; headWidth: number; weights: string[] }) => Tensor;
+  cached?: (x: Tensor, of: { kind: 'keys' | 'values'; headDim: number; weights: string[] }) => Tensor;
   /** Wraps each costly step, which it may spare by giving the result of an earlier run. */
   recall?: (step: string, compute: (known?: Tensor) => Tensor) => Tensor;
 }
@@ -109,10 +109,10 @@ export class Decoder {
     const angles = rope && ropeAngles(rope, x.shape.rows);
     const positioned = (heads: Tensor, norm?: string): Tensor => {
       const normed = norm ? this.norm(prefix + norm, heads) : heads;
-      return angles ? f.rotate(normed, angles, attention.headWidth) : normed;
+      return angles ? f.rotate(normed, angles, attention.headDim) : normed;
     };
     const cached = (heads: Tensor, kind: 'keys' | 'values'): Tensor =>
-      this.hooks.cached?.(heads, { kind, headWidth: attention.headWidth, weights: inputs.map(weightOf) }) ??
+      this.hooks.cached?.(heads, { kind, headDim: attention.headDim, weights: inputs.map(weightOf) }) ??
       heads;
 
     const [q = x, k = x, v = x] = this.project(inputs, qkvWidths(this.architecture, layer), x);
@@ -166,7 +166,7 @@ export class Decoder {
   private norm(module: string, x: Tensor): Tensor {
     const { centred, epsilon, gainOffset } = this.architecture.norm;
     const gain = f.shift(this.weight(module), gainOffset);
-    const normed = f.normalize(centred ? f.centre(x) : x, epsilon, gain.shape.columns);
+    const normed = f.rmsNorm(centred ? f.centre(x) : x, epsilon, gain.shape.columns);
     return this.biased(
       module,
       f.multiply(normed, f.repeatColumns(gain, x.shape.columns / gain.shape.columns)),

@@ -152,7 +152,7 @@ export interface RopeOptions {
 const WIDEST_HEAD = 4096;
 
 /** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
-export function readRope(config: Config, headWidth: number, options: RopeOptions = {}): Rope {
+export function readRope(config: Config, headDim: number, options: RopeOptions = {}): Rope {
   const {
     settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters'),
     thetaKey = 'rope_theta',
@@ -169,14 +169,14 @@ export function readRope(config: Config, headWidth: number, options: RopeOptions
   const share = settings.number('partial_rotary_factor', config.number('partial_rotary_factor', 1));
   if (!(share >= 0 && share <= 1))
     throw config.refuse('partial_rotary_factor', 'where a share from 0 to 1 is needed');
-  if (headWidth > WIDEST_HEAD)
+  if (headDim > WIDEST_HEAD)
     throw config.refuse(
       config.has('head_dim') ? 'head_dim' : 'hidden_size',
       `and no head may be wider than ${WIDEST_HEAD}`,
     );
   const basis = {
     theta: settings.number('rope_theta', config.number(thetaKey)),
-    width: 2 * Math.floor((headWidth * share) / 2),
+    width: 2 * Math.floor((headDim * share) / 2),
     positions,
     originalPositions: config.count(
       'original_max_position_embeddings',

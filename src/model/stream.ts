@@ -7,7 +7,7 @@ import { owning, scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 import type { Architecture, Layer } from './architecture';
 import { Decoder, type Hooks } from './forward';
-import { biasOf, embeddingModules, headModules, layerModules, type ModuleSpec, weightOf } from './stages';
+import { biasOf, embeddingModules, headModules, layerModules, type ModuleSpec, weightOf } from './modules';
 
 /** A model that can be run. Where its weights come from is not known here. */
 export interface Network {
@@ -22,7 +22,7 @@ export interface Network {
 }
 
 /** How a long run is followed and stopped. */
-export interface Pace {
+export interface RunControl {
   signal?: AbortSignal;
   /** Announces work, in weights times tokens. */
   advance?: (work: number, doing: string) => void;
@@ -31,7 +31,7 @@ export interface Pace {
 export type Sequence = Uint32Array;
 export type States = Tensor[] & Disposable;
 
-export interface Stage extends Disposable {
+export interface Segment extends Disposable {
   parameters: Map<string, Tensor>;
   /** The work of one token. */
   cost: number;
@@ -52,7 +52,7 @@ export function costs(architecture: Architecture): { layers: number; head: numbe
   };
 }
 
-export async function loadStage(network: Network, modules: ModuleSpec[]): Promise<Stage> {
+export async function loadSegment(network: Network, modules: ModuleSpec[]): Promise<Segment> {
   const parameters = new Map<string, Tensor>();
   const stage = owning({
     parameters,
@@ -69,18 +69,18 @@ export async function loadStage(network: Network, modules: ModuleSpec[]): Promis
   }
 }
 
-export const loadHead = (network: Network): Promise<Stage> =>
-  loadStage(network, headModules(network.architecture));
+export const loadHead = (network: Network): Promise<Segment> =>
+  loadSegment(network, headModules(network.architecture));
 
-export const loadLayer = (network: Network, layer: Layer): Promise<Stage> =>
-  loadStage(network, layerModules(network.architecture, layer));
+export const loadLayer = (network: Network, layer: Layer): Promise<Segment> =>
+  loadSegment(network, layerModules(network.architecture, layer));
 
 export const nameLayer = ({ prefix }: Layer): string => prefix.slice(0, -1);
 
 /** Makes one tensor per item. If any fails or the run is cancelled, none is left. */
 export async function eachInTurn<Item>(
   items: readonly Item[],
-  pace: Pace,
+  pace: RunControl,
   make: (item: Item, index: number) => Tensor,
 ): Promise<States> {
   const made = owning<Tensor[]>([]);
@@ -107,8 +107,12 @@ export function requireFinite(x: Tensor, network: Network, what: string, sequenc
   );
 }
 
-export async function embed(network: Network, sequences: readonly Sequence[], pace: Pace): Promise<States> {
-  using stage = await loadStage(network, embeddingModules(network.architecture));
+export async function embed(
+  network: Network,
+  sequences: readonly Sequence[],
+  pace: RunControl,
+): Promise<States> {
+  using stage = await loadSegment(network, embeddingModules(network.architecture));
   const what = `the output of ${network.architecture.embedding.module}`;
   return await eachInTurn(sequences, pace, (ids, index) =>
     requireFinite(stage.decoder().embed(ids), network, what, index),
@@ -119,7 +123,7 @@ export async function runLayer(
   network: Network,
   layer: Layer,
   states: readonly Tensor[],
-  pace: Pace,
+  pace: RunControl,
   hooksFor?: (sequence: number) => Hooks,
 ): Promise<States> {
   using stage = await loadLayer(network, layer);
@@ -134,7 +138,7 @@ export async function runLayer(
   });
 }
 
-export interface Run extends Pace {
+export interface Run extends RunControl {
   layers?: readonly Layer[];
   hooksFor?: (sequence: number) => Hooks;
   /** Sees the states that a layer was given, once it has run. */

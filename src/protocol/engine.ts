@@ -4,18 +4,18 @@ import type { Allocation, AllocationRequest, Outlook } from './allocation';
 import type { ExplorationRequest, Explored } from './exploration';
 import type { DrawRequest, Exported, PlotRequest, ReportRequest } from './exports';
 import type { Position } from './geometry';
-import type { Inspection, Survey } from './inspection';
+import type { Inspection, ValueScan } from './inspection';
 import type {
   CatalogueEntry,
   CATALOGUES,
   CompareRequest,
   Comparison,
-  Container,
+  OutputKind,
   DequantizeRequest,
   DequantizeResult,
   Destination,
   DownloadResult,
-  FormatChoice,
+  FormatOption,
   MethodChoice,
   Plan,
   Progress,
@@ -59,10 +59,10 @@ export interface Queries {
   plan: Operation<QuantizeRequest, Plan>;
   /** Fails if an export could not be written there. */
   checkExport: Operation<Destination, void>;
-  choices: Operation<{ path: string }, FormatChoice[]>;
+  choices: Operation<{ path: string }, FormatOption[]>;
   methods: Operation<{ path: string } & RecipeRequest, MethodChoice[]>;
   /** What a recipe's result goes into, unless the user says otherwise. */
-  container: Operation<{ path: string } & RecipeRequest, Container>;
+  outputKind: Operation<{ path: string } & RecipeRequest, OutputKind>;
   /** The checkpoints in a folder, or in a repository of the Hub. */
   checkpoints: Operation<{ path: string }, string[]>;
   /** Those in the Hugging Face cache. It uses no network. */
@@ -88,7 +88,7 @@ export interface Queries {
 /** Each runs in a process of its own. */
 export interface Jobs {
   check: Operation<{ path: string }, Inspection, Progress>;
-  survey: Operation<Subject, Survey, Progress>;
+  survey: Operation<Subject, ValueScan, Progress>;
   quantize: Operation<QuantizeRequest, QuantizeResult, Progress>;
   dequantize: Operation<DequantizeRequest, DequantizeResult, Progress>;
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;

@@ -69,7 +69,7 @@ export interface TensorFigures {
 }
 
 /** What reading every value tells. */
-export interface Survey {
+export interface ValueScan {
   figures: TensorFigures[];
   problems: Problem[];
 }

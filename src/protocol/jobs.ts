@@ -19,7 +19,7 @@ export function describeProgress({ fraction, secondsLeft }: Progress): string {
   return secondsLeft === undefined ? percent : `${percent}, ${formatDuration(secondsLeft)} left`;
 }
 
-export type Container = 'folder' | 'gguf';
+export type OutputKind = 'folder' | 'gguf';
 
 export interface Destination {
   out: string;
@@ -79,11 +79,11 @@ export interface DequantizeResult {
 }
 
 /** Another checkpoint, or a recipe to try on the reference. The least of recipes is a format. */
-export type Candidate = { path: string } | RecipeRequest;
+export type CandidateRequest = { path: string } | RecipeRequest;
 
 export interface CompareRequest {
   reference: string;
-  candidates: Candidate[];
+  candidates: CandidateRequest[];
   skipUnfit?: boolean;
   /** Given this, the models are run. */
   text?: TextChoice;
@@ -168,7 +168,7 @@ export interface TrainResult {
 }
 
 /** A format that suits a given model, with the size it would have. */
-export interface FormatChoice {
+export interface FormatOption {
   format: string;
   description: string;
   bitsPerWeight: number;

@@ -4,7 +4,7 @@ import type { Action } from './command-line';
 import type { Jobs, Queries } from './engine';
 import type { DrawRequest, ReportRequest, Table } from './exports';
 import type { Position } from './geometry';
-import type { Candidate, Progress } from './jobs';
+import type { CandidateRequest, Progress } from './jobs';
 import type { Recipe, RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
@@ -16,7 +16,7 @@ export interface Page {
   /** The saliency metric to start with. */
   metric?: string;
   /** What to measure against the model, ahead of the usual formats. */
-  candidates?: Candidate[];
+  candidates?: CandidateRequest[];
   /** A sweep's results, which name the model and what was measured against it. */
   results?: string;
   /** What to show first. */
@@ -27,7 +27,7 @@ export interface Page {
 /** What the user has chosen on a page, which a reload keeps. */
 export interface Choices {
   tensor?: string;
-  candidates?: { candidate: Candidate; shown: boolean }[];
+  candidates?: { candidate: CandidateRequest; shown: boolean }[];
   text?: TextChoice;
   saliency?: Omit<SaliencyRequest, 'path'>;
   formats?: string[];
@@ -69,7 +69,7 @@ export interface PageApi
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
-  pickCandidate: Operation<{ source: CandidateSource; path: string }, Candidate | undefined>;
+  pickCandidate: Operation<{ source: CandidateSource; path: string }, CandidateRequest | undefined>;
   pickText: Operation<undefined, TextChoice | undefined>;
   startQuantize: Operation<{ path?: string } & RecipeRequest, void>;
   startDownload: Operation<undefined, void>;

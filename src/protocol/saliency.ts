@@ -1,7 +1,7 @@
 /** Which weights matter, and which tensors a format's damage comes from. */
 
 import type { Problem } from './inspection';
-import type { Candidate, Progress } from './jobs';
+import type { CandidateRequest, Progress } from './jobs';
 import type { TextChoice } from './recipe';
 
 export const LABELS = ['sampled', 'text'] as const;
@@ -13,7 +13,7 @@ export interface SaliencyRequest {
   labels?: Labels;
   calibration?: TextChoice;
   /** Whose error the metrics weigh. By default, four-bit integers. */
-  candidate?: Candidate;
+  candidate?: CandidateRequest;
   /** A safetensors file for every weight's score. */
   out?: string;
   force?: boolean;

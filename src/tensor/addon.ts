@@ -44,7 +44,7 @@ export interface Transposes {
 }
 
 export interface Attention {
-  headWidth: number;
+  headDim: number;
   scale: number;
   /** How many keys a query sees, its own included. */
   window?: number;
@@ -152,7 +152,7 @@ interface Addon {
     options: Attention,
     gradient: Handle,
   ): [Handle, Handle, Handle];
-  rotate(x: Handle, angles: Handle, headWidth: number, direction: number): Handle;
+  rotate(x: Handle, angles: Handle, headDim: number, direction: number): Handle;
   collectRows(x: Handle, starts: Uint32Array, rows: Uint32Array): Handle;
   pick(x: Handle, columns: Handle): Handle;
   top(x: Handle, count: number): Handle;

@@ -15,12 +15,12 @@ function productShape({ shape: a }: Tensor, { shape: b }: Tensor, transposes: Tr
   return { rows: transposes.a ? a.columns : a.rows, columns: transposes.b ? b.rows : b.columns };
 }
 
-export function product(a: Tensor, b: Tensor, transposes = AS_STORED): Tensor {
+export function matmul(a: Tensor, b: Tensor, transposes = AS_STORED): Tensor {
   return a.derive(addon().product(a.handle, b.handle, transposes), productShape(a, b, transposes));
 }
 
 /** Adds a product to `sum`, in place. */
-export function addProduct(sum: Tensor, a: Tensor, b: Tensor, transposes = AS_STORED): void {
+export function addMatmul(sum: Tensor, a: Tensor, b: Tensor, transposes = AS_STORED): void {
   addon().addProduct(sum.handle, a.handle, b.handle, transposes);
 }
 

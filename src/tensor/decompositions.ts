@@ -1,7 +1,7 @@
 /** Decompositions. Call these within a scope. */
 
 import { addon } from './addon';
-import { bellNoise, gatherColumns, indices, oneHot, OVER_ROWS, product } from './algebra';
+import { bellNoise, gatherColumns, indices, oneHot, OVER_ROWS, matmul } from './algebra';
 import { scoped } from './scope';
 import { Tensor } from './tensor';
 
@@ -59,16 +59,16 @@ export function lowRank(x: Tensor, rank: number): { up: Tensor; down: Tensor; si
       const { up, down, singular } = lowRank(x.transpose(), rank);
       return { up: down.transpose(), down: up.transpose(), singular };
     }
-    const { values, vectors } = eigen(product(x, x, OVER_ROWS));
+    const { values, vectors } = eigen(matmul(x, x, OVER_ROWS));
     const singular = Array.from(values.toArray(), (value) => Math.sqrt(Math.max(0, value))).reverse();
     const top = gatherColumns(
       vectors,
       indices(rank).map((place) => singular.length - 1 - place),
     );
     const roots = Tensor.of(singular.slice(0, rank).map((value) => Math.sqrt(value) || 1));
-    return { up: product(x, top).divide(roots), down: top.multiply(roots).transpose(), singular };
+    return { up: matmul(x, top).divide(roots), down: top.multiply(roots).transpose(), singular };
   });
 }
 
 export const spectralNorm = (x: Tensor): number =>
-  scoped(() => Math.sqrt(Math.max(0, eigen(product(x, x, OVER_ROWS)).values.reduce('max'))));
+  scoped(() => Math.sqrt(Math.max(0, eigen(matmul(x, x, OVER_ROWS)).values.reduce('max'))));

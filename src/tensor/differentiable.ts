@@ -48,9 +48,9 @@ export const softCap = (x: Tensor, cap?: number): Tensor =>
 /** x Wᵀ. A caller that kept the result of an earlier run may pass it as `known`. */
 export function linear(x: Tensor, weight: Tensor, known?: Tensor): Tensor {
   return record(
-    known?.share() ?? algebra.product(x, weight, algebra.OVER_COLUMNS),
-    [x, (g) => algebra.product(g, weight)],
-    [weight, (g) => algebra.product(g, x, algebra.OVER_ROWS)],
+    known?.share() ?? algebra.matmul(x, weight, algebra.OVER_COLUMNS),
+    [x, (g) => algebra.matmul(g, weight)],
+    [weight, (g) => algebra.matmul(g, x, algebra.OVER_ROWS)],
   );
 }
 
@@ -58,7 +58,7 @@ export function linear(x: Tensor, weight: Tensor, known?: Tensor): Tensor {
 export const straightThrough = (x: Tensor, rounded: Tensor): Tensor => record(rounded.share(), [x, (g) => g]);
 
 /** Divides each run of `width` columns by its RMS. */
-export function normalize(x: Tensor, epsilon: number, width = x.shape.columns): Tensor {
+export function rmsNorm(x: Tensor, epsilon: number, width = x.shape.columns): Tensor {
   const through = (gradient?: Tensor): Tensor =>
     x.derive(addon().normalize(x.handle, width, epsilon, gradient?.handle));
   return record(through(), [x, through]);
@@ -82,9 +82,9 @@ export function exp(x: Tensor): Tensor {
 }
 
 /** Rotary positions. A row of `angles` holds cosines, then sines. */
-export function rotate(x: Tensor, angles: Tensor, headWidth: number): Tensor {
+export function rotate(x: Tensor, angles: Tensor, headDim: number): Tensor {
   const turn = (rows: Tensor, direction: number): Tensor =>
-    rows.derive(addon().rotate(rows.handle, angles.handle, headWidth, direction));
+    rows.derive(addon().rotate(rows.handle, angles.handle, headDim, direction));
   return record(turn(x, 1), [x, (g) => turn(g, -1)]);
 }
 
@@ -148,11 +148,11 @@ export const subtract = (a: Tensor, b: Tensor): Tensor => add(a, scale(b, -1));
 export const sum = (x: Tensor): Tensor =>
   record(x.pool(ALL, 'sum'), [x, (g) => Tensor.zeros(x.shape).add(g)]);
 
-export const product = (a: Tensor, b: Tensor): Tensor =>
+export const matmul = (a: Tensor, b: Tensor): Tensor =>
   record(
-    algebra.product(a, b),
-    [a, (g) => algebra.product(g, b, algebra.OVER_COLUMNS)],
-    [b, (g) => algebra.product(a, g, algebra.OVER_ROWS)],
+    algebra.matmul(a, b),
+    [a, (g) => algebra.matmul(g, b, algebra.OVER_COLUMNS)],
+    [b, (g) => algebra.matmul(a, g, algebra.OVER_ROWS)],
   );
 
 export const transpose = (x: Tensor): Tensor => record(x.transpose(), [x, (g) => g.transpose()]);
@@ -161,14 +161,14 @@ export const reshape = (x: Tensor, columns: number): Tensor =>
   record(x.reshape(columns), [x, (g) => g.reshape(x.shape.columns)]);
 
 /** Multiplies each run of columns by a square matrix. */
-export const turnRuns = (x: Tensor, matrix: Tensor): Tensor =>
-  reshape(product(reshape(x, matrix.shape.rows), matrix), x.shape.columns);
+export const blockMatmul = (x: Tensor, matrix: Tensor): Tensor =>
+  reshape(matmul(reshape(x, matrix.shape.rows), matrix), x.shape.columns);
 
 export function inverse(x: Tensor): Tensor {
   const y = invert(x);
   return record(y, [
     x,
-    (g) => algebra.product(algebra.product(y, g, algebra.OVER_ROWS), y, algebra.OVER_COLUMNS).multiply(-1),
+    (g) => algebra.matmul(algebra.matmul(y, g, algebra.OVER_ROWS), y, algebra.OVER_COLUMNS).multiply(-1),
   ]);
 }
 
@@ -180,7 +180,7 @@ export function matrixExponential(x: Tensor): Tensor {
   const halvings = Math.max(0, Math.ceil(Math.log2(2 * x.reduce('norm'))));
   const [unit, small] = [identity(x.shape.rows), scale(x, 2 ** -halvings)];
   let power = unit;
-  for (let term = TAYLOR_TERMS; term > 0; term--) power = add(unit, scale(product(small, power), 1 / term));
-  for (let halving = 0; halving < halvings; halving++) power = product(power, power);
+  for (let term = TAYLOR_TERMS; term > 0; term--) power = add(unit, scale(matmul(small, power), 1 / term));
+  for (let halving = 0; halving < halvings; halving++) power = matmul(power, power);
   return power;
 }

@@ -11,20 +11,20 @@ export interface Coding {
 }
 
 /** A value per block. */
-export interface Candidate {
+export interface ScaleCandidate {
   scales: Tensor;
   offsets?: Tensor;
 }
 
 /** With the weighted squared error of each block. */
-export type Fit = Required<Candidate> & { losses: Tensor };
+export type Fit = Required<ScaleCandidate> & { losses: Tensor };
 
 const ladderOf = ({ values, grid }: Coding): [Int32Array, Float32Array] => [
   grid.boundaries,
   Float32Array.from(grid.codes, (code) => values[code] ?? NaN),
 ];
 
-const handlesOf = (candidates: readonly Candidate[]): [Handle[], Handle[]] => [
+const handlesOf = (candidates: readonly ScaleCandidate[]): [Handle[], Handle[]] => [
   candidates.map((own) => own.scales.handle),
   candidates.flatMap((own) => own.offsets?.handle ?? []),
 ];
@@ -43,7 +43,7 @@ export function bestCandidates(
   x: Tensor,
   importance: Tensor,
   coding: Coding,
-  candidates: readonly Candidate[],
+  candidates: readonly ScaleCandidate[],
   refit: boolean,
 ): Fit {
   return toFit(
@@ -81,7 +81,7 @@ export function bestCompensated(
   factor: Tensor,
   order: Uint32Array,
   coding: Coding,
-  candidates: readonly Candidate[],
+  candidates: readonly ScaleCandidate[],
 ): Fit {
   return toFit(
     candidates[0]?.scales ?? x,

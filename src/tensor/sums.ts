@@ -1,4 +1,4 @@
-import { addGram, addProduct, OVER_ROWS, product } from './algebra';
+import { addGram, addMatmul, OVER_ROWS, matmul } from './algebra';
 import { unscoped } from './scope';
 import { Tensor } from './tensor';
 
@@ -38,13 +38,13 @@ export class Sums<Key = string> implements Disposable {
   }
 
   /** Adds aᵀ b in place. */
-  addProduct(key: Key, a: Tensor, b: Tensor): void {
+  addMatmul(key: Key, a: Tensor, b: Tensor): void {
     const total = this.totals.get(key);
-    if (total) addProduct(total, a, b, OVER_ROWS);
+    if (total) addMatmul(total, a, b, OVER_ROWS);
     else
       this.totals.set(
         key,
-        unscoped(() => product(a, b, OVER_ROWS)),
+        unscoped(() => matmul(a, b, OVER_ROWS)),
       );
   }
 

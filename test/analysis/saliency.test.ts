@@ -9,8 +9,8 @@ import { afterEach, expect, test } from 'vitest';
 import { findOutliers } from '../../src/analysis/activations';
 import { backpropagate } from '../../src/analysis/backpropagation';
 import { lookUp } from '../../src/engine/cache/store';
-import { openWholeModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
+import { openWholeModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
 import { Sums } from '../../src/tensor/sums';
 import { Tensor } from '../../src/tensor/tensor';
 import { f32, loadTensors } from '../support/files.mjs';
@@ -39,10 +39,10 @@ onEachDevice('saliency', (device) => {
     const moment = (values, order, about = 0) => mean(values, (value) => (value - about) ** order);
     const request = { path: folder, calibration: { file } };
 
-    const { shelf, notes } = await lookUp(
+    const { cache, notes } = await lookUp(
       (await engine({ device }).saliency({ ...request, metric: 'weight-activation' })).study,
     );
-    using figures = await shelf.load(`${new Map(notes.inputs).get(UP).id} channels`);
+    using figures = await cache.load(`${new Map(notes.inputs).get(UP).id} channels`);
     const expected = [
       (v) => Math.max(...v.map(Math.abs)),
       mean,
@@ -136,7 +136,7 @@ test("an embedding's Fisher is the squared gradient of each token, and a tied on
   ];
   using gradient = await (
     await lookUp((await engine().saliency({ ...request, path: untied, metric: 'gradient-error' })).study)
-  ).shelf.load(name);
+  ).cache.load(name);
   expectClose(
     apart[name].data,
     gradient.toArray().map((g) => 19 * g * g),

@@ -1,10 +1,10 @@
 /** Times one kind of pass as peers/torch_fisher.py does: 4 × 512 tokens, after one untimed sequence. */
 
 import { followingTokens } from '../../src/analysis/loss';
-import { openWholeModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
-import { runStudy } from '../../src/engine/running/studies';
-import { loadText } from '../../src/engine/running/text';
+import { openWholeModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
+import { runPass } from '../../src/engine/cache/passes';
+import { loadText } from '../../src/loading/text';
 import { costs, countTokens, finalStates, loadHead, LOGITS_AT_ONCE, rowSpans } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
 import { pick } from '../../src/tensor/algebra';
@@ -33,7 +33,7 @@ async function forward(network, { sequences }) {
 
 /** The whole of the product's path, which also writes the result to the cache. */
 async function fisher(network, text) {
-  await runStudy(
+  await runPass(
     { network, text, study: 'fisher', labels: 'text', settings: { device: 'cpu' } },
     { signal: new AbortController().signal },
   );

@@ -1,7 +1,7 @@
 /** What one block costs on the GPU, forwards and then backwards too. */
 
-import { openWholeModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
+import { openWholeModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
 import { loadLayer } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
 import { listAdapters, useDevice } from '../../src/tensor/device';

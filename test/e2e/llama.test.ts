@@ -7,8 +7,8 @@ import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 
 import { LLAMA_FOLDER } from '../../scripts/system.mjs';
-import { openModel } from '../../src/engine/model';
-import { tokenizerOf } from '../../src/engine/running/text';
+import { openModel } from '../../src/loading/model';
+import { tokenizerOf } from '../../src/loading/text';
 import { f32, fixture, put } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
 import { altered, logitsOf, rowsOf, SAMPLE, softmax } from '../support/running';

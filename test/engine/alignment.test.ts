@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 
-import { refold } from '../../src/engine/alignment';
+import { refold } from '../../src/loading/alignment';
 import { held, readAll } from '../../src/tensor/matrix';
 import { arrayOf, expectSame, matrix, tensorOf } from '../support/methods';
 

@@ -2,7 +2,7 @@ import path from 'node:path';
 
 import { expect, test } from 'vitest';
 
-import { bundledText } from '../../src/engine/running/text';
+import { bundledText } from '../../src/loading/text';
 import { EFFORTS } from '../../src/protocol/recipe';
 import { cli, engine, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';

@@ -5,14 +5,14 @@ import path from 'node:path';
 
 import { expect, onTestFinished, test, vi } from 'vitest';
 
-import { walkInto } from '../../src/engine/calibrating';
-import { openModel } from '../../src/engine/model';
-import { prepare } from '../../src/engine/planning/plan';
-import { runnable } from '../../src/engine/running/network';
-import { loadText } from '../../src/engine/running/text';
+import { calibrateInto } from '../../src/engine/quantize/calibration';
+import { openModel } from '../../src/loading/model';
+import { prepare } from '../../src/plan/plan';
+import { runnable } from '../../src/loading/network';
+import { loadText } from '../../src/loading/text';
 import { fromBasis } from '../../src/formats/basis';
 import { toScaleType } from '../../src/formats/scales';
-import { runningHooks, runningOf } from '../../src/methods/activations';
+import { activationHooks, onlineOpsOf } from '../../src/methods/activations';
 import { isCancellation } from '../../src/protocol/errors';
 import { whole } from '../../src/protocol/geometry';
 import { allRows, readAll } from '../../src/tensor/matrix';
@@ -52,7 +52,7 @@ test.each(Object.keys(BRIEF).filter((method) => method !== 'slim-llm-plus'))(
     const result = await engine().quantize(request);
     expect([Tensor.live, weightsOf(result).length]).toEqual([before, result.bytes]);
 
-    const prepared = await prepare(requestFor(method), {});
+    const job = await prepare(requestFor(method), {});
     const [values, running] = [new Map(), new Map()];
     const sink = {
       quantized(item, weight) {
@@ -60,20 +60,20 @@ test.each(Object.keys(BRIEF).filter((method) => method !== 'slim-llm-plus'))(
           item.name,
           scoped(() => fromBasis(weight.decode(allRows(weight.shape)), weight.basis)),
         );
-        running.set(item.name, runningOf(weight));
+        running.set(item.name, onlineOpsOf(weight));
       },
       async dense(item, matrix) {
         using own = await readAll(matrix);
         values.set(item.name, toScaleType(own, item.dtype.toLowerCase()));
       },
     };
-    await walkInto(sink, prepared, {}, {});
+    await calibrateInto(sink, job, {}, {});
     using held = owning(values);
-    const source = runnable(prepared.model);
+    const source = runnable(job.model);
     const inMemory = {
       ...source,
       load: async (name) => held.get(name)?.share() ?? source.load(name),
-      hooks: runningHooks((name) => running.get(name), prepared.scheme.kv),
+      hooks: activationHooks((name) => running.get(name), job.scheme.kv),
     };
     const { sequences } = await loadText(source, 'evaluation', text);
     expect(await logitsIn(runnable(await openModel(result.out)), sequences)).toEqual(

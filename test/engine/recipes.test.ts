@@ -3,9 +3,9 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
-import { openModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
-import { loadText } from '../../src/engine/running/text';
+import { openModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
+import { loadText } from '../../src/loading/text';
 import { STAGES } from '../../src/methods/catalogue';
 import { PRESETS } from '../../src/methods/presets';
 import { ERROR_BY_DEPTH } from '../../src/protocol/pictures';

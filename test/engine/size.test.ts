@@ -8,7 +8,7 @@ import { setTimeout } from 'node:timers/promises';
 
 import { describe, expect, test } from 'vitest';
 
-import { prepare } from '../../src/engine/planning/plan';
+import { prepare } from '../../src/plan/plan';
 import { Tensor } from '../../src/tensor/tensor';
 import { CLI, engine, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';

@@ -7,7 +7,7 @@ import {
   inputsToBasis,
   rotationMatrix,
   toBasis,
-  turnOf,
+  blockRotation,
 } from '../../src/formats/basis';
 import { largestHadamard } from '../../src/formats/hadamard';
 import { ascending, stackRows } from '../../src/tensor/algebra';
@@ -55,7 +55,9 @@ const steps = fc.oneof(
     .tuple(seeds, fc.constantFrom(1, 2, 4))
     .map(([seed, count]) =>
       scoped(() =>
-        turnOf(stackRows(Array.from({ length: count }, (_, index) => randomOrthogonal(6, seed + 4 * index)))),
+        blockRotation(
+          stackRows(Array.from({ length: count }, (_, index) => randomOrthogonal(6, seed + 4 * index))),
+        ),
       ),
     ),
 );

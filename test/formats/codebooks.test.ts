@@ -8,7 +8,7 @@ import { measureDifference, relativeError } from '../../src/analysis/error';
 import { quantile, studentTail } from '../../src/formats/distributions';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { sum } from '../../src/methods/allocation/allocator';
-import { quantizeWeight, roundPlainly } from '../../src/methods/pipeline';
+import { quantizeWeight, rtnValues } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { huffmanLengths } from '../../src/tensor/huffman';
 import { allRows } from '../../src/tensor/matrix';
@@ -58,7 +58,7 @@ const DATA = {
 function errorOf(data, format) {
   return scoped(() => {
     const weights = Tensor.of(data, { rows: data.length / 1024, columns: 1024 });
-    return relativeError(measureDifference(roundPlainly(weights, parseFormat(format)), weights));
+    return relativeError(measureDifference(rtnValues(weights, parseFormat(format)), weights));
   });
 }
 

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
-import { plainDtype } from '../../src/engine/planning/allotment';
+import { plainDtype } from '../../src/plan/folder-formats';
 import { FORMAT_CATALOGUE } from '../../src/formats/catalogue';
 import { countBits } from '../../src/formats/format';
-import { mixNamed } from '../../src/formats/mixes';
+import { mixNamed } from '../../src/runtimes/llama-cpp/mixes';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { formats } from '../support/arbitraries';
 

@@ -4,18 +4,18 @@ import { readdirSync } from 'node:fs';
 
 import { describe, expect, test } from 'vitest';
 
-import { openModel } from '../../src/engine/model';
-import { madeRoomIn } from '../../src/engine/planning/shapes';
-import { runnable } from '../../src/engine/running/network';
-import { rms } from '../../src/methods/calibration/evidence';
+import { openModel } from '../../src/loading/model';
+import { madeRoomIn } from '../../src/plan/bases';
+import { runnable } from '../../src/loading/network';
+import { rms } from '../../src/methods/calibration/input-stats';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { factorize, FORMS, matrixOf, startingMatrix } from '../../src/methods/transforms/affine';
-import { foldMaps, restated, streamFolds } from '../../src/methods/transforms/stream';
+import { foldMaps, withChangedParameters, streamFolds } from '../../src/methods/transforms/stream';
 import { divergence } from '../../src/methods/tuning/objectives';
 import { throughModel } from '../../src/methods/tuning/student';
-import { biasOf, weightOf } from '../../src/model/stages';
+import { biasOf, weightOf } from '../../src/model/modules';
 import { finalStates, loadLayer } from '../../src/model/stream';
-import { ones, product } from '../../src/tensor/algebra';
+import { ones, matmul } from '../../src/tensor/algebra';
 import { randomOrthogonal } from '../../src/tensor/decompositions';
 import * as f from '../../src/tensor/differentiable';
 import { owning, scoped } from '../../src/tensor/scope';
@@ -53,7 +53,7 @@ async function roomy(name) {
 }
 
 const foldedWith = (network, maps) =>
-  restated(network, (parameters) => foldMaps(network.architecture, parameters, maps));
+  withChangedParameters(network, (parameters) => foldMaps(network.architecture, parameters, maps));
 
 test.each(readdirSync(fixture('models')))(
   'a rotation of the stream, and any affine map of the values, leave the logits of %s unchanged',
@@ -63,7 +63,7 @@ test.each(readdirSync(fixture('models')))(
     using maps = owning(
       scoped(() => ({
         stream: mapWith(randomOrthogonal(architecture.width, 1)),
-        values: general(architecture.layers[0].attention.headWidth, 2),
+        values: general(architecture.layers[0].attention.headDim, 2),
       })),
     );
     using folded = foldedWith(network, {
@@ -90,7 +90,7 @@ test('under a general map, a reader sees the stream over the norm of the mapped 
     const seen = f.linear(mapped.divide(rho), folded.get(weightOf(reader))).add(folded.get(biasOf(reader)));
     const drifted = x
       .divide(rho)
-      .add(product(ones(rho.shape).divide(rho).subtract(1), f.linear(map.shift, map.inverse)));
+      .add(matmul(ones(rho.shape).divide(rho).subtract(1), f.linear(map.shift, map.inverse)));
     const weights = stage.parameters
       .get(weightOf(reader))
       .multiply(stage.parameters.get(`${layer.prefix}input_layernorm.weight`));
@@ -101,11 +101,11 @@ test('under a general map, a reader sees the stream over the norm of the mapped 
 test('the folded model is the one that applies the maps as it runs', async () => {
   const { network, sequences } = await roomy('llama');
   const { width, layers, heads } = network.architecture;
-  const { headWidth } = layers[0].attention;
-  using maps = owning(scoped(() => ({ stream: general(width, 3), values: general(headWidth, 5) })));
+  const { headDim } = layers[0].attention;
+  using maps = owning(scoped(() => ({ stream: general(width, 3), values: general(headDim, 5) })));
   const shiftsOf = ({ shift }, x) => f.repeatColumns(shift, x.shape.columns / shift.shape.columns);
-  const forth = (map, x) => f.turnRuns(x, map.matrix.transpose());
-  const back = (map, x) => f.turnRuns(x.subtract(shiftsOf(map, x)), map.inverse.transpose());
+  const forth = (map, x) => f.blockMatmul(x, map.matrix.transpose());
+  const back = (map, x) => f.blockMatmul(x.subtract(shiftsOf(map, x)), map.inverse.transpose());
   const hooks = {
     lookup: (_, __, rows) => forth(maps.stream, rows).add(maps.stream.shift),
     input: ([name], x) => (/down/.test(name) ? x : back(/o_proj/.test(name) ? maps.values : maps.stream, x)),

@@ -4,7 +4,7 @@ import { minIndex } from 'd3-array';
 import { describe, expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
-import { gatherEvidence } from '../../src/methods/calibration/evidence';
+import { gatherEvidence } from '../../src/methods/calibration/input-stats';
 import { Hessian } from '../../src/methods/calibration/hessian';
 import { Journal } from '../../src/methods/journal';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';

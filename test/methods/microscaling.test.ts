@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 
 import { fromBasis, toBasis } from '../../src/formats/basis';
 import { parseFormat } from '../../src/formats/names';
-import { simulateRounding } from '../../src/methods/activations';
+import { fakeQuantize } from '../../src/methods/activations';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { expectClose } from '../support/harness';
@@ -21,7 +21,7 @@ function blockErrors(data, format, size, isRotated = false) {
   const values = scoped(() => {
     const turned = toBasis(Tensor.of(data, { rows: data.length / 1024, columns: 1024 }), basis);
     return fromBasis(
-      simulateRounding(turned, { format: parseFormat(`${format},block=${size}`) }),
+      fakeQuantize(turned, { format: parseFormat(`${format},block=${size}`) }),
       basis,
     ).toArray();
   });

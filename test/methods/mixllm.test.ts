@@ -2,8 +2,8 @@
 
 import { describe, expect, test } from 'vitest';
 
-import { openStudy } from '../../src/engine/allocation/scoring';
-import { loadText } from '../../src/engine/running/text';
+import { openPass } from '../../src/engine/allocation/scoring';
+import { loadText } from '../../src/loading/text';
 import { parseFormat } from '../../src/formats/names';
 import { splitBy } from '../../src/formats/split';
 import { ranksOf, sum } from '../../src/methods/allocation/allocator';
@@ -11,9 +11,9 @@ import { weightEffects } from '../../src/methods/allocation/deltaloss';
 import { meanOverSequences, rowEffects } from '../../src/methods/allocation/effects';
 import { rowSalience } from '../../src/methods/allocation/mixllm';
 import { hessianOf } from '../../src/methods/calibration/hessian';
-import { quantizeWeight, roundPlainly } from '../../src/methods/pipeline';
+import { quantizeWeight, rtnValues } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
-import { OVER_ROWS, product } from '../../src/tensor/algebra';
+import { OVER_ROWS, matmul } from '../../src/tensor/algebra';
 import { allRows } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { ROW, Tensor } from '../../src/tensor/tensor';
@@ -38,16 +38,16 @@ const NAME = 'model.layers.0.mlp.down_proj.weight';
 const MENU = ['uint4:block=16,scale=f32', 'int8:block=16,scale=f32'];
 
 async function effectsIn(sequences, term) {
-  const hearing = await hearingOf(fixture('models/llama'), sequences, MENU);
+  const context = await hearingOf(fixture('models/llama'), sequences, MENU);
   return {
-    hearing,
-    values: [...(await meanOverSequences(hearing, ({ menu }) => menu[0], 'original', term)).get(NAME)],
+    context,
+    values: [...(await meanOverSequences(context, ({ menu }) => menu[0], 'original', term)).get(NAME)],
   };
 }
 
 test("a row's effect is the slope of the loss along its error, in either of its two forms", async () => {
   const [ids] = referenceOf('llama').sequences;
-  const { hearing, values } = await effectsIn([ids], rowEffects);
+  const { context, values } = await effectsIn([ids], rowEffects);
   expectClose(
     values,
     (await effectsIn([ids], (...parts) => weightEffects(...parts).pool(ROW, 'sum'))).values,
@@ -55,11 +55,11 @@ test("a row's effect is the slope of the loss along its error, in either of its 
   );
   const row = values.indexOf(Math.max(...values));
   const along = (weights) =>
-    roundPlainly(weights, parseFormat(MENU[0]))
+    rtnValues(weights, parseFormat(MENU[0]))
       .subtract(weights)
       .multiply(Tensor.column(values.map((_, own) => Number(own === row))));
   const lossAt = (t) =>
-    lossWith(hearing.network, ids, (name, weights) =>
+    lossWith(context.network, ids, (name, weights) =>
       name === NAME ? weights.add(along(weights).multiply(t)) : weights.share(),
     );
   expectRatio(values[row], (await lossAt(0.5)) - (await lossAt(-0.5)), 0.01);
@@ -69,7 +69,7 @@ test("its square, averaged, is the error under the row's Fisher matrix; SHMQ's s
   const { sequences, file, folder } = referenceOf('llama');
   const gradients = await Promise.all(
     sequences.map(async (ids) =>
-      rowsOf((await effectsIn([ids], (x, g) => product(g, x, OVER_ROWS))).values, 48),
+      rowsOf((await effectsIn([ids], (x, g) => matmul(g, x, OVER_ROWS))).values, 48),
     ),
   );
   const error = rowsOf((await effectsIn(sequences, (_x, _g, own) => own)).values, 48);
@@ -88,15 +88,15 @@ test("its square, averaged, is the error under the row's Fisher matrix; SHMQ's s
     1e-4,
   );
 
-  const hearing = await hearingOf(folder, sequences, MENU);
-  const text = await loadText(hearing.network, 'calibration', { file });
+  const context = await hearingOf(folder, sequences, MENU);
+  const text = await loadText(context.network, 'calibration', { file });
   const study = (name) =>
-    openStudy(
-      { network: hearing.network, text, study: name, settings: {} },
+    openPass(
+      { network: context.network, text, study: name, settings: {} },
       { signal: new AbortController().signal },
     );
   expectRatio(
-    (await allocatorOf('shmq').score({ ...hearing, study }))[NAME].sensitivity,
+    (await allocatorOf('shmq').score({ ...context, study }))[NAME].sensitivity,
     sum(expected) / 2,
     1e-4,
   );

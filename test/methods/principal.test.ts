@@ -5,12 +5,12 @@ import path from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 
-import { prepare } from '../../src/engine/planning/plan';
-import { turnOf } from '../../src/formats/basis';
+import { prepare } from '../../src/plan/plan';
+import { blockRotation } from '../../src/formats/basis';
 import { HALF_FLOATS } from '../../src/formats/catalogue';
 import { parseFormat } from '../../src/formats/names';
 import { widthOf } from '../../src/formats/split';
-import { roundInput, simulateRounding } from '../../src/methods/activations';
+import { roundInput, fakeQuantize } from '../../src/methods/activations';
 import { PLAIN, quantizeWeight } from '../../src/methods/pipeline';
 import { mixedAxes, principalAxes } from '../../src/methods/transforms/principal';
 import { eigen } from '../../src/tensor/decompositions';
@@ -110,7 +110,7 @@ describe('ResQ', () => {
     const [basis, { bands }] = [mixed(0), banded('uint4:block=row,scale=f32', 'uint8:block=row,scale=f32')];
     const rounded = rowsFrom(() =>
       roundInput(tensorOf(x), {
-        basis: [turnOf(tensorOf(basis))],
+        basis: [blockRotation(tensorOf(basis))],
         input: { format: bands[0].format, bands },
       }),
     );
@@ -118,7 +118,7 @@ describe('ResQ', () => {
       sumOfSquares(
         plus(
           band,
-          rowsFrom(() => simulateRounding(tensorOf(band), bands[index])),
+          rowsFrom(() => fakeQuantize(tensorOf(band), bands[index])),
           -1,
         ),
       ),

@@ -7,17 +7,17 @@ import { describe, expect, test } from 'vitest';
 
 import { sumBytes } from '../../src/checkpoint/checkpoint';
 import { packedEntries } from '../../src/checkpoint/layouts/packed/schema';
-import { openModel, weightNamed } from '../../src/engine/model';
+import { openModel, weightNamed } from '../../src/loading/model';
 import { inputsToBasis } from '../../src/formats/basis';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { QuantizedWeight } from '../../src/formats/quantized';
 import { partsOf } from '../../src/formats/split';
-import { runningHooks, runningOf } from '../../src/methods/activations';
+import { activationHooks, onlineOpsOf } from '../../src/methods/activations';
 import { quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { cayley } from '../../src/methods/tuning/optimizers';
 import { mapOf, transformed, twoBranches } from '../../src/methods/tuning/twin';
-import { product } from '../../src/tensor/algebra';
+import { matmul } from '../../src/tensor/algebra';
 import { lowRank, randomOrthogonal } from '../../src/tensor/decompositions';
 import * as f from '../../src/tensor/differentiable';
 import { allRows } from '../../src/tensor/matrix';
@@ -69,7 +69,7 @@ function withResidual(residual, input) {
       levels: arrayOf(codes.decode(format.element.values)),
       scales: arrayOf(scales),
     }));
-    return { values: valuesOf(weight), pieces: pieces.map(valuesOf), integers, running: runningOf(weight) };
+    return { values: valuesOf(weight), pieces: pieces.map(valuesOf), integers, running: onlineOpsOf(weight) };
   });
 }
 
@@ -165,7 +165,7 @@ describe('TwinQuant', () => {
   const smoothed = w.map((row) => row.map((value, j) => value * scales[j]));
   const decomposed = () => {
     const { up, down, singular } = lowRank(tensorOf(smoothed), RANK);
-    return { up, down, singular, rest: tensorOf(smoothed).subtract(product(up, down)) };
+    return { up, down, singular, rest: tensorOf(smoothed).subtract(matmul(up, down)) };
   };
   const rankMap = (seed) => ({
     orthogonal: randomOrthogonal(RANK, seed),
@@ -175,7 +175,7 @@ describe('TwinQuant', () => {
   });
   const output = (map, rotation, round = same) =>
     twoBranches(
-      f.product(tensorOf(x).divide(Tensor.of(scales)), rotation),
+      f.matmul(tensorOf(x).divide(Tensor.of(scales)), rotation),
       transformed(decomposed(), mapOf(map), rotation),
       round,
       round,
@@ -280,7 +280,7 @@ describe('TwinQuant', () => {
       multiply(codes, main, GROUP),
       multiply(toIntegers(multiply(codes, down, GROUP), RANK), up, RANK),
     );
-    const hooks = runningHooks(() => running);
+    const hooks = activationHooks(() => running);
     const run = () => {
       const rounded = hooks.input(['w'], tensorOf(x));
       return hooks.output('w', rounded, f.linear(rounded, tensorOf(values)));

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { toBasis } from '../../src/formats/basis';
 import { parseFormat } from '../../src/formats/names';
 import { reorderingOf } from '../../src/formats/split';
-import { fixBlockScales, runningHooks } from '../../src/methods/activations';
+import { fixBlockScales, activationHooks } from '../../src/methods/activations';
 import { ranksOf } from '../../src/methods/allocation/allocator';
 import { elementScores, wideShares } from '../../src/methods/allocation/shmq';
 import { scoped } from '../../src/tensor/scope';
@@ -74,7 +74,7 @@ test("with static scales a token's codes do not depend on the others, and no cal
     ),
   );
   const rounded = (rows) =>
-    scoped(() => arrayOf(runningHooks(() => ({ basis, input })).input(['w'], tensorOf(rows))));
+    scoped(() => arrayOf(activationHooks(() => ({ basis, input })).input(['w'], tensorOf(rows))));
   expect(rounded(X.slice(7, 8))).toEqual(rounded(X).slice(7, 8));
   const steps = plus(rounded(X), X, -1).flatMap((row) =>
     row.map((error, channel) => Math.abs(error) / input.scales[split.order.indexOf(channel) >> 3]),

@@ -9,7 +9,7 @@ import { Journal } from '../../src/methods/journal';
 import { PLAIN, quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { roundToNearest } from '../../src/methods/rounding/nearest';
-import { withoutLargest } from '../../src/methods/tuning/blockwise';
+import { withoutLargest } from '../../src/methods/tuning/layerwise';
 import { CLIPS } from '../../src/methods/tuning/clipping';
 import { addGradients, descend } from '../../src/methods/tuning/descent';
 import { Learning } from '../../src/methods/tuning/learners';
@@ -65,7 +65,7 @@ async function learn(learner, format, course, lossScale = 1) {
     new Learning(new Map([['w', start]]), learner, PLAIN),
     new Map([['w', weights]]),
   ];
-  const slopes = (variables, _, gradients) =>
+  const lossAndGradients = (variables, _, gradients) =>
     scoped(() => {
       let loss;
       const seed = (values) => (
@@ -81,9 +81,13 @@ async function learn(learner, format, course, lossScale = 1) {
     });
   const journal = new Journal();
   using first = owning(scoped(() => learning.start(parameters)));
-  using learned = await descend(first, { title: '', unit: '', work: 0, slopes, ...course }, { journal });
+  using learned = await descend(
+    first,
+    { title: '', unit: '', work: 0, lossAndGradients, ...course },
+    { journal },
+  );
   return scoped(() => {
-    const [part] = learning.graduate(parameters, learned).get('w').parts;
+    const [part] = learning.finalize(parameters, learned).get('w').parts;
     const nearest = roundToNearest(weights, part.format, part);
     return {
       variables: [...learned.values()].map(arrayOf),
@@ -118,7 +122,7 @@ test.each(['int4:scaling=signmax', 'uint3', 'mxfp4', 'nvfp4', 'iq4_nl', 'q4_k', 
         resolveRecipe({ scales: 'signed' }).method,
       );
       const learning = new Learning(new Map([['w', start]]), NUDGES, PLAIN);
-      const [before, after] = [start, learning.graduate(parameters, learning.start(parameters)).get('w')].map(
+      const [before, after] = [start, learning.finalize(parameters, learning.start(parameters)).get('w')].map(
         (weight) => arrayOf(weight.decode(allRows(weight.shape))),
       );
       expect(after).toEqual(before);

@@ -43,7 +43,7 @@ describe("Fisher's closed form", () => {
   test.each(['closed', 'knapsack'])(
     'by the rule %s, four times the Fisher earns a bit more, and 0.8 of the KL',
     (rule) => {
-      const market = marketOf(
+      const problem = marketOf(
         [
           [64, 64],
           [64, 64],
@@ -53,13 +53,13 @@ describe("Fisher's closed form", () => {
       );
       const scoreOf = (fisher) => ({
         demand: Math.log2(fisher) / 2,
-        losses: [['grid4', bitsOf(parseFormat('grid4'), market.seats[0].shape), fisher]],
+        losses: [['grid4', bitsOf(parseFormat('grid4'), problem.targets[0].shape), fisher]],
       });
       const scores = { w0: scoreOf(4), w1: scoreOf(1) };
-      const shares = allocatorOf({ name: 'fisher', rule }).solve(scores, market);
+      const shares = allocatorOf({ name: 'fisher', rule }).solve(scores, problem);
       expect(shares.map(({ rate }) => rate)).toEqual([4.5, 3.5]);
       expect(
-        sum(market.seats.map(({ name, shape }, t) => lossIn(scores[name], shares[t], shape))) / 5,
+        sum(problem.targets.map(({ name, shape }, t) => lossIn(scores[name], shares[t], shape))) / 5,
       ).toBeCloseTo(0.8, 12);
     },
   );
@@ -73,33 +73,33 @@ describe('DeltaLoss', () => {
       folder,
       sequences: [ids],
     } = referenceOf('llama');
-    const hearing = await hearingOf(folder, [ids], ['uint3:block=16']);
-    const [format] = hearing.seats[0].menu;
+    const context = await hearingOf(folder, [ids], ['uint3:block=16']);
+    const [format] = context.targets[0].menu;
     const [signed] = (
       await meanOverSequences(
-        hearing,
+        context,
         () => format,
         'rounded',
         (...parts) => weightEffects(...parts).pool(ALL, 'sum'),
       )
     ).get(NAME);
-    using original = await hearing.network.load(NAME);
+    using original = await context.network.load(NAME);
     const lossAt = (t) =>
       lossWith(
-        roundedNetwork(hearing, () => format),
+        roundedNetwork(context, () => format),
         ids,
         (name, weights) =>
           name === NAME ? weights.add(original.subtract(weights).multiply(t)) : weights.share(),
       );
     expectRatio(-signed, ((await lossAt(0.02)) - (await lossAt(-0.02))) / 0.04, 0.01);
-    expect((await allocatorOf('deltaloss').score(hearing))[NAME].losses[0][2]).toBeGreaterThan(
+    expect((await allocatorOf('deltaloss').score(context))[NAME].losses[0][2]).toBeGreaterThan(
       Math.abs(signed),
     );
   });
 
   test('is zero for a format that changes nothing', async () => {
-    const hearing = await hearingOf(SAMPLE, [[5, 9, 200, 31]], ['e8m7:block=tensor,scaling=none']);
-    expect((await allocatorOf('deltaloss').score(hearing))[NAME].losses[0][2]).toBe(0);
+    const context = await hearingOf(SAMPLE, [[5, 9, 200, 31]], ['e8m7:block=tensor,scaling=none']);
+    expect((await allocatorOf('deltaloss').score(context))[NAME].losses[0][2]).toBe(0);
   });
 
   test('the scale search beats the plain signed scale, and mirrors a mirrored block', () => {
@@ -197,14 +197,14 @@ describe('CoopQ', () => {
 
   test('coalitions that share their states have the losses of whole passes', async () => {
     const ids = [...normals(24, 2).map((z) => Math.floor(300 * Math.abs(z)))];
-    const hearing = await hearingOf(SAMPLE, [ids], ['uint2', 'uint4']);
+    const context = await hearingOf(SAMPLE, [ids], ['uint2', 'uint4']);
     const coalitions = [
       [3, 0, 5, 1, 4, 2],
       [3, 1, 0, 2, 5, 4],
     ].flatMap(coalitionsOf);
     const losses = await coalitionLosses(
-      [1, 0].map((place) => roundedNetwork(hearing, ({ menu }) => menu[place])),
-      hearing.sequences,
+      [1, 0].map((place) => roundedNetwork(context, ({ menu }) => menu[place])),
+      context.sequences,
       coalitions,
       {},
     );
@@ -212,7 +212,7 @@ describe('CoopQ', () => {
       expectRatio(
         losses.get(coalition),
         await lossWith(
-          roundedNetwork(hearing, ({ menu, layer }) => menu[1 - coalition[layer]]),
+          roundedNetwork(context, ({ menu, layer }) => menu[1 - coalition[layer]]),
           ids,
         ),
         1e-5,

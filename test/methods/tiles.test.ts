@@ -6,7 +6,7 @@ import path from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 
-import { bundledText } from '../../src/engine/running/text';
+import { bundledText } from '../../src/loading/text';
 import { float } from '../../src/formats/elements';
 import { parseFormat } from '../../src/formats/names';
 import { adaptedWidth, NOISE_VARIANCE, tileFormats, WIDTH_LIMITS } from '../../src/methods/allocation/tiles';

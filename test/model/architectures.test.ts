@@ -44,9 +44,9 @@ onEachDevice('the decoder', (device) => {
       metric: 'gradient-error',
       calibration: { file },
     });
-    const { shelf } = await lookUp(study);
+    const { cache } = await lookUp(study);
     for (const [name, { data }] of named(answers, 'grad.')) {
-      using mean = await shelf.load(name);
+      using mean = await cache.load(name);
       using stored = model === 'gpt2' && name.includes('.h.') ? mean.transpose() : mean.share();
       expectClose(
         stored.toArray().map((value) => 46 * value),

@@ -4,9 +4,9 @@ import path from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
-import { openWholeModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
-import { loadText, plainIds, tokenizerOf } from '../../src/engine/running/text';
+import { openWholeModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
+import { loadText, plainIds, tokenizerOf } from '../../src/loading/text';
 import { Tokenizer } from '../../src/model/text/tokenizer';
 import { fixture, put, readJson, root } from '../support/files.mjs';
 import { scratch } from '../support/harness';

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 
-import { openModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
+import { openModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
 import { loadLayer } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
 import { useDevice } from '../../src/tensor/device';

@@ -1,7 +1,7 @@
 /** Allocators on their own: with made-up scores, or hearing a small model. */
 
-import { openModel } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
+import { openModel } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
 import { countBits } from '../../src/formats/format';
 import { parseFormat } from '../../src/formats/names';
 import { partsOf } from '../../src/formats/split';
@@ -15,7 +15,7 @@ export const allocatorOf = (choice) => resolveRecipe({ allocator: choice }).meth
 
 export function marketOf(shapes, menu, budget) {
   const formats = menu.map(parseFormat);
-  const seats = shapes.map(([rows, columns], layer) => ({
+  const targets = shapes.map(([rows, columns], layer) => ({
     name: `w${layer}`,
     input: `w${layer}`,
     layer,
@@ -25,7 +25,7 @@ export function marketOf(shapes, menu, budget) {
   }));
   const price = ({ shape }, share) =>
     sum(partsOf(shape, share).map(({ format, region }) => countBits(format, region) / 8));
-  return { seats, price, budget };
+  return { targets, price, budget };
 }
 
 /** The bits of each row or column, in the weight's own order. */
@@ -40,7 +40,7 @@ export function widthsOf(share, count) {
 export async function hearingOf(folder, ids, menu) {
   const network = runnable(await openModel(folder));
   const formats = menu.map(parseFormat);
-  const seats = [...network.parameters]
+  const targets = [...network.parameters]
     .filter(([, { role }]) => role)
     .map(([name, { shape, role }]) => ({
       name,
@@ -50,7 +50,7 @@ export async function hearingOf(folder, ids, menu) {
       format: formats[0],
       menu: formats,
     }));
-  return { network, seats, sequences: ids.map((own) => Uint32Array.from(own)), memoryBytes: 1e9 };
+  return { network, targets, sequences: ids.map((own) => Uint32Array.from(own)), memoryBytes: 1e9 };
 }
 
 /** The mean cross-entropy, with some of a network's weights changed. */

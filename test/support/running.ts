@@ -2,8 +2,8 @@ import { cpSync } from 'node:fs';
 import path from 'node:path';
 
 import { openValues } from '../../src/checkpoint/checkpoint';
-import { openModel, openWholeModel, weightNamed } from '../../src/engine/model';
-import { runnable } from '../../src/engine/running/network';
+import { openModel, openWholeModel, weightNamed } from '../../src/loading/model';
+import { runnable } from '../../src/loading/network';
 import { finalStates, loadHead } from '../../src/model/stream';
 import { readAll } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';

@@ -3,7 +3,7 @@
 import { beforeAll, expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
-import { simulateRounding } from '../../src/methods/activations';
+import { fakeQuantize } from '../../src/methods/activations';
 import { addon } from '../../src/tensor/addon';
 import * as f from '../../src/tensor/differentiable';
 import { scoped } from '../../src/tensor/scope';
@@ -14,7 +14,7 @@ import { normals } from '../support/synthetic.mjs';
 
 beforeAll(() => process.env.QUANTLENS_SKIP_GPU || addon().openGpu(8192));
 
-const attention = (options) => (q, k, v) => f.attend(q, k, v, { headWidth: 4, scale: 0.6, ...options });
+const attention = (options) => (q, k, v) => f.attend(q, k, v, { headDim: 4, scale: 0.6, ...options });
 const QKV = [
   [70, 16],
   [70, 8],
@@ -68,8 +68,8 @@ const CASES = [
       [3, 7],
     ],
   ],
-  ['normalize', (x) => f.normalize(x, 0.1), [[3, 8]]],
-  ['normalize by head', (x) => f.normalize(x, 1e-6, 4), [[3, 8]]],
+  ['normalize', (x) => f.rmsNorm(x, 0.1), [[3, 8]]],
+  ['normalize by head', (x) => f.rmsNorm(x, 1e-6, 4), [[3, 8]]],
   ['centre', f.centre, [[3, 8]]],
   ['logSoftmax', f.logSoftmax, [[3, 8]]],
   ['rotate', (x) => f.rotate(x, angles(), 6), [[5, 12]]],
@@ -130,7 +130,7 @@ onEachDevice('gradients', () => {
         [x],
         () =>
           f.scale(
-            f.straightThrough(x, simulateRounding(x, { format: parseFormat('int4:block=row,scale=f32') })),
+            f.straightThrough(x, fakeQuantize(x, { format: parseFormat('int4:block=row,scale=f32') })),
             2,
           ),
         (y) => ((rounded = y.toArray()), Tensor.of([1, 2, 3])),

@@ -5,7 +5,7 @@ import { float, nf4, signedInteger, unsignedInteger } from '../../src/formats/el
 import { inBlocks } from '../../src/protocol/geometry';
 import { addon } from '../../src/tensor/addon';
 import * as algebra from '../../src/tensor/algebra';
-import { attend, normalize } from '../../src/tensor/differentiable';
+import { attend, rmsNorm } from '../../src/tensor/differentiable';
 import { scoped } from '../../src/tensor/scope';
 import { ALL, Tensor } from '../../src/tensor/tensor';
 import { expectClose, onEachDevice } from '../support/harness';
@@ -125,7 +125,7 @@ onEachDevice('the op set', (device) => {
       const expected = reference.product(left, right).values;
       const result = algebra.product(...factors, { a, b });
       expectClose(result.toArray(), expected, 1e-5);
-      algebra.addProduct(result, ...factors, { a, b });
+      algebra.addMatmul(result, ...factors, { a, b });
       expectClose(
         result.toArray(),
         expected.map((value) => 2 * value),
@@ -136,7 +136,7 @@ onEachDevice('the op set', (device) => {
 
   test.each([{}, { window: 1 }, { window: 20, cap: 1.5 }])('attends causally with %j', (extra) => {
     const [q, k, v] = [24, 8, 8].map((columns, index) => random({ rows: 131, columns }, 7919 * (index + 1)));
-    const options = { headWidth: 4, scale: 0.7, ...extra };
+    const options = { headDim: 4, scale: 0.7, ...extra };
     expectClose(
       scoped(() => attend(load(q), load(k), load(v), options).toArray()),
       reference.attend(q, k, v, options).values,
@@ -152,7 +152,7 @@ onEachDevice('the op set', (device) => {
         x.slice(i - (i % 70), i - (i % 70) + 70).reduce((sum, value) => sum + value ** 2, 0) / 70 + 0.1,
       );
     expectClose(
-      scoped(() => normalize(tensor(), 0.1, 70).toArray()),
+      scoped(() => rmsNorm(tensor(), 0.1, 70).toArray()),
       x.map((value, i) => value / rms(i)),
       1e-6,
     );

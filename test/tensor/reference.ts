@@ -88,17 +88,17 @@ export const rowOf = (x, row) => [...x.values.subarray(row * x.columns, (row + 1
 export const product = (a, b) =>
   build(a.rows, b.columns, (r, c) => sum(range(a.columns).map((k) => at(a, r, k) * at(b, k, c))));
 
-export function attend(q, k, v, { headWidth, scale, window = Infinity, cap }) {
+export function attend(q, k, v, { headDim, scale, window = Infinity, cap }) {
   return build(q.rows, q.columns, (token, column) => {
-    const head = Math.floor(column / headWidth);
-    const shared = Math.floor(head / (q.columns / k.columns)) * headWidth;
+    const head = Math.floor(column / headDim);
+    const shared = Math.floor(head / (q.columns / k.columns)) * headDim;
     const seen = range(token + 1).filter((key) => token - key < window);
     const weights = seen.map((key) => {
       const score =
-        scale * sum(range(headWidth).map((i) => at(q, token, head * headWidth + i) * at(k, key, shared + i)));
+        scale * sum(range(headDim).map((i) => at(q, token, head * headDim + i) * at(k, key, shared + i)));
       return Math.exp(cap ? cap * Math.tanh(score / cap) : score);
     });
-    return sum(seen.map((key, i) => weights[i] * at(v, key, shared + (column % headWidth)))) / sum(weights);
+    return sum(seen.map((key, i) => weights[i] * at(v, key, shared + (column % headDim)))) / sum(weights);
   });
 }
 

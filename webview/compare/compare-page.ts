@@ -11,7 +11,7 @@ import { matricesOf } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { tradeoffOf } from '../../src/charts/tradeoff';
 import type { Inspection } from '../../src/protocol/inspection';
-import type { Candidate } from '../../src/protocol/jobs';
+import type { CandidateRequest } from '../../src/protocol/jobs';
 import type { CandidateSource, Choices } from '../../src/protocol/page';
 import { scoreRows } from '../../src/protocol/scores';
 import type { SweepResults } from '../../src/protocol/sweep';
@@ -43,7 +43,7 @@ const SOURCES: [CandidateSource, string][] = [
 @customElement('ql-compare')
 export class ComparePage extends View {
   @property({ attribute: false }) model!: Inspection;
-  @property({ attribute: false }) requested?: Candidate[];
+  @property({ attribute: false }) requested?: CandidateRequest[];
   @property({ attribute: false }) sweep?: SweepResults;
 
   @state() private chosen?: string;

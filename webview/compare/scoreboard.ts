@@ -4,7 +4,7 @@ import type { ReactiveControllerHost } from 'lit';
 
 import { isCancellation, report } from '../../src/protocol/errors';
 import type { Problem } from '../../src/protocol/inspection';
-import type { Candidate, CandidateScore, Comparison, Progress } from '../../src/protocol/jobs';
+import type { CandidateRequest, CandidateScore, Comparison, Progress } from '../../src/protocol/jobs';
 import type { TextChoice } from '../../src/protocol/recipe';
 import type { SweepResults } from '../../src/protocol/sweep';
 import { nameCandidate } from '../../src/protocol/wording';
@@ -14,7 +14,7 @@ import { subjectOf } from '../parts/names';
 export const MOST_PANES = 4;
 
 export interface Entry {
-  candidate: Candidate;
+  candidate: CandidateRequest;
   label: string;
   /** Whether it has a pane. */
   shown: boolean;
@@ -61,7 +61,7 @@ export class Scoreboard {
     return this.entries.flatMap((entry) => this.scoreOf(entry) ?? []);
   }
 
-  add(candidate: Candidate, shown = true): void {
+  add(candidate: CandidateRequest, shown = true): void {
     if (this.entries.some((entry) => JSON.stringify(entry.candidate) === JSON.stringify(candidate))) return;
     const entry = { candidate, label: nameCandidate(candidate), shown: false };
     this.entries.push(entry);

@@ -1,9 +1,13 @@
-import type { Candidate } from '../../src/protocol/jobs';
+import type { CandidateRequest } from '../../src/protocol/jobs';
 import type { TextChoice } from '../../src/protocol/recipe';
 import type { Subject } from '../../src/protocol/view';
 
 /** A recipe that runs the model can be shown only once it has been `made`. */
-export function subjectOf(reference: string, candidate: Candidate, made?: string): Subject | undefined {
+export function subjectOf(
+  reference: string,
+  candidate: CandidateRequest,
+  made?: string,
+): Subject | undefined {
   if ('path' in candidate) return { path: candidate.path, original: reference };
   if (made) return { path: made, original: reference };
   const { format, method = 'rtn', ...rest } = candidate;

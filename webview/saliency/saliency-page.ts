@@ -10,7 +10,7 @@ import { customElement, property, state } from 'lit/decorators.js';
 import { matricesOf, MEAN, PREDICTED_KL, TOTAL, withFigures } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
-import type { Candidate } from '../../src/protocol/jobs';
+import type { CandidateRequest } from '../../src/protocol/jobs';
 import type {
   Labels,
   SaliencyProgress,
@@ -44,7 +44,7 @@ const LABEL_CHOICES: Choice<Labels>[] = [
 @customElement('ql-saliency')
 export class SaliencyPage extends View {
   @property({ attribute: false }) model!: Inspection;
-  @property({ attribute: false }) candidate?: Candidate;
+  @property({ attribute: false }) candidate?: CandidateRequest;
 
   /** Given one, it is an allocator's score, and is shown beside the bits. */
   @property() metric?: string;

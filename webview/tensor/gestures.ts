@@ -6,7 +6,7 @@ import { panned, zoomed } from '../../src/charts/viewport';
 import type { Size } from '../../src/protocol/drawings';
 import { type Region, type Shape, whole } from '../../src/protocol/geometry';
 
-export interface Stage {
+export interface GestureTarget {
   view: Region;
   shape: Shape;
   size: Size;
@@ -15,7 +15,7 @@ export interface Stage {
 /** d3 tracks the gesture. Only its steps are used, because the two axes do not zoom alike. */
 export function followPointer(
   canvas: HTMLCanvasElement,
-  stage: () => Stage,
+  stage: () => GestureTarget,
   move: (view: Region) => void,
 ): void {
   let last = zoomIdentity;
@@ -41,7 +41,7 @@ export function followPointer(
   select(canvas).call(behaviour);
 }
 
-export function viewAfterKey(key: string, { view, shape, size }: Stage): Region | undefined {
+export function viewAfterKey(key: string, { view, shape, size }: GestureTarget): Region | undefined {
   const step = (down: number, across: number): Region =>
     panned(
       view,

@@ -16,7 +16,7 @@ import { exportPicture } from '../parts/exports';
 import { empty, failed, waiting } from '../parts/states';
 import { hideTooltip, showTooltip } from '../parts/tooltip';
 import { Figure } from '../parts/view';
-import { followPointer, type Stage, viewAfterKey } from './gestures';
+import { followPointer, type GestureTarget, viewAfterKey } from './gestures';
 import { cellFacts, describePosition, probeFacts } from './readout';
 
 /** A view that is still moving is not worth a tile. */
@@ -56,7 +56,7 @@ export class Heatmap extends Figure {
     },
   });
 
-  get stage(): Stage {
+  get stage(): GestureTarget {
     const size = inside(this.size, FRAME);
     return { view: this.view, shape: this.shape, size };
   }

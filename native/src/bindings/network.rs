@@ -51,7 +51,7 @@ pub fn add_gram(sum: &mut Handle, x: &Handle) -> Result<()> {
 #[napi(object)]
 #[derive(Clone, Copy)]
 pub struct AttentionOptions {
-    pub head_width: u32,
+    pub head_dim: u32,
     pub scale: f64,
     pub window: Option<u32>,
     pub cap: Option<f64>,
@@ -61,15 +61,15 @@ impl AttentionOptions {
     fn inputs<'a>(self, q: &'a Handle, k: &'a Handle, v: &'a Handle) -> Result<AttentionInputs<'a>> {
         let q = q.values()?;
         let (k, v) = (k.values_beside(q)?, v.values_beside(q)?);
-        let head_width = self.head_width as usize;
+        let head_dim = self.head_dim as usize;
         let window = self.window.map_or(q.shape.rows, |window| q.shape.rows.min(window as usize));
         let fits = k.shape == v.shape
             && k.shape.rows == q.shape.rows
-            && k.shape.columns.is_multiple_of(head_width)
+            && k.shape.columns.is_multiple_of(head_dim)
             && q.shape.columns.is_multiple_of(k.shape.columns);
         require(fits && window > 0, "the queries, keys and values do not fit the heads")?;
         let spec =
-            Attention { head_width, window, scale: self.scale as f32, cap: self.cap.map(|cap| cap as f32) };
+            Attention { head_dim, window, scale: self.scale as f32, cap: self.cap.map(|cap| cap as f32) };
         Ok(AttentionInputs { q, k, v, spec })
     }
 }
@@ -96,13 +96,13 @@ pub fn attend_backward(
 }
 
 #[napi(catch_unwind)]
-pub fn rotate(x: &Handle, angles: &Handle, head_width: u32, direction: f64) -> Result<Handle> {
-    let (x, head_width) = (x.values()?, head_width as usize);
+pub fn rotate(x: &Handle, angles: &Handle, head_dim: u32, direction: f64) -> Result<Handle> {
+    let (x, head_dim) = (x.values()?, head_dim as usize);
     let angles = angles.values_beside(x)?;
     let Shape { rows, columns } = angles.shape;
-    let fits = rows == x.shape.rows && columns.is_multiple_of(2) && columns <= head_width;
-    require(fits && x.shape.columns.is_multiple_of(head_width), "the angles do not fit the heads")?;
-    Handle::wrap(x.device().rotate(x, angles, head_width, direction as f32))
+    let fits = rows == x.shape.rows && columns.is_multiple_of(2) && columns <= head_dim;
+    require(fits && x.shape.columns.is_multiple_of(head_dim), "the angles do not fit the heads")?;
+    Handle::wrap(x.device().rotate(x, angles, head_dim, direction as f32))
 }
 
 #[napi(catch_unwind)]

@@ -64,7 +64,7 @@ impl Band {
 
 impl<'a> Head<'a> {
     fn new(AttentionInputs { q, k, v, spec }: AttentionInputs<'a>, index: usize) -> Self {
-        let (width, shared) = (spec.head_width, index / (q.shape.columns / k.shape.columns));
+        let (width, shared) = (spec.head_dim, index / (q.shape.columns / k.shape.columns));
         Self {
             q: columns_of(q, index, width),
             k: columns_of(k, shared, width),
@@ -150,7 +150,7 @@ fn softmax(row: &mut [f32]) {
 
 fn each_head<T: Send>(inputs: AttentionInputs, work: impl Fn(Head, usize) -> T + Sync) -> Vec<T> {
     threads::rouse();
-    let heads = inputs.q.shape.columns / inputs.spec.head_width;
+    let heads = inputs.q.shape.columns / inputs.spec.head_dim;
     (0..heads).into_par_iter().with_max_len(1).map(|index| work(Head::new(inputs, index), index)).collect()
 }
 
@@ -174,11 +174,11 @@ fn join(heads: &[&[f32]], shape: Shape, width: usize) -> Tensor {
 
 pub fn attend(inputs: AttentionInputs) -> Tensor {
     let heads = each_head(inputs, |head, _| head.forward());
-    join(&heads.iter().map(Vec::as_slice).collect::<Vec<_>>(), inputs.q.shape, inputs.spec.head_width)
+    join(&heads.iter().map(Vec::as_slice).collect::<Vec<_>>(), inputs.q.shape, inputs.spec.head_dim)
 }
 
 pub fn attend_backward(inputs: AttentionInputs, gradient: &Tensor) -> [Tensor; 3] {
-    let width = inputs.spec.head_width;
+    let width = inputs.spec.head_dim;
     let heads = each_head(inputs, |head, index| head.backward(columns_of(gradient, index, width)));
     let shapes = [inputs.q.shape, inputs.k.shape, inputs.v.shape];
     std::array::from_fn(|which| {
@@ -186,7 +186,7 @@ pub fn attend_backward(inputs: AttentionInputs, gradient: &Tensor) -> [Tensor; 3
     })
 }
 
-pub fn rotate(x: &Tensor, angles: &Tensor, head_width: usize, direction: f32) -> Tensor {
+pub fn rotate(x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Tensor {
     let pairs = angles.shape.columns / 2;
     let values = rows::build(
         x.shape,
@@ -195,7 +195,7 @@ pub fn rotate(x: &Tensor, angles: &Tensor, head_width: usize, direction: f32) ->
         |(): &mut (), row, output| {
             let (cosines, sines) = rows::row_of(angles.values(), angles.shape, row).split_at(pairs);
             output.copy_from_slice(rows::row_of(x.values(), x.shape, row));
-            for head in output.chunks_mut(head_width) {
+            for head in output.chunks_mut(head_dim) {
                 let (firsts, seconds) = head.split_at_mut(pairs);
                 for ((a, b), (cosine, sine)) in firsts.iter_mut().zip(seconds).zip(cosines.iter().zip(sines))
                 {

@@ -105,8 +105,8 @@ impl Device for Cpu {
         Ok(attention::attend_backward(inputs, gradient))
     }
 
-    fn rotate(&self, x: &Tensor, angles: &Tensor, head_width: usize, direction: f32) -> Result<Tensor> {
-        Ok(attention::rotate(x, angles, head_width, direction))
+    fn rotate(&self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor> {
+        Ok(attention::rotate(x, angles, head_dim, direction))
     }
 
     fn collect_rows(&self, x: &Tensor, lists: RowLists) -> Result<Tensor> {

@@ -32,7 +32,7 @@ enum Dots {
 impl Gpu {
     fn bands<'a>(&'static self, inputs: AttentionInputs<'a>) -> impl Iterator<Item = Band<'a>> {
         let Shape { rows: tokens, columns } = inputs.q.shape;
-        let per_query = columns.max(columns / inputs.spec.head_width * tokens);
+        let per_query = columns.max(columns / inputs.spec.head_dim * tokens);
         let height = (self.binding_elements / 2 / per_query).clamp(1, MOST_QUERIES);
         (0..tokens).step_by(height).map(move |start| {
             let queries = start..tokens.min(start + height);
@@ -84,7 +84,7 @@ impl Band<'_> {
     }
 
     fn dots(&self, like_q: &Tensor, like_k: &Tensor, kind: Dots) -> Result<Tensor> {
-        let heads = like_q.shape.columns / self.inputs.spec.head_width;
+        let heads = like_q.shape.columns / self.inputs.spec.head_dim;
         let output = self.gpu.zeros(Shape::new(self.queries.len() * heads, self.keys.len()), Kind::Values)?;
         let bindings = [self.at_queries(like_q), self.at_keys(like_k), Binding::aligned(&output)];
         self.launch(kernel!("attention_dots", "attention"), output.shape, &bindings, kind)?;
@@ -126,8 +126,8 @@ impl Band<'_> {
         let arguments = [
             [self.queries.start, self.queries.len()],
             [self.keys.start, self.keys.len()],
-            [q.shape.columns / spec.head_width, k.shape.columns / spec.head_width],
-            [spec.head_width, spec.window],
+            [q.shape.columns / spec.head_dim, k.shape.columns / spec.head_dim],
+            [spec.head_dim, spec.window],
             [spec.scale, spec.cap.unwrap_or(0.0)].map(|value| value.to_bits() as usize),
             [kind as usize, 0],
         ];

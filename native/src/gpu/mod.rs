@@ -143,14 +143,8 @@ impl Device for Gpu {
         self.attention_gradients(inputs, gradient)
     }
 
-    fn rotate(
-        &'static self,
-        x: &Tensor,
-        angles: &Tensor,
-        head_width: usize,
-        direction: f32,
-    ) -> Result<Tensor> {
-        let arguments = [head_width, angles.shape.columns / 2, direction.to_bits() as usize];
+    fn rotate(&'static self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor> {
+        let arguments = [head_dim, angles.shape.columns / 2, direction.to_bits() as usize];
         self.row_by_row(kernel!("rotate"), x.shape, &[x, angles], &arguments)
     }
 

@@ -22,17 +22,17 @@ const isOutdated = (name: string): boolean =>
   /^model(-\d+-of-\d+)?\.safetensors$/.test(name) || [INDEX_FILE, RECORD_FILE, 'config.json'].includes(name);
 
 /** The entries of one weight, which stay in one shard. */
-export interface Item {
+export interface ShardItem {
   entries: EntrySpec[];
   outline?: Outline;
 }
 
-export interface Shard<Planned extends Item> extends FilePlan {
+export interface Shard<Planned extends ShardItem> extends FilePlan {
   name: string;
   items: Planned[];
 }
 
-export function planShards<Planned extends Item>(
+export function planShards<Planned extends ShardItem>(
   items: Planned[],
   layout?: LayoutWriter,
   shardBytes = SHARD_BYTES,
@@ -67,7 +67,7 @@ export function planShards<Planned extends Item>(
 }
 
 export interface FolderContents {
-  shards: Shard<Item>[];
+  shards: Shard<ShardItem>[];
   /** Writes every entry, in any order. */
   fill: (files: Appender) => Promise<void> | void;
   /** JSON files by name, asked for once the weights are written. */
@@ -107,7 +107,7 @@ export function writeFolder(
   });
 }
 
-function indexOf(shards: Shard<Item>[]): Json | undefined {
+function indexOf(shards: Shard<ShardItem>[]): Json | undefined {
   if (shards.length === 1) return undefined;
   const entries = shards.flatMap((shard) =>
     shard.items.flatMap((item) => item.entries.map((entry) => ({ ...entry, shard }))),

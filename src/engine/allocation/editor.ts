@@ -11,15 +11,15 @@ import type { RecipeRequest } from '../../protocol/recipe';
 import { parseSize } from '../../protocol/wording';
 import { pause } from '../../tensor/matrix';
 import { keyOf, lookUp, remember } from '../cache/store';
-import { type Model, openWholeModel } from '../model';
-import type { Item } from '../planning/allotment';
-import { design, summarizeItem } from '../planning/plan';
-import { containerOf, makeScheme, resolveRequest, type Scheme } from '../planning/scheme';
+import { type Model, openWholeModel } from '../../loading/model';
+import type { TensorPlan } from '../../plan/folder-formats';
+import { planModel, summarizeItem } from '../../plan/plan';
+import { outputKindOf, makeScheme, resolveRequest, type Scheme } from '../../plan/scheme';
 import { type JobCall, Meter } from '../progress';
-import { runnable } from '../running/network';
-import { loadText } from '../running/text';
+import { runnable } from '../../loading/network';
+import { loadText } from '../../loading/text';
 import { scoreModel, type ScoreNotes, scoringBasis, scoringCost } from './scoring';
-import { menuOf } from './seats';
+import { menuOf } from '../../plan/targets';
 
 const FRONTIER_POINTS = 12;
 
@@ -38,7 +38,7 @@ async function openRecipe(
   const given = await resolveRequest(request);
   const resolved = given.method.allocator ? given : await resolveRequest({ ...request, allocator: 'fisher' });
 
-  const scheme = await makeScheme(model, resolved, await containerOf(model, request, resolved));
+  const scheme = await makeScheme(model, resolved, await outputKindOf(model, request, resolved));
   const { allocator = fisherAllocator.make({}) } = scheme.method;
   return {
     given,
@@ -99,7 +99,7 @@ async function reopen(path: string, study: string): Promise<Opened | undefined> 
 }
 
 /** Within a tensor, each band counts by its area. */
-function predict({ model, forecast }: Opened, items: readonly Item[]): number[] {
+function predict({ model, forecast }: Opened, items: readonly TensorPlan[]): number[] {
   const parameterOf = new Map([...runnable(model).parameters].map(([name, weight]) => [weight, name]));
   return items.map(({ weight, outline }) => {
     const table = forecast[parameterOf.get(weight) ?? ''];
@@ -118,8 +118,8 @@ export async function reallocate(request: AllocationRequest): Promise<Allocation
   const known = await reopen(request.path, request.study);
   const { given, scheme, allocator, basis } = known ? await openRecipe(known.model, request) : {};
   if (!known || !given || !scheme || !allocator || basis !== known.basis) return undefined;
-  const designed = await design(known.model, given, scheme.container, known.scores);
-  const { items, output, bitsPerWeight, problems } = designed;
+  const planned = await planModel(known.model, given, scheme.outputKind, known.scores);
+  const { items, output, bitsPerWeight, problems } = planned;
   const [kls, { bits, size, overrides = [] }] = [predict(known, items), scheme.recipe];
   const menu = menuOf(scheme, allocator).filter((name) => !/^grid\d+\.\d{2,}/.test(name));
   return {
@@ -150,10 +150,10 @@ export async function frontier(request: AllocationRequest, signal: AbortSignal):
   const { resolved, scheme } = await openRecipe(known.model, request);
   const at = async (bits: number): Promise<Outlook> => {
     await pause(signal);
-    const { bitsPerWeight, output, items } = await design(
+    const { bitsPerWeight, output, items } = await planModel(
       known.model,
       { ...resolved, recipe: { ...resolved.recipe, bits, size: undefined } },
-      scheme.container,
+      scheme.outputKind,
       known.scores,
     );
     return { bitsPerWeight, bytes: output.bytes, predictedKl: sum(predict(known, items)) };

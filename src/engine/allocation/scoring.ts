@@ -2,50 +2,50 @@
 
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
 import { type Stage, workOfStage } from '../../methods/stages';
-import { costs, type Pace } from '../../model/stream';
+import { costs, type RunControl } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import { Tensor } from '../../tensor/tensor';
 import { digestOf } from '../cache/digest';
 import { type Cached, keyOf, remember } from '../cache/store';
-import { type Model, weightNamed } from '../model';
-import { allot } from '../planning/allot';
-import type { Scheme } from '../planning/scheme';
-import { loadFinite } from '../rounding';
-import { spareMemory } from '../running/memory';
-import type { Runnable } from '../running/network';
-import { inputOf, runStudy, type StudyNotes, type StudyRequest } from '../running/studies';
-import { plainIds, type Text } from '../running/text';
-import { menuOf, seatsOf } from './seats';
+import { type Model, weightNamed } from '../../loading/model';
+import { assignFormats } from '../../plan/assign';
+import type { Scheme } from '../../plan/scheme';
+import { loadFinite } from '../quantize/rounding';
+import { spareMemory } from '../../plan/memory';
+import type { Runnable } from '../../loading/network';
+import { inputOf, runPass, type PassNotes, type PassRequest } from '../cache/passes';
+import { plainIds, type Text } from '../../loading/text';
+import { menuOf, allocationTargets } from '../../plan/targets';
 
-type Signalled = Pace & { signal: AbortSignal };
+type Signalled = RunControl & { signal: AbortSignal };
 
-export interface ScoreNotes extends StudyNotes {
+export interface ScoreNotes extends PassNotes {
   scores: Scores;
 }
 
 /** A weight's Fisher or gradient, or its input's figures or Hessian. The result is the caller's to free. */
-export async function openStudy(
-  request: StudyRequest,
+export async function openPass(
+  request: PassRequest,
   pace: Signalled,
 ): Promise<(parameter: string) => Promise<Tensor | undefined>> {
-  const findings = await runStudy(request, pace);
+  const pass = await runPass(request, pace);
   const field = { activations: 'channels', hessian: 'hessian', fisher: undefined, gradient: undefined }[
     request.study
   ];
   return (parameter) => {
     const name = request.network.parameters.get(parameter)?.name ?? parameter;
-    return findings.shelf.load(field ? `${inputOf(findings, name)?.id} ${field}` : name);
+    return pass.cache.load(field ? `${inputOf(pass, name)?.id} ${field}` : name);
   };
 }
 
 /** All of a recipe that the scores depend on, but for the contents of the model and the text. */
 export function scoringBasis(scheme: Scheme, allocator: Allocator): unknown[] {
-  const { names, container, format, recipe, preset } = scheme;
+  const { names, outputKind, format, recipe, preset } = scheme;
   return [
     names.get(allocator) ?? 'fisher',
     allocator.basis,
-    container,
+    outputKind,
     format,
     menuOf(scheme, allocator),
     recipe.pure,
@@ -75,26 +75,28 @@ export async function scoreModel(
     scoringBasis(scheme, allocator),
     settings.seed ?? 0,
   );
-  return remember(key, async (shelf) => {
+  return remember(key, async (cache) => {
     const unpinned = { ...scheme, recipe: { ...scheme.recipe, overrides: undefined } };
-    const seats = seatsOf(model, scheme, allocator, allot(model, unpinned).items);
+    const targets = allocationTargets(model, scheme, allocator, assignFormats(model, unpinned).items);
     const load = (name: string): Promise<Tensor> =>
-      seats.some((seat) => seat.name === name) ? loadFinite(weightNamed(model, name)) : network.load(name);
+      targets.some((target) => target.name === name)
+        ? loadFinite(weightNamed(model, name))
+        : network.load(name);
     const scores = await allocator.score({
       network: { ...network, load },
       load,
-      seats,
+      targets,
       signal,
       advance,
       sequences: text.sequences,
       memoryBytes: spareMemory(network, text.sequences, settings),
-      study: (study) => openStudy({ network, text, study, labels: 'sampled', settings }, pace),
+      study: (study) => openPass({ network, text, study, labels: 'sampled', settings }, pace),
     });
-    for (const { name, shape } of seats) {
+    for (const { name, shape } of targets) {
       const { along, saliency = [] } = scores[name] ?? {};
       const spread = saliency.map((value) => (value * saliency.length) / area(shape));
       using profile = along && (along === 'rows' ? Tensor.column(spread) : Tensor.of(spread));
-      if (profile) await shelf.add(parameters.get(name)?.name ?? name, profile);
+      if (profile) await cache.add(parameters.get(name)?.name ?? name, profile);
     }
     return { sequences: [], inputs: [], scores };
   });
@@ -105,11 +107,11 @@ export function weighModel(
   model: Model,
   scheme: Scheme,
   allocator: Allocator,
-  { signal }: Pace,
+  { signal }: RunControl,
 ): Promise<Scores> | undefined {
   return allocator.weigh?.({
     signal,
-    seats: seatsOf(model, scheme, allocator, allot(model, scheme).items),
+    targets: allocationTargets(model, scheme, allocator, assignFormats(model, scheme).items),
     load: (name) => loadFinite(weightNamed(model, name)),
   });
 }

@@ -99,7 +99,10 @@ function write(file: string, value: object): void {
   });
   const freeze = (own: object): unknown => {
     if (own instanceof QuantizedWeight)
-      return { frozen: 'weight', fields: copy([own.shape, own.parts, own.intake, own.extras], freeze) };
+      return {
+        frozen: 'weight',
+        fields: copy([own.shape, own.parts, own.inputTransform, own.extras], freeze),
+      };
     // A part's codes take their own width, so that a job's savepoints are about as large as its result.
     if ('codes' in own && 'format' in own) {
       const { codes, ...rest } = own as Part;

@@ -37,7 +37,7 @@ export const keyOf = (...inputs: unknown[]): string =>
     .digest('hex');
 
 /** F32 matrices by name. */
-export class Shelf {
+export class TensorCache {
   constructor(
     readonly folder: string,
     protected readonly places = new Map<string, Shape & { offset: number }>(),
@@ -63,11 +63,11 @@ export class Shelf {
 
 export interface Cached<Notes> {
   key: string;
-  shelf: Shelf;
+  cache: TensorCache;
   notes: Notes;
 }
 
-export class ShelfWriter extends Shelf implements Disposable {
+export class TensorCacheWriter extends TensorCache implements Disposable {
   private readonly descriptor = openSync(path.join(this.folder, DATA), 'wx');
   private bytes = 0;
 
@@ -105,7 +105,7 @@ export async function lookUp<Notes>(key: string): Promise<Cached<Notes> | undefi
     const index = JSON.parse(await readFile(path.join(folder, INDEX), 'utf8')) as Index<Notes>;
     if (!isKey(key) || (await stat(path.join(folder, DATA))).size !== index.bytes) return undefined;
     await utimes(folder, new Date(), new Date()).catch(() => undefined);
-    return { key, shelf: new Shelf(folder, new Map(index.tensors)), notes: index.notes };
+    return { key, cache: new TensorCache(folder, new Map(index.tensors)), notes: index.notes };
   } catch {
     return undefined;
   }
@@ -114,7 +114,7 @@ export async function lookUp<Notes>(key: string): Promise<Cached<Notes> | undefi
 /** `fill` runs only if the entry is not there. It gives the notes, which must survive JSON. */
 export async function remember<Notes>(
   key: string,
-  fill: (shelf: ShelfWriter) => Promise<Notes>,
+  fill: (cache: TensorCacheWriter) => Promise<Notes>,
 ): Promise<Cached<Notes>> {
   const known = await lookUp<Notes>(key);
   if (known) return known;
@@ -124,7 +124,7 @@ export async function remember<Notes>(
     await using staging = await Staging.create({ out, force: true });
     let index: Index<Notes>;
     {
-      using writer = new ShelfWriter(staging.folder);
+      using writer = new TensorCacheWriter(staging.folder);
       index = writer.index(await fill(writer));
     }
     await writeFile(path.join(staging.folder, INDEX), JSON.stringify(index));
@@ -138,6 +138,6 @@ export async function remember<Notes>(
       if (winner) return winner;
       throw error;
     }
-    return { key, shelf: new Shelf(out, new Map(index.tensors)), notes: index.notes };
+    return { key, cache: new TensorCache(out, new Map(index.tensors)), notes: index.notes };
   });
 }

@@ -10,7 +10,7 @@ import { plural } from '../../protocol/wording';
 import { bands } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import type { Model, ModelWeight } from '../model';
+import type { Model, ModelWeight } from '../../loading/model';
 
 /** No sound rounding puts this share of a block on the end codes. */
 const SATURATED_FROM = 0.75;

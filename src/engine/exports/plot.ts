@@ -28,12 +28,12 @@ import type { Inspection, Problem, TensorSummary } from '../../protocol/inspecti
 import { RESULTS_SUFFIX } from '../../protocol/sweep';
 import type { Subject } from '../../protocol/view';
 import { didYouMean, formatShape, someOf } from '../../protocol/wording';
-import { compare } from '../compare';
+import { compare } from '../compare/compare';
 import { inspect } from '../inspect';
-import { openModel } from '../model';
+import { openModel } from '../../loading/model';
 import type { JobCall } from '../progress';
-import { saliency } from '../saliency';
-import { survey } from '../survey';
+import { saliency } from '../saliency/saliency';
+import { survey } from '../checks/scan';
 import { readResults } from '../sweep/files';
 import { Viewer } from '../viewer/viewer';
 import { checkSheet, saveDrawing, sizeOf } from './images';

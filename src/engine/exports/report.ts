@@ -18,7 +18,7 @@ import type { CandidateScore } from '../../protocol/jobs';
 import { scoreColumns } from '../../protocol/scores';
 import { formatBytes, plural } from '../../protocol/wording';
 import { inspect } from '../inspect';
-import { openModel } from '../model';
+import { openModel } from '../../loading/model';
 import { toSvg } from './images';
 
 const BLANK = `<!doctype html><html lang="en"><head><meta charset="utf-8">

@@ -10,7 +10,7 @@ import { RECIPE } from '../../methods/recipes/schema';
 import { badInput, report } from '../../protocol/errors';
 import type { Recipe, RecipeRequest, TextChoice } from '../../protocol/recipe';
 import { RESULTS_SUFFIX, SWEEP_VERSION, type SweepPoint, type SweepResults } from '../../protocol/sweep';
-import { readVersioned } from '../planning/scheme';
+import { readVersioned } from '../../plan/scheme';
 
 const MOST_POINTS = 10_000;
 

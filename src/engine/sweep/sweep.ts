@@ -17,12 +17,12 @@ import {
 import { withCache } from '../cache/bounds';
 import { digestFile, digestOf } from '../cache/digest';
 import { keyOf } from '../cache/store';
-import { compare } from '../compare';
-import { openWholeModel } from '../model';
-import { resolveRequest } from '../planning/scheme';
+import { compare } from '../compare/compare';
+import { openWholeModel } from '../../loading/model';
+import { resolveRequest } from '../../plan/scheme';
 import { type JobCall, Meter } from '../progress';
-import { runnable } from '../running/network';
-import { bundledText, loadText, plainIds } from '../running/text';
+import { runnable } from '../../loading/network';
+import { bundledText, loadText, plainIds } from '../../loading/text';
 import { readResults, readSweep, writeResults } from './files';
 import { connectToRay } from './ray';
 

@@ -6,7 +6,7 @@ import { resolveRecipe } from '../../methods/recipes/resolve';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { Subject, Viewed } from '../../protocol/view';
-import { counterpart, isFolded, openOriginal, turnedWeights } from '../alignment';
+import { counterpart, isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
 import {
   findWeight,
   type Model,
@@ -15,13 +15,13 @@ import {
   openModel,
   summarizeWeight,
   weightNamed,
-} from '../model';
-import { allot } from '../planning/allot';
-import { containerFor, makeScheme } from '../planning/scheme';
-import { Rounder } from '../rounding';
-import { metricNamed } from '../running/metrics';
-import { openScores, type Scores } from '../running/scores';
-import { inputOf, reopenStudy } from '../running/studies';
+} from '../../loading/model';
+import { assignFormats } from '../../plan/assign';
+import { outputKindFor, makeScheme } from '../../plan/scheme';
+import { Rounder } from '../quantize/rounding';
+import { metricNamed } from '../saliency/metrics';
+import { openScores, type ScoreMatrix } from '../saliency/scores';
+import { inputOf, reopenPass } from '../cache/passes';
 
 const MOST_MODELS = 8;
 /** Compare's panes, which must not evict each other. */
@@ -34,7 +34,7 @@ export interface Shown extends OpenWeight {
   original?: OpenWeight;
   /** Whether a rotation or an order was folded into it, which leaves it no original. */
   isTurned?: boolean;
-  saliency?: Scores;
+  saliency?: ScoreMatrix;
   /** Measured when first needed. */
   rms?: number;
 }
@@ -101,9 +101,9 @@ function resolve(model: Model, name: string, reference?: Model): ModelWeight {
 
 async function rounderFor(model: Model, format: string): Promise<Rounder> {
   const resolved = resolveRecipe({ format, skipUnfit: true });
-  const container = containerFor(model, resolved);
+  const outputKind = outputKindFor(model, resolved);
   return new Rounder(
-    allot(model, await makeScheme(model, resolved, container)).items.filter(({ kept }) => !kept),
+    assignFormats(model, await makeScheme(model, resolved, outputKind)).items.filter(({ kept }) => !kept),
   );
 }
 
@@ -133,7 +133,7 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
       study
         ? await openScores(
             metricNamed(metric),
-            await reopenStudy(study),
+            await reopenPass(study),
             weight.name,
             (original ?? opened).values,
             opened.values,
@@ -153,8 +153,8 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
 }
 
 async function showInput({ name }: ModelWeight, study: string): Promise<Shown> {
-  const findings = await reopenStudy(study);
-  const values = findings.shelf.matrix(`${inputOf(findings, name)?.id} sample`);
+  const pass = await reopenPass(study);
+  const values = pass.cache.matrix(`${inputOf(pass, name)?.id} sample`);
   if (!values) throw badInput(`No token of the first sequence reached ${name}.`);
   return { values, format: 'f32', [Symbol.dispose]: () => undefined };
 }

@@ -6,7 +6,7 @@ import { type Part, type QuantizedWeight, zeroPointsOf } from '../../formats/qua
 import type { Histogram, TensorDetail } from '../../protocol/view';
 import { wordingOf } from '../../tensor/huffman';
 import { mapMatrix, type Matrix } from '../../tensor/matrix';
-import { measureFigures } from '../survey';
+import { measureFigures } from '../checks/scan';
 import type { Shown } from './cache';
 
 const BINS = 161;

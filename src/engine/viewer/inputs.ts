@@ -4,31 +4,31 @@ import { CHANNEL_FIGURES, findOutliers, SAMPLED_TOKENS } from '../../analysis/ac
 import type { Tokenizer } from '../../model/text/tokenizer';
 import type { InputReport } from '../../protocol/saliency';
 import type { Absence } from '../../protocol/view';
-import { type Findings, inputOf } from '../running/studies';
+import { type PassResult, inputOf } from '../cache/passes';
 
 const MOST_LISTED = 50;
 
 export async function reportInput(
   tokenizer: Tokenizer,
-  findings: Findings,
+  pass: PassResult,
   tensor: string,
 ): Promise<InputReport | Absence> {
-  const input = inputOf(findings, tensor);
-  using channels = await findings.shelf.load(`${input?.id} channels`);
-  using peaks = await findings.shelf.load(`${input?.id} peaks`);
+  const input = inputOf(pass, tensor);
+  using channels = await pass.cache.load(`${input?.id} channels`);
+  using peaks = await pass.cache.load(`${input?.id} peaks`);
   if (!input || !channels || !peaks)
     return { reason: 'No token of the calibration text reached this tensor as the input of a linear layer.' };
 
   const [figures, width] = [channels.toArray(), channels.shape.columns];
   const figure = (name: (typeof CHANNEL_FIGURES)[number], channel: number): number =>
     figures[CHANNEL_FIGURES.indexOf(name) * width + channel] ?? NaN;
-  const { sequences } = findings.notes;
+  const { sequences } = pass.notes;
   const places = sequences.flatMap((ids, sequence) =>
     ids.map((id, position) => ({ sequence, position, id, previous: ids[position - 1] ?? id })),
   );
   return {
     tokens: input.tokens,
-    pieces: findings.shelf.matrix(`${input.id} sample`)
+    pieces: pass.cache.matrix(`${input.id} sample`)
       ? tokenizer.pieces(sequences[0]?.slice(0, SAMPLED_TOKENS) ?? [])
       : [],
     outlierChannels: findOutliers(figures.subarray(0, width))

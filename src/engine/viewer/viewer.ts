@@ -5,9 +5,9 @@ import { badUsage } from '../../protocol/errors';
 import { area, inBlocks, overlap, whole } from '../../protocol/geometry';
 import type { InputReport } from '../../protocol/saliency';
 import type { Absence, Probe, TensorDetail, Tile, TileRequest, Viewed } from '../../protocol/view';
-import { openModel } from '../model';
-import { reopenStudy } from '../running/studies';
-import { tokenizerOf } from '../running/text';
+import { openModel } from '../../loading/model';
+import { reopenPass } from '../cache/passes';
+import { tokenizerOf } from '../../loading/text';
 import { type Shown, ViewCache } from './cache';
 import { detail } from './detail';
 import { reportInput } from './inputs';
@@ -51,7 +51,7 @@ export class Viewer {
   async input({ path, study, tensor }: Queries['input']['input']): Promise<InputReport | Absence> {
     if (this.tokenizer?.study !== study)
       this.tokenizer = { study, value: await tokenizerOf(await openModel(path)) };
-    return reportInput(this.tokenizer.value, await reopenStudy(study), tensor);
+    return reportInput(this.tokenizer.value, await reopenPass(study), tensor);
   }
 
   private inTurn<Result>(

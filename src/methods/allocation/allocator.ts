@@ -1,16 +1,16 @@
 /** An allocator is a score, which takes running the model, and a rule, which spends a budget by it in no time. */
 
-import type { Study } from '../../analysis/metrics';
+import type { CalibrationPass } from '../../analysis/metrics';
 import type { Format } from '../../formats/format';
-import type { Along, Share } from '../../formats/split';
-import type { Network, Pace, Sequence } from '../../model/stream';
+import type { Along, FormatChoice } from '../../formats/split';
+import type { Network, RunControl, Sequence } from '../../model/stream';
 import type { Shape } from '../../protocol/geometry';
 import { ascending } from '../../tensor/algebra';
 import type { Tensor } from '../../tensor/tensor';
 import { option, type Stage } from '../stages';
 
 /** A weight that is to be given its bits. */
-export interface Seat {
+export interface AllocationTarget {
   /** Of the parameter. */
   name: string;
   shape: Shape;
@@ -34,24 +34,24 @@ export interface Score {
 export type Scores<Own = Score> = Partial<Record<string, Own>>;
 
 /** What any model offers, even one that cannot be run. */
-export interface Weighing extends Pace {
-  seats: readonly Seat[];
+export interface WeightContext extends RunControl {
+  targets: readonly AllocationTarget[];
   /** The result is the caller's to free. */
   load: (parameter: string) => Promise<Tensor>;
 }
 
-export interface Hearing extends Weighing {
+export interface ScoringContext extends WeightContext {
   network: Network;
   sequences: readonly Sequence[];
   memoryBytes: number;
   /** Runs the model, unless that is cached. It gives a weight's Fisher or gradient, or its input's figures or Hessian. */
-  study: (study: Study) => Promise<(parameter: string) => Promise<Tensor | undefined>>;
+  study: (study: CalibrationPass) => Promise<(parameter: string) => Promise<Tensor | undefined>>;
 }
 
-export interface Market {
-  seats: readonly Seat[];
+export interface AllocationProblem {
+  targets: readonly AllocationTarget[];
   /** In bytes, as is the budget. */
-  price(seat: Seat, share: Share): number;
+  price(target: AllocationTarget, share: FormatChoice): number;
   budget?: number;
 }
 
@@ -65,30 +65,33 @@ export interface Allocator<Own extends Score = Score> extends Stage {
   coversTables?: boolean;
   /** The options that the scores depend on. */
   basis?: unknown;
-  score(hearing: Hearing): Promise<Scores<Own>>;
+  score(context: ScoringContext): Promise<Scores<Own>>;
   /** Set if it does not run the model, and then the same as `score`. */
-  weigh?(weighing: Weighing): Promise<Scores<Own>>;
+  weigh?(context: WeightContext): Promise<Scores<Own>>;
   /** A share for each seat; if the budget is too small, the cheapest. A seat with no score is an ordinary one. */
-  solve(scores: Scores<Own>, market: Market): Share[];
+  solve(scores: Scores<Own>, problem: AllocationProblem): FormatChoice[];
 }
 
-export const totalPrice = (market: Market, shares: readonly Share[]): number =>
-  market.seats.reduce((sum, seat, index) => sum + market.price(seat, shares[index] ?? seat.format), 0);
+export const totalPrice = (problem: AllocationProblem, shares: readonly FormatChoice[]): number =>
+  problem.targets.reduce(
+    (sum, target, index) => sum + problem.price(target, shares[index] ?? target.format),
+    0,
+  );
 
 /** For a rule that has no setting of its own to fall back on: what the main format would take. */
-export const budgetOf = (market: Market): number => market.budget ?? totalPrice(market, []);
+export const budgetOf = (problem: AllocationProblem): number => problem.budget ?? totalPrice(problem, []);
 
 const HALVINGS = 14;
 
 /** For a rule that spends more as one setting rises: the highest setting within the budget. */
-export function turnDial(
-  market: Market,
+export function bisectBudget(
+  problem: AllocationProblem,
   [least, usual, most]: [number, number, number],
-  sharesAt: (setting: number) => Share[],
-): Share[] {
-  const { budget } = market;
+  sharesAt: (setting: number) => FormatChoice[],
+): FormatChoice[] {
+  const { budget } = problem;
   if (budget === undefined) return sharesAt(usual);
-  const fits = (setting: number): boolean => totalPrice(market, sharesAt(setting)) <= budget;
+  const fits = (setting: number): boolean => totalPrice(problem, sharesAt(setting)) <= budget;
   let [low, high] = [fits(most) ? most : least, most];
   for (let halving = 0; halving < HALVINGS && low < most; halving++) {
     const middle = (low + high) / 2;

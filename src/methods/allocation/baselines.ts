@@ -5,31 +5,31 @@ import { area } from '../../protocol/geometry';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { ROW, type Tensor } from '../../tensor/tensor';
-import { roundPlainly } from '../pipeline';
-import { type Hearing, type Seat, sum } from './allocator';
+import { rtnValues } from '../pipeline';
+import { type ScoringContext, type AllocationTarget, sum } from './allocator';
 
-type Baseline = (hearing: Hearing) => Promise<number[]>;
+type Baseline = (context: ScoringContext) => Promise<number[]>;
 
 /** Sums a figure of each weight over its block. */
 async function overWeights(
-  { network, seats, signal }: Hearing,
-  figure: (weights: Tensor, seat: Seat) => Promise<number> | number,
+  { network, targets, signal }: ScoringContext,
+  figure: (weights: Tensor, target: AllocationTarget) => Promise<number> | number,
 ): Promise<number[]> {
   const sums = network.architecture.layers.map(() => 0);
-  for (const seat of seats) {
+  for (const target of targets) {
     await pause(signal);
-    using weights = await network.load(seat.name);
-    sums[seat.layer ?? 0] = (sums[seat.layer ?? 0] ?? 0) + (await figure(weights, seat));
+    using weights = await network.load(target.name);
+    sums[target.layer ?? 0] = (sums[target.layer ?? 0] ?? 0) + (await figure(weights, target));
   }
   return sums;
 }
 
 /** Sums a figure of each block's input and output over the sequences. */
 async function overStates(
-  hearing: Hearing,
+  context: ScoringContext,
   figure: (input: Tensor, output: Tensor) => number,
 ): Promise<number[]> {
-  const { network, sequences, signal, advance } = hearing;
+  const { network, sequences, signal, advance } = context;
   using states = await embed(network, sequences, { signal });
   const sums: number[] = [];
   for (const layer of network.architecture.layers) {
@@ -42,7 +42,7 @@ async function overStates(
 
 export const BASELINES = {
   /** The share of its weights that lie over one deviation above their mean. */
-  async zd(hearing) {
+  async zd(context) {
     const above = (weights: Tensor): number =>
       scoped(() => {
         const centred = weights.subtract(weights.reduce('sum') / area(weights.shape));
@@ -53,14 +53,14 @@ export const BASELINES = {
           .reduce('sum');
       });
     const sizeOf = (block: number): number =>
-      sum(hearing.seats.filter(({ layer }) => layer === block).map(({ shape }) => area(shape)));
-    return (await overWeights(hearing, above)).map((count, block) => count / (sizeOf(block) || 1));
+      sum(context.targets.filter(({ layer }) => layer === block).map(({ shape }) => area(shape)));
+    return (await overWeights(context, above)).map((count, block) => count / (sizeOf(block) || 1));
   },
 
   /** How far it turns its input. */
-  lim: (hearing) =>
+  lim: (context) =>
     overStates(
-      hearing,
+      context,
       (x, y) =>
         1 -
         x
@@ -74,17 +74,17 @@ export const BASELINES = {
     ),
 
   /** How much more the loss moves, to first order, with its narrow format than with its wide one. */
-  async 'llm-mq'(hearing) {
-    const gradientOf = await hearing.study('gradient');
+  async 'llm-mq'(context) {
+    const gradientOf = await context.study('gradient');
     const [narrow = [], wide = []] = [await effectsAt(0), await effectsAt(1)];
     return narrow.map((effect, block) => Math.abs(effect) - Math.abs(wide[block] ?? 0));
 
     function effectsAt(place: number): Promise<number[]> {
-      return overWeights(hearing, async (weights, { name, menu, format }) => {
+      return overWeights(context, async (weights, { name, menu, format }) => {
         using gradient = await gradientOf(name);
         return scoped(() =>
           weights
-            .subtract(roundPlainly(weights, menu[place] ?? format))
+            .subtract(rtnValues(weights, menu[place] ?? format))
             .multiply(gradient ?? 0)
             .reduce('sum'),
         );
@@ -93,5 +93,5 @@ export const BASELINES = {
   },
 
   /** The size of its output. */
-  activation: async (hearing) => (await overStates(hearing, (_, y) => y.reduce('norm') ** 2)).map(Math.sqrt),
+  activation: async (context) => (await overStates(context, (_, y) => y.reduce('norm') ** 2)).map(Math.sqrt),
 } satisfies Record<string, Baseline>;

@@ -7,7 +7,7 @@ import { atWidth, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import { scoped } from '../../tensor/scope';
 import { declare, option } from '../stages';
-import { type Allocator, ranksOf, type Scores, turnDial } from './allocator';
+import { type Allocator, ranksOf, type Scores, bisectBudget } from './allocator';
 
 /** At exactly the middle width, this share of the channels goes each way. */
 const TAILS = 0.01;
@@ -35,10 +35,10 @@ export const cmpq = declare(
     refuse: (format) =>
       granule(format) > 1 ? 'it needs a format with no blocks along a row, such as colmeans3' : undefined,
     menu: (format, width) => [width - 1, width, width + 1].map((own) => atWidth(format, own)),
-    async score({ seats, study }) {
+    async score({ targets, study }) {
       const channelsOf = await study('activations');
       const scores: Scores = {};
-      for (const { name } of seats) {
+      for (const { name } of targets) {
         using channels = await channelsOf(name);
         if (channels)
           scores[name] = {
@@ -48,13 +48,13 @@ export const cmpq = declare(
       }
       return scores;
     },
-    solve(scores, market) {
+    solve(scores, problem) {
       const whole = parseFormat(HALF_FLOATS);
-      const ranked = market.seats.map(({ name, shape, menu }) => ({
+      const ranked = problem.targets.map(({ name, shape, menu }) => ({
         menu,
         ranks: ranksOf(scores[name]?.saliency ?? new Float32Array(shape.columns)),
       }));
-      return turnDial(market, [-1, lean, 1], (setting) =>
+      return bisectBudget(problem, [-1, lean, 1], (setting) =>
         ranked.map(({ menu, ranks }) => {
           const firstKept = ranks.length - Math.round(kept * ranks.length);
           return splitBy(

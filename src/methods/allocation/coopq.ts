@@ -6,14 +6,21 @@ import { randomLcg } from 'd3-random';
 import { atWidth } from '../../formats/names';
 import type { Network } from '../../model/stream';
 import { declare, option } from '../stages';
-import { type Allocator, type Hearing, type Score, type Seat, sequencesOption, sum } from './allocator';
+import {
+  type Allocator,
+  type ScoringContext,
+  type Score,
+  type AllocationTarget,
+  sequencesOption,
+  sum,
+} from './allocator';
 import { BASELINES } from './baselines';
 import { onFirst, roundedNetwork } from './effects';
 import { type Programme, solveProgramme } from './quadratic';
 import { coalitionLosses, coalitionsOf, marginals, shapleyMoments } from './shapley';
 
 /** Every weight of a block has the block's. */
-interface BlockScore extends Score {
+interface LayerScore extends Score {
   value: number;
   covariances: number[];
 }
@@ -34,18 +41,18 @@ export function objectiveOf(
 }
 
 async function sampleShapley(
-  hearing: Hearing,
+  context: ScoringContext,
   count: number,
   seed: number,
 ): Promise<ReturnType<typeof shapleyMoments>> {
   const random = randomLcg(seed);
   const orders = Array.from({ length: count }, () =>
-    shuffler(random)([...hearing.network.architecture.layers.keys()]),
+    shuffler(random)([...context.network.architecture.layers.keys()]),
   );
-  const at = (place: number): Network => roundedNetwork(hearing, ({ menu }) => menu[place]);
-  const losses = await coalitionLosses([at(1), at(0)], hearing.sequences, orders.flatMap(coalitionsOf), {
-    signal: hearing.signal,
-    advance: hearing.advance,
+  const at = (place: number): Network => roundedNetwork(context, ({ menu }) => menu[place]);
+  const losses = await coalitionLosses([at(1), at(0)], context.sequences, orders.flatMap(coalitionsOf), {
+    signal: context.signal,
+    advance: context.advance,
   });
   return shapleyMoments(marginals(orders, (coalition) => losses.get(coalition) ?? NaN));
 }
@@ -63,33 +70,33 @@ export const coopq = declare(
     sequences: sequencesOption(1),
     seed: option.count(0, 0, 2 ** 32 - 1, 'For the orders'),
   },
-  ({ score, orders, alpha, sequences, seed }): Allocator<BlockScore> => ({
+  ({ score, orders, alpha, sequences, seed }): Allocator<LayerScore> => ({
     cost: { tokens: 512 * sequences * (score === 'shapley' ? 25 * orders : 4) },
     basis: [score, orders, sequences, seed],
     takes: 2,
     menu: (format, width) => [atWidth(format, width - 1), format],
     async score(given) {
-      const hearing = onFirst(given, sequences);
+      const context = onFirst(given, sequences);
       const { values, covariance = [] } =
         score === 'shapley'
-          ? await sampleShapley(hearing, orders, seed)
-          : { values: await BASELINES[score](hearing) };
-      const scoreOf = (block = 0): BlockScore => ({
+          ? await sampleShapley(context, orders, seed)
+          : { values: await BASELINES[score](context) };
+      const scoreOf = (block = 0): LayerScore => ({
         along: 'rows',
         saliency: [Math.max(0, values[block] ?? 0)],
         value: values[block] ?? 0,
         covariances: covariance[block] ?? [],
       });
-      return Object.fromEntries(hearing.seats.map(({ name, layer }) => [name, scoreOf(layer)]));
+      return Object.fromEntries(context.targets.map(({ name, layer }) => [name, scoreOf(layer)]));
     },
-    solve(scores, market) {
-      const { seats } = market;
+    solve(scores, problem) {
+      const { targets } = problem;
       const blocks = Array.from(
-        { length: 1 + Math.max(-1, ...seats.map(({ layer = 0 }) => layer)) },
-        (_, block) => seats.filter(({ layer }) => layer === block),
+        { length: 1 + Math.max(-1, ...targets.map(({ layer = 0 }) => layer)) },
+        (_, block) => targets.filter(({ layer }) => layer === block),
       );
-      const priceAt = (own: readonly Seat[], place: number): number =>
-        sum(own.map((seat) => market.price(seat, seat.menu[place] ?? seat.format)));
+      const priceAt = (own: readonly AllocationTarget[], place: number): number =>
+        sum(own.map((target) => problem.price(target, target.menu[place] ?? target.format)));
       const known = blocks.map((own) => own.map(({ name }) => scores[name]).find(Boolean));
       const lowered = solveProgramme({
         ...objectiveOf(
@@ -98,9 +105,9 @@ export const coopq = declare(
           alpha,
         ),
         savings: blocks.map((own) => priceAt(own, 1) - priceAt(own, 0)),
-        needed: priceAt(seats, 1) - (market.budget ?? (priceAt(seats, 0) + priceAt(seats, 1)) / 2),
+        needed: priceAt(targets, 1) - (problem.budget ?? (priceAt(targets, 0) + priceAt(targets, 1)) / 2),
       });
-      return seats.map(({ menu, layer = 0, format }) => menu[lowered[layer] ? 0 : 1] ?? format);
+      return targets.map(({ menu, layer = 0, format }) => menu[lowered[layer] ? 0 : 1] ?? format);
     },
   }),
 );

@@ -2,15 +2,15 @@
 
 import type { Format } from '../../formats/format';
 import { atWidth, nameFormat } from '../../formats/names';
-import { OVER_ROWS, product } from '../../tensor/algebra';
+import { OVER_ROWS, matmul } from '../../tensor/algebra';
 import { ALL } from '../../tensor/tensor';
 import { declare } from '../stages';
-import { type Allocator, type Score, type Scores, type Seat, sequencesOption } from './allocator';
+import { type Allocator, type Score, type Scores, type AllocationTarget, sequencesOption } from './allocator';
 import { meanOverSequences, onFirst, type Term } from './effects';
 import { bitsOf, chooseByLoss, type Losses, lossIn } from './losses';
 
 /** Each weight's share of the change in the loss, before the absolute value. */
-export const weightEffects: Term = (x, gradient, error) => product(gradient, x, OVER_ROWS).multiply(error);
+export const weightEffects: Term = (x, gradient, error) => matmul(gradient, x, OVER_ROWS).multiply(error);
 
 export const deltaloss = declare(
   'deltaloss',
@@ -20,30 +20,30 @@ export const deltaloss = declare(
     cost: { tokens: 6 * 3.8 * 512 * sequences },
     basis: sequences,
     menu: (format) => [2, 3, 4, 5, 6, 8].map((width) => atWidth(format, width)),
-    async score(hearing) {
+    async score(context) {
       const scores: Scores<Score & Losses> = {};
       const nameOf = new Map(
-        hearing.seats.flatMap(({ menu }) => menu).map((format) => [format, nameFormat(format)]),
+        context.targets.flatMap(({ menu }) => menu).map((format) => [format, nameFormat(format)]),
       );
       for (const name of new Set(nameOf.values())) {
-        const formatOf = ({ menu }: Seat): Format | undefined =>
+        const formatOf = ({ menu }: AllocationTarget): Format | undefined =>
           menu.find((format) => nameOf.get(format) === name);
-        const means = await meanOverSequences(onFirst(hearing, sequences), formatOf, 'rounded', (...parts) =>
+        const means = await meanOverSequences(onFirst(context, sequences), formatOf, 'rounded', (...parts) =>
           weightEffects(...parts)
             .abs()
             .pool(ALL, 'sum'),
         );
-        for (const seat of hearing.seats) {
-          const [format, loss] = [formatOf(seat), means.get(seat.name)?.[0]];
+        for (const target of context.targets) {
+          const [format, loss] = [formatOf(target), means.get(target.name)?.[0]];
           if (format && loss !== undefined)
-            (scores[seat.name] ??= { along: 'rows', saliency: [], losses: [] }).losses.push([
+            (scores[target.name] ??= { along: 'rows', saliency: [], losses: [] }).losses.push([
               name,
-              bitsOf(format, seat.shape),
+              bitsOf(format, target.shape),
               loss,
             ]);
         }
       }
-      for (const { name, format, shape } of hearing.seats)
+      for (const { name, format, shape } of context.targets)
         scores[name]?.saliency.push(lossIn(scores[name], format, shape));
       return scores;
     },

@@ -4,25 +4,25 @@ import { backpropagate, type Tap } from '../../analysis/backpropagation';
 import type { Format } from '../../formats/format';
 import type { Layer } from '../../model/architecture';
 import type { Network } from '../../model/stream';
-import { OVER_COLUMNS, product } from '../../tensor/algebra';
+import { OVER_COLUMNS, matmul } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
-import { roundPlainly } from '../pipeline';
-import type { Hearing, Seat } from './allocator';
+import { rtnValues } from '../pipeline';
+import type { ScoringContext, AllocationTarget } from './allocator';
 
 /** The original, with some of its weights rounded plainly as they are loaded. */
 export function roundedNetwork(
-  { network, seats }: Hearing,
-  formatOf: (seat: Seat) => Format | undefined,
+  { network, targets }: ScoringContext,
+  formatOf: (target: AllocationTarget) => Format | undefined,
 ): Network {
-  const formats = new Map(seats.map((seat) => [seat.name, formatOf(seat)]));
+  const formats = new Map(targets.map((target) => [target.name, formatOf(target)]));
   return {
     ...network,
     async load(name) {
       using weights = await network.load(name);
       const format = formats.get(name);
-      return format ? roundPlainly(weights, format) : weights.share();
+      return format ? rtnValues(weights, format) : weights.share();
     },
   };
 }
@@ -32,17 +32,17 @@ export type Term = (x: Tensor, gradient: Tensor, error: Tensor) => Tensor;
 
 /** Each weight's mean of `term` over the sequences, with gradients taken in the original or in the rounded model. */
 export async function meanOverSequences(
-  hearing: Hearing,
-  formatOf: (seat: Seat) => Format | undefined,
+  context: ScoringContext,
+  formatOf: (target: AllocationTarget) => Format | undefined,
   at: 'original' | 'rounded',
   term: Term,
 ): Promise<Map<string, Float32Array>> {
-  const { network, sequences, seats, signal, advance, memoryBytes } = hearing;
-  const rounded = roundedNetwork(hearing, formatOf);
+  const { network, sequences, targets, signal, advance, memoryBytes } = context;
+  const rounded = roundedNetwork(context, formatOf);
   using sums = new Sums();
   const tap = async ({ prefix }: Layer): Promise<Tap> => {
     const errors = new Sums();
-    for (const { name } of seats.filter((seat) => seat.name.startsWith(prefix))) {
+    for (const { name } of targets.filter((target) => target.name.startsWith(prefix))) {
       using before = await network.load(name);
       using after = await rounded.load(name);
       scoped(() => errors.add(name, after.subtract(before)));
@@ -71,9 +71,9 @@ export async function meanOverSequences(
 
 /** How the loss moves along each row's error, as a row. */
 export const rowEffects: Term = (x, gradient, error) =>
-  product(x, error, OVER_COLUMNS).multiply(gradient).pool(COLUMN, 'sum');
+  matmul(x, error, OVER_COLUMNS).multiply(gradient).pool(COLUMN, 'sum');
 
-export const onFirst = (hearing: Hearing, count: number): Hearing => ({
-  ...hearing,
-  sequences: hearing.sequences.slice(0, count),
+export const onFirst = (context: ScoringContext, count: number): ScoringContext => ({
+  ...context,
+  sequences: context.sequences.slice(0, count),
 });

@@ -2,24 +2,24 @@
 
 import type { Format } from '../../formats/format';
 import { nameFormat } from '../../formats/names';
-import type { Share } from '../../formats/split';
+import type { FormatChoice } from '../../formats/split';
 import { area } from '../../protocol/geometry';
 import { ones } from '../../tensor/algebra';
 import { pause } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { roundPlainly } from '../pipeline';
+import { rtnValues } from '../pipeline';
 import { declare, option } from '../stages';
 import {
   type Allocator,
   budgetOf,
-  type Market,
+  type AllocationProblem,
   type Score,
   type Scores,
-  type Seat,
+  type AllocationTarget,
   sum,
-  turnDial,
-  type Weighing,
+  bisectBudget,
+  type WeightContext,
 } from './allocator';
 import { bitsOf, chooseByLoss, everyWidth, type Losses, worthMeasuring } from './losses';
 
@@ -35,28 +35,27 @@ export function idealBits(sizes: readonly number[], demands: readonly number[], 
 }
 
 async function predictLosses(
-  hearing: Weighing,
-  fisherOf: (seat: Seat) => Promise<Tensor | undefined>,
+  context: WeightContext,
+  fisherOf: (target: AllocationTarget) => Promise<Tensor | undefined>,
 ): Promise<Scores<FisherScore>> {
   const scores: Scores<FisherScore> = {};
-  for (const seat of hearing.seats) {
-    const { name, shape } = seat;
-    await pause(hearing.signal);
-    hearing.advance?.(0, name);
-    using weights = await hearing.load(name);
+  for (const target of context.targets) {
+    const { name, shape } = target;
+    await pause(context.signal);
+    context.advance?.(0, name);
+    using weights = await context.load(name);
 
-    using fisher = await fisherOf(seat);
+    using fisher = await fisherOf(target);
     if (!fisher) continue;
     const predict = (format: Format): number =>
       scoped(
-        () =>
-          roundPlainly(weights, format).subtract(weights).map('square').multiply(fisher).reduce('sum') / 2,
+        () => rtnValues(weights, format).subtract(weights).map('square').multiply(fisher).reduce('sum') / 2,
       );
     const [total, norm] = [fisher.reduce('sum'), weights.reduce('norm')];
     scores[name] = {
       along: 'rows',
       saliency: [(total * norm ** 2) / area(shape)],
-      losses: worthMeasuring(seat).map((format) => [
+      losses: worthMeasuring(target).map((format) => [
         nameFormat(format),
         bitsOf(format, shape),
         predict(format),
@@ -68,23 +67,23 @@ async function predictLosses(
 }
 
 /** An expert that no token chose is an ordinary tensor, for all that is known. */
-function fillGaps(scores: Scores<FisherScore>, seats: readonly Seat[]): Scores<FisherScore> {
-  const known = seats.flatMap(({ name }) => scores[name] ?? []).sort((a, b) => a.demand - b.demand);
-  return Object.fromEntries(seats.map(({ name }) => [name, scores[name] ?? known[known.length >> 1]]));
+function fillGaps(scores: Scores<FisherScore>, targets: readonly AllocationTarget[]): Scores<FisherScore> {
+  const known = targets.flatMap(({ name }) => scores[name] ?? []).sort((a, b) => a.demand - b.demand);
+  return Object.fromEntries(targets.map(({ name }) => [name, scores[name] ?? known[known.length >> 1]]));
 }
 
-function closedForm(scores: Scores<FisherScore>, market: Market): Share[] {
-  const { seats } = market;
+function closedForm(scores: Scores<FisherScore>, problem: AllocationProblem): FormatChoice[] {
+  const { targets } = problem;
   const [sizes, demands] = [
-    seats.map(({ shape }) => area(shape)),
-    seats.map(({ name }) => scores[name]?.demand ?? 0),
+    targets.map(({ shape }) => area(shape)),
+    targets.map(({ name }) => scores[name]?.demand ?? 0),
   ];
-  const widths = seats.map(({ menu, shape }) => menu.map((format) => bitsOf(format, shape)));
-  return turnDial({ ...market, budget: budgetOf(market) }, [-48, 4, 80], (target) =>
+  const widths = targets.map(({ menu, shape }) => menu.map((format) => bitsOf(format, shape)));
+  return bisectBudget({ ...problem, budget: budgetOf(problem) }, [-48, 4, 80], (target) =>
     idealBits(sizes, demands, target)
       .map((bits, index) => {
         const distances = widths[index]?.map((width) => Math.abs(width - bits)) ?? [];
-        return seats[index]?.menu[distances.indexOf(Math.min(...distances))] ?? [];
+        return targets[index]?.menu[distances.indexOf(Math.min(...distances))] ?? [];
       })
       .flat(),
   );
@@ -103,17 +102,17 @@ export const fisherAllocator = declare(
     cost: { passes: 3.8 },
     coversTables: true,
     menu: everyWidth,
-    async score(hearing) {
-      const fisherOf = await hearing.study('fisher');
-      return predictLosses(hearing, ({ name }) => fisherOf(name));
+    async score(context) {
+      const fisherOf = await context.study('fisher');
+      return predictLosses(context, ({ name }) => fisherOf(name));
     },
-    solve: (scores, market) =>
-      (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, market.seats), market),
+    solve: (scores, problem) =>
+      (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, problem.targets), problem),
   }),
 );
 
-const weigh = (weighing: Weighing): Promise<Scores<FisherScore>> =>
-  predictLosses(weighing, ({ shape }) => Promise.resolve(ones(shape)));
+const weigh = (context: WeightContext): Promise<Scores<FisherScore>> =>
+  predictLosses(context, ({ shape }) => Promise.resolve(ones(shape)));
 
 export const errorAllocator = declare(
   'error',

@@ -3,13 +3,13 @@
 import { ascending } from '../../tensor/algebra';
 import { sum } from './allocator';
 
-export interface Offer {
+export interface KnapsackItem {
   cost: number;
   loss: number;
 }
 
 /** Some groups decided. `regret` is how far their offers lie above the best at the going price. */
-interface State extends Offer {
+interface State extends KnapsackItem {
   regret: number;
   choice: number;
   before?: State;
@@ -19,10 +19,10 @@ interface State extends Offer {
 const MOST_STATES = 4096;
 
 /** The offer that is best if a unit of cost is worth `price`, and its loss counts `weight` times. */
-function bestAt(offers: readonly Offer[], price: number, weight = 1): number {
+function bestAt(items: readonly KnapsackItem[], price: number, weight = 1): number {
   let [best, least] = [0, Infinity];
-  for (let index = 0; index < offers.length; index++) {
-    const value = weight * (offers[index]?.loss ?? NaN) + price * (offers[index]?.cost ?? NaN);
+  for (let index = 0; index < items.length; index++) {
+    const value = weight * (items[index]?.loss ?? NaN) + price * (items[index]?.cost ?? NaN);
     if (value < least) {
       best = index;
       least = value;
@@ -36,11 +36,11 @@ function bestAt(offers: readonly Offer[], price: number, weight = 1): number {
  * gap between the two can be part of a better choice, and dynamic programming tries those.
  * If nothing fits, it gives the cheapest.
  */
-export function solveKnapsack(groups: readonly (readonly Offer[])[], budget: number): number[] {
-  const total = (choices: number[], field: keyof Offer): number =>
-    sum(groups.map((offers, group) => offers[choices[group] ?? 0]?.[field] ?? 0));
-  const atPrice = (price: number): number[] => groups.map((offers) => bestAt(offers, price));
-  const cheapest = groups.map((offers) => bestAt(offers, 1, 0));
+export function solveKnapsack(groups: readonly (readonly KnapsackItem[])[], budget: number): number[] {
+  const total = (choices: number[], field: keyof KnapsackItem): number =>
+    sum(groups.map((items, group) => items[choices[group] ?? 0]?.[field] ?? 0));
+  const atPrice = (price: number): number[] => groups.map((items) => bestAt(items, price));
+  const cheapest = groups.map((items) => bestAt(items, 1, 0));
   if (total(cheapest, 'cost') > budget) return cheapest;
 
   let [low, high, good] = [-200, 200, cheapest];
@@ -56,13 +56,13 @@ export function solveKnapsack(groups: readonly (readonly Offer[])[], budget: num
   return better && total(better, 'loss') < total(good, 'loss') ? better : good;
 }
 
-function spendTheRest(groups: readonly (readonly Offer[])[], choices: number[], spare: number): void {
+function spendTheRest(groups: readonly (readonly KnapsackItem[])[], choices: number[], spare: number): void {
   for (let left = spare; ;) {
     let best = { gain: 0, extra: 0, group: -1, choice: 0 };
-    groups.forEach((offers, group) => {
-      const { cost = 0, loss = 0 } = offers[choices[group] ?? 0] ?? {};
-      offers.forEach((offer, choice) => {
-        const [extra, gain] = [offer.cost - cost, (loss - offer.loss) / Math.max(1, offer.cost - cost)];
+    groups.forEach((items, group) => {
+      const { cost = 0, loss = 0 } = items[choices[group] ?? 0] ?? {};
+      items.forEach((item, choice) => {
+        const [extra, gain] = [item.cost - cost, (loss - item.loss) / Math.max(1, item.cost - cost)];
         if (extra <= left && gain > best.gain) best = { gain, extra, group, choice };
       });
     });
@@ -74,18 +74,18 @@ function spendTheRest(groups: readonly (readonly Offer[])[], choices: number[], 
 
 /** A choice's loss is the bound, plus its regret, plus the price of what it leaves unspent. */
 function searchWithin(
-  groups: readonly (readonly Offer[])[],
+  groups: readonly (readonly KnapsackItem[])[],
   budget: number,
   price: number,
   gap: number,
 ): number[] | undefined {
-  const viable = groups.map((offers) => {
-    const least = Math.min(...offers.map(({ cost, loss }) => loss + price * cost));
-    return offers
+  const viable = groups.map((items) => {
+    const least = Math.min(...items.map(({ cost, loss }) => loss + price * cost));
+    return items
       .map(({ cost, loss }, choice): State => ({ cost, loss, choice, regret: loss + price * cost - least }))
       .filter(({ regret }) => regret <= Math.max(gap, 0));
   });
-  const costs = viable.map((offers) => offers.map(({ cost }) => cost));
+  const costs = viable.map((items) => items.map(({ cost }) => cost));
   let [leastRest, mostRest] = [
     sum(costs.map((own) => Math.min(...own))),
     sum(costs.map((own) => Math.max(...own))),
@@ -97,11 +97,11 @@ function searchWithin(
     leastRest -= Math.min(...(costs[group] ?? []));
     mostRest -= Math.max(...(costs[group] ?? []));
     const next: State[] = [];
-    for (const offer of viable[group] ?? []) {
+    for (const item of viable[group] ?? []) {
       for (const before of states) {
-        const [cost, regret] = [before.cost + offer.cost, before.regret + offer.regret];
+        const [cost, regret] = [before.cost + item.cost, before.regret + item.regret];
         if (cost + leastRest <= budget && regret + price * Math.max(0, budget - cost - mostRest) <= gap)
-          next.push({ cost, regret, loss: before.loss + offer.loss, choice: offer.choice, before });
+          next.push({ cost, regret, loss: before.loss + item.loss, choice: item.choice, before });
       }
     }
     states = undominated(next);

@@ -3,9 +3,9 @@
 import { HIGHEST_RATE, LOWEST_RATE, WIDTHS } from '../../formats/catalogue';
 import { countBits, type Format } from '../../formats/format';
 import { atWidth, nameFormat } from '../../formats/names';
-import type { Share } from '../../formats/split';
+import type { FormatChoice } from '../../formats/split';
 import { area, type Shape } from '../../protocol/geometry';
-import { budgetOf, type Market, type Scores, type Seat } from './allocator';
+import { budgetOf, type AllocationProblem, type Scores, type AllocationTarget } from './allocator';
 import { solveKnapsack } from './knapsack';
 
 export interface Losses {
@@ -26,19 +26,19 @@ export function lossIn(table: Losses | undefined, format: Format, shape: Shape):
 }
 
 /** A grid's error follows that rule, so one rate is enough. */
-export function worthMeasuring({ menu, format }: Seat): Format[] {
+export function worthMeasuring({ menu, format }: AllocationTarget): Format[] {
   return format.rate && menu.every(({ rate }) => rate) ? [format] : menu;
 }
 
-export function chooseByLoss(scores: Scores<Losses>, market: Market): Share[] {
-  const groups = market.seats.map((seat) =>
-    seat.menu.map((format) => ({
-      cost: market.price(seat, format),
-      loss: lossIn(scores[seat.name], format, seat.shape),
+export function chooseByLoss(scores: Scores<Losses>, problem: AllocationProblem): FormatChoice[] {
+  const groups = problem.targets.map((target) =>
+    target.menu.map((format) => ({
+      cost: problem.price(target, format),
+      loss: lossIn(scores[target.name], format, target.shape),
     })),
   );
-  const choices = solveKnapsack(groups, budgetOf(market));
-  return market.seats.map(({ menu, format }, index) => menu[choices[index] ?? 0] ?? format);
+  const choices = solveKnapsack(groups, budgetOf(problem));
+  return problem.targets.map(({ menu, format }, index) => menu[choices[index] ?? 0] ?? format);
 }
 
 const RATE_STEP = 1 / 8;

@@ -5,7 +5,7 @@ import { nameFormat, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import type { Tensor } from '../../tensor/tensor';
 import { declare, option } from '../stages';
-import { type Allocator, ranksOf, sequencesOption, turnDial } from './allocator';
+import { type Allocator, ranksOf, sequencesOption, bisectBudget } from './allocator';
 import { meanOverSequences, onFirst, rowEffects } from './effects';
 
 /** The change in the loss to second order, under a row's own Fisher matrix. */
@@ -34,9 +34,9 @@ export const mixllm = declare(
         record: undefined,
       }),
     ],
-    async score(hearing) {
+    async score(context) {
       const means = await meanOverSequences(
-        onFirst(hearing, sequences),
+        onFirst(context, sequences),
         ({ menu }) => menu[0],
         'original',
         (...parts) => rowSalience(rowEffects(...parts)),
@@ -45,16 +45,16 @@ export const mixllm = declare(
         [...means].map(([name, values]) => [name, { along: 'rows', saliency: [...values] }]),
       );
     },
-    solve(scores, market) {
+    solve(scores, problem) {
       const ranks = ranksOf(
-        market.seats.flatMap(
+        problem.targets.flatMap(
           ({ name, shape }) => scores[name]?.saliency ?? new Array<number>(shape.rows).fill(0),
         ),
       );
-      return turnDial(market, [0, share, 1], (wide) => {
+      return bisectBudget(problem, [0, share, 1], (wide) => {
         const firstWide = ranks.length - Math.floor(ranks.length * wide);
         let end = 0;
-        return market.seats.map(({ menu, shape }) =>
+        return problem.targets.map(({ menu, shape }) =>
           splitBy(
             'rows',
             menu,

@@ -10,7 +10,7 @@ import {
   LOGITS_AT_ONCE,
   nameLayer,
   type Network,
-  type Pace,
+  type RunControl,
   rowSpans,
   type Sequence,
 } from '../../model/stream';
@@ -61,7 +61,7 @@ export async function coalitionLosses(
   [high, low]: [Network, Network],
   sequences: readonly Sequence[],
   coalitions: readonly string[],
-  pace: Pace,
+  pace: RunControl,
 ): Promise<Map<string, number>> {
   using states = owning(new Map([['', await embed(high, sequences, pace)]]));
   for (const [depth, layer] of high.architecture.layers.entries()) {

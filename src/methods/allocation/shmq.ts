@@ -10,7 +10,7 @@ import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { ALL, COLUMN, type Tensor } from '../../tensor/tensor';
 import { meanDiagonal } from '../calibration/hessian';
-import { roundPlainly } from '../pipeline';
+import { rtnValues } from '../pipeline';
 import { declare, option } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
 import {
@@ -18,10 +18,10 @@ import {
   ranksOf,
   type Score,
   type Scores,
-  type Seat,
+  type AllocationTarget,
   sequencesOption,
   sum,
-  turnDial,
+  bisectBudget,
 } from './allocator';
 import { meanOverSequences, onFirst, rowEffects } from './effects';
 
@@ -77,9 +77,9 @@ export const shmq = declare(
     splits: 'columns',
     takes: 2,
     menu: (format) => [format, atWidth(nameFormat(parseFormat(format)), 8)],
-    async score(hearing) {
+    async score(context) {
       const means = await meanOverSequences(
-        onFirst(hearing, sequences),
+        onFirst(context, sequences),
         ({ menu }) => menu[0],
         'original',
         (...parts) =>
@@ -88,12 +88,12 @@ export const shmq = declare(
             .pool(ALL, 'sum')
             .divide(2),
       );
-      const [hessianOf, channelsOf] = [await hearing.study('hessian'), await hearing.study('activations')];
+      const [hessianOf, channelsOf] = [await context.study('hessian'), await context.study('activations')];
       const scores: Scores<ChannelScore> = {};
-      for (const { name, menu, format } of hearing.seats) {
-        await pause(hearing.signal);
+      for (const { name, menu, format } of context.targets) {
+        await pause(context.signal);
         using known = owning({
-          weights: await hearing.network.load(name),
+          weights: await context.network.load(name),
           hessian: await hessianOf(name),
           channels: await channelsOf(name),
         });
@@ -102,7 +102,7 @@ export const shmq = declare(
         scores[name] = scoped(() => ({
           along: 'columns',
           saliency: [
-            ...elementScores(roundPlainly(weights, menu[0] ?? format).subtract(weights), hessian, damping)
+            ...elementScores(rtnValues(weights, menu[0] ?? format).subtract(weights), hessian, damping)
               .pool(COLUMN, 'sum')
               .toArray(),
           ],
@@ -116,16 +116,16 @@ export const shmq = declare(
       }
       return scores;
     },
-    solve(scores, market) {
+    solve(scores, problem) {
       // Weights that share an input share its order, and so their widths.
-      const inputs = [...new Set(market.seats.map(({ input }) => input))];
+      const inputs = [...new Set(problem.targets.map(({ input }) => input))];
       const sets = inputs.map((input) =>
         merge(
           scores,
-          market.seats.filter((seat) => seat.input === input),
+          problem.targets.filter((target) => target.input === input),
         ),
       );
-      return turnDial(market, [0, share, 1], (target) => {
+      return bisectBudget(problem, [0, share, 1], (target) => {
         const shares = wideShares(
           sets.map(({ size }) => size),
           sets.map(({ sensitivity }) => sensitivity),
@@ -150,7 +150,7 @@ export const shmq = declare(
             magnitudes,
           );
         });
-        return market.seats.map(({ input, format }) => splits[inputs.indexOf(input)] ?? format);
+        return problem.targets.map(({ input, format }) => splits[inputs.indexOf(input)] ?? format);
       });
     },
   }),
@@ -158,16 +158,16 @@ export const shmq = declare(
 
 function merge(
   scores: Scores<ChannelScore>,
-  seats: Seat[],
+  targets: AllocationTarget[],
 ): { size: number; sensitivity: number; ranks: Uint32Array; magnitudes: number[]; menu: Format[] } {
-  const own = seats.flatMap(({ name }) => scores[name] ?? []);
+  const own = targets.flatMap(({ name }) => scores[name] ?? []);
   const byChannel = (join: (channel: number) => number): number[] =>
-    Array.from({ length: seats[0]?.shape.columns ?? 0 }, (_, channel) => join(channel));
+    Array.from({ length: targets[0]?.shape.columns ?? 0 }, (_, channel) => join(channel));
   return {
-    size: sum(seats.map(({ shape }) => area(shape))),
-    sensitivity: sum(own.map(({ sensitivity }) => sensitivity)) / seats.length,
+    size: sum(targets.map(({ shape }) => area(shape))),
+    sensitivity: sum(own.map(({ sensitivity }) => sensitivity)) / targets.length,
     ranks: ranksOf(byChannel((channel) => sum(own.map(({ saliency }) => saliency[channel] ?? 0)))),
     magnitudes: byChannel((channel) => Math.max(0, ...own.map(({ magnitudes }) => magnitudes[channel] ?? 0))),
-    menu: seats[0]?.menu ?? [],
+    menu: targets[0]?.menu ?? [],
   };
 }

@@ -6,22 +6,22 @@ import { atWidth, nameFormat, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import type { Hooks } from '../../model/forward';
 import { finalStates } from '../../model/stream';
-import { addProduct, indices, OVER_COLUMNS, product, stackRows } from '../../tensor/algebra';
+import { addMatmul, indices, OVER_COLUMNS, matmul, stackRows } from '../../tensor/algebra';
 import { logSoftmax } from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
-import { roundPlainly } from '../pipeline';
+import { rtnValues } from '../pipeline';
 import { declare } from '../stages';
 import {
   type Allocator,
   ranksOf,
   type Score,
   type Scores,
-  type Seat,
+  type AllocationTarget,
   sequencesOption,
   sum,
-  turnDial,
+  bisectBudget,
 } from './allocator';
 
 interface GroupScore extends Score {
@@ -29,7 +29,7 @@ interface GroupScore extends Score {
   moved: number;
 }
 
-const groupOf = ({ format }: Seat): number => granule(format);
+const groupOf = ({ format }: AllocationTarget): number => granule(format);
 
 /** Ranks the groups of columns by their mean salience. */
 export function groupRanks(saliency: readonly number[], group: number): Uint32Array {
@@ -57,11 +57,11 @@ export function divergences(
   [narrow, usual, wide]: [Tensor, Tensor, Tensor],
   ranks: Uint32Array,
 ): number[] {
-  const [logP, group] = [logSoftmax(product(x, weights, OVER_COLUMNS)), weights.shape.columns / ranks.length];
-  const [p, outputs] = [logP.map('exp'), product(x, usual, OVER_COLUMNS)];
+  const [logP, group] = [logSoftmax(matmul(x, weights, OVER_COLUMNS)), weights.shape.columns / ranks.length];
+  const [p, outputs] = [logP.map('exp'), matmul(x, usual, OVER_COLUMNS)];
   const change = (rank: number, other: Tensor): void => {
     const span = { start: ranks.indexOf(rank) * group, end: (ranks.indexOf(rank) + 1) * group };
-    addProduct(
+    addMatmul(
       outputs,
       x.sliceColumns(span),
       other.sliceColumns(span).subtract(usual.sliceColumns(span)),
@@ -96,39 +96,42 @@ export const slim = declare(
         atWidth(own === 1 ? main.replace(/^u/, '') : main, own),
       );
     },
-    async score(hearing) {
-      const hessianOf = await hearing.study('hessian');
+    async score(context) {
+      const hessianOf = await context.study('hessian');
       const scores: Scores<GroupScore> = {};
-      const { network, seats, signal, advance } = hearing;
+      const { network, targets, signal, advance } = context;
       using inputs = new Sums<{ weights: string[] }>();
-      const judge = async (seat: Seat, x: Tensor): Promise<void> => {
-        using known = owning({ weights: await network.load(seat.name), hessian: await hessianOf(seat.name) });
+      const judge = async (target: AllocationTarget, x: Tensor): Promise<void> => {
+        using known = owning({
+          weights: await network.load(target.name),
+          hessian: await hessianOf(target.name),
+        });
         const { weights, hessian } = known;
         if (!hessian) return;
-        scores[seat.name] = scoped(() => {
+        scores[target.name] = scoped(() => {
           const saliency = [
-            ...weights.divide(pivotsOf(hessian, seat.name)).map('square').pool(COLUMN, 'sum').toArray(),
+            ...weights.divide(pivotsOf(hessian, target.name)).map('square').pool(COLUMN, 'sum').toArray(),
           ];
-          const [narrow = weights, usual = weights, wide = weights] = seat.menu.map((format) =>
-            roundPlainly(weights, format),
+          const [narrow = weights, usual = weights, wide = weights] = target.menu.map((format) =>
+            rtnValues(weights, format),
           );
-          const kls = divergences(x, weights, [narrow, usual, wide], groupRanks(saliency, groupOf(seat)));
+          const kls = divergences(x, weights, [narrow, usual, wide], groupRanks(saliency, groupOf(target)));
           return { along: 'columns', saliency, moved: kls.indexOf(Math.min(...kls)) };
         });
       };
       const afterLayer = async (): Promise<void> => {
-        for (const seat of seats) {
+        for (const target of targets) {
           const seen = inputs
             .keys()
-            .flatMap((key) => (key.weights.includes(seat.name) ? (inputs.get(key) ?? []) : []));
+            .flatMap((key) => (key.weights.includes(target.name) ? (inputs.get(key) ?? []) : []));
           using x = seen.length > 0 ? stackRows(seen) : undefined;
-          if (x) await judge(seat, x);
+          if (x) await judge(target, x);
         }
         inputs[Symbol.dispose]();
       };
       const hooksFor = (): Hooks => ({ input: (weights, x) => (inputs.add({ weights }, x), x) });
       (
-        await finalStates(network, hearing.sequences.slice(0, sequences), {
+        await finalStates(network, context.sequences.slice(0, sequences), {
           signal,
           advance,
           hooksFor,
@@ -137,23 +140,23 @@ export const slim = declare(
       )[Symbol.dispose]();
       return scores;
     },
-    solve(scores, market) {
-      const ranked = market.seats.map((seat) => ({
-        seat,
+    solve(scores, problem) {
+      const ranked = problem.targets.map((target) => ({
+        target,
         ranks: groupRanks(
-          scores[seat.name]?.saliency ?? new Array<number>(seat.shape.columns).fill(0),
-          groupOf(seat),
+          scores[target.name]?.saliency ?? new Array<number>(target.shape.columns).fill(0),
+          groupOf(target),
         ),
       }));
-      return turnDial(market, [-1, 0, 1], (lean) =>
-        ranked.map(({ seat, ranks }, index) => {
+      return bisectBudget(problem, [-1, 0, 1], (lean) =>
+        ranked.map(({ target, ranks }, index) => {
           // Tensors round their counts at different points, so the size can follow the budget closely.
           const extra = Math.floor(lean * ranks.length + (index + 0.5) / ranked.length);
-          const widths = groupWidths(ranks, scores[seat.name]?.moved ?? 0, extra);
+          const widths = groupWidths(ranks, scores[target.name]?.moved ?? 0, extra);
           return splitBy(
             'columns',
-            seat.menu,
-            indices(seat.shape.columns).map((column) => widths[Math.floor(column / groupOf(seat))] ?? 1),
+            target.menu,
+            indices(target.shape.columns).map((column) => widths[Math.floor(column / groupOf(target))] ?? 1),
           );
         }),
       );

@@ -2,12 +2,12 @@
 
 import type { Format } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
-import { type Share, splitBy } from '../../formats/split';
+import { type FormatChoice, splitBy } from '../../formats/split';
 import { area, commonDivisor, type Shape } from '../../protocol/geometry';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { declare, option } from '../stages';
-import { type Allocator, type Score, type Scores, sum, turnDial } from './allocator';
+import { type Allocator, type Score, type Scores, sum, bisectBudget } from './allocator';
 
 /** The variance of the paper's noise. */
 export const NOISE_VARIANCE = 19146 / 65536;
@@ -24,7 +24,7 @@ export const tileFor = ({ rows, columns }: Shape): number =>
 export const tileFormats = (tile: number): string[] =>
   ['e2m1', 'e3m4', 'e4m7'].map((element) => `${element}:block=${tile}x${tile},scale=e8m0`);
 
-export const splitTiles = (formats: readonly Format[], widths: readonly number[]): Share =>
+export const splitTiles = (formats: readonly Format[], widths: readonly number[]): FormatChoice =>
   splitBy(
     'tiles',
     formats,
@@ -59,10 +59,10 @@ export const tiles = declare(
       (scales.needs ?? rounding.needs ?? target) &&
       'plain scales and rounding, since its tiles are stored out of their columns',
     menu: (format) => tileFormats(Math.min(USUAL_TILE * 32, parseFormat(format).block.rows)),
-    async score({ seats, study, load, signal }) {
+    async score({ targets, study, load, signal }) {
       const fisherOf = await study('fisher');
       const scores: Scores<TileScore> = {};
-      for (const { name, format } of seats) {
+      for (const { name, format } of targets) {
         await pause(signal);
         using known = owning({ weights: await load(name), fisher: await fisherOf(name) });
         const demands = scoped(() => [
@@ -76,9 +76,9 @@ export const tiles = declare(
       }
       return scores;
     },
-    solve: (scores, market) =>
-      turnDial(market, [-60, -Math.log2(penalty), 100], (generosity) =>
-        market.seats.map(({ name, shape, format, menu }) => {
+    solve: (scores, problem) =>
+      bisectBudget(problem, [-60, -Math.log2(penalty), 100], (generosity) =>
+        problem.targets.map(({ name, shape, format, menu }) => {
           const { rows, columns } = format.block;
           // With no scores, a spread of demands lets the size follow the budget.
           const demands =

@@ -8,44 +8,49 @@ import { ones } from '../../tensor/algebra';
 import { owning, scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { isSpecimen } from '../journal';
-import { countFolded, readersOf, type Shaper, type Sighting, sitesOf } from '../transforms/shaping';
+import { countFolded, readersOf, type BasisTransform, type Sighting, sitesOf } from '../transforms/bases';
 import { drawBasis } from './basis-pictures';
-import type { Block } from './block';
-import type { Pair } from './evidence';
+import type { Block } from './quantizer';
+import type { ActivationPair } from './input-stats';
 import { observe, surveyOf } from './observation';
 
-export async function fitBases(block: Block, unit: Unit, inputs: Pair[], shaper: Shaper): Promise<void> {
+export async function fitBases(
+  block: Block,
+  unit: Unit,
+  inputs: ActivationPair[],
+  basisTransform: BasisTransform,
+): Promise<void> {
   const { architecture, job } = block;
   // An expert that no token chose needs a basis too, and any will do.
   using standIn = owning([{ quantized: ones({ rows: 1, columns: architecture.width }) }]);
   for (const names of sitesOf(architecture, unit).toReversed().map(readersOf)) {
-    const shaped = names.map((name) => job.destinies.get(name)?.shaped).find(Boolean);
-    if (!shaped?.steps && !shaped?.cache) continue;
-    const { site, steps = [], cache } = shaped;
-    using observed = await observe(block, site, inputs.length > 0 ? inputs : standIn, shaped);
+    const siteBasis = names.map((name) => job.specs.get(name)?.siteBasis).find(Boolean);
+    if (!siteBasis?.steps && !siteBasis?.cache) continue;
+    const { site, steps = [], cache } = siteBasis;
+    using observed = await observe(block, site, inputs.length > 0 ? inputs : standIn, siteBasis);
     if (!Number.isFinite(observed.magnitudes.peak.reduce('extreme')))
       throw badInput(
         `The input of ${names[0]} is NaN or Inf. "quantlens check" finds weights that are not finite.`,
       );
     const basis = scoped(() => {
       const sighting: Sighting = {
-        ...shaped,
+        ...siteBasis,
         ...surveyOf(block, site, observed),
         sample: observed.sample,
         moments: observed.moments,
       };
-      const fitted = steps.length > 0 ? (shaper.fit?.(sighting) ?? []) : [];
-      if (isSpecimen(sighting) && fitted.length > 0) drawBasis(sighting, fitted, shaped.split);
+      const fitted = steps.length > 0 ? (basisTransform.fit?.(sighting) ?? []) : [];
+      if (isSpecimen(sighting) && fitted.length > 0) drawBasis(sighting, fitted, siteBasis.split);
       return fitted;
     });
     const folded = countFolded(site, steps);
     for (const step of basis.slice(0, folded)) block.fold(site, step, inputs);
-    const keys = scoped(() => observed.keys && shaper.fitKeys?.(observed.keys));
-    const intake = {
+    const keys = scoped(() => observed.keys && basisTransform.fitKeys?.(observed.keys));
+    const inputTransform = {
       basis: basis.slice(folded).map(asStored),
       cache: cache && { bands: cache, keys: keys && asStored(keys) },
     };
-    for (const name of names) block.fitted.set(name, intake);
+    for (const name of names) block.fitted.set(name, inputTransform);
   }
 }
 

@@ -5,16 +5,16 @@ import type { QuantizedWeight } from '../../formats/quantized';
 import { type Split, widthOf } from '../../formats/split';
 import { area } from '../../protocol/geometry';
 import type { Series } from '../../protocol/pictures';
-import { OVER_COLUMNS, product, stackRows } from '../../tensor/algebra';
+import { OVER_COLUMNS, matmul, stackRows } from '../../tensor/algebra';
 import { eigen } from '../../tensor/decompositions';
 import { allRows } from '../../tensor/matrix';
 import { COLUMN, Tensor } from '../../tensor/tensor';
 import { roundInput } from '../activations';
 import { type Frame, isSpecimen, type Journal } from '../journal';
-import { roundPlainly } from '../pipeline';
+import { rtnValues } from '../pipeline';
 
 import type { Task } from '../stages';
-import type { Sighting } from '../transforms/shaping';
+import type { Sighting } from '../transforms/bases';
 import { peakCurve } from './pictures';
 
 const [CHANNEL, TOKEN, ROW_AXIS] = [{ label: 'Channel' }, { label: 'Token' }, { label: 'Row' }];
@@ -119,10 +119,10 @@ export function drawStream(
   paintInputs(
     journal,
     'The same in its principal components',
-    product(sample, eigen(moments).vectors),
+    matmul(sample, eigen(moments).vectors),
     cutsOf(bands),
   );
-  paintInputs(journal, 'The same with each band mixed', product(sample, axes), cutsOf(bands));
+  paintInputs(journal, 'The same with each band mixed', matmul(sample, axes), cutsOf(bands));
   const wide = axes.sliceColumns({ start: cutsOf(bands).at(-1) ?? 0, end: axes.shape.columns });
   journal.plot(
     { title: 'Energy in the wide band', x: { label: 'Block' }, y: { label: 'Share of the energy' } },
@@ -130,7 +130,7 @@ export function drawStream(
       name: 'Share',
       style: 'line',
       x: samples.map((_, half) => half / 2),
-      y: samples.map((x) => (product(x, wide).reduce('norm') / x.reduce('norm')) ** 2),
+      y: samples.map((x) => (matmul(x, wide).reduce('norm') / x.reduce('norm')) ** 2),
     },
   );
 }
@@ -169,9 +169,9 @@ export function drawNoise(
   { name, journal }: Task,
   x: Tensor,
   weights: Tensor,
-  { intake, extras }: QuantizedWeight,
+  { inputTransform, extras }: QuantizedWeight,
 ): void {
-  const noise = roundInput(x, intake).subtract(x);
+  const noise = roundInput(x, inputTransform).subtract(x);
   const decibels = 20 * Math.log10(x.reduce('norm') / noise.reduce('norm'));
   if (!journal || !Number.isFinite(decibels)) return;
   journal.map('Signal to noise of the input, in dB', name, decibels);
@@ -179,7 +179,7 @@ export function drawNoise(
   // Weights that share an input have one curve, and experts are too many for any.
   if (!/^(k_|v_|up_|experts)/.test(projection))
     journal.tally('Signal to noise of the inputs', { label: 'dB' }, projection, decibels);
-  if (extras.residual?.length === 2) tallyError(journal, 'Inputs', product(noise, weights, OVER_COLUMNS));
+  if (extras.residual?.length === 2) tallyError(journal, 'Inputs', matmul(noise, weights, OVER_COLUMNS));
 }
 
 export function drawSlab({ name, journal, weights, format }: Task, values: Tensor, rank: number): void {
@@ -188,7 +188,7 @@ export function drawSlab({ name, journal, weights, format }: Task, values: Tenso
       { title: `${title}: ${name}`, x: CHANNEL, y: ROW_AXIS, unit: 'Error', cuts: [rank] },
       rounded.subtract(weights),
     );
-  paint('Error of plain rounding', roundPlainly(weights, format));
+  paint('Error of plain rounding', rtnValues(weights, format));
   paint('Error with the slab', values);
 }
 
@@ -213,11 +213,11 @@ export function drawBranches(
   const [[, up, down], [main, byUp, byDown]] = [exact, errors];
   if (!up || !down || !main || !byUp || !byDown) return;
   if (sample) {
-    tallyError(journal, `Main matrix, ${state}`, product(sample, main, OVER_COLUMNS));
+    tallyError(journal, `Main matrix, ${state}`, matmul(sample, main, OVER_COLUMNS));
     tallyError(
       journal,
       `Pair, ${state}`,
-      product(sample, product(up, byDown).add(product(byUp, down)), OVER_COLUMNS),
+      matmul(sample, matmul(up, byDown).add(matmul(byUp, down)), OVER_COLUMNS),
     );
   }
   if (!isSpecimen(task)) return;

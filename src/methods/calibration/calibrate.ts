@@ -2,20 +2,22 @@
 
 import { measureError } from '../../analysis/error';
 import { QuantizedWeight } from '../../formats/quantized';
-import { allModules, biasOf, weightOf } from '../../model/stages';
+import { allModules, biasOf, weightOf } from '../../model/modules';
 import type { Network } from '../../model/stream';
 import { held } from '../../tensor/matrix';
 import { owning } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import type { Results } from '../stages';
-import type { Calibration } from './block';
-import { walk } from './walk';
+import type { Calibration } from './quantizer';
+import { walk } from './sequential';
 
 /** Delivers the decoder's linear layers, the head, and whatever else has changed. Other weights are the caller's to round. */
 export async function calibrate(given: Network, job: Calibration): Promise<void> {
   const { transforms, tuning } = job.method;
-  using restatement = await transforms.find(({ restater }) => restater)?.restater?.restate(given, job);
-  const network = restatement ?? given;
+  using transformed = await transforms
+    .find(({ modelTransform }) => modelTransform)
+    ?.modelTransform?.apply(given, job);
+  const network = transformed ?? given;
   const delivered = new Set<string>();
   const deliver: Calibration['deliver'] = (name, result, error) => (
     delivered.add(name),
@@ -50,7 +52,7 @@ export async function calibrate(given: Network, job: Calibration): Promise<void>
     }
   }
 
-  for (const name of restatement ? parameterNames(network) : []) {
+  for (const name of transformed ? parameterNames(network) : []) {
     if (!delivered.has(name)) await deliver(name, await network.load(name));
     job.journal.entries.turned.add(name);
   }

@@ -7,9 +7,9 @@ import { Sums } from '../../tensor/sums';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { isSpecimen } from '../journal';
 import type { Survey } from '../stages';
-import { readersOf, type Shaping, type Site } from '../transforms/shaping';
-import type { Block } from './block';
-import type { Pair } from './evidence';
+import { readersOf, type BasisPlan, type Site } from '../transforms/bases';
+import type { Block } from './quantizer';
+import type { ActivationPair } from './input-stats';
 
 export interface Observed extends Disposable {
   magnitudes: Survey['magnitudes'];
@@ -22,24 +22,24 @@ export interface Observed extends Disposable {
 export async function observe(
   { architecture, parameters, job }: Block,
   { kind, unit }: Site,
-  inputs: readonly Pair[],
-  { moments, cache }: Pick<Shaping, 'moments' | 'cache'> = {},
+  inputs: readonly ActivationPair[],
+  { moments, cache }: Pick<BasisPlan, 'moments' | 'cache'> = {},
 ): Promise<Observed> {
   using sums = new Sums();
   const tokens = inputs.reduce((sum, { quantized }) => sum + quantized.shape.rows, 0);
-  const { headWidth } = unit.layer.attention;
+  const { headDim } = unit.layer.attention;
   const shares = moments === 'inputs' ? 1 : architecture.keyValueHeads;
   const addMoments = (x: Tensor): void => {
     const width = x.shape.columns / shares;
     for (let share = 0; share < shares; share++) {
       const own = x.sliceColumns({ start: share * width, end: (share + 1) * width });
-      sums.addGram(`moments ${share}`, moments === 'inputs' ? own : own.reshape(headWidth));
+      sums.addGram(`moments ${share}`, moments === 'inputs' ? own : own.reshape(headDim));
     }
   };
   const decoder = new Decoder(architecture, parameters, {
     cached(x, of) {
       if (of.kind === 'values' && moments === 'values') addMoments(x);
-      if (of.kind === 'keys' && cache) sums.addGram('keys', x.reshape(headWidth));
+      if (of.kind === 'keys' && cache) sums.addGram('keys', x.reshape(headDim));
       return x;
     },
   });

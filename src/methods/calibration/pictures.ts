@@ -6,19 +6,19 @@ import type { QuantizedWeight } from '../../formats/quantized';
 import { area } from '../../protocol/geometry';
 import { ERROR_BY_DEPTH, type Series } from '../../protocol/pictures';
 import type { Tensor } from '../../tensor/tensor';
-import { simulateRounding } from '../activations';
+import { fakeQuantize } from '../activations';
 import type { Journal } from '../journal';
-import type { Destiny } from '../pipeline';
+import type { QuantSpec } from '../pipeline';
 import type { Survey, Task } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
 import { drawBands } from './basis-pictures';
-import { type Pair, rms } from './evidence';
+import { type ActivationPair, rms } from './input-stats';
 
 const BINS = 81;
 const MOST_CHANNELS = 192;
 
 /** Of the first sequence. A few tokens have huge states, which only the normalized error does not let rule. */
-export function drawDepth(journal: Journal, depth: number, pair?: Pair): void {
+export function drawDepth(journal: Journal, depth: number, pair?: ActivationPair): void {
   if (!pair?.original) return;
   const { quantized, original } = pair;
   const distance = (a: Tensor, b: Tensor): number => a.subtract(b).reduce('norm') / b.reduce('norm');
@@ -74,14 +74,14 @@ export function drawResult(
   task: Task,
   weights: Tensor,
   input: Tensor | undefined,
-  destiny: Destiny,
+  spec: QuantSpec,
   result: QuantizedWeight,
 ): void {
   const { name, journal } = task;
   if (!journal) return;
-  drawRotation(journal, name, weights, input, destiny);
+  drawRotation(journal, name, weights, input, spec);
   drawScales(journal, name, result);
-  if (destiny.shaped?.split) drawBands(task, result);
+  if (spec.siteBasis?.split) drawBands(task, result);
 }
 
 function drawRotation(
@@ -89,7 +89,7 @@ function drawRotation(
   name: string,
   weights: Tensor,
   input: Tensor | undefined,
-  { format, rotations }: Destiny,
+  { format, rotations }: QuantSpec,
 ): void {
   if (rotations.length === 0) return;
   drawBeforeAndAfter(journal, `Weights under rotation: ${name}`, weights, toBasis(weights, rotations));
@@ -98,7 +98,7 @@ function drawRotation(
     (block) => !format.record && !format.family && weights.shape.columns % block === 0,
   );
   const errorOf = (values: Tensor, block: number): number =>
-    (simulateRounding(values, { format: { ...format, block: blockOf(block) } })
+    (fakeQuantize(values, { format: { ...format, block: blockOf(block) } })
       .subtract(values)
       .reduce('norm') /
       values.reduce('norm')) **

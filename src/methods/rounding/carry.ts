@@ -1,7 +1,7 @@
 /** GPTQ's compensation between runs of columns, whatever rounds each run. */
 
 import type { Span } from '../../protocol/geometry';
-import { inverseCholesky, product } from '../../tensor/algebra';
+import { inverseCholesky, matmul } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import type { Task } from '../stages';
@@ -27,7 +27,7 @@ export function inTurn<Run, Result>(
     scoped(() => {
       const span = columnsOf(run);
       const [own, factor] = [weights.sliceColumns(span), found.factor.sliceColumns(span)];
-      const target = own.add(product(product(errors, factor), inverse.sliceRows(span).sliceColumns(span)));
+      const target = own.add(matmul(matmul(errors, factor), inverse.sliceRows(span).sliceColumns(span)));
       const [result, values] = round(run, target, factor.sliceRows(span));
       errors.paste(own.subtract(values), { row: 0, column: span.start });
       return result;

@@ -5,7 +5,7 @@ import { sum } from 'd3-array';
 import { granule, hasGlobalScale } from '../../formats/format';
 import { type Scales, scalingOf } from '../../formats/quantized';
 import { rowSpans } from '../../model/stream';
-import { gatherColumns, indices, product } from '../../tensor/algebra';
+import { gatherColumns, indices, matmul } from '../../tensor/algebra';
 import { compensate } from '../../tensor/fitting';
 import { allRows, BAND_ELEMENTS } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
@@ -47,7 +47,7 @@ const outputLoss = ({ weights, format }: Task, rounded: Rounded, { factor, order
         .sliceRows(rows)
         .decode(format.element.values, scalingOf(format, rounded, rows));
       return (
-        product(gatherColumns(values.subtract(weights.sliceRows(rows)), order), factor).reduce('norm') ** 2
+        matmul(gatherColumns(values.subtract(weights.sliceRows(rows)), order), factor).reduce('norm') ** 2
       );
     }),
   );

@@ -1,6 +1,6 @@
 /** The clipping of "AWQ: Activation-aware Weight Quantization for On-Device LLM Compression and Acceleration". */
 
-import { product } from '../../tensor/algebra';
+import { matmul } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { declare, type ScaleFitter } from '../stages';
@@ -18,7 +18,7 @@ function blockLosses(error: Tensor, hessian: Tensor, block: number): Tensor {
   for (let start = 0; start < columns; start += width) {
     scoped(() => {
       const own = error.sliceColumns({ start, end: start + width });
-      const pulled = product(own, hessian.slice({ row: start, column: start, rows: width, columns: width }));
+      const pulled = matmul(own, hessian.slice({ row: start, column: start, rows: width, columns: width }));
       losses.paste(pulled.multiply(own).pool({ rows: 1, columns: width }, 'sum'), {
         row: 0,
         column: start / width,

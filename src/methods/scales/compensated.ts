@@ -8,7 +8,7 @@ import type { Scales } from '../../formats/quantized';
 import { rowSpans } from '../../model/stream';
 import type { Span } from '../../protocol/geometry';
 import { stackRows } from '../../tensor/algebra';
-import { bestCompensated, type Candidate } from '../../tensor/fitting';
+import { bestCompensated, type ScaleCandidate } from '../../tensor/fitting';
 import { BAND_ELEMENTS } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
@@ -16,7 +16,7 @@ import type { Factorization } from '../calibration/hessian';
 import type { Task } from '../stages';
 import { idealScales } from './moments';
 import { spaced, starts } from './search';
-import { effective, frameOf, storable } from './storable';
+import { effective, sharedScalesOf, storable } from './storable';
 import { liesInRows } from './trials';
 
 /** Each candidate runs the loop within a block, whose work grows with the square of its length. */
@@ -27,7 +27,7 @@ const TRIMS = spaced(-0.5, 0.7, 7);
 export const isSearchable = (format: Format, weights: Tensor): boolean =>
   liesInRows(format, weights) && format.block.columns <= LONGEST_BLOCK;
 
-const candidateRows = ({ scales, offsets }: Candidate, rows: Span): Candidate => ({
+const candidateRows = ({ scales, offsets }: ScaleCandidate, rows: Span): ScaleCandidate => ({
   scales: scales.sliceRows(rows),
   offsets: offsets?.sliceRows(rows),
 });
@@ -38,7 +38,7 @@ export function searchCompensated(
   fitted: Scales,
   { factor, order }: Factorization,
 ): Scales {
-  const [first, frame] = [effective(fitted, format), frameOf(fitted)];
+  const [first, frame] = [effective(fitted, format), sharedScalesOf(fitted)];
   // All the candidates together are several times the size of their weights.
   const bands = rowSpans(weights.shape, BAND_ELEMENTS).map((rows) =>
     scoped(() => {
@@ -49,6 +49,6 @@ export function searchCompensated(
       return bestCompensated(own, factor, order, format.element, [candidateRows(first, rows), ...others]);
     }),
   );
-  const whole = (field: keyof Candidate): Tensor => stackRows(bands.map((band) => band[field]));
+  const whole = (field: keyof ScaleCandidate): Tensor => stackRows(bands.map((band) => band[field]));
   return storable({ scales: whole('scales'), offsets: first.offsets && whole('offsets') }, format, frame);
 }

@@ -6,11 +6,11 @@ import type { Scales } from '../../formats/quantized';
 import { roundScales, THIRDS_DIVISOR } from '../../formats/scales';
 import { inBlocks, type Shape } from '../../protocol/geometry';
 import { ones } from '../../tensor/algebra';
-import type { Candidate } from '../../tensor/fitting';
+import type { ScaleCandidate } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { declare, type ScaleFitter } from '../stages';
-import { frameFor, storable, zerosFor } from './storable';
+import { sharedScalesFor, storable, zerosFor } from './storable';
 
 interface Rule {
   /** The statistic of each block. */
@@ -63,7 +63,7 @@ const bottom = (weights: Tensor, { block, offset, nested }: Format): Tensor =>
   weights.pool(block, 'min').min(offset && !nested ? Infinity : 0);
 
 /** The scales and offsets that a format's rule asks for, before they are rounded. */
-export function idealScales(weights: Tensor, format: Format): Candidate {
+export function idealScales(weights: Tensor, format: Format): ScaleCandidate {
   const { reach, target } = ruleOf(format);
   return {
     scales: reach(weights, format).divide(target(format.element)),
@@ -77,7 +77,7 @@ export function fitByMoments(weights: Tensor, format: Format, globalScale?: numb
     const stretch = hasGlobalScale(format) ? (globalScale ?? fitGlobalScale(weights, format)) : undefined;
     if (format.offset ?? format.nested) {
       const ideal = idealScales(weights, format);
-      return storable(ideal, format, frameFor(ideal, format, stretch));
+      return storable(ideal, format, sharedScalesFor(ideal, format, stretch));
     }
     const rule = ruleOf(format);
     const target = rule.target(format.element) / (format.scale === 'e8m0' ? 1 : (stretch ?? 1));

@@ -5,7 +5,7 @@ import { scoped } from '../../tensor/scope';
 import { ROW } from '../../tensor/tensor';
 import { declare, option, type ScaleFitter, type Task } from '../stages';
 import { idealScales } from './moments';
-import { frameFor } from './storable';
+import { sharedScalesFor } from './storable';
 import { importanceOf, leastError } from './trials';
 
 /** A block of equal weights has no range, and any scale serves it. */
@@ -40,7 +40,7 @@ export const neuqi = declare(
           fit.scales.divide(widest).reduce('sum') / (widest.shape.rows * widest.shape.columns),
         );
         if (journal?.specimen?.name === name) drawBlock(task);
-        return leastError(task, importance, [fit, plain], frameFor(fit, format, task.globalScale));
+        return leastError(task, importance, [fit, plain], sharedScalesFor(fit, format, task.globalScale));
       }),
   }),
 );

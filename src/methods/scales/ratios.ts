@@ -10,7 +10,7 @@ import { declare, option, type ScaleFitter } from '../stages';
 import { lossOf } from '../tasks';
 import { fitByMoments, idealScales } from './moments';
 import { SEARCH_TOKENS, searchScales, spaced, times } from './search';
-import { effective, frameFor, storable } from './storable';
+import { effective, sharedScalesFor, storable } from './storable';
 import { importanceOf, leastError } from './trials';
 
 export const shrink = declare(
@@ -59,7 +59,7 @@ export const factor = declare(
         const { globalScale } = fitByMoments(weights, format, task.globalScale);
         const ideal = idealScales(weights, format);
         const scalesAt = (ratio: number): Scales =>
-          storable(times(ideal, ratio), format, frameFor(times(ideal, ratio), format, globalScale));
+          storable(times(ideal, ratio), format, sharedScalesFor(times(ideal, ratio), format, globalScale));
         const ratios = spaced(-2, 2, 17).map((exponent) => 2 ** exponent);
         const losses = ratios.map((ratio) => scoped(() => lossOf(task, scalesAt(ratio), fisher)));
         const best = ratios[losses.indexOf(Math.min(...losses))] ?? 1;

@@ -3,17 +3,17 @@
 import { highest, lowest } from '../../formats/elements';
 import { type Format, hasGlobalScale, hasZeroPoints } from '../../formats/format';
 import type { Scales } from '../../formats/quantized';
-import { bestCandidates, type Candidate } from '../../tensor/fitting';
+import { bestCandidates, type ScaleCandidate } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { declare, type ScaleFitter, type Task } from '../stages';
 import { fitByMoments, fitGlobalScale, idealScales } from './moments';
-import { blocksPerRecord, effective, type Frame, frameFor } from './storable';
+import { blocksPerRecord, effective, type SharedScales, sharedScalesFor } from './storable';
 import { importanceOf, leastError, liesInRows } from './trials';
 
 export const spaced = (first: number, last: number, count: number): number[] =>
   Array.from({ length: count }, (_, index) => first + ((last - first) * index) / (count - 1));
-export const times = ({ scales, offsets }: Candidate, ratio: number): Candidate => ({
+export const times = ({ scales, offsets }: ScaleCandidate, ratio: number): ScaleCandidate => ({
   scales: scales.multiply(ratio),
   offsets: offsets?.multiply(ratio),
 });
@@ -28,7 +28,7 @@ export function searchScales(task: Task): Scales {
     const globalScale = hasGlobalScale(format)
       ? (task.globalScale ?? fitGlobalScale(weights, format))
       : undefined;
-    const plain = (): Candidate => effective(fitByMoments(weights, format, globalScale), format);
+    const plain = (): ScaleCandidate => effective(fitByMoments(weights, format, globalScale), format);
     const importance = emphasized(task);
     if (format.scale === 'e8m0')
       return leastError(
@@ -45,12 +45,12 @@ export function searchScales(task: Task): Scales {
         { globalScale },
       );
 
-    const refine = (candidates: Candidate[]): Candidate => {
+    const refine = (candidates: ScaleCandidate[]): ScaleCandidate => {
       const { scales, offsets } = bestCandidates(weights, importance, format.element, candidates, true);
       return { scales, offsets: candidates[0]?.offsets && offsets };
     };
     const ideal = refine([scoped(() => refine(starts(idealScales(weights, format), format)))]);
-    const frame = frameFor(ideal, format, globalScale);
+    const frame = sharedScalesFor(ideal, format, globalScale);
     return leastError(
       task,
       importance,
@@ -78,16 +78,16 @@ function emphasized(task: Task): Tensor {
 
 /** `trims` are in steps of the grid, off each end of a range. */
 export function starts(
-  ideal: Candidate,
+  ideal: ScaleCandidate,
   { element, scaling, block }: Format,
   trims = spaced(-0.25, 0.5, 4),
-): Candidate[] {
+): ScaleCandidate[] {
   const { scales, offsets } = ideal;
   const steps = element.levels.length - 1;
   // A long block has its extremes far out in the tails, and gains by clipping much more.
   const clipped = block.columns > 64 ? spaced(0.4, 0.9, 6).map((ratio) => times(ideal, ratio)) : [];
   if (offsets) {
-    const trimmed = (low: number, high: number): Candidate => ({
+    const trimmed = (low: number, high: number): ScaleCandidate => ({
       scales: scales.multiply(1 - (low + high) / steps),
       offsets: offsets.add(scales.multiply(low)),
     });
@@ -105,7 +105,11 @@ export function starts(
 }
 
 /** Where storable scales or zero points are far apart, the nearest is often not the best. */
-function neighbours({ scales, offsets }: Candidate, format: Format, { factors }: Frame): Candidate[] {
+function neighbours(
+  { scales, offsets }: ScaleCandidate,
+  format: Format,
+  { factors }: SharedScales,
+): ScaleCandidate[] {
   const around = (values: Tensor, step: Tensor | undefined): Tensor[] => [
     values,
     ...(step

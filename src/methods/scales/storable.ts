@@ -5,13 +5,13 @@ import { type Element, highest, lowest } from '../../formats/elements';
 import { type Format, hasZeroPoints } from '../../formats/format';
 import { type Nest, type Scales, scalingOf } from '../../formats/quantized';
 import { SCALE_TYPES, toScaleType } from '../../formats/scales';
-import type { Candidate } from '../../tensor/fitting';
+import type { ScaleCandidate } from '../../tensor/fitting';
 import { ELEMENT, type Tensor } from '../../tensor/tensor';
 
 /** What blocks have in common, which is settled before each chooses its own scale. */
-export interface Frame {
+export interface SharedScales {
   globalScale?: number;
-  factors?: Candidate;
+  factors?: ScaleCandidate;
 }
 
 export const blocksPerRecord = ({ record, block }: Format): { block: ReturnType<typeof blockOf> } => ({
@@ -19,7 +19,11 @@ export const blocksPerRecord = ({ record, block }: Format): { block: ReturnType<
 });
 
 /** In a nested format, the largest scale of each record takes the code that is farthest from zero. */
-export function frameFor({ scales, offsets }: Candidate, format: Format, globalScale?: number): Frame {
+export function sharedScalesFor(
+  { scales, offsets }: ScaleCandidate,
+  format: Format,
+  globalScale?: number,
+): SharedScales {
   const { nested } = format;
   const factorsOf = (ideal: Tensor, element: Element): Tensor =>
     toScaleType(
@@ -37,7 +41,7 @@ export function frameFor({ scales, offsets }: Candidate, format: Format, globalS
   };
 }
 
-export const frameOf = ({ globalScale, nested }: Scales): Frame => ({
+export const sharedScalesOf = ({ globalScale, nested }: Scales): SharedScales => ({
   globalScale,
   factors: nested && { scales: nested.scales.factors, offsets: nested.offsets?.factors },
 });
@@ -48,9 +52,9 @@ export function zerosFor(offsets: Tensor, steps: Tensor, { element }: Format): T
 
 /** The nearest. What is storable already stays as it is. */
 export function storable(
-  { scales: ideal, offsets }: Candidate,
+  { scales: ideal, offsets }: ScaleCandidate,
   format: Format,
-  { globalScale, factors }: Frame,
+  { globalScale, factors }: SharedScales,
 ): Scales {
   const { nested, scale, offset } = format;
   if (nested && factors) {
@@ -78,7 +82,7 @@ export function storable(
 }
 
 /** The inverse: what stored scales come to, with a zero point as an offset. */
-export function effective(stored: Scales, format: Format): Candidate {
+export function effective(stored: Scales, format: Format): ScaleCandidate {
   const { scales, zeros, offsets } = scalingOf({ ...format, block: ELEMENT }, stored, {
     start: 0,
     end: stored.scales.shape.rows,

@@ -3,12 +3,12 @@
 import type { Format } from '../../formats/format';
 import type { Scales } from '../../formats/quantized';
 import { choose } from '../../tensor/algebra';
-import { bestCandidates, type Candidate } from '../../tensor/fitting';
+import { bestCandidates, type ScaleCandidate } from '../../tensor/fitting';
 import { owning, scoped, unscoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { roundedValues } from '../rounding/nearest';
 import type { Task } from '../stages';
-import { effective, type Frame, storable } from './storable';
+import { effective, type SharedScales, storable } from './storable';
 
 /** Whether the fitting kernels can take its blocks. */
 export const liesInRows = ({ block }: Format, { shape }: Tensor): boolean =>
@@ -28,8 +28,8 @@ export function importanceOf({ weights, importance }: Task): Tensor {
 export function leastError(
   { weights, format }: Task,
   importance: Tensor,
-  candidates: readonly Candidate[],
-  frame: Frame,
+  candidates: readonly ScaleCandidate[],
+  frame: SharedScales,
 ): Scales {
   if (!liesInRows(format, weights)) {
     return leastLoss(

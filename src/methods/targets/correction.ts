@@ -1,6 +1,6 @@
 /** Shifting a weight, before it is rounded, so as to cancel some of the error that its input already has. */
 
-import { product, solve } from '../../tensor/algebra';
+import { matmul, solve } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { dampingOption, withDamping } from '../calibration/hessian';
@@ -15,7 +15,7 @@ interface Shifts {
 function shiftsOf(task: Task, { hessian, drift, residual }: Moments, damping: number): Shifts | undefined {
   const solved = (b: Tensor): Tensor | undefined =>
     withDamping(task, hessian, damping, (ridge) => solve(hessian, ridge, b));
-  const first = solved(product(task.weights, drift));
+  const first = solved(matmul(task.weights, drift));
   return first && { drift: first, residual: residual && solved(residual) };
 }
 
@@ -100,9 +100,9 @@ function searchStrengths(
   const shifts = shiftsOf(task, rest, damping);
   if (!shifts) return undefined;
   const dot = (a?: Tensor, b?: Tensor): number => (a && b ? a.multiply(b).reduce('sum') : 0);
-  const wanted = product(weights, held.drift).add(held.residual ?? 0);
+  const wanted = matmul(weights, held.drift).add(held.residual ?? 0);
   const [bent, bentResidual] = [shifts.drift, shifts.residual].map(
-    (shift) => shift && product(shift, held.hessian),
+    (shift) => shift && matmul(shift, held.hessian),
   );
   const [aa, ab, bb, a1, b1] = [
     dot(bent, shifts.drift),

@@ -6,13 +6,13 @@ import type { Format } from '../../formats/format';
 import { largestHadamard } from '../../formats/hadamard';
 import type { Layer } from '../../model/architecture';
 import { finalStates, type Network } from '../../model/stream';
-import { OVER_COLUMNS, OVER_ROWS, product, stackRows } from '../../tensor/algebra';
+import { OVER_COLUMNS, OVER_ROWS, matmul, stackRows } from '../../tensor/algebra';
 import { identity, spectralNorm } from '../../tensor/decompositions';
 import { owning, scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
-import { simulateRounding } from '../activations';
-import type { Calibration } from '../calibration/block';
-import { rms } from '../calibration/evidence';
+import { fakeQuantize } from '../activations';
+import type { Calibration } from '../calibration/quantizer';
+import { rms } from '../calibration/input-stats';
 import type { Journal } from '../journal';
 import { outsideBlocks } from './affine';
 import { sizeFor } from './rotations';
@@ -29,7 +29,7 @@ export function drawDrift(journal: Journal, step: number, matrix: Tensor, block:
     y: { label: 'Spectral norm' },
   };
   const figures = {
-    'Distance from a rotation': product(matrix, matrix, OVER_ROWS).subtract(identity(size)),
+    'Distance from a rotation': matmul(matrix, matrix, OVER_ROWS).subtract(identity(size)),
     'Outside its blocks': matrix.multiply(outsideBlocks(size, block)),
   };
   for (const [name, figure] of Object.entries(figures))
@@ -38,8 +38,8 @@ export function drawDrift(journal: Journal, step: number, matrix: Tensor, block:
 
 /** The squared error in each channel of inputs that are mapped, rounded and mapped back. Call it within a scope. */
 function errorsUnder(x: Tensor, { matrix, inverse, shift }: Affine, format: Format): Tensor {
-  const mapped = product(x, matrix, OVER_COLUMNS).add(shift ?? 0);
-  const error = product(simulateRounding(mapped, { format }).subtract(mapped), inverse, OVER_COLUMNS);
+  const mapped = matmul(x, matrix, OVER_COLUMNS).add(shift ?? 0);
+  const error = matmul(fakeQuantize(mapped, { format }).subtract(mapped), inverse, OVER_COLUMNS);
   return error.map('square').pool(COLUMN, 'sum').divide(x.shape.rows);
 }
 

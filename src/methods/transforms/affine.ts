@@ -5,7 +5,7 @@ import * as z from 'zod/mini';
 import { type Rotation, rotationMatrix } from '../../formats/basis';
 import { parseFormat } from '../../formats/names';
 import type { Network } from '../../model/stream';
-import { bellNoise, diagonal, ones, OVER_ROWS, product } from '../../tensor/algebra';
+import { bellNoise, diagonal, ones, OVER_ROWS, matmul } from '../../tensor/algebra';
 import {
   belowDiagonal,
   blockDiagonal,
@@ -19,17 +19,17 @@ import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { differentiateAll } from '../../tensor/tape';
 import { ELEMENT, Tensor } from '../../tensor/tensor';
-import { runningHooks } from '../activations';
-import type { Calibration } from '../calibration/block';
+import { activationHooks } from '../activations';
+import type { Calibration } from '../calibration/quantizer';
 import { onceOnly } from '../savepoints';
 import { declare, option, type Transform } from '../stages';
-import { addGradients, type Course, descend, type Variables } from '../tuning/descent';
+import { addGradients, type TrainConfig, descend, type Variables } from '../tuning/descent';
 import { divergence } from '../tuning/objectives';
 import { adamW, cosine } from '../tuning/optimizers';
-import { PASSES_PER_STEP, prepareLessons, type Student, throughModel } from '../tuning/student';
+import { PASSES_PER_STEP, prepareBatches, type Student, throughModel } from '../tuning/student';
 import { drawDrift, drawMap } from './affine-pictures';
 import { sizeFor } from './rotations';
-import { type Affine, foldMaps, type Maps, NO_STREAM, restated, streamFolds } from './stream';
+import { type Affine, foldMaps, type Maps, NO_STREAM, withChangedParameters, streamFolds } from './stream';
 
 const WARM_UP_SHARE = 0.1;
 /** On how far the logarithm of each pivot has moved. */
@@ -74,7 +74,7 @@ export function factorize(form: Factored['form'], matrix: Tensor): Factored {
   const byQr = (left: Tensor): ReturnType<typeof pivotedLu> => ({
     permutation: left,
     lower: Tensor.zeros(matrix.shape),
-    upper: product(left, matrix, OVER_ROWS),
+    upper: matmul(left, matrix, OVER_ROWS),
   });
   const {
     permutation: left,
@@ -102,7 +102,7 @@ export function matrixOf({ form, fixed, learned }: Factored): Tensor {
     f.multiply(learned.upper, below.transpose()),
     f.multiply(unit, f.multiply(f.exp(learned.logs), fixed.signs)),
   );
-  return f.product(f.product(fixed.left, first), triangle);
+  return f.matmul(f.matmul(fixed.left, first), triangle);
 }
 
 /** Keeps the volume, and the pivots near where they began. */
@@ -169,7 +169,7 @@ export const affine = declare(
   OPTIONS,
   (options): Transform => ({
     cost: { passes: 1, sequences: FOLDING * PASSES_PER_STEP * options.steps * options.batch },
-    shaper: {
+    basisTransform: {
       shape({ architecture, kind, width }, { format, activations = format }) {
         const rotations: Rotation[] = [{ kind: 'hadamard', size: sizeFor(0, width, activations) }];
         if (kind === 'stream' && !streamFolds(architecture))
@@ -177,13 +177,13 @@ export const affine = declare(
         return kind === 'mlp' ? { rotations } : {};
       },
     },
-    restater: {
+    modelTransform: {
       addsBiases: true,
-      async restate(network, job) {
+      async apply(network, job) {
         const { affines } = await onceOnly(job, 'maps', async () => ({
           affines: await train(network, options, job),
         }));
-        return restated(
+        return withChangedParameters(
           network,
           (parameters) => foldMaps(network.architecture, parameters, mapsIn(affines)),
           affines,
@@ -195,11 +195,11 @@ export const affine = declare(
 
 async function train(network: Network, options: Options, job: Calibration): Promise<Map<string, Tensor>> {
   const [{ architecture }, { form, steps, rate, noise, seed }] = [network, options];
-  const [destiny] = job.destinies.values();
-  const format = destiny?.input?.format ?? destiny?.format ?? parseFormat('mxfp4');
+  const [spec] = job.specs.values();
+  const format = spec?.input?.format ?? spec?.format ?? parseFormat('mxfp4');
   const sizes = [
     ...(streamFolds(architecture) ? [[STREAM, architecture.width] as const] : []),
-    ...architecture.layers.map(({ prefix, attention }) => [prefix, attention.headWidth] as const),
+    ...architecture.layers.map(({ prefix, attention }) => [prefix, attention.headDim] as const),
   ];
   const startOf = (size: number, index: number): Factored =>
     factorize(form, startingMatrix(form, size, sizeFor(0, size, format), noise, seed + 4096 * index));
@@ -213,21 +213,21 @@ async function train(network: Network, options: Options, job: Calibration): Prom
   // The weights stay unrounded.
   const student: Student = {
     architecture,
-    hooks: runningHooks((name) => ({
-      basis: job.destinies.get(name)?.rotations,
-      input: job.destinies.get(name)?.input,
+    hooks: activationHooks((name) => ({
+      basis: job.specs.get(name)?.rotations,
+      input: job.specs.get(name)?.input,
     })),
     derive: (parameters, affines) => foldMaps(architecture, parameters, mapsIn(affines)),
   };
   const objective = divergence(options.temperature);
-  using lessons = await prepareLessons(network, options, job);
-  const slopes: Course['slopes'] = async (variables, step, gradients) => {
+  using batches = await prepareBatches(network, options, job);
+  const lossAndGradients: TrainConfig['lossAndGradients'] = async (variables, step, gradients) => {
     using affines = owning(scoped(() => affinesOf(maps, variables)));
     using byAffine = new Sums();
     const loss = await throughModel(
       { student, variables: affines, gradients: byAffine },
       network,
-      ...lessons.at(step),
+      ...batches.at(step),
       objective,
       job,
     );
@@ -247,17 +247,17 @@ async function train(network: Network, options: Options, job: Calibration): Prom
       scoped(() => drawDrift(job.journal, step, stream.matrix, sizeFor(0, architecture.width, format)));
     return loss;
   };
-  const course = {
+  const config = {
     title: 'Affine maps',
     unit: objective.unit,
     steps,
     rate,
     schedule: cosine(WARM_UP_SHARE),
     optimizer: adamW(),
-    slopes,
-    work: FOLDING * lessons.work,
+    lossAndGradients,
+    work: FOLDING * batches.work,
   };
-  using learned = await descend(start, course, job);
+  using learned = await descend(start, config, job);
   const affines = scoped(() => affinesOf(maps, learned));
   const { stream } = mapsIn(affines);
   if (stream) await drawMap(network, stream, format, job);

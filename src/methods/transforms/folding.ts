@@ -1,11 +1,11 @@
 /** Where a step of an input's basis can be taken out of what makes the input, leaving the model's function as it is. */
 
 import { type Fitted, type FittedOutline, inputsToBasis, toBasis } from '../../formats/basis';
-import { biasOf, weightOf } from '../../model/stages';
+import { biasOf, weightOf } from '../../model/modules';
 import { normsOf } from '../../model/units';
 import { gatherColumns, indices } from '../../tensor/algebra';
 import { COLUMN, Tensor } from '../../tensor/tensor';
-import { readersOf, type Site, stretchOf } from './shaping';
+import { readersOf, type Site, channelScaling } from './bases';
 
 type Changes = [parameter: string, value: Tensor][];
 
@@ -31,7 +31,7 @@ export function foldsExactly(site: Site, step: FittedOutline): boolean {
   if (step.kind !== 'matrix') return site.kind === 'mlp';
   return (
     site.kind === 'attention' &&
-    step.size === site.unit.layer.attention.headWidth &&
+    step.size === site.unit.layer.attention.headDim &&
     site.architecture.keyValueHeads % step.count === 0
   );
 }
@@ -42,7 +42,7 @@ function perSource(site: Site, scales: Tensor): Tensor {
   return sharing === 1
     ? scales
     : scales
-        .reshape(site.unit.layer.attention.headWidth)
+        .reshape(site.unit.layer.attention.headDim)
         .pool({ ...COLUMN, rows: sharing }, 'sum')
         .divide(sharing)
         .reshape(site.width / sharing);
@@ -50,9 +50,9 @@ function perSource(site: Site, scales: Tensor): Tensor {
 
 /** Query heads that share their values can only be scaled alike. Call it within a scope. */
 export function tied(site: Site, scales: Tensor): Tensor {
-  const [sharing, { headWidth }] = [sharingAt(site), site.unit.layer.attention];
+  const [sharing, { headDim }] = [sharingAt(site), site.unit.layer.attention];
   const sourceOf = (channel: number): number =>
-    Math.floor(channel / headWidth / sharing) * headWidth + (channel % headWidth);
+    Math.floor(channel / headDim / sharing) * headDim + (channel % headDim);
   return sharing === 1 ? scales : gatherColumns(perSource(site, scales), indices(site.width).map(sourceOf));
 }
 
@@ -75,7 +75,7 @@ export function fold(site: Site, parameters: ReadonlyMap<string, Tensor>, step: 
 
   // An order moves the gate with the up projection. Anything else acts on that, or on the values, which are the last rows.
   const movesAll = step.kind === 'permutation';
-  const own = step.kind === 'scaling' ? stretchOf(perSource(site, Tensor.of(step.factors))) : step;
+  const own = step.kind === 'scaling' ? channelScaling(perSource(site, Tensor.of(step.factors))) : step;
   const width = site.width / sharingAt(site);
   const changeOutputs = (outputs: Tensor): Tensor => {
     const { columns } = outputs.shape;

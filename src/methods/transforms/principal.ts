@@ -1,21 +1,21 @@
 /** Bases of principal components, in which a few channels hold most of the energy and get more bits. */
 
-import { type Fitted, turnOf } from '../../formats/basis';
+import { type Fitted, blockRotation } from '../../formats/basis';
 import { HALF_FLOATS } from '../../formats/catalogue';
 import { type Format, granule } from '../../formats/format';
 import { largestHadamard } from '../../formats/hadamard';
 import { atWidth, nameFormat, parseFormat } from '../../formats/names';
 import type { Band } from '../../formats/split';
 import type { Hooks } from '../../model/forward';
-import { weightOf } from '../../model/stages';
+import { weightOf } from '../../model/modules';
 import { countTokens, finalStates, type Network } from '../../model/stream';
-import { product, stackRows } from '../../tensor/algebra';
+import { matmul, stackRows } from '../../tensor/algebra';
 import { blockDiagonal, eigen, identity, randomOrthogonal } from '../../tensor/decompositions';
 import { scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import type { Tensor } from '../../tensor/tensor';
 import { drawSpectrum, drawStream } from '../calibration/basis-pictures';
-import type { Calibration } from '../calibration/block';
+import type { Calibration } from '../calibration/quantizer';
 import { isSpecimen } from '../journal';
 import { onceOnly } from '../savepoints';
 import { declare, option, type Transform } from '../stages';
@@ -25,13 +25,13 @@ import {
   type Formats,
   refuseWhole,
   searchScaling,
-  type Shaping,
+  type BasisPlan,
   type Sighting,
   type Site,
   splitByHead,
-  type Step,
-} from './shaping';
-import { foldMaps, junctionsOf, NO_STREAM, restated, streamFolds } from './stream';
+  type BasisStep,
+} from './bases';
+import { foldMaps, junctionsOf, NO_STREAM, withChangedParameters, streamFolds } from './stream';
 
 const AWQ_POWERS = Array.from({ length: 10 }, (_, step) => step / 10);
 
@@ -40,15 +40,15 @@ export const principalAxes = (moments: Tensor): Tensor => eigen(moments).vectors
 
 /** The same, with the axes of each band mixed by a random rotation of its own. */
 export function mixedAxes(moments: Tensor, counts: readonly number[], seed: number): Tensor {
-  return product(
+  return matmul(
     principalAxes(moments),
     blockDiagonal(counts.map((count, band) => randomOrthogonal(count, seed + 4 * band))),
   );
 }
 
-const headMatrices = ({ architecture, unit }: Site): Step => ({
+const headMatrices = ({ architecture, unit }: Site): BasisStep => ({
   kind: 'matrix',
-  size: unit.layer.attention.headWidth,
+  size: unit.layer.attention.headDim,
   count: architecture.keyValueHeads,
 });
 
@@ -63,14 +63,14 @@ export const rosaq = declare(
   ({ salient, head }): Transform => {
     const bandsOf = ({ kind, width, unit }: Site, format: Format): Band[] => {
       const usual = Math.min(Math.ceil(width / 32 / granule(format)) * granule(format), Math.ceil(width / 4));
-      const all = kind === 'stream' ? width : unit.layer.attention.headWidth;
+      const all = kind === 'stream' ? width : unit.layer.attention.headDim;
       const kept = Math.min(all, kind === 'stream' ? salient || usual : Math.round(head * all));
       return [
         { format, count: all - kept },
         { format: parseFormat(HALF_FLOATS), count: kept },
       ].filter(({ count }) => count > 0);
     };
-    const shape = (site: Site, { format }: Formats): Shaping => {
+    const shape = (site: Site, { format }: Formats): BasisPlan => {
       const bands = bandsOf(site, format);
       if (site.kind === 'mlp') return { steps: [{ kind: 'scaling' }] };
       if (site.kind === 'attention')
@@ -92,12 +92,12 @@ export const rosaq = declare(
         return [searchScaling(sighting, AWQ_POWERS, (exponent) => centred(power(magnitudes.mean, exponent)))];
       if (isSpecimen(sighting) && moments[0])
         drawSpectrum(sighting.journal, sighting.name, moments[0], bandsOf(site, format));
-      return [turnOf(stackRows(moments.map(principalAxes)))];
+      return [blockRotation(stackRows(moments.map(principalAxes)))];
     };
     return {
       cost: { passes: 1.2, tokens: 3000 },
       refuse: refuseWhole,
-      shaper: { shape, fit, makesBands: true },
+      basisTransform: { shape, fit, makesBands: true },
     };
   },
 );
@@ -126,20 +126,20 @@ export const resq = declare(
     const axesOf = (moments: Tensor): Tensor =>
       mixedAxes(moments, countsOf(moments.shape.rows).filter(Boolean), seed);
 
-    const shape = (site: Site, { format, activations, kv }: Formats): Shaping => {
+    const shape = (site: Site, { format, activations, kv }: Formats): BasisPlan => {
       const { architecture, unit, kind, width } = site;
       if (kind === 'mlp') return { rotations: [{ kind: 'hadamard', size: largestHadamard(width) }] };
-      const { headWidth } = unit.layer.attention;
-      const inputBands = activations && banded(bandsOf(activations, kind === 'stream' ? width : headWidth));
+      const { headDim } = unit.layer.attention;
+      const inputBands = activations && banded(bandsOf(activations, kind === 'stream' ? width : headDim));
       if (kind === 'attention')
         return {
           steps: [headMatrices(site)],
           moments: 'values',
-          split: splitByHead(bandsOf(format, headWidth), architecture.heads),
+          split: splitByHead(bandsOf(format, headDim), architecture.heads),
           inputBands,
         };
-      const cache = kv && !unit.mlp ? banded(bandsOf(kv, headWidth)) : undefined;
-      const bands: Shaping = {
+      const cache = kv && !unit.mlp ? banded(bandsOf(kv, headDim)) : undefined;
+      const bands: BasisPlan = {
         split: { along: 'columns', bands: banded(bandsOf(format, width)) },
         inputBands,
         cache,
@@ -156,14 +156,14 @@ export const resq = declare(
     return {
       cost: { passes: 2.5, tokens: 2000 },
       refuse: refuseWhole,
-      shaper: {
+      basisTransform: {
         makesBands: true,
         shape,
-        fit: ({ moments }) => [turnOf(stackRows(moments.map(axesOf)))],
-        fitKeys: (moments) => turnOf(axesOf(moments)),
+        fit: ({ moments }) => [blockRotation(stackRows(moments.map(axesOf)))],
+        fitKeys: (moments) => blockRotation(axesOf(moments)),
       },
-      restater: {
-        restate: (network, job) =>
+      modelTransform: {
+        apply: (network, job) =>
           turnStream(network, job, axesOf, countsOf(network.architecture.width).filter(Boolean)),
       },
     };
@@ -185,7 +185,7 @@ async function turnStream(
   counts: number[],
 ): Promise<Network & Disposable> {
   const { architecture } = network;
-  if (!streamFolds(architecture)) return restated(network, () => new Map());
+  if (!streamFolds(architecture)) return withChangedParameters(network, () => new Map());
   const { axes } = await onceOnly(job, 'stream', async () => {
     using sums = new Sums();
     const firsts = junctionsOf(architecture).map(({ readers }) => weightOf(readers[0] ?? ''));
@@ -197,7 +197,9 @@ async function turnStream(
         return x;
       },
     });
-    using plain = restated(network, (parameters) => foldMaps(architecture, parameters, { stream: 'gains' }));
+    using plain = withChangedParameters(network, (parameters) =>
+      foldMaps(architecture, parameters, { stream: 'gains' }),
+    );
     (await finalStates(plain, job.sequences, { signal: job.signal, advance: job.advance, hooksFor }))[
       Symbol.dispose
     ]();
@@ -218,5 +220,5 @@ async function turnStream(
   });
   const turn = (parameters: ReadonlyMap<string, Tensor>): Map<string, Tensor> =>
     foldMaps(architecture, parameters, { stream: { matrix: axes.transpose(), inverse: axes } });
-  return restated(network, turn, [axes]);
+  return withChangedParameters(network, turn, [axes]);
 }

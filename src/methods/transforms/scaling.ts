@@ -1,6 +1,6 @@
 /** Moving range from a layer's inputs into its weights, channel by channel. */
 
-import { toBasis, type Turn, turnOf } from '../../formats/basis';
+import { toBasis, type BlockRotation, blockRotation } from '../../formats/basis';
 import { largestHadamard } from '../../formats/hadamard';
 import { ascending, stackRows } from '../../tensor/algebra';
 import { identity } from '../../tensor/decompositions';
@@ -8,7 +8,7 @@ import { scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { spaced } from '../scales/search';
 import { declare, option, type Transform } from '../stages';
-import { refuseWhole, searchScaling, type Site, type Step } from './shaping';
+import { refuseWhole, searchScaling, type Site, type BasisStep } from './bases';
 
 /** Keeps a dead channel from asking for an endless scale. */
 const LEAST_MAGNITUDE = 1e-4;
@@ -76,7 +76,7 @@ export const flatten = declare(
   {},
   (): Transform => ({
     cost: { passes: 0.8 },
-    shaper: {
+    basisTransform: {
       shape: () => ({ steps: [{ kind: 'scaling' }, { kind: 'permutation' }] }),
       fit({ magnitudes }) {
         const factors = magnitudes.peak.toArray().map((peak) => peak || 1);
@@ -96,17 +96,17 @@ export const smoothTurn = declare(
   { steps: option.count(5, 2, 200, 'How many powers from 0 to 1 to try') },
   ({ steps }): Transform => {
     const sizeAt = ({ kind, width, unit }: Site): number[] =>
-      ({ stream: [width], attention: [unit.layer.attention.headWidth], mlp: [] })[kind];
-    const start = (size: number): Turn =>
-      turnOf(toBasis(identity(size), [{ kind: 'hadamard', size: largestHadamard(size), seed: 0 }]));
+      ({ stream: [width], attention: [unit.layer.attention.headDim], mlp: [] })[kind];
+    const start = (size: number): BlockRotation =>
+      blockRotation(toBasis(identity(size), [{ kind: 'hadamard', size: largestHadamard(size), seed: 0 }]));
     return {
       cost: { passes: 1.5, tokens: 1500 * steps },
       refuse: refuseWhole,
-      shaper: {
+      basisTransform: {
         shape: (site) => ({
           steps: [
             { kind: 'scaling' },
-            ...sizeAt(site).map((size): Step => ({
+            ...sizeAt(site).map((size): BasisStep => ({
               kind: 'matrix',
               size,
               count: 1,

@@ -8,8 +8,8 @@ import {
   layerModules,
   type ModuleSpec,
   weightOf,
-} from '../../model/stages';
-import { loadStage, type Network } from '../../model/stream';
+} from '../../model/modules';
+import { loadSegment, type Network } from '../../model/stream';
 import { type Half, HALVES, normsOf, unitsOf } from '../../model/units';
 import { ones } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
@@ -72,7 +72,7 @@ class Folding {
 
   /** The module undoes the map on each run of its inputs. */
   read(module: string, { inverse, shift }: Affine): void {
-    this.change(weightOf(module), (weight) => f.turnRuns(weight, inverse));
+    this.change(weightOf(module), (weight) => f.blockMatmul(weight, inverse));
     const weight = this.get(weightOf(module));
     if (!weight || !shift) return;
     const shifts = f.repeatColumns(shift, weight.shape.columns / shift.shape.columns);
@@ -90,8 +90,8 @@ class Folding {
     };
     const turn = (rows: Tensor): Tensor =>
       width === matrix.shape.rows
-        ? f.product(matrix, rows)
-        : f.transpose(f.turnRuns(f.transpose(rows), f.transpose(matrix)));
+        ? f.matmul(matrix, rows)
+        : f.transpose(f.blockMatmul(f.transpose(rows), f.transpose(matrix)));
     const move = (column: Tensor): Tensor =>
       shift
         ? f.add(turn(column), f.transpose(f.repeatColumns(shift, width / shift.shape.columns)))
@@ -133,14 +133,14 @@ export function foldMaps(
     const [unit] = unitsOf(layer, 'attention');
     const map = unit && parameters.has(weightOf(unit.output)) && values?.(layer);
     if (!unit || !map) continue;
-    folding.write(unit.inputs.at(-1) ?? '', map, architecture.keyValueHeads * layer.attention.headWidth);
+    folding.write(unit.inputs.at(-1) ?? '', map, architecture.keyValueHeads * layer.attention.headDim);
     folding.read(unit.output, map);
   }
   return folding.changed;
 }
 
 /** The network with some parameters of each stage changed as it is loaded. It takes over what `owned` holds. */
-export function restated(
+export function withChangedParameters(
   network: Network,
   change: (parameters: Parameters) => Parameters,
   owned: object = {},
@@ -163,7 +163,7 @@ export function restated(
       const modules = stageOf.get(name) ?? [];
       if (last?.modules !== modules) {
         last?.[Symbol.dispose]();
-        using stage = await loadStage(network, modules);
+        using stage = await loadSegment(network, modules);
         const shared = (): Map<string, Tensor> =>
           new Map(
             Array.from(new Map([...stage.parameters, ...change(stage.parameters)]), ([own, value]) => [

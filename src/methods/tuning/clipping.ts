@@ -6,7 +6,7 @@ import { Tensor } from '../../tensor/tensor';
 import { idealScales } from '../scales/moments';
 import { storable } from '../scales/storable';
 import { declare, option, type Tuning } from '../stages';
-import { PASSES_PER_BLOCK_STEP, tuneBlock } from './blockwise';
+import { PASSES_PER_LAYER_STEP, tuneLayer } from './layerwise';
 import { canLearn, type Learner, roundWithSlopes } from './learners';
 import { adamW, CONSTANT } from './optimizers';
 
@@ -67,10 +67,10 @@ export const learnedClipping = declare(
     auxiliary: option.flag(true, "Also aim at what the original block makes of the quantized model's inputs"),
   },
   ({ epochs, rate, auxiliary }): Tuning => ({
-    cost: { passes: 3 + PASSES_PER_BLOCK_STEP * epochs },
+    cost: { passes: 3 + PASSES_PER_LAYER_STEP * epochs },
     refuse: ({ nested, family, scale }) =>
       nested || family || scale === 'e8m0' ? 'it needs plain scales that can move a little' : undefined,
-    async tuneBlock(block, layer, entering, leaving) {
+    async tuneLayer(block, layer, entering, leaving) {
       const inputs = entering.map(({ quantized }) => quantized);
       // Two squared errors are least where one is from the mean of their goals.
       using goals = await eachInTurn(leaving, block.job, ({ quantized, original = quantized }, index) =>
@@ -78,7 +78,7 @@ export const learnedClipping = declare(
           ? original.add(block.original.layer(layer, inputs[index] ?? original)).divide(2)
           : original.share(),
       );
-      const course = {
+      const config = {
         title: 'Learned clipping',
         steps: epochs * inputs.length,
         batch: 1,
@@ -86,7 +86,7 @@ export const learnedClipping = declare(
         schedule: CONSTANT,
         optimizer: adamW(),
       };
-      await tuneBlock(block, layer, inputs, goals, CLIPS, course);
+      await tuneLayer(block, layer, inputs, goals, CLIPS, config);
     },
   }),
 );

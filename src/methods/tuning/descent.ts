@@ -10,7 +10,7 @@ import type { Optimizer, Schedule } from './optimizers';
 
 export type Variables = ReadonlyMap<string, Tensor>;
 
-export interface Course {
+export interface TrainConfig {
   title: string;
   /** What the loss is. */
   unit: string;
@@ -20,7 +20,7 @@ export interface Course {
   schedule: Schedule;
   optimizer: Optimizer;
   /** Gives the loss at a step, and adds its gradients to the sums. A variable that gets none stays. */
-  slopes: (variables: Variables, step: number, gradients: Sums) => Promise<number> | number;
+  lossAndGradients: (variables: Variables, step: number, gradients: Sums) => Promise<number> | number;
   /** The work of a step. */
   work: number;
   /** Whether the result is the variables that had the least loss, or the last. */
@@ -30,7 +30,7 @@ export interface Course {
 }
 
 interface State {
-  course: string;
+  config: string;
   step: number;
   variables: Map<string, Tensor>;
   memories: Map<string, { moves: number; tensors: Tensor[] }>;
@@ -46,14 +46,14 @@ const shared = (variables: Variables): Map<string, Tensor> =>
 /** `start` stays the caller's, and the result is its to free. */
 export async function descend(
   start: Variables,
-  course: Course,
+  config: TrainConfig,
   job: Job,
 ): Promise<Map<string, Tensor> & Disposable> {
-  const { title, unit, steps, work, round = 0 } = course;
+  const { title, unit, steps, work, round = 0 } = config;
   const id = `${title} ${round}`;
-  const resumed = await restore<State>(job, 'descent', (saved) => saved.course === id);
+  const resumed = await restore<State>(job, 'descent', (saved) => saved.config === id);
   using state: State & Disposable = owning(
-    resumed ?? { course: id, step: 0, variables: shared(start), memories: new Map() },
+    resumed ?? { config: id, step: 0, variables: shared(start), memories: new Map() },
   );
   job.skip?.(state.step * work);
   let [savedAt, message] = [performance.now(), `${title}, step ${state.step + 1}`];
@@ -62,15 +62,15 @@ export async function descend(
       await pause(job.signal);
       job.advance?.(work, message);
       using gradients = new Sums();
-      const loss = await course.slopes(state.variables, state.step, gradients);
+      const loss = await config.lossAndGradients(state.variables, state.step, gradients);
       if (!Number.isFinite(loss))
         throw badInput(`${title} diverged at step ${state.step + 1}. Lower the learning rate.`);
-      move(state, course, loss, gradients);
+      move(state, config, loss, gradients);
 
       message = `${title}, step ${state.step + 1}, loss ${loss.toPrecision(3)}`;
       const frame = {
         title,
-        x: { label: course.round === undefined ? 'Step' : 'Step, block after block' },
+        x: { label: config.round === undefined ? 'Step' : 'Step, block after block' },
         y: { label: unit, log: true },
       };
       const isDrawn = state.step % Math.ceil(steps / MOST_POINTS) === 0;
@@ -91,7 +91,7 @@ export async function descend(
 
 function move(
   state: State,
-  { optimizer, rate, schedule, steps, keepsBest }: Course,
+  { optimizer, rate, schedule, steps, keepsBest }: TrainConfig,
   loss: number,
   gradients: Sums,
 ): void {

@@ -59,7 +59,7 @@ export const distill = declare(
     cost: { passes: 1 + PASSES_PER_STEP * epochs },
     altersNorms: true,
     tune(original, results, job) {
-      const course = {
+      const config = {
         title: 'Distillation',
         steps: epochs * job.sequences.length,
         batch: 1,
@@ -70,7 +70,7 @@ export const distill = declare(
         original,
         results,
         SCALES,
-        { ...course, objective: loss === 'kl' ? divergence() : LAST_STATES, gains: true },
+        { ...config, objective: loss === 'kl' ? divergence() : LAST_STATES, gains: true },
         job,
       );
     },

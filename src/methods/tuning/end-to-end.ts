@@ -1,20 +1,20 @@
 /** Training a whole quantized model towards its original. */
 
 import { QuantizedWeight } from '../../formats/quantized';
-import { layerModules, weightOf } from '../../model/stages';
+import { layerModules, weightOf } from '../../model/modules';
 import { loadLayer, type Network } from '../../model/stream';
 import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
-import { runningHooks, runningOf } from '../activations';
-import type { Calibration } from '../calibration/block';
+import { activationHooks, onlineOpsOf } from '../activations';
+import type { Calibration } from '../calibration/quantizer';
 import type { Results } from '../stages';
-import { type Course, descend, type Variables } from './descent';
+import { type TrainConfig, descend, type Variables } from './descent';
 import { type Learner, Learning } from './learners';
 import { adamW } from './optimizers';
-import { type Objective, prepareLessons, type Student, throughModel } from './student';
+import { type Objective, prepareBatches, type Student, throughModel } from './student';
 
-export interface ModelCourse extends Pick<Course, 'title' | 'steps' | 'rate' | 'schedule'> {
+export interface ModelTrainConfig extends Pick<TrainConfig, 'title' | 'steps' | 'rate' | 'schedule'> {
   batch: number;
   objective: Objective;
   /** Whether the gains of the blocks' norms learn too. */
@@ -26,7 +26,7 @@ export async function tuneModel(
   original: Network,
   results: Results,
   learner: Learner,
-  { batch, objective, gains, ...course }: ModelCourse,
+  { batch, objective, gains, ...config }: ModelTrainConfig,
   job: Calibration,
 ): Promise<void> {
   const { architecture } = original;
@@ -42,12 +42,12 @@ export async function tuneModel(
     });
   const running = new Map(
     [...results].flatMap(([name, result]) =>
-      result instanceof QuantizedWeight ? [[name, runningOf(result)]] : [],
+      result instanceof QuantizedWeight ? [[name, onlineOpsOf(result)]] : [],
     ),
   );
   const student: Student = {
     architecture,
-    hooks: runningHooks((name) => running.get(name), job.kv),
+    hooks: activationHooks((name) => running.get(name), job.kv),
     derive: (parameters, variables) =>
       new Map([...learning.derive(parameters, variables), ...tunedGains(parameters, variables)]),
   };
@@ -59,19 +59,19 @@ export async function tuneModel(
     for (const [name, { shape }] of stage.parameters)
       if (norms.includes(name)) start.set(name, Tensor.zeros(shape));
   }
-  using lessons = await prepareLessons(original, { ...course, batch }, job);
-  const slopes: Course['slopes'] = (variables, step, gradients) =>
-    throughModel({ student, variables, gradients }, original, ...lessons.at(step), objective, job);
+  using batches = await prepareBatches(original, { ...config, batch }, job);
+  const lossAndGradients: TrainConfig['lossAndGradients'] = (variables, step, gradients) =>
+    throughModel({ student, variables, gradients }, original, ...batches.at(step), objective, job);
   using learned = await descend(
     start,
-    { ...course, slopes, work: lessons.work, unit: objective.unit, optimizer: adamW() },
+    { ...config, lossAndGradients, work: batches.work, unit: objective.unit, optimizer: adamW() },
     job,
   );
 
   for (const layer of architecture.layers) {
     using stage = await loadLayer(original, layer);
     for (const [name, result] of scoped(() => [
-      ...learning.graduate(stage.parameters, learned),
+      ...learning.finalize(stage.parameters, learned),
       ...tunedGains(stage.parameters, learned),
     ])) {
       results.get(name)?.[Symbol.dispose]();

@@ -12,7 +12,7 @@ import type { Method } from '../stages';
 import type { Variables } from './descent';
 import type { Student } from './student';
 
-export type Fields = Partial<Record<string, Tensor>>;
+export type PartVariables = Partial<Record<string, Tensor>>;
 
 /** One part, and the weights that it should stand for, laid out as it is. */
 export interface Piece {
@@ -23,13 +23,13 @@ export interface Piece {
 /** Its functions are called within a scope. */
 export interface Learner {
   /** A part with no variables stays as it is. */
-  start: (piece: Piece) => Fields;
+  start: (piece: Piece) => PartVariables;
   /** `pull` takes the gradient at the part's values to the variables. `isFinal` asks for numbers that can be stored. */
   apply: (
     piece: Piece,
-    fields: Fields,
+    fields: PartVariables,
     isFinal: boolean,
-  ) => { numbers: Partial<Part>; pull: (gradient: Tensor) => Fields };
+  ) => { numbers: Partial<Part>; pull: (gradient: Tensor) => PartVariables };
 }
 
 type Parameters = ReadonlyMap<string, Tensor>;
@@ -86,7 +86,7 @@ export class Learning {
     );
 
   /** The results that these variables come to. */
-  graduate(parameters: Parameters, variables: Variables): Map<string, QuantizedWeight> {
+  finalize(parameters: Parameters, variables: Variables): Map<string, QuantizedWeight> {
     return new Map(
       this.applied(parameters, variables, true).map(({ name, result }) => [name, result.share()]),
     );
@@ -99,11 +99,11 @@ export class Learning {
   ): {
     name: string;
     result: QuantizedWeight;
-    own: Fields[];
-    pulls: (((gradient: Tensor) => Fields) | undefined)[];
+    own: PartVariables[];
+    pulls: (((gradient: Tensor) => PartVariables) | undefined)[];
   }[] {
-    return this.within(parameters).map(({ name, result: { shape, intake, extras }, pieces }) => {
-      const own = pieces.map((_, index): Fields =>
+    return this.within(parameters).map(({ name, result: { shape, inputTransform, extras }, pieces }) => {
+      const own = pieces.map((_, index): PartVariables =>
         Object.fromEntries(
           this.fields
             .get(`${name} ${index}`)
@@ -119,7 +119,7 @@ export class Learning {
       return {
         name,
         own,
-        result: new QuantizedWeight(shape, parts, intake, extras),
+        result: new QuantizedWeight(shape, parts, inputTransform, extras),
         pulls: made.map((piece) => piece?.pull),
       };
     });

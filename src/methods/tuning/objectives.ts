@@ -16,12 +16,12 @@ export const LAST_STATES: Objective = {
   async judge(_lesson, _network, finals, goals) {
     let loss = 0;
     const gradients = await eachInTurn(finals, {}, (states, index) => {
-      const error = f.normalize(states, EPSILON).subtract(f.normalize(goals[index] ?? states, EPSILON));
+      const error = f.rmsNorm(states, EPSILON).subtract(f.rmsNorm(goals[index] ?? states, EPSILON));
       loss += error.reduce('norm') ** 2 / area(error.shape) / finals.length;
       return (
         differentiate(
           [states],
-          () => f.normalize(states, EPSILON),
+          () => f.rmsNorm(states, EPSILON),
           () => error,
         )[0] ?? error
       );
@@ -33,7 +33,7 @@ export const LAST_STATES: Objective = {
 /** The mean KL of the student's predictions from the original's, with the logits of both divided by a temperature. */
 export const divergence = (temperature = 1): Objective => ({
   unit: 'KL (nats)',
-  async judge(lesson, network, finals, goals) {
+  async judge(state, network, finals, goals) {
     using head = await loadHead(network);
     const tokens = finals.reduce((sum, { shape }) => sum + shape.rows, 0);
     const spans = finals.map(({ shape }) =>
@@ -57,7 +57,7 @@ export const divergence = (temperature = 1): Objective => ({
         .subtract(p)
         .divide(tokens * temperature);
     };
-    using pieces = backwards(lesson, head.parameters, own, (decoder, x) => decoder.logits(x), seed);
+    using pieces = backwards(state, head.parameters, own, (decoder, x) => decoder.logits(x), seed);
     let end = 0;
     return {
       loss,

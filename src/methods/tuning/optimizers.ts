@@ -1,6 +1,6 @@
 /** How a variable moves against its gradient. They are called within a scope. */
 
-import { OVER_COLUMNS, product } from '../../tensor/algebra';
+import { OVER_COLUMNS, matmul } from '../../tensor/algebra';
 import { identity, invert } from '../../tensor/decompositions';
 import type { Tensor } from '../../tensor/tensor';
 
@@ -56,9 +56,9 @@ export const withMomentum =
 
 /** Keeps a matrix orthogonal. From "Efficient Riemannian Optimization on the Stiefel Manifold via the Cayley Transform". */
 export const cayley: Optimizer = ({ value, gradient, rate }) => {
-  const pull = product(gradient, value, OVER_COLUMNS);
+  const pull = matmul(gradient, value, OVER_COLUMNS);
   const [unit, half] = [identity(value.shape.rows), pull.subtract(pull.transpose()).multiply(rate / 4)];
-  return { value: product(invert(unit.add(half)), product(unit.subtract(half), value)) };
+  return { value: matmul(invert(unit.add(half)), matmul(unit.subtract(half), value)) };
 };
 
 /** The share of its peak that a rate has at each step. */

@@ -3,7 +3,7 @@
 import { followingTokens } from '../../analysis/loss';
 import type { Architecture } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
-import { allModules, weightOf } from '../../model/stages';
+import { allModules, weightOf } from '../../model/modules';
 import type { Sequence } from '../../model/stream';
 import { HALVES, unitsOf } from '../../model/units';
 import { inBlocks } from '../../protocol/geometry';
@@ -15,7 +15,7 @@ import { differentiateAll } from '../../tensor/tape';
 import { ELEMENT, Tensor } from '../../tensor/tensor';
 import { tileFor } from '../allocation/tiles';
 import type { Job } from '../savepoints';
-import { addGradients, type Course, descend, type Variables } from './descent';
+import { addGradients, type TrainConfig, descend, type Variables } from './descent';
 import { drawNoises, penaltyOn, type Widths, widthsFrom, withNoise } from './noise';
 import { adamW, cosine, type Optimizer } from './optimizers';
 
@@ -79,7 +79,7 @@ export async function pretrain(
       ),
     );
 
-  const slopes: Course['slopes'] = (variables, step, gradients) => {
+  const lossAndGradients: TrainConfig['lossAndGradients'] = (variables, step, gradients) => {
     const drawn = ~(Math.imul(seed, 0x85ebca6b) + step) >>> 0;
     const draws = scoped(() => Tensor.uniform({ rows: 1, columns: batch }, drawn).toArray());
     const shaken = (own: Map<string, Tensor>): [string, Tensor][] =>
@@ -122,16 +122,16 @@ export async function pretrain(
   };
   const optimizer: Optimizer = (move) =>
     adamW(move.value.shape.rows > 1 || !names.includes(move.name) ? WEIGHT_DECAY : 0)(move);
-  const course = {
+  const config = {
     title: TRAINING,
     unit: 'Cross-entropy (nats)',
     steps,
     rate: options.learningRate,
     optimizer,
-    slopes,
+    lossAndGradients,
     work: 1,
   };
-  using learned = await descend(start, { ...course, schedule: cosine(WARM_UP_SHARE, FINAL_RATE_SHARE) }, job);
+  using learned = await descend(start, { ...config, schedule: cosine(WARM_UP_SHARE, FINAL_RATE_SHARE) }, job);
   const parameters = new Map(
     [...learned].flatMap(([name, value]) => (names.includes(name) ? [[name, value.share()]] : [])),
   );

@@ -22,7 +22,7 @@ export const qat = declare(
   ({ steps, batch, rate, warmup }): Tuning => ({
     cost: { passes: 1, sequences: PASSES_PER_STEP * steps * batch },
     tune(original, results, job) {
-      const course = {
+      const config = {
         title: 'Quantization-aware training',
         steps,
         batch,
@@ -30,7 +30,7 @@ export const qat = declare(
         schedule: cosine(warmup),
         objective: divergence(),
       };
-      return tuneModel(original, results, unrounded(job.method), course, job);
+      return tuneModel(original, results, unrounded(job.method), config, job);
     },
   }),
 );

@@ -7,7 +7,7 @@ import { ones } from '../../tensor/algebra';
 import { Tensor } from '../../tensor/tensor';
 import { effective, storable } from '../scales/storable';
 import { declare, option, type Tuning } from '../stages';
-import { PASSES_PER_BLOCK_STEP, tuneBlock } from './blockwise';
+import { PASSES_PER_LAYER_STEP, tuneLayer } from './layerwise';
 import { canLearn, type Learner, roundWithSlopes, stepOf } from './learners';
 import { LINEAR, type Optimizer, signDescent } from './optimizers';
 
@@ -79,7 +79,7 @@ export const signs = declare(
       const { value } = signDescent(move);
       return { value: move.name.endsWith('stretch') ? value.max(0.5).min(1.5) : value };
     };
-    const course = {
+    const config = {
       title: 'Sign descent',
       steps,
       batch,
@@ -90,17 +90,17 @@ export const signs = declare(
       keepsBest: true,
     };
     return {
-      cost: { passes: 2, sequences: PASSES_PER_BLOCK_STEP * steps * batch },
+      cost: { passes: 2, sequences: PASSES_PER_LAYER_STEP * steps * batch },
       refuse: ({ rate }) =>
         rate ? 'other codes would not fit the room of an entropy-coded grid' : undefined,
-      tuneBlock: (block, layer, entering, leaving) =>
-        tuneBlock(
+      tuneLayer: (block, layer, entering, leaving) =>
+        tuneLayer(
           block,
           layer,
           entering.map(({ quantized }) => quantized),
           leaving.flatMap(({ original }) => original ?? []),
           NUDGES,
-          course,
+          config,
         ),
     };
   },

@@ -2,14 +2,14 @@
 
 import type { Architecture } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
-import { embeddingModules } from '../../model/stages';
+import { embeddingModules } from '../../model/modules';
 import {
   costs,
   finalStates,
   loadLayer,
-  loadStage,
+  loadSegment,
   type Network,
-  type Pace,
+  type RunControl,
   type Sequence,
   type States,
 } from '../../model/stream';
@@ -18,7 +18,7 @@ import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { differentiate, differentiateAll } from '../../tensor/tape';
 import type { Tensor } from '../../tensor/tensor';
-import type { Calibration } from '../calibration/block';
+import type { Calibration } from '../calibration/quantizer';
 import { addGradients, batchAt, type Variables } from './descent';
 
 export interface Student {
@@ -29,7 +29,7 @@ export interface Student {
 }
 
 /** A student as it is at one step, with the sums that its gradients go to. */
-export interface Lesson {
+export interface TrainState {
   student: Student;
   variables: Variables;
   gradients: Sums;
@@ -45,7 +45,7 @@ const decoderOf = ({ architecture, hooks }: Student, parameters: Parameters, der
   new Decoder(architecture, new Map([...parameters, ...derived]), hooks);
 
 function forwards(
-  { student, variables }: Lesson,
+  { student, variables }: TrainState,
   parameters: Parameters,
   inputs: readonly Tensor[],
   step: Step,
@@ -60,7 +60,7 @@ function forwards(
 
 /** `seed` gives the gradient at each output. The result has that at each input that the step reads. */
 export function backwards(
-  { student, variables, gradients }: Lesson,
+  { student, variables, gradients }: TrainState,
   parameters: Parameters,
   inputs: readonly Tensor[],
   step: Step,
@@ -95,7 +95,7 @@ export function backwards(
 export interface Objective {
   unit: string;
   judge(
-    lesson: Lesson,
+    state: TrainState,
     network: Network,
     finals: readonly Tensor[],
     goals: readonly Tensor[],
@@ -104,27 +104,27 @@ export interface Objective {
 
 /** Gives the loss. `network` has the parameters that the student derives its own from. */
 export async function throughModel(
-  lesson: Lesson,
+  state: TrainState,
   network: Network,
   batch: readonly Sequence[],
   goals: readonly Tensor[],
   objective: Objective,
-  { signal }: Pace,
+  { signal }: RunControl,
 ): Promise<number> {
   const { layers } = network.architecture;
   const lookUp: Step = (decoder, _, index) => decoder.embed(batch[index] ?? new Uint32Array());
   using states = owning<States[]>([]);
-  using table = await loadStage(network, embeddingModules(network.architecture));
-  states.push(forwards(lesson, table.parameters, goals, lookUp));
+  using table = await loadSegment(network, embeddingModules(network.architecture));
+  states.push(forwards(state, table.parameters, goals, lookUp));
   for (const layer of layers) {
     await pause(signal);
     using stage = await loadLayer(network, layer);
     states.push(
-      forwards(lesson, stage.parameters, states.at(-1) ?? [], (decoder, x) => decoder.layer(layer, x)),
+      forwards(state, stage.parameters, states.at(-1) ?? [], (decoder, x) => decoder.layer(layer, x)),
     );
   }
   using finals = states.pop() ?? owning([]);
-  const { loss, gradients } = await objective.judge(lesson, network, finals, goals);
+  const { loss, gradients } = await objective.judge(state, network, finals, goals);
   using flowing = gradients;
   for (const layer of layers.toReversed()) {
     await pause(signal);
@@ -133,7 +133,7 @@ export async function throughModel(
     using inputs = states.pop() ?? owning([]);
     flowing.push(
       ...backwards(
-        lesson,
+        state,
         stage.parameters,
         inputs,
         (decoder, x) => decoder.layer(layer, x),
@@ -141,12 +141,12 @@ export async function throughModel(
       ),
     );
   }
-  backwards(lesson, table.parameters, goals, lookUp, (y, index) => flowing[index] ?? y)[Symbol.dispose]();
+  backwards(state, table.parameters, goals, lookUp, (y, index) => flowing[index] ?? y)[Symbol.dispose]();
   return loss;
 }
 
 /** The original's last states, for each step of a course, and the work of a step. */
-export async function prepareLessons(
+export async function prepareBatches(
   original: Network,
   { steps, batch }: { steps: number; batch: number },
   { sequences, signal, advance }: Calibration,

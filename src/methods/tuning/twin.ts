@@ -1,13 +1,13 @@
 /** From "TwinQuant: Learnable Subspace Decomposition for 4-Bit LLM Quantization". */
 
-import { type Basis, inputsToBasis, toBasis, turnOf } from '../../formats/basis';
+import { type Basis, inputsToBasis, toBasis, blockRotation } from '../../formats/basis';
 import { type Format, narrowedTo } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
 import { type InputRounding, QuantizedWeight } from '../../formats/quantized';
 import type { ResidualOutline } from '../../formats/residual';
 import type { Hooks } from '../../model/forward';
 import { costs, embed, loadLayer, type Network, type Sequence } from '../../model/stream';
-import { product } from '../../tensor/algebra';
+import { matmul } from '../../tensor/algebra';
 import { belowDiagonal, identity, lowRank, orthonormalize } from '../../tensor/decompositions';
 import * as f from '../../tensor/differentiable';
 import { allRows, pause } from '../../tensor/matrix';
@@ -15,14 +15,14 @@ import { owning, scoped, unscoped } from '../../tensor/scope';
 import type { Sums } from '../../tensor/sums';
 import { differentiateAll } from '../../tensor/tape';
 import { ELEMENT, Tensor } from '../../tensor/tensor';
-import { simulateRounding } from '../activations';
+import { fakeQuantize } from '../activations';
 import { asStored } from '../calibration/bases';
 import { drawBranches } from '../calibration/basis-pictures';
-import type { Calibration } from '../calibration/block';
+import type { Calibration } from '../calibration/quantizer';
 import { quantizeWeight } from '../pipeline';
 import { roundFactors } from '../residuals';
 import { declare, option, type Results, type Tuning } from '../stages';
-import { addGradients, type Course, descend, type Variables } from './descent';
+import { addGradients, type TrainConfig, descend, type Variables } from './descent';
 import { cayley, CONSTANT, type Optimizer, withMomentum } from './optimizers';
 
 const WEIGHT_DECAY = 1e-3;
@@ -47,16 +47,16 @@ export interface RankMap {
 export function mapOf({ orthogonal, gamma, diagonal, lower }: RankMap): Tensor {
   const rank = diagonal.shape.columns;
   const triangle = f.add(f.multiply(lower, belowDiagonal(rank)), f.multiply(identity(rank), f.exp(diagonal)));
-  return f.product(orthogonal, f.multiply(f.linear(triangle, triangle), f.exp(gamma)));
+  return f.matmul(orthogonal, f.multiply(f.linear(triangle, triangle), f.exp(gamma)));
 }
 
 /** The same weight, with its inputs rotated and a map between its factors. */
 export function transformed({ rest, up, down }: Decomposed, map: Tensor, rotation?: Tensor): Decomposed {
-  const turn = (x: Tensor): Tensor => (rotation ? f.turnRuns(x, rotation) : x);
+  const turn = (x: Tensor): Tensor => (rotation ? f.blockMatmul(x, rotation) : x);
   return {
     rest: turn(rest),
     up: f.linear(up, f.inverse(map)),
-    down: f.product(f.transpose(map), turn(down)),
+    down: f.matmul(f.transpose(map), turn(down)),
   };
 }
 
@@ -77,7 +77,7 @@ export function twoBranches(
 const roundingTo =
   (format?: Format): Round =>
   (x) =>
-    format ? f.straightThrough(x, simulateRounding(x, { format: narrowedTo(format, x.shape.columns) })) : x;
+    format ? f.straightThrough(x, fakeQuantize(x, { format: narrowedTo(format, x.shape.columns) })) : x;
 
 /** One weight as it is trained. */
 interface Twin {
@@ -100,7 +100,7 @@ function mapIn(variables: Variables, name: string): RankMap {
 
 const decomposed = ({ lead, factors }: Twin, weights: Tensor): Decomposed => ({
   ...factors,
-  rest: toBasis(weights, lead).subtract(product(factors.up, factors.down)),
+  rest: toBasis(weights, lead).subtract(matmul(factors.up, factors.down)),
 });
 
 export const twin = declare(
@@ -124,8 +124,8 @@ export const twin = declare(
         : (rounding.needs ?? target) && 'rounding=nearest and no target, since it rounds every weight again',
     async tune(original, results, job) {
       using start = owning(new Map<string, Tensor>());
-      using twins = await enrol(original, results, start, job);
-      const slopes: Course['slopes'] = async (variables, step, gradients) => {
+      using twins = await init(original, results, start, job);
+      const lossAndGradients: TrainConfig['lossAndGradients'] = async (variables, step, gradients) => {
         const isMoving = (name: string): boolean =>
           step >= 0.8 * steps || name.startsWith('rotation') === step < 0.4 * steps;
         let loss = 0;
@@ -149,24 +149,24 @@ export const twin = declare(
       const optimizer: Optimizer = (move) =>
         (/^rotation|orthogonal$/.test(move.name) ? cayley : withMomentum(WEIGHT_DECAY))(move);
       const work = PASSES * (job.sequences[0]?.length ?? 0) * costs(original.architecture).layers;
-      const course = {
+      const config = {
         title: 'Rotations and maps',
         unit: 'Mean relative error of the outputs',
         steps,
         rate,
         schedule: CONSTANT,
         optimizer,
-        slopes,
+        lossAndGradients,
         work,
       };
-      using learned = await descend(start, course, job);
-      await graduate(original, results, twins, learned, job);
+      using learned = await descend(start, config, job);
+      await finalize(original, results, twins, learned, job);
     },
   }),
 );
 
 /** Adds each weight's variables to `start`. */
-async function enrol(
+async function init(
   original: Network,
   results: Results,
   start: Map<string, Tensor>,
@@ -174,11 +174,11 @@ async function enrol(
 ): Promise<Map<string, Twin> & Disposable> {
   const twins = owning(new Map<string, Twin>());
   for (const [name, result] of results) {
-    const { residual: outline, shaped } = job.destinies.get(name) ?? {};
+    const { residual: outline, siteBasis } = job.specs.get(name) ?? {};
     if (!(result instanceof QuantizedWeight) || !outline) continue;
     await pause(job.signal);
     using weights = await original.load(name);
-    const [last, step] = [result.basis.at(-1), shaped?.steps?.at(-1)];
+    const [last, step] = [result.basis.at(-1), siteBasis?.steps?.at(-1)];
     const turn = step?.isLearned && last?.kind === 'matrix' ? last : undefined;
     const [lead, rotation] = turn
       ? [result.basis.slice(0, -1), step?.isShared ? 'rotation' : `rotation ${name}`]
@@ -188,7 +188,7 @@ async function enrol(
       const { up, down } = lowRank(toBasis(weights, lead), rank);
       return { up, down };
     });
-    twins.set(name, { outline, input: result.intake.input, lead, rotation, factors });
+    twins.set(name, { outline, input: result.inputTransform.input, lead, rotation, factors });
     if (turn && rotation && !start.has(rotation))
       start.set(
         rotation,
@@ -247,7 +247,7 @@ function learnFrom(
   ];
   const forward = (): Tensor[] => [
     twoBranches(
-      rotation ? f.turnRuns(smoothed, rotation) : smoothed,
+      rotation ? f.blockMatmul(smoothed, rotation) : smoothed,
       transformed(pieces, mapOf(map), rotation),
       roundingTo(own.outline.format),
       roundingTo(own.input?.format),
@@ -268,7 +268,7 @@ function learnFrom(
 const LOSS_SCALE = 100;
 
 /** Rounds every weight again, under what was learned. */
-async function graduate(
+async function finalize(
   original: Network,
   results: Results,
   twins: ReadonlyMap<string, Twin>,
@@ -277,7 +277,7 @@ async function graduate(
 ): Promise<void> {
   const turns = new Map(
     [...learned].flatMap(([name, value]) =>
-      name.startsWith('rotation') ? [[name, asStored(turnOf(value))]] : [],
+      name.startsWith('rotation') ? [[name, asStored(blockRotation(value))]] : [],
     ),
   );
   const roundAgain = (name: string, weights: Tensor, x?: Tensor): void => {
@@ -302,7 +302,12 @@ async function graduate(
     results.set(
       name,
       unscoped(() =>
-        new QuantizedWeight(rest.shape, main.parts, { ...before.intake, basis }, { residual }).share(),
+        new QuantizedWeight(
+          rest.shape,
+          main.parts,
+          { ...before.inputTransform, basis },
+          { residual },
+        ).share(),
       ),
     );
     before[Symbol.dispose]();

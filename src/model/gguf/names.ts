@@ -11,7 +11,7 @@ export interface GgufModule {
   /** Its place in a stack of experts. */
   expert?: number;
   /** Set if the rows of each head are interleaved. */
-  headWidth?: number;
+  headDim?: number;
   /** What is added to a norm's gain. */
   shift?: number;
 }
@@ -39,7 +39,7 @@ export function ggufModules(architecture: Architecture, family: string): Map<str
         addOwn(module, kinds[index] + (expert === undefined ? '' : '_exps'), { expert }),
       );
     };
-    const turned = family === 'llama' ? { headWidth: attention.headWidth } : {};
+    const turned = family === 'llama' ? { headDim: attention.headDim } : {};
     addOwn(own.attentionNorm, 'attn_norm');
     if (own.qkv.length === 1) addOwn(own.qkv[0], 'attn_qkv');
     else own.qkv.forEach((module, index) => addOwn(module, `attn_${'qkv'[index]}`, index < 2 ? turned : {}));

@@ -1,7 +1,7 @@
 /** A tokenizer, its special tokens and its chat template, to and from GGUF's metadata. */
 
 import { TOKEN_TYPES, type Vocabulary } from '../text/vocabulary';
-import type { Metadata } from './metadata';
+import type { Metadata } from '../../runtimes/llama-cpp/metadata';
 
 type Json = Record<string, unknown>;
 

@@ -39,10 +39,10 @@ export const SPLITTINGS: Splitting[] = [
   { names: ['gpt-4o', 'llama4'], pattern: pattern(casedWords(`${CONTRACTIONS}?`), '{1,3}', '/') },
 ];
 
-export interface Step {
+export interface PreTokenizerStep {
   type?: string;
-  pretokenizers?: Step[];
-  normalizers?: Step[];
+  pretokenizers?: PreTokenizerStep[];
+  normalizers?: PreTokenizerStep[];
   pattern?: { Regex?: string; String?: string };
   behavior?: string;
   invert?: boolean;
@@ -53,10 +53,10 @@ export interface Step {
   prepend_scheme?: string;
 }
 
-export const flatten = (step?: Step | null): Step[] =>
+export const flatten = (step?: PreTokenizerStep | null): PreTokenizerStep[] =>
   step ? ((step.pretokenizers ?? step.normalizers)?.flatMap(flatten) ?? [step]) : [];
 
-export function stepsOf({ pattern: Regex, splitsDigits }: Splitting): Step[] {
+export function stepsOf({ pattern: Regex, splitsDigits }: Splitting): PreTokenizerStep[] {
   return [
     ...(splitsDigits ? [{ type: 'Digits', individual_digits: true }] : []),
     ...(Regex ? [{ type: 'Split', pattern: { Regex }, behavior: 'Isolated', invert: false }] : []),
@@ -64,14 +64,14 @@ export function stepsOf({ pattern: Regex, splitsDigits }: Splitting): Step[] {
   ];
 }
 
-export function splittingOf(steps: Step[], ignoresMerges: boolean): Splitting | undefined {
+export function splittingOf(steps: PreTokenizerStep[], ignoresMerges: boolean): Splitting | undefined {
   const essence = ({
     type,
     pattern,
     use_regex: isGpt2 = true,
     add_prefix_space: prefixes = false,
     individual_digits: apart,
-  }: Step): unknown => [type, pattern?.Regex, isGpt2, prefixes, apart];
+  }: PreTokenizerStep): unknown => [type, pattern?.Regex, isGpt2, prefixes, apart];
   const alike = SPLITTINGS.filter(
     (known) => JSON.stringify(stepsOf(known).map(essence)) === JSON.stringify(steps.map(essence)),
   );

@@ -1,6 +1,6 @@
 /** A tokenizer as GGUF and SentencePiece hold it, to and from tokenizer.json. These throw plain errors that say what is amiss. */
 
-import { flatten, splittingOf, SPLITTINGS, type Step, stepsOf } from './splitting';
+import { flatten, splittingOf, SPLITTINGS, type PreTokenizerStep, stepsOf } from './splitting';
 
 export const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
 
@@ -21,8 +21,8 @@ export interface Vocabulary {
 
 interface TokenizerJson {
   added_tokens?: { id: number; content: string; special?: boolean }[];
-  normalizer?: Step | null;
-  pre_tokenizer?: Step | null;
+  normalizer?: PreTokenizerStep | null;
+  pre_tokenizer?: PreTokenizerStep | null;
   model?: {
     type?: string;
     vocab?: Record<string, number>;
@@ -65,7 +65,7 @@ export function fromTokenizerJson({
 
   if (model.byte_fallback) {
     const ranks = new Map(pairs.map((pair, rank): [string, number] => [pair.join(''), rank]).reverse());
-    const prefixes = ({ type, prepend_scheme: scheme, add_prefix_space: flag }: Step): boolean =>
+    const prefixes = ({ type, prepend_scheme: scheme, add_prefix_space: flag }: PreTokenizerStep): boolean =>
       type === 'Prepend' || (type === 'Metaspace' && scheme !== 'never' && flag !== false);
     return {
       tokens,

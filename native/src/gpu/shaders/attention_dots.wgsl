@@ -23,7 +23,7 @@ fn element(row: u32, key: u32) {
     let from_q = query_head(1, query, row % heads());
     let from_k = key_head(2, key, row % heads());
     var product = 0.0;
-    for (var i = 0u; i < head_width(); i++) {
+    for (var i = 0u; i < head_dim(); i++) {
         product += q[from_q + i] * k[from_k + i];
     }
     output[aligned(3, row, key)] = finish(product, first_query() + query, first_key() + key);

@@ -3,8 +3,8 @@
 @group(0) @binding(3) var<storage, read_write> output: array<f32>;
 
 fn element(key: u32, column: u32) {
-    let first_head = column / head_width() * group();
-    let within = column % head_width();
+    let first_head = column / head_dim() * group();
+    let within = column % head_dim();
     var sum = 0.0;
     for (var query = 0u; query < queries(); query++) {
         for (var head = first_head; head < first_head + group(); head++) {

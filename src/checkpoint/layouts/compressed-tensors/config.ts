@@ -55,10 +55,10 @@ const configSchema = z.object({
   sparsity_config: z.nullish(z.object({ format: z.optional(z.literal('dense')) })),
 });
 
-export type Config = z.infer<typeof configSchema>;
+export type QuantizationConfig = z.infer<typeof configSchema>;
 export type Arguments = z.infer<typeof argumentsSchema>;
 
-export const parseConfig = (quantization?: Json): Config | undefined =>
+export const parseConfig = (quantization?: Json): QuantizationConfig | undefined =>
   configSchema.safeParse(quantization).data;
 
 /** A module's own name outranks a pattern, and a pattern a class. 0 is no match. */
@@ -78,9 +78,9 @@ function rank(targets: readonly string[], module: string): number {
 }
 
 export function groupOf(
-  { config_groups: groups }: Config,
+  { config_groups: groups }: QuantizationConfig,
   module: string,
-): Config['config_groups'][string] | undefined {
+): QuantizationConfig['config_groups'][string] | undefined {
   return Object.values(groups)
     .filter(({ targets }) => rank(targets, module) > 0)
     .sort((a, b) => rank(b.targets, module) - rank(a.targets, module))[0];
@@ -88,7 +88,7 @@ export function groupOf(
 
 /** With the name under which each one's matrix may be stored. */
 export function rotationsOf(
-  { transform_config: transforms }: Config,
+  { transform_config: transforms }: QuantizationConfig,
   module: string,
   width: number,
 ): [string, Rotation][] {

@@ -15,7 +15,15 @@ import {
 } from '../layout';
 import { formatOver, readNumber, readScales } from '../scales';
 import { regroup, transposeWords } from '../words';
-import { blockIn, type Config, elementOf, groupOf, inputOf, parseConfig, rotationsOf } from './config';
+import {
+  blockIn,
+  type QuantizationConfig,
+  elementOf,
+  groupOf,
+  inputOf,
+  parseConfig,
+  rotationsOf,
+} from './config';
 import { paddedWordsFor, type StorageName, STORAGES, storedEntries, unpackWords } from './storage';
 
 export const compressedTensorsReader: LayoutReader = {
@@ -38,7 +46,7 @@ export const compressedTensorsReader: LayoutReader = {
   },
 };
 
-async function findWeight(store: Store, config: Config, module: string): Promise<PackedWeight> {
+async function findWeight(store: Store, config: QuantizationConfig, module: string): Promise<PackedWeight> {
   const [name, group] = [`${module}.weight`, groupOf(config, module)];
   if (!group) throw unreadable(store, name, 'has scales, and no group of config.json names it');
   const [element, scales] = [elementOf(group.weights), entryNamed(store, `${name}_scale`)];

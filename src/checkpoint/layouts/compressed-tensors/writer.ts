@@ -102,7 +102,7 @@ export const compressedTensorsWriter: LayoutWriter = {
     return [...storedEntries(outline.name, outline.shape, part.format, storage), ...inputEntries(outline)];
   },
 
-  serialize({ shape: { rows, columns }, parts, basis, intake: { input } }) {
+  serialize({ shape: { rows, columns }, parts, basis, inputTransform: { input } }) {
     const { part, storage } = soleScheme(parts, input);
     const { codes, zeros, format, globalScale } = part;
     // The library stores a Hadamard matrix of ones, and scales it as it runs.

@@ -30,33 +30,33 @@ export const ggufReader: LayoutReader = {
 export function reorderHeads(
   bytes: Uint8Array,
   rowBytes: number,
-  headWidth: number,
+  headDim: number,
   towards: 'gguf' | 'transformers',
 ): Uint8Array {
   const reordered = new Uint8Array(bytes.length);
   for (let row = 0; row * rowBytes < bytes.length; row++) {
-    const place = row % headWidth;
-    const theirs = row - place + (place >> 1) + ((place % 2) * headWidth) / 2;
+    const place = row % headDim;
+    const theirs = row - place + (place >> 1) + ((place % 2) * headDim) / 2;
     const [from, to] = towards === 'gguf' ? [theirs, row] : [row, theirs];
     reordered.set(bytes.subarray(from * rowBytes, (from + 1) * rowBytes), to * rowBytes);
   }
   return reordered;
 }
 
-/** With `headWidth`, its rows are put in the order of transformers. */
-export function ggufWeight(entry: Entry, headWidth?: number): Weight {
+/** With `headDim`, its rows are put in the order of transformers. */
+export function ggufWeight(entry: Entry, headDim?: number): Weight {
   const { name, ggml, dtype } = entry;
   const dimensions = ggml?.dimensions ?? entry.dimensions;
   const shape = matrixShape(dimensions);
   const rowBytes = entry.bytes / shape.rows;
   // A bias is one row, in which each number belongs to a row of its weight.
   const [unitBytes, step] =
-    dimensions.length === 1 ? [entry.bytes / area(shape), 1] : [rowBytes, headWidth ?? 1];
+    dimensions.length === 1 ? [entry.bytes / area(shape), 1] : [rowBytes, headDim ?? 1];
 
   const withRows = <Result>({ start, end }: Span, use: (bytes: Uint8Array) => Result): Promise<Result> => {
     const [first, last] = [start - (start % step), Math.ceil(end / step) * step];
     return withBytes(entry, { start: first * rowBytes, end: last * rowBytes }, (bytes) => {
-      const ordered = headWidth ? reorderHeads(bytes, unitBytes, headWidth, 'transformers') : bytes;
+      const ordered = headDim ? reorderHeads(bytes, unitBytes, headDim, 'transformers') : bytes;
       return scoped(() => use(ordered.subarray((start - first) * rowBytes, (end - first) * rowBytes)));
     });
   };

@@ -3,7 +3,12 @@
 import { table } from '../../../formats/elements';
 import { hasTable } from '../../../formats/format';
 import { ggmlNameOf } from '../../../formats/ggml';
-import { type Intake, type Part, type PartOutline, QuantizedWeight } from '../../../formats/quantized';
+import {
+  type InputTransform,
+  type Part,
+  type PartOutline,
+  QuantizedWeight,
+} from '../../../formats/quantized';
 import { arrangementOf, outliersOf, reorderingOf, widthOf } from '../../../formats/split';
 import { inBlocks } from '../../../protocol/geometry';
 import { readCoded } from '../../../tensor/huffman';
@@ -72,7 +77,7 @@ export function assemble(outline: Outline, entries: Entry[], stored: StoredBytes
     stored.optional(`${name}.input.scales`),
   ];
   const { count, type } = outliersOf(shape, parts);
-  const intake: Intake = {
+  const inputTransform: InputTransform = {
     basis: [
       ...fitted.map(
         (step) => readStep(step, stored.get(step.entry), shape.columns) ?? broken('indices of its inputs'),
@@ -95,7 +100,7 @@ export function assemble(outline: Outline, entries: Entry[], stored: StoredBytes
       columns: count,
     }).toArray(),
   };
-  return new QuantizedWeight(shape, parts.map(loadPart), intake, {
+  return new QuantizedWeight(shape, parts.map(loadPart), inputTransform, {
     ...(reorders && arrangementOf({ along: reorders, order }, parts[0]?.format.block)),
     outliers,
     residual:

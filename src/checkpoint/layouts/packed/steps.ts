@@ -1,6 +1,12 @@
 /** The numbers of the steps of a basis that calibration fitted. */
 
-import { type Basis, type Fitted, isRotation, type Turn, turnOf } from '../../../formats/basis';
+import {
+  type Basis,
+  type Fitted,
+  isRotation,
+  type BlockRotation,
+  blockRotation,
+} from '../../../formats/basis';
 import { type Band, widthOf } from '../../../formats/split';
 import { scoped } from '../../../tensor/scope';
 import { Tensor } from '../../../tensor/tensor';
@@ -38,8 +44,10 @@ export function writeStep(step: Basis[number] | undefined): Uint8Array {
   );
 }
 
-export const readTurn = (bytes: Uint8Array, size: number): Turn =>
-  scoped(() => turnOf(Tensor.fromBytes(bytes, 'F16', { rows: bytes.length / 2 / size, columns: size })));
+export const readTurn = (bytes: Uint8Array, size: number): BlockRotation =>
+  scoped(() =>
+    blockRotation(Tensor.fromBytes(bytes, 'F16', { rows: bytes.length / 2 / size, columns: size })),
+  );
 
 /** Nothing, if an order is damaged. */
 export function readStep(step: StoredStep, bytes: Uint8Array, width: number): Fitted | undefined {

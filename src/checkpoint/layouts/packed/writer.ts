@@ -38,7 +38,7 @@ export const packedWriter: LayoutWriter = {
 };
 
 function serialize(
-  { shape, parts, basis, intake: { input, cache }, extras }: QuantizedWeight,
+  { shape, parts, basis, inputTransform: { input, cache }, extras }: QuantizedWeight,
   outline: Outline,
 ): Uint8Array[] {
   const { rowOrder, tiles, outliers, residual = [] } = extras;

@@ -1,0 +1,104 @@
+/** The runs of a model that metrics and views draw on. Each is made once and then read from the cache. */
+
+import { observeInputs } from '../../analysis/activations';
+import { backpropagate, backpropagationCost } from '../../analysis/backpropagation';
+import type { CalibrationPass } from '../../analysis/metrics';
+import { costs, countTokens, type RunControl } from '../../model/stream';
+import type { EngineSettings } from '../../protocol/engine';
+import { badInput } from '../../protocol/errors';
+import type { Labels } from '../../protocol/saliency';
+import { digestOf } from './digest';
+import { type Cached, keyOf, lookUp, remember, type TensorCache } from './store';
+import { spareMemory } from '../../plan/memory';
+import type { Runnable } from '../../loading/network';
+import { plainIds, type Text } from '../../loading/text';
+
+export interface PassNotes {
+  sequences: number[][];
+  /** For a study of inputs: where each weight's input is filed, and how many tokens reached it. */
+  inputs: [weight: string, input: { id: string; tokens: number }][];
+}
+
+/** A study, finished or not. Weights go by the names that their file gives them. */
+export interface PassResult {
+  cache: TensorCache;
+  notes: PassNotes;
+}
+
+export interface PassRequest {
+  network: Runnable;
+  text: Text;
+  study: CalibrationPass;
+  labels: Labels;
+  settings: EngineSettings;
+}
+
+export function passCost({ network, text, study }: PassRequest): number {
+  const tokens = countTokens(text.sequences);
+  return study === 'fisher' || study === 'gradient'
+    ? backpropagationCost(network, tokens)
+    : tokens * costs(network.architecture).layers;
+}
+
+/** `onWeight` is told whenever there is more about a weight, and what share of the text it rests on. */
+export async function runPass(
+  { network, text, study, labels: asked, settings }: PassRequest,
+  pace: RunControl & { signal: AbortSignal },
+  onWeight?: (weight: string, pass: PassResult, progress: number) => Promise<void>,
+): Promise<Cached<PassNotes>> {
+  // Labels drawn from the model have no gradient on average.
+  const labels = study === 'fisher' ? asked : 'text';
+  const seed = labels === 'sampled' ? (settings.seed ?? 0) : 0;
+  const nameOf = (parameter: string): string => network.parameters.get(parameter)?.name ?? parameter;
+  const notes: PassNotes = { sequences: plainIds(text), inputs: [] };
+  const memoryBytes = spareMemory(network, text.sequences, settings);
+
+  return remember(
+    keyOf(study, await digestOf(network.model, pace.signal), notes.sequences, labels, seed),
+    async (cache) => {
+      const { signal, advance } = pace;
+      if (study === 'fisher' || study === 'gradient') {
+        await backpropagate(network, text.sequences, {
+          signal,
+          advance,
+          quantity: study,
+          labels,
+          seed,
+          memoryBytes,
+          async deliver(parameter, share, progress) {
+            await cache.add(nameOf(parameter), share);
+            await onWeight?.(nameOf(parameter), { cache, notes }, progress);
+          },
+        });
+      } else {
+        await observeInputs(network, text.sequences, {
+          signal,
+          advance,
+          quantity: study,
+          async deliver({ weights, tokens, tensors }) {
+            const id = weights.join();
+            for (const [field, tensor] of Object.entries(tensors))
+              if (tensor) await cache.add(`${id} ${field}`, tensor);
+            for (const weight of weights.map(nameOf)) {
+              notes.inputs.push([weight, { id, tokens }]);
+              await onWeight?.(weight, { cache, notes }, 1);
+            }
+          },
+        });
+      }
+      return notes;
+    },
+  );
+}
+
+export const inputOf = ({ notes }: PassResult, weight: string): { id: string; tokens: number } | undefined =>
+  notes.inputs.findLast(([name]) => name === weight)?.[1];
+
+export async function reopenPass(key: string): Promise<PassResult> {
+  const pass = await lookUp<PassNotes>(key);
+  if (!pass)
+    throw badInput(
+      'These results have left the cache. Close this view and open it again, to recompute them.',
+    );
+  return pass;
+}

@@ -1,0 +1,77 @@
+/** Reads every value: for the figures of the model map, and for whatever is wrong. */
+
+import { measureError, relativeError } from '../../analysis/error';
+import { summarize, type Summary } from '../../analysis/statistics';
+import { openWeight } from '../../checkpoint/checkpoint';
+import type { Inspection, ValueScan, TensorFigures } from '../../protocol/inspection';
+import type { Subject } from '../../protocol/view';
+import type { Matrix } from '../../tensor/matrix';
+import { isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
+import { labelProblems } from './labels';
+import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './values';
+import { inspect } from '../inspect';
+import {
+  holdsFloats,
+  type Model,
+  type ModelWeight,
+  openModel,
+  readableWeights,
+  refuseRemote,
+} from '../../loading/model';
+import { type JobCall, Meter } from '../progress';
+
+export async function measureFigures(
+  name: string,
+  values: Matrix,
+  original: Matrix | undefined,
+  signal: AbortSignal,
+  summary?: Summary,
+): Promise<TensorFigures> {
+  const { rms, peak, nonFinite } = summary ?? (await summarize(values, signal));
+  const error = original && relativeError(await measureError(values, original, signal));
+  return {
+    name,
+    rms,
+    peak,
+    nonFinite: nonFinite ? nonFinite.nans + nonFinite.infinities : 0,
+    relativeError: error,
+  };
+}
+
+export async function survey({ path, original }: Subject, call: JobCall): Promise<ValueScan> {
+  return surveyModel(await openModel(path), original ? await openModel(original) : undefined, call);
+}
+
+/** An inspection that has also read every value. */
+export async function check({ path }: { path: string }, call: JobCall): Promise<Inspection> {
+  const model = await openModel(path);
+  return { ...(await inspect(model)), problems: (await surveyModel(model, undefined, call)).problems };
+}
+
+/** Tensors that cannot be read are left out; the model's own problems say why. */
+async function surveyModel(model: Model, reference: Model | undefined, call: JobCall): Promise<ValueScan> {
+  refuseRemote(model);
+  const weights = readableWeights(model).filter(holdsFloats);
+  const [meter, folded] = [Meter.over(weights, call), !!reference && (await isFolded(model, reference))];
+  const found: ValueScan = { figures: [], problems: [...model.problems, ...labelProblems(model)] };
+  const turned = await turnedWeights(model);
+  const globalScales = new Map<ModelWeight, number>();
+  for (const weight of weights) {
+    meter.begin(weight);
+    using opened = await openWeight(weight);
+    const { values, quantized } = opened;
+    using original = turned.has(weight.name)
+      ? undefined
+      : reference && quantized && (await openOriginal(reference, model, weight, values, folded));
+    const summary = await summarize(values, call.signal);
+    const figures = await measureFigures(weight.name, values, original?.values, call.signal, summary);
+    found.figures.push({
+      ...figures,
+      relativeError: figures.relativeError ?? (quantized && turned.get(weight.name)),
+    });
+    if (summary.nonFinite) found.problems.push(nonFiniteProblem(weight, summary.nonFinite));
+    else if (quantized) found.problems.push(...(await codeProblems(model, weight, quantized, call.signal)));
+    if (quantized?.parts[0]?.globalScale) globalScales.set(weight, quantized.parts[0].globalScale);
+  }
+  return { ...found, problems: [...found.problems, ...fusedScaleProblems(globalScales)] };
+}

@@ -1,0 +1,151 @@
+/** Runs the calibration that a plan calls for. */
+
+import { CHANNEL_FIGURES } from '../../analysis/activations';
+import type { WeightError } from '../../analysis/error';
+import { QuantizedWeight } from '../../formats/quantized';
+import type { Calibration } from '../../methods/calibration/quantizer';
+import { calibrate } from '../../methods/calibration/calibrate';
+import { Journal } from '../../methods/journal';
+import { weightOf } from '../../model/modules';
+import type { RunControl } from '../../model/stream';
+import type { EngineSettings } from '../../protocol/engine';
+import type { Picture } from '../../protocol/pictures';
+import { held, type Matrix, someRows } from '../../tensor/matrix';
+import { digestOf } from '../cache/digest';
+import { keyOf } from '../cache/store';
+import { readImatrix } from '../../loading/imatrix';
+import type { ModelWeight } from '../../loading/model';
+import { type TensorPlan, matches } from '../../plan/folder-formats';
+import type { Sink } from '../../runtimes/output';
+import type { JobPlan } from '../../plan/plan';
+import type { Meter } from '../progress';
+import { quantSpecOf, loadFinite, Rounder } from './rounding';
+import { runnable } from '../../loading/network';
+import { inputOf, runPass } from '../cache/passes';
+import { plainIds } from '../../loading/text';
+
+type Signalled = RunControl & { signal: AbortSignal };
+
+/** The mean square of each weight's inputs, from an imatrix or from the study that the views share. */
+export async function gatherImportance(
+  { model, scheme, text }: JobPlan,
+  settings: EngineSettings,
+  pace: Signalled,
+): Promise<Map<ModelWeight, Matrix>> {
+  const network = runnable(model);
+  if (!text) return readImatrix(scheme.imatrix ?? '', network);
+  const pass = await runPass({ network, text, study: 'activations', labels: 'text', settings }, pace);
+  const row = CHANNEL_FIGURES.indexOf('meanSquare');
+  const rows = model.weights.flatMap((weight): [ModelWeight, Matrix][] => {
+    const channels = pass.cache.matrix(`${inputOf(pass, weight.name)?.id} channels`);
+    return channels ? [[weight, someRows(channels, { start: row, end: row + 1 })]] : [];
+  });
+  return new Map(rows);
+}
+
+/** By the items that it wrote. */
+export interface Calibrated {
+  errors: Map<TensorPlan, WeightError | undefined>;
+  notes: Map<TensorPlan, string[]>;
+  turned: Set<TensorPlan>;
+  pictures: Picture[];
+}
+
+export async function calibrateInto(
+  sink: Sink,
+  { model, scheme, items, text }: JobPlan,
+  { signal, advance, skip, show }: Meter,
+  { fisher, savepoints, spill }: Pick<Calibration, 'fisher' | 'savepoints' | 'spill'>,
+): Promise<Calibrated> {
+  const network = runnable(model);
+  const byWeight = new Map(items.map((item) => [item.weight, item]));
+  const itemOf = new Map(
+    [...network.parameters].flatMap(([name, weight]) =>
+      [byWeight.get(weight) ?? []].flat().map((item) => [name, item] as const),
+    ),
+  );
+  const isRun = (name: string, { weight }: TensorPlan): boolean =>
+    !!weight.role || name === weightOf(network.architecture.head);
+  const specs = new Map(
+    [...itemOf].flatMap(([name, item]) =>
+      item.outline && isRun(name, item) ? [[name, quantSpecOf(item)] as const] : [],
+    ),
+  );
+
+  const {
+    pattern = network.architecture.layers[network.architecture.layers.length >> 1]?.prefix ?? '',
+    row = 0,
+    column = 0,
+  } = scheme.recipe.specimen ?? {};
+  const specimen = [...specs.keys()].find((name) =>
+    [name, itemOf.get(name)?.name ?? ''].some((own) => matches(pattern, own)),
+  );
+  const journal = new Journal({ name: specimen ?? '', row, column });
+  const errors: Calibrated['errors'] = new Map();
+  const load = (name: string): ReturnType<typeof loadFinite> => {
+    const weight = specs.has(name) && itemOf.get(name)?.weight;
+    return weight ? loadFinite(weight) : network.load(name);
+  };
+
+  await calibrate(
+    { ...network, load },
+    {
+      signal,
+      advance,
+      skip,
+      show,
+      savepoints,
+      spill,
+      specs,
+      journal,
+      fisher,
+      method: scheme.method,
+      kv: scheme.kv,
+      sequences: text?.sequences ?? [],
+      async deliver(name, result, error) {
+        using own = result;
+        const item = itemOf.get(name);
+        if (!item) throw new Error(`${name} is not in the plan.`);
+        errors.set(item, error);
+        if (own instanceof QuantizedWeight) sink.quantized(item, own);
+        else if (!item.outline) await sink.dense(item, held(own));
+        else {
+          using rounded = await new Rounder(items).round(item, own);
+          sink.quantized(item, rounded);
+        }
+      },
+    },
+  );
+  const renamed = (picture: Picture): Picture =>
+    picture.kind === 'tensors'
+      ? {
+          ...picture,
+          values: Object.fromEntries(
+            Object.entries(picture.values).map(([name, value]) => [itemOf.get(name)?.name ?? name, value]),
+          ),
+        }
+      : picture;
+  return {
+    errors,
+    notes: new Map([...itemOf].map(([name, item]) => [item, journal.entries.notes.get(name) ?? []])),
+    turned: new Set([...journal.entries.turned].flatMap((name) => itemOf.get(name) ?? [])),
+    pictures: journal.pictures.map(renamed),
+  };
+}
+
+/** Under this, a stopped run of the very same job left what it had done. */
+export async function keyOfJob(
+  { model, scheme, text }: JobPlan,
+  { seed, device }: EngineSettings,
+  signal: AbortSignal,
+): Promise<string> {
+  return keyOf(
+    'job',
+    await digestOf(model, signal),
+    scheme.recipe,
+    scheme.outputKind,
+    text && plainIds(text),
+    seed,
+    device,
+  );
+}

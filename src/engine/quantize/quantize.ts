@@ -1,0 +1,211 @@
+import path from 'node:path';
+
+import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../../analysis/error';
+import { summarize } from '../../analysis/statistics';
+import { openValues } from '../../checkpoint/checkpoint';
+import { type JobRecord, RECORD_VERSION } from '../../checkpoint/output/record';
+import type { Scores } from '../../methods/allocation/allocator';
+import { Journal } from '../../methods/journal';
+import { stagesOf } from '../../methods/stages';
+import type { EngineSettings } from '../../protocol/engine';
+import { area } from '../../protocol/geometry';
+import type { Problem } from '../../protocol/inspection';
+import type { PlannedTensor, QuantizeRequest, QuantizeResult } from '../../protocol/jobs';
+import { RECIPE_VERSION } from '../../protocol/recipe';
+import { plural, someOf } from '../../protocol/wording';
+import { allRows, bands, held } from '../../tensor/matrix';
+import { scoped } from '../../tensor/scope';
+import { Spill } from '../../tensor/spill';
+import { openPass, scoreModel, weighModel } from '../allocation/scoring';
+import { SavedJob } from '../cache/savepoints';
+import { cacheFolder } from '../cache/store';
+import { gatherImportance, keyOfJob, type Calibrated, calibrateInto } from './calibration';
+import { nonFiniteProblem } from '../checks/values';
+import { countParameters, holdsFloats, refuseOnErrors } from '../../loading/model';
+import type { TensorPlan } from '../../plan/folder-formats';
+import type { Sink } from '../../runtimes/output';
+import { prepare, type JobPlan } from '../../plan/plan';
+import { type JobCall, Meter } from '../progress';
+import { goesInBands, type Insight, loadFinite, Rounder } from './rounding';
+import { runnable } from '../../loading/network';
+
+/** Rounding and measuring a weight takes about as long as running this many tokens through it. */
+export const ROUNDING_COST = 500;
+
+export async function quantize(
+  request: QuantizeRequest,
+  settings: EngineSettings,
+  call: JobCall,
+): Promise<QuantizeResult> {
+  const outlined = await prepare(request, settings);
+  refuseOnErrors(outlined.plan.problems);
+  const rest = outlined.items.filter(({ weight }) => outlined.scheme.calibration !== 'walk' || !weight.role);
+  const meter = new Meter(
+    outlined.calibrationWork + ROUNDING_COST * countParameters(rest.map(({ weight }) => weight)),
+    call,
+  );
+  const { scores, fisher } = await study(outlined, settings, meter);
+  const job = scores ? await prepare(request, settings, scores) : outlined;
+  const { plan, scheme, items, output } = job;
+  refuseOnErrors(plan.problems);
+
+  const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
+
+  using spill = job.streamBytes === undefined ? undefined : new Spill(job.streamBytes, cacheFolder());
+  const savepoints =
+    scheme.calibration === 'walk'
+      ? new SavedJob(await keyOfJob(job, settings, call.signal), spill)
+      : undefined;
+  const fill = async (sink: Sink): Promise<JobRecord> => {
+    const calibrated = savepoints && (await calibrateInto(sink, job, meter, { fisher, savepoints, spill }));
+    const importance =
+      scheme.calibration === 'importance' ? await gatherImportance(job, settings, meter) : undefined;
+    const journal = new Journal();
+    const rounder = new Rounder(items, scheme.method, { importance, fisher, journal });
+    const errors = new Map(calibrated?.errors);
+    for (const item of items.filter((own) => !errors.has(own))) {
+      meter.advance(ROUNDING_COST * area(item.weight.shape), item.name);
+      const inBands = item.outline && goesInBands(scheme);
+      errors.set(
+        item,
+        await (inBands
+          ? writeBands(item, rounder, sink, call.signal)
+          : writeItem(item, rounder, sink, result.problems, call.signal)),
+      );
+    }
+    const notes = items.map((item) => calibrated?.notes.get(item) ?? []);
+    result.tensors = plan.tensors.map((tensor, index) =>
+      withOutcome(tensor, items[index] && errors.get(items[index]), notes[index]),
+    );
+    result.relativeError = relativeError(
+      [...errors.values()].filter((error) => !!error).reduce(addErrors, NO_ERROR),
+    );
+    result.problems.push(...noteProblems(items, notes));
+    return recordOf(job, settings, result.tensors, calibrated ?? { pictures: journal.pictures });
+  };
+  await output.write({ ...request, out: plan.out }, fill, call.signal);
+  await savepoints?.discard();
+  return result;
+}
+
+/** Runs the model for whatever must be known before the first weight is rounded. */
+async function study(
+  { model, scheme, text }: JobPlan,
+  settings: EngineSettings,
+  meter: Meter,
+): Promise<{ scores?: Scores; fisher?: Insight['fisher'] }> {
+  const { allocator } = scheme.method;
+  const weighed = allocator && (await weighModel(model, scheme, allocator, meter));
+  if (!text || !scheme.studies) return { scores: weighed };
+  const network = runnable(model);
+  const weighs = stagesOf(scheme.method).some(({ needs }) => needs === 'fisher');
+  return {
+    scores:
+      weighed ??
+      (allocator && (await scoreModel(network, scheme, allocator, text, settings, meter)).notes.scores),
+    fisher: weighs
+      ? await openPass({ network, text, study: 'fisher', labels: 'sampled', settings }, meter)
+      : undefined,
+  };
+}
+
+async function writeBands(
+  item: TensorPlan,
+  rounder: Rounder,
+  sink: Sink,
+  signal: AbortSignal,
+): Promise<WeightError> {
+  using opened = await openValues(item.weight);
+  let total = NO_ERROR;
+  for await (const { band } of bands(opened.values, { signal, multipleOf: item.module?.headDim })) {
+    const originalNorm = band.reduce('norm');
+    // This throws if a value is to blame, and says where it is.
+    if (!Number.isFinite(originalNorm)) (await loadFinite(item.weight))[Symbol.dispose]();
+    using quantized = await rounder.round(item, band);
+    sink.quantized(item, quantized);
+    total = addErrors(total, {
+      originalNorm,
+      errorNorm: scoped(() => quantized.decode(allRows(band.shape)).subtract(band).reduce('norm')),
+    });
+  }
+  return total;
+}
+
+async function writeItem(
+  item: TensorPlan,
+  rounder: Rounder,
+  sink: Sink,
+  problems: Problem[],
+  signal: AbortSignal,
+): Promise<WeightError | undefined> {
+  const { weight, outline, kept } = item;
+  if (outline) {
+    using values = await loadFinite(weight);
+    using quantized = await rounder.round(item, values);
+    sink.quantized(item, quantized);
+    return await measureError(quantized.values(), held(values), signal);
+  }
+  // Only a warning, since a stored attention mask holds infinities by design.
+  const found =
+    weight.kind === 'dense' && holdsFloats(weight) && (await summarize(weight.values, signal)).nonFinite;
+  if (found) problems.push({ ...nonFiniteProblem(weight, found), severity: 'warning' });
+  await sink.dense(item);
+  using narrowed = kept || !weight.values ? undefined : await rounder.open(weight);
+  return narrowed && weight.values && (await measureError(narrowed.values, weight.values, signal));
+}
+
+function withOutcome(
+  tensor: PlannedTensor,
+  error: WeightError | undefined,
+  more: string[] = [],
+): PlannedTensor {
+  const notes = [...(tensor.notes ?? []), ...more];
+  return {
+    ...tensor,
+    relativeError: error && relativeError(error),
+    notes: notes.length > 0 ? notes : undefined,
+  };
+}
+
+function noteProblems(items: TensorPlan[], notes: string[][]): Problem[] {
+  return [...new Set(notes.flat())].map((note) => {
+    const names = items.filter((_, index) => notes[index]?.includes(note)).map(({ name }) => name);
+    return {
+      severity: 'warning',
+      message: `For each of ${plural(names.length, 'tensor')} (${someOf(names)}): ${note}.`,
+      tensor: names[0],
+    };
+  });
+}
+
+function recordOf(
+  { plan, model, scheme, items }: JobPlan,
+  { seed }: EngineSettings,
+  tensors: PlannedTensor[],
+  { pictures, turned }: Partial<Calibrated>,
+): JobRecord {
+  const home = plan.layout === 'gguf' ? path.dirname(plan.out) : plan.out;
+  const relative = (file: string): string => path.relative(home, file).replaceAll(path.sep, '/');
+  const { calibration } = scheme.recipe;
+  return {
+    version: RECORD_VERSION,
+    source: relative(model.path),
+    recipe: {
+      version: RECIPE_VERSION,
+      ...scheme.recipe,
+      calibration: calibration && { ...calibration, file: calibration.file && relative(calibration.file) },
+    },
+    seed,
+    isFolded: scheme.method.transforms.some(({ scale, basisTransform }) => scale ?? basisTransform),
+    tensors: tensors.map(({ name, format, bitsPerWeight, relativeError, kept, notes }, index) => ({
+      name,
+      format,
+      bitsPerWeight,
+      relativeError,
+      kept,
+      notes,
+      isTurned: (items[index] && turned?.has(items[index])) || undefined,
+    })),
+    pictures,
+  };
+}

@@ -1,0 +1,108 @@
+/** From a checkpoint to something that runs. */
+
+import path from 'node:path';
+
+import { openValues, openWeight } from '../checkpoint/checkpoint';
+import { type OnlineOps, activationHooks, onlineOpsOf } from '../methods/activations';
+import type { Architecture } from '../model/architecture';
+import { readArchitecture } from '../model/families';
+import { Config } from '../model/config';
+import { allModules, biasOf, weightOf } from '../model/modules';
+import type { Network } from '../model/stream';
+import { badInput, Failure } from '../protocol/errors';
+import { sameShape, type Shape } from '../protocol/geometry';
+import { formatShape } from '../protocol/wording';
+import { readAll } from '../tensor/matrix';
+import type { Tensor } from '../tensor/tensor';
+import { findWeight, type Model, type ModelWeight } from './model';
+
+export interface Runnable extends Network {
+  model: Model;
+  /** By the architecture's names, which a file may spell in another way. */
+  parameters: Map<string, ModelWeight>;
+  /** What the checkpoint does to the input of each weight that has been loaded. */
+  onlineOps: Map<string, OnlineOps>;
+}
+
+/** A config calls for a tensor that the checkpoint lacks, or has in another shape. */
+export class Mismatch extends Failure {
+  constructor(
+    message: string,
+    readonly tensor?: string,
+  ) {
+    super('input', message);
+  }
+}
+
+export function architectureOf({ config, gguf, architecture, path: own }: Model): Architecture {
+  if (config) return readArchitecture(new Config(gguf ? own : path.join(own, 'config.json'), config));
+  const cause = gguf
+    ? `is of the architecture ${architecture ?? '(none)'}, which Quantlens does not know`
+    : 'has no config.json beside it';
+  throw badInput(`${own} ${cause}, so it cannot be run. It still opens and rounds.`);
+}
+
+/** Planning asks many times over. */
+const matched = new WeakMap<Model, Pick<Runnable, 'architecture' | 'parameters'>>();
+
+function match(model: Model, architecture: Architecture): Pick<Runnable, 'architecture' | 'parameters'> {
+  const parameters = new Map<string, ModelWeight>();
+  const find = (name: string, shape: Shape, isOptional: boolean): void => {
+    const weight = findWeight(model, name);
+    if (weight ? !sameShape(weight.shape, shape) : !isOptional) {
+      const found = weight ? formatShape(weight.dimensions) : 'missing';
+      throw new Mismatch(
+        `${model.path}: ${name} is ${found}, where ${model.gguf ? 'its metadata' : 'config.json'} calls for ${formatShape([shape.rows, shape.columns])}. Download the model again.`,
+        weight?.name,
+      );
+    }
+    if (weight) parameters.set(name, weight);
+  };
+  for (const { name, kind, shape } of allModules(architecture)) {
+    find(weightOf(name), shape, false);
+    find(biasOf(name), { rows: 1, columns: kind === 'norm' ? shape.columns : shape.rows }, true);
+  }
+
+  return { architecture, parameters };
+}
+
+/** A checkpoint with no config may run under a `borrowed` architecture. */
+export function runnable(model: Model, borrowed?: Architecture): Runnable {
+  const found = borrowed
+    ? match(model, borrowed)
+    : (matched.get(model) ?? match(model, architectureOf(model)));
+  if (!borrowed) matched.set(model, found);
+  const { architecture, parameters } = found;
+  const onlineOps = new Map<string, OnlineOps>();
+  const load = async (name: string): Promise<Tensor> => {
+    const weight = parameters.get(name);
+    if (!weight) throw new Error(`${name} is not a parameter.`);
+    using opened = await (
+      weight.kind === 'packed' && (weight.input ?? weight.cache ?? weight.fitted ?? weight.rotations?.length)
+        ? openWeight
+        : openValues
+    )(weight);
+    if (opened.quantized) onlineOps.set(name, onlineOpsOf(opened.quantized));
+    return await readAll(opened.values);
+  };
+  return {
+    name: model.path,
+    model,
+    architecture,
+    parameters,
+    onlineOps,
+    has: (name) => parameters.has(name),
+    load,
+    hooks: activationHooks((name) => onlineOps.get(name), model.kv),
+  };
+}
+
+/** Whether its architecture is one that Quantlens knows. */
+export function canRun(model: Model): boolean {
+  try {
+    return !!architectureOf(model);
+  } catch (error) {
+    if (error instanceof Failure) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,64 @@
+/** The memory and time that a job will take, roughly. */
+
+import os from 'node:os';
+
+import { sumBytes } from '../checkpoint/checkpoint';
+import type { EngineSettings } from '../protocol/engine';
+import { area, inBlocks } from '../protocol/geometry';
+import type { Problem } from '../protocol/inspection';
+import { formatBytes } from '../protocol/wording';
+import { matmul } from '../tensor/algebra';
+import { BAND_ELEMENTS } from '../tensor/matrix';
+import { scoped } from '../tensor/scope';
+import { Tensor } from '../tensor/tensor';
+import type { TensorPlan } from './folder-formats';
+
+/** Node, the addon and buffers that await collection. */
+export const BASE_MEMORY = 180e6;
+
+/** One weight at a time: as read, as F32, as 16-bit codes and as written, and a few F32 per block. A search holds more. */
+export function roundingMemory(items: readonly TensorPlan[], inBands = false): number {
+  const needs = items.map(({ weight, outline }) => {
+    const { shape, entries } = weight;
+    const { block, record } = outline?.parts[0]?.format ?? {};
+    if (block && inBands && weight.values) return 40 * Math.min(area(shape), BAND_ELEMENTS);
+    return block
+      ? sumBytes(entries) + (record ? 18 : 7) * area(shape) + 16 * area(inBlocks(shape, block))
+      : 0;
+  });
+  return BASE_MEMORY + needs.reduce((most, need) => Math.max(most, need), 0);
+}
+
+export function memoryProblems(
+  subject: { path: string },
+  needed: number,
+  { memoryBytes }: EngineSettings,
+): Problem[] {
+  const budget = memoryBytes ?? os.totalmem();
+  if (needed <= budget) return [];
+  const wayOut = memoryBytes ? 'Raise the memory budget.' : 'Use a machine with more.';
+  return [
+    {
+      severity: 'error',
+      message: `${subject.path} needs about ${formatBytes(needed)} of memory, and the limit is ${formatBytes(budget)}. ${wayOut}`,
+    },
+  ];
+}
+
+const PROBE = 512;
+/** What a whole pass reaches, of the speed of a bare product. */
+const EFFICIENCY = 0.7;
+
+let workPerSecond: number | undefined;
+
+/** For work in weights times tokens, by the best of a few products on this device. */
+export function secondsFor(work: number): number {
+  const timeOne = (): number =>
+    scoped(() => {
+      const [x, started] = [Tensor.uniform({ rows: PROBE, columns: PROBE }, 0), performance.now()];
+      matmul(x, x).reduce('sum');
+      return (performance.now() - started) / 1000;
+    });
+  workPerSecond ??= (EFFICIENCY * PROBE ** 3) / Math.min(...Array.from({ length: 8 }, timeOne));
+  return work / workPerSecond;
+}

@@ -1,0 +1,100 @@
+/** A result as a Hugging Face folder: compressed-tensors where that can hold it, or else our own layout. */
+
+import { type Json, sumBytes } from '../../checkpoint/checkpoint';
+import { specify } from '../../checkpoint/containers/entry';
+import {
+  compressedTensorsHolds,
+  compressedTensorsWriter,
+} from '../../checkpoint/layouts/compressed-tensors/writer';
+import { packedWriter } from '../../checkpoint/layouts/packed/writer';
+import { checkDestination } from '../../checkpoint/output/destination';
+import { planShards, writeFolder } from '../../checkpoint/output/folder';
+import { type JobRecord, RECORD_FILE } from '../../checkpoint/output/record';
+import type { Problem } from '../../protocol/inspection';
+import { inFolder, type Model } from '../../loading/model';
+import { storedDimensions, unquantizedConfig, writeMatrix, writeUnquantized } from './unquantized';
+import type { TensorPlan } from '../../plan/folder-formats';
+import type { Output } from '../output';
+import type { Scheme } from '../../plan/scheme';
+
+export function planFolder(model: Model, items: TensorPlan[], { kv, method }: Scheme): Output {
+  const outlines = items.flatMap(({ outline }) => outline ?? []);
+  // A runtime finds quantized layers by their full module path, and only among its `Linear`s.
+  const suitsRuntimes = ({ weight, name, outline }: TensorPlan): boolean => {
+    const { role } = inFolder(model, weight);
+    return (
+      !outline || (name.startsWith('model.') && !!role && !role.transposed && compressedTensorsHolds(outline))
+    );
+  };
+  const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
+  const layout =
+    model.isDecoder && !kv && !addsBiases && items.every(suitsRuntimes)
+      ? compressedTensorsWriter
+      : packedWriter;
+  const planned = new Map(
+    items.map((item) => [
+      item,
+      {
+        outline: item.outline,
+        entries: item.outline
+          ? layout.entries(item.outline)
+          : [specify(item.name, item.dtype, storedDimensions(inFolder(model, item.weight)))],
+      },
+    ]),
+  );
+  const shards = planShards([...planned.values()], outlines.length > 0 ? layout : undefined);
+  const entriesOf = (item: TensorPlan): ReturnType<typeof layout.entries> => planned.get(item)?.entries ?? [];
+
+  const config = (): Json | undefined => {
+    const kept = items
+      .filter(({ weight, outline }) => !outline && weight.dimensions.length === 2)
+      .map(({ name }) => name);
+    return (
+      model.config && {
+        ...unquantizedConfig(model.config),
+        quantization_config: outlines.length > 0 ? layout.quantizationConfig(outlines, kept, kv) : undefined,
+      }
+    );
+  };
+  return {
+    layout: outlines.length > 0 ? layout.name : 'safetensors',
+    runtimes: outlines.length > 0 ? layout.runtimes(outlines) : 'any runtime',
+    bytes: sumBytes(shards),
+    problems: nameClashes(model, items.flatMap(entriesOf)),
+    bytesOf: (item) => sumBytes(entriesOf(item)),
+    check: (destination) => checkDestination(destination, model, sumBytes(shards)),
+    write(destination, fill, signal) {
+      let record: JobRecord | undefined;
+      return writeFolder(
+        destination,
+        {
+          shards,
+          companions: model.companions,
+          documents: () => ({ 'config.json': config(), [RECORD_FILE]: record }),
+          async fill(files) {
+            record = await fill({
+              quantized(item, weight) {
+                const stored = item.outline ? layout.serialize(weight, item.outline) : [];
+                entriesOf(item).forEach(({ name }, index) =>
+                  files.append(name, stored[index] ?? new Uint8Array()),
+                );
+              },
+              dense: ({ weight, dtype }, values) =>
+                values
+                  ? writeMatrix(inFolder(model, weight), values, dtype, files, signal)
+                  : writeUnquantized(inFolder(model, weight), dtype, files, signal),
+            });
+          },
+        },
+        signal,
+      );
+    },
+  };
+}
+
+function nameClashes(model: Model, entries: { name: string }[]): Problem[] {
+  const seen = new Set<string>();
+  const clash = entries.find(({ name }) => seen.has(name) || !seen.add(name));
+  const message = `${model.path} already has a tensor named ${clash?.name}, which the result needs for scales. Rename it.`;
+  return clash ? [{ severity: 'error', message, tensor: clash.name }] : [];
+}
