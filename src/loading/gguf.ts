@@ -6,7 +6,7 @@ import { readArchitecture } from '../model/families';
 import { Config } from '../model/config';
 import { configOfGguf, type GgufFacts, ROPE_TENSORS } from '../model/gguf/config';
 import { type GgufModule, ggufModules } from '../model/gguf/names';
-import { settingsOfGguf, vocabularyOfGguf } from '../model/gguf/tokenizer';
+import { settingsOfGguf, vocabularyOfGguf } from './gguf-tokenizer';
 import { toTokenizerJson } from '../model/text/vocabulary';
 import { badInput, Failure, report } from '../protocol/errors';
 import { mapMatrix } from '../tensor/matrix';

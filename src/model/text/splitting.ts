@@ -35,6 +35,11 @@ export const SPLITTINGS: Splitting[] = [
     pattern: pattern(PLAIN_WORDS, ''),
     composes: true,
   },
+  {
+    names: ['qwen35'],
+    pattern: String.raw`${CONTRACTIONS}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`,
+    composes: true,
+  },
   { names: ['tekken'], pattern: pattern(casedWords(''), '', '/'), ignoresMerges: true },
   { names: ['gpt-4o', 'llama4'], pattern: pattern(casedWords(`${CONTRACTIONS}?`), '{1,3}', '/') },
 ];

@@ -1,19 +1,15 @@
 /** The metadata of a GGUF that we write. */
 
-import { parseJson } from '../../checkpoint/files';
-import { GgufValue } from '../../checkpoint/containers/gguf/values';
+import { encodeMetadata, type GgufValue } from '../../checkpoint/containers/gguf/values';
 import type { Architecture } from '../../model/architecture';
 import { readArchitecture } from '../../model/families';
 import { Config } from '../../model/config';
 import { configOfGguf, type GgufFacts } from '../../model/gguf/config';
-import { describeArchitecture, differences, type Metadata } from './metadata';
-import { describeTokenizer } from '../../model/gguf/tokenizer';
-import { fromSentencePiece } from '../../model/text/sentencepiece';
-import { fromTokenizerJson, padded } from '../../model/text/vocabulary';
-import { report } from '../../protocol/errors';
+import { describeArchitecture, differences } from './metadata';
 import type { Problem } from '../../protocol/inspection';
 import type { Model } from '../../loading/model';
-import { tokenizerSettings } from '../../loading/text';
+import { describeGeneral } from './general';
+import { describeTokenizer } from './tokenizer';
 
 /** These describe the source's files and quantization, and not the model. */
 const OUTDATED = /^(split\.|quantize\.|quantlens\.|general\.(file_type|quantization_version|alignment)$)/;
@@ -23,11 +19,6 @@ export interface Header {
   ropeFactors: GgufFacts['ropeFactors'];
   problems: Problem[];
 }
-
-export const encodeMetadata = (metadata: Metadata): [string, GgufValue][] =>
-  Object.entries(metadata).flatMap(([key, value]): [string, GgufValue][] =>
-    value === undefined ? [] : [[key, GgufValue.of(value)]],
-  );
 
 /** The plans of many formats share one, since a vocabulary takes a while. */
 const made = new WeakMap<Model, Promise<Header>>();
@@ -47,16 +38,18 @@ async function makeHeader(model: Model, architecture: Architecture, family: stri
       problems: [],
     };
 
-  const own = new Map(encodeMetadata({ ...metadata, 'general.type': 'model', 'general.name': model.name }));
-  const problems = faithfulness(model, architecture, own, ropeFactors);
-  const tokenizer = await tokenizerMetadata(model, architecture).catch((error: unknown): Metadata => {
-    problems.push({
-      severity: 'error',
-      message: `The tokenizer of ${model.path} cannot go into a GGUF: ${report(error).message}. Write a model folder instead.`,
-    });
-    return {};
-  });
-  return { values: new Map([...own, ...encodeMetadata(tokenizer)]), ropeFactors, problems };
+  const own = new Map(encodeMetadata(metadata));
+  const general = await describeGeneral(model);
+  const tokenizer = await describeTokenizer(model, architecture);
+  return {
+    values: new Map([...own, ...encodeMetadata({ ...general.metadata, ...tokenizer.metadata })]),
+    ropeFactors,
+    problems: [
+      ...faithfulness(model, architecture, own, ropeFactors),
+      ...general.problems,
+      ...tokenizer.problems,
+    ],
+  };
 }
 
 /** Reads the metadata back as llama.cpp would, and says where that is another model. */
@@ -87,24 +80,5 @@ function faithfulness(
           severity: 'error',
           message: `llama.cpp has no way to state the ${trait} of ${path}, and would run another model. Write a model folder instead.`,
         },
-  );
-}
-
-async function tokenizerMetadata(model: Model, { vocabulary: size, bos }: Architecture): Promise<Metadata> {
-  const [json, pieces] = [
-    await model.companions.read('tokenizer.json'),
-    await model.companions.read('tokenizer.model'),
-  ];
-  if (!json && !pieces) throw new Error('there is no tokenizer.json or tokenizer.model');
-  const document = json && parseJson(json, 'tokenizer.json');
-  const vocabulary = document ? fromTokenizerJson(document) : fromSentencePiece(Buffer.from(pieces ?? []));
-  const addsBos =
-    document &&
-    (bos !== undefined ||
-      /"single":\[\{"SpecialToken"/.test(JSON.stringify(document.post_processor ?? null)));
-  return describeTokenizer(
-    padded(vocabulary, size),
-    { add_bos_token: addsBos, ...(await tokenizerSettings(model)) },
-    model.config ?? {},
   );
 }

@@ -1,14 +1,9 @@
 /** From an architecture to GGUF's metadata, and what llama.cpp would then do differently. */
 
+import type { Metadata } from '../../checkpoint/containers/gguf/values';
 import type { Architecture, Layer } from '../../model/architecture';
 import { geometric, type Rope } from '../../model/rope';
 import type { GgufFacts } from '../../model/gguf/config';
-
-/** A plain number is a whole one. */
-export type Metadata = Record<
-  string,
-  string | boolean | number | { float: number } | string[] | Int32Array | Float32Array | undefined
->;
 
 const float = (value?: number): { float: number } | undefined =>
   value === undefined ? undefined : { float: value };

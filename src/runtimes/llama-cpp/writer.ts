@@ -22,7 +22,8 @@ import type { Scheme } from '../../plan/scheme';
 import { architectureOf } from '../../loading/network';
 import { refuseOverflow } from '../folder/unquantized';
 import { familyFor, mixFor, typeOf } from '../../plan/gguf-types';
-import { encodeMetadata, headerOf } from './header';
+import { encodeMetadata } from '../../checkpoint/containers/gguf/values';
+import { headerOf } from './header';
 
 const QUANTIZATION_VERSION = 2;
 const PLAIN_FILE_TYPES: Partial<Record<TensorPlan['dtype'], number>> = { F32: 0, F16: 1, BF16: 32 };

@@ -70,6 +70,17 @@ export class GgufValue {
   }
 }
 
+/** A plain number is a whole one. */
+export type Metadata = Record<
+  string,
+  string | boolean | number | { float: number } | string[] | Int32Array | Float32Array | undefined
+>;
+
+export const encodeMetadata = (metadata: Metadata): [string, GgufValue][] =>
+  Object.entries(metadata).flatMap(([key, value]): [string, GgufValue][] =>
+    value === undefined ? [] : [[key, GgufValue.of(value)]],
+  );
+
 export const readString = (cursor: Cursor): string => cursor.take(cursor.unsigned(8)).toString();
 
 function walk(cursor: Cursor, type: number, keep: boolean, depth = 0): unknown {
