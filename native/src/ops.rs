@@ -62,6 +62,10 @@ pub enum Function {
     GeluSlope,
     GeluTanh,
     GeluTanhSlope,
+    Sigmoid,
+    SigmoidSlope,
+    Softplus,
+    SoftplusSlope,
 }
 
 /// How a small tensor is laid over a large one: each of its values covers one block.
@@ -181,6 +185,53 @@ pub struct AttentionInputs<'a> {
     pub spec: Attention,
 }
 
+/// The gated delta rule over one sequence: a row per token, with heads side by side. Each value head
+/// has a state S of `key_dim` by `value_dim`, zero at first, and a token does this:
+///
+/// ```text
+/// S *= exp(log_decay);  S += k (beta (v - Sᵀ k))ᵀ;  output = Sᵀ q
+/// ```
+#[derive(Clone, Copy)]
+pub struct DeltaRule<'a> {
+    pub q: &'a Tensor,
+    pub k: &'a Tensor,
+    pub v: &'a Tensor,
+    /// These two have a column for each value head.
+    pub log_decay: &'a Tensor,
+    pub beta: &'a Tensor,
+    pub key_heads: usize,
+    pub value_heads: usize,
+}
+
+impl DeltaRule<'_> {
+    pub fn tokens(self) -> usize {
+        self.q.shape.rows
+    }
+
+    pub fn key_dim(self) -> usize {
+        self.k.shape.columns / self.key_heads
+    }
+
+    pub fn value_dim(self) -> usize {
+        self.v.shape.columns / self.value_heads
+    }
+
+    /// How many neighbouring value heads share a key head.
+    pub fn group(self) -> usize {
+        self.value_heads / self.key_heads
+    }
+}
+
+/// The shaders switch on these in declaration order.
+#[napi(string_enum = "camelCase")]
+#[derive(Clone, Copy)]
+pub enum Direction {
+    /// A row reads those before it.
+    Forward,
+    /// A row reads those after it, which carries a gradient back.
+    Backward,
+}
+
 /// List i is `rows[starts[i]..starts[i + 1]]`.
 #[derive(Clone, Copy)]
 pub struct RowLists<'a> {
@@ -223,6 +274,12 @@ pub trait Device: Sync {
     fn attend_backward(&'static self, inputs: AttentionInputs, gradient: &Tensor) -> Result<[Tensor; 3]>;
     /// Turns column i of each head with column i + n, by a row of `angles`: n cosines, then n sines.
     fn rotate(&'static self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor>;
+
+    fn gated_delta_rule(&'static self, rule: DeltaRule) -> Result<Tensor>;
+    /// The gradients of q, k, v, the log decay and beta.
+    fn gated_delta_rule_backward(&'static self, rule: DeltaRule, gradient: &Tensor) -> Result<[Tensor; 5]>;
+    /// Convolves each column with that column of `taps`, whose last row weighs the row itself.
+    fn convolve(&'static self, x: &Tensor, taps: &Tensor, direction: Direction) -> Result<Tensor>;
 
     /// A row for each list: the sum of the rows that it names. Gathering and scattering are both this.
     fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor>;

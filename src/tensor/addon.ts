@@ -9,7 +9,7 @@ import { PACKAGE_ROOT } from './package-root';
 
 export type DeviceName = 'cpu' | 'gpu';
 export type Reducer = 'min' | 'max' | 'extreme' | 'norm' | 'first' | 'sum' | 'logSumExp';
-export type Activation = 'tanh' | 'relu' | 'silu' | 'gelu' | 'geluTanh';
+export type Activation = 'tanh' | 'relu' | 'silu' | 'gelu' | 'geluTanh' | 'sigmoid' | 'softplus';
 export type ElementFunction =
   'abs' | 'square' | 'sqrt' | 'exp' | 'log' | 'gumbel' | Activation | `${Activation}Slope`;
 export type Operator =
@@ -51,6 +51,15 @@ export interface Attention {
   /** Scores are squashed by tanh to lie within this. */
   cap?: number;
 }
+
+export interface DeltaHeads {
+  keyHeads: number;
+  /** A multiple of `keyHeads`. */
+  valueHeads: number;
+}
+
+/** Whether a row of a convolution reads the rows before it or those after it. */
+export type Direction = 'forward' | 'backward';
 
 /** Scales are tried at `coarse` even shares of the widest, then around the best at shares of `fine`. */
 export interface ScaleScan {
@@ -153,6 +162,14 @@ interface Addon {
     gradient: Handle,
   ): [Handle, Handle, Handle];
   rotate(x: Handle, angles: Handle, headDim: number, direction: number): Handle;
+  /** The inputs, and so the gradients, are q, k, v, the log decay and beta. */
+  gatedDeltaRule(inputs: Handle[], heads: DeltaHeads): Handle;
+  gatedDeltaRuleBackward(
+    inputs: Handle[],
+    heads: DeltaHeads,
+    gradient: Handle,
+  ): [Handle, Handle, Handle, Handle, Handle];
+  convolve(x: Handle, taps: Handle, direction: Direction): Handle;
   collectRows(x: Handle, starts: Uint32Array, rows: Uint32Array): Handle;
   pick(x: Handle, columns: Handle): Handle;
   top(x: Handle, count: number): Handle;

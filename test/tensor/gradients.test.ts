@@ -57,7 +57,11 @@ const CASES = [
     ],
   ],
   ['scale and shift', (x) => f.shift(f.scale(x, 3), 2), [[3, 4]]],
-  ...['tanh', 'relu', 'silu', 'gelu', 'geluTanh'].map((name) => [name, (x) => f.activate(x, name), [[3, 4]]]),
+  ...['tanh', 'relu', 'silu', 'gelu', 'geluTanh', 'sigmoid', 'softplus'].map((name) => [
+    name,
+    (x) => f.activate(x, name),
+    [[3, 4]],
+  ]),
   ['softCap', (x) => f.softCap(x, 1.5), [[3, 4]]],
   ['exp', f.exp, [[3, 4]]],
   [

@@ -123,7 +123,7 @@ onEachDevice('the op set', (device) => {
         load(b ? reference.transpose(right) : right),
       ];
       const expected = reference.product(left, right).values;
-      const result = algebra.product(...factors, { a, b });
+      const result = algebra.matmul(...factors, { a, b });
       expectClose(result.toArray(), expected, 1e-5);
       algebra.addMatmul(result, ...factors, { a, b });
       expectClose(
@@ -170,6 +170,17 @@ onEachDevice('the op set', (device) => {
       values.map(reference.FUNCTIONS[name]),
       1e-6,
     );
+  });
+
+  test('sigmoid and softplus keep their digits in the tails, and do not overflow or lose a NaN', () => {
+    const { sigmoid, softplus } = reference.FUNCTIONS;
+    const sigmoidSlope = (x) => sigmoid(x) * sigmoid(-x);
+    const functions = { sigmoid, sigmoidSlope, softplus, softplusSlope: sigmoid };
+    for (const [name, plain] of Object.entries(functions)) {
+      const mapped = (x) => scoped(() => Tensor.of([x]).map(name).toArray());
+      for (const x of [-60, -20, 20, 60, NaN]) expectClose(mapped(x), [plain(x)], 1e-5);
+      for (const x of [-1e30, -1000, 1000, 2 ** 100]) expect(mapped(x)[0]).toBeCloseTo(plain(x), 30);
+    }
   });
 
   test.each(Object.keys(reference.POSITIVE_FUNCTIONS))('maps by %s', (name) => {
@@ -224,12 +235,12 @@ onEachDevice('the op set', (device) => {
   test('factorizes the inverse of a Hessian, or says that it cannot', () => {
     scoped(() => {
       const x = load(random({ rows: 5, columns: 12 }, 3));
-      const hessian = algebra.product(x, x, algebra.OVER_ROWS);
+      const hessian = algebra.matmul(x, x, algebra.OVER_ROWS);
       const identity = reference.build(12, 12, (r, c) => Number(r === c));
       const upper = algebra.inverseCholesky(hessian, 0.5);
       const damped = hessian.add(load(identity).multiply(0.5));
       expectClose(
-        algebra.product(algebra.product(upper, upper, algebra.OVER_ROWS), damped).toArray(),
+        algebra.matmul(algebra.matmul(upper, upper, algebra.OVER_ROWS), damped).toArray(),
         identity.values,
         1e-4,
       );

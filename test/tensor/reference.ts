@@ -115,6 +115,8 @@ export const FUNCTIONS = {
   silu: (x) => x / (1 + Math.exp(-x)),
   gelu: (x) => x * normalCdf(x),
   geluTanh: (x) => 0.5 * x * (1 + Math.tanh(Math.sqrt(2 / Math.PI) * (x + 0.044715 * x ** 3))),
+  sigmoid: (x) => 1 / (1 + Math.exp(-x)),
+  softplus: (x) => Math.max(x, 0) + Math.log1p(Math.exp(-Math.abs(x))),
 };
 
 export const POSITIVE_FUNCTIONS = { sqrt: Math.sqrt, log: Math.log, gumbel: (u) => -Math.log(-Math.log(u)) };

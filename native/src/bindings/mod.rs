@@ -12,6 +12,7 @@ pub mod factorizations;
 pub mod fitting;
 pub mod kernels;
 pub mod network;
+pub mod recurrent;
 pub mod sparse;
 pub mod tokenizer;
 pub mod transfer;

@@ -30,10 +30,6 @@ struct Band {
     slopes: Vec<f32>,
 }
 
-fn columns_of(x: &Tensor, head: usize, width: usize) -> MatRef<'_, f32> {
-    MatRef::from_row_major_slice(x.values(), x.shape.rows, x.shape.columns).subcols(head * width, width)
-}
-
 fn rows_of<'a>(x: MatRef<'a, f32>, rows: &Range<usize>) -> MatRef<'a, f32> {
     x.subrows(rows.start, rows.len())
 }
@@ -66,9 +62,9 @@ impl<'a> Head<'a> {
     fn new(AttentionInputs { q, k, v, spec }: AttentionInputs<'a>, index: usize) -> Self {
         let (width, shared) = (spec.head_dim, index / (q.shape.columns / k.shape.columns));
         Self {
-            q: columns_of(q, index, width),
-            k: columns_of(k, shared, width),
-            v: columns_of(v, shared, width),
+            q: rows::head_of(q, index, width),
+            k: rows::head_of(k, shared, width),
+            v: rows::head_of(v, shared, width),
             spec,
         }
     }
@@ -179,7 +175,7 @@ pub fn attend(inputs: AttentionInputs) -> Tensor {
 
 pub fn attend_backward(inputs: AttentionInputs, gradient: &Tensor) -> [Tensor; 3] {
     let width = inputs.spec.head_dim;
-    let heads = each_head(inputs, |head, index| head.backward(columns_of(gradient, index, width)));
+    let heads = each_head(inputs, |head, index| head.backward(rows::head_of(gradient, index, width)));
     let shapes = [inputs.q.shape, inputs.k.shape, inputs.v.shape];
     std::array::from_fn(|which| {
         join(&heads.iter().map(|head| head[which].as_slice()).collect::<Vec<_>>(), shapes[which], width)

@@ -43,7 +43,7 @@ const GELU_SCALE: f32 = 1.595_769;
 const GELU_CUBIC: f32 = 0.044_715;
 
 pub fn map(function: Function, input: &Tensor, factor: Option<&Tensor>) -> Tensor {
-    use math::{exp, log, normal_cdf, normal_density, sigmoid, tanh};
+    use math::{exp, log, normal_cdf, normal_density, sigmoid, softplus, tanh};
 
     // A macro, because each body must be inlined into a loop of its own to be vectorized.
     macro_rules! each {
@@ -83,6 +83,9 @@ pub fn map(function: Function, input: &Tensor, factor: Option<&Tensor>) -> Tenso
             let gate = gelu_gate(x);
             gate + x * gate * (1.0 - gate) * GELU_SCALE * (1.0 + 3.0 * GELU_CUBIC * x * x)
         }),
+        Function::Sigmoid | Function::SoftplusSlope => each!(|x| sigmoid(x)),
+        Function::SigmoidSlope => each!(|x| sigmoid(x) * sigmoid(-x)),
+        Function::Softplus => each!(|x| softplus(x)),
     };
     Tensor::from_values(input.shape, values)
 }

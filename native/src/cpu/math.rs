@@ -38,6 +38,16 @@ pub fn sigmoid(x: f32) -> f32 {
     1.0 / (1.0 + exp(-x))
 }
 
+/// log(1 + eˣ), as max(x, 0) + log(1 + y) with y = exp(-|x|), which cannot overflow. That logarithm
+/// is the series of 2 atanh(y / (2 + y)), which keeps a tiny y where 1 + y would lose it.
+#[inline(always)]
+pub fn softplus(x: f32) -> f32 {
+    let y = exp(-x.abs());
+    let s = y / (2.0 + y);
+    let series = polynomial(s * s, [1.0 / 13.0, 1.0 / 11.0, 1.0 / 9.0, 1.0 / 7.0, 1.0 / 5.0, 1.0 / 3.0, 1.0]);
+    x.max(0.0) + 2.0 * s * series
+}
+
 #[inline(always)]
 pub fn tanh(x: f32) -> f32 {
     let near_zero = x * polynomial(x * x, [-17.0 / 315.0, 2.0 / 15.0, -1.0 / 3.0, 1.0]);
@@ -80,6 +90,7 @@ mod tests {
             assert!((exp(x) / x.exp() - 1.0).abs() < 5e-7, "exp({x})");
             assert!((tanh(x / 8.0) / (x / 8.0).tanh() - 1.0).abs() < 2e-6, "tanh({x} / 8)");
             assert!((log(x.exp()) / x.exp().ln() - 1.0).abs() < 5e-7, "log(exp({x}))");
+            assert!((softplus(x) / x.exp().ln_1p() - 1.0).abs() < 1e-6, "softplus({x})");
         }
         assert!(exp(f32::NAN).is_nan() && exp(f32::NEG_INFINITY) == 0.0);
     }

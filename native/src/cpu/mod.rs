@@ -1,7 +1,10 @@
 //! The op set on threads and SIMD lanes.
 
 mod attention;
+mod block;
 mod coding;
+mod convolution;
+mod delta_rule;
 mod elementwise;
 mod layout;
 mod math;
@@ -20,8 +23,8 @@ use faer::Accum;
 
 use crate::{
     ops::{
-        AttentionInputs, Bins, Device, Factor, Function, Grid, Normalization, Operator, Reducer, Result,
-        RowLists, Scaling, Spread, Transfer,
+        AttentionInputs, Bins, DeltaRule, Device, Direction, Factor, Function, Grid, Normalization, Operator,
+        Reducer, Result, RowLists, Scaling, Spread, Transfer,
     },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
@@ -107,6 +110,18 @@ impl Device for Cpu {
 
     fn rotate(&self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor> {
         Ok(attention::rotate(x, angles, head_dim, direction))
+    }
+
+    fn gated_delta_rule(&self, rule: DeltaRule) -> Result<Tensor> {
+        Ok(delta_rule::forward(rule))
+    }
+
+    fn gated_delta_rule_backward(&self, rule: DeltaRule, gradient: &Tensor) -> Result<[Tensor; 5]> {
+        Ok(delta_rule::backward(rule, gradient))
+    }
+
+    fn convolve(&self, x: &Tensor, taps: &Tensor, direction: Direction) -> Result<Tensor> {
+        Ok(convolution::convolve(x, taps, direction))
     }
 
     fn collect_rows(&self, x: &Tensor, lists: RowLists) -> Result<Tensor> {

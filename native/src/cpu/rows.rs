@@ -1,5 +1,6 @@
 //! Row-by-row execution, which gives every CPU kernel its threads and its SIMD.
 
+use faer::MatRef;
 use pulp::{Arch, Simd, WithSimd};
 use rayon::prelude::*;
 
@@ -64,6 +65,11 @@ pub fn vectorized(work: impl FnMut()) {
 #[inline(always)]
 pub fn row_of<T>(elements: &[T], shape: Shape, row: usize) -> &[T] {
     &elements[shape.span(row..row + 1)]
+}
+
+/// The columns of one head, where heads of this width lie side by side.
+pub fn head_of(x: &Tensor, head: usize, width: usize) -> MatRef<'_, f32> {
+    MatRef::from_row_major_slice(x.values(), x.shape.rows, x.shape.columns).subcols(head * width, width)
 }
 
 /// Widens one value per block to one per column, so that kernels are plain loops over a row.

@@ -2,8 +2,8 @@
 
 /// With `groups`, a whole workgroup shares each place of the work.
 macro_rules! kernel {
-    (groups $name:literal) => {
-        $crate::gpu::launch::Kernel { by_groups: true, ..kernel!($name) }
+    (groups $name:literal $(, $shared:literal)?) => {
+        $crate::gpu::launch::Kernel { by_groups: true, ..kernel!($name $(, $shared)?) }
     };
     ($name:literal $(, $shared:literal)?) => {
         $crate::gpu::launch::Kernel {
@@ -19,6 +19,7 @@ macro_rules! kernel {
 
 mod attention;
 mod context;
+mod delta_rule;
 mod launch;
 mod product;
 mod select;
@@ -30,8 +31,8 @@ use launch::{Binding, Kernel};
 
 use crate::{
     ops::{
-        AttentionInputs, Bins, Device, Factor, Function, Grid, Normalization, Operator, Reducer, Result,
-        RowLists, Scaling, Spread, Transfer,
+        AttentionInputs, Bins, DeltaRule, Device, Direction, Factor, Function, Grid, Normalization, Operator,
+        Reducer, Result, RowLists, Scaling, Spread, Transfer,
     },
     tensor::{Elements, Kind, Shape, Storage, Tensor},
 };
@@ -146,6 +147,27 @@ impl Device for Gpu {
     fn rotate(&'static self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor> {
         let arguments = [head_dim, angles.shape.columns / 2, direction.to_bits() as usize];
         self.row_by_row(kernel!("rotate"), x.shape, &[x, angles], &arguments)
+    }
+
+    fn gated_delta_rule(&'static self, rule: DeltaRule) -> Result<Tensor> {
+        self.delta_rule(rule)
+    }
+
+    fn gated_delta_rule_backward(&'static self, rule: DeltaRule, gradient: &Tensor) -> Result<[Tensor; 5]> {
+        self.delta_rule_gradients(rule, gradient)
+    }
+
+    fn convolve(&'static self, x: &Tensor, taps: &Tensor, direction: Direction) -> Result<Tensor> {
+        let output = self.zeros(x.shape, Kind::Values)?;
+        let rows = x.shape.rows;
+        let reach = taps.shape.rows - 1;
+        let neighbours = Binding::rows(x, move |band| match direction {
+            Direction::Forward => band.start.saturating_sub(reach)..band.end,
+            Direction::Backward => band.start..rows.min(band.end + reach),
+        });
+        let bindings = [neighbours, Binding::whole(taps.buffer()), Binding::aligned(&output)];
+        let arguments = [taps.shape.rows, rows, direction as usize];
+        self.launch(kernel!("convolve"), x.shape, &bindings, &arguments).map(|()| output)
     }
 
     fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor> {

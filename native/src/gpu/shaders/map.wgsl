@@ -9,6 +9,20 @@ fn sigmoid(x: f32) -> f32 {
     return 1.0 / (1.0 + exp(min(-x, 80.0)));
 }
 
+// The same series as on the CPU.
+fn softplus(x: f32) -> f32 {
+    let y = exp(-min(abs(x), 100.0));
+    let s = y / (2.0 + y);
+    let t = s * s;
+    let series = 1.0 + t * (1.0 / 3 + t * (1.0 / 5 + t * (1.0 / 7 + t * (1.0 / 9 + t * (1.0 / 11 + t / 13)))));
+    return max(x, 0.0) + 2.0 * s * series;
+}
+
+// `min` and `max` may drop a NaN.
+fn unless_nan(x: f32, result: f32) -> f32 {
+    return select(result, x, magnitude(x) > INFINITY);
+}
+
 fn normal_density(x: f32) -> f32 {
     return 0.39894228 * exp(-0.5 * x * x);
 }
@@ -36,7 +50,7 @@ fn apply(x: f32) -> f32 {
         case 0: { return bitcast<f32>(magnitude(x)); }
         case 1: { return x * x; }
         case 2: { return sqrt(x); }
-        case 3: { return select(exp(min(x, 88.0)), x, magnitude(x) > INFINITY); }
+        case 3: { return unless_nan(x, exp(min(x, 88.0))); }
         case 4: { return log(x); }
         case 5: { return -log(minus_log(x)); }
         case 6: { return squash(x); }
@@ -48,10 +62,14 @@ fn apply(x: f32) -> f32 {
         case 12: { return x * normal_cdf(x); }
         case 13: { return normal_cdf(x) + x * normal_density(x); }
         case 14: { return x * gelu_gate(x); }
-        default: {
+        case 15: {
             let gate = gelu_gate(x);
             return gate + x * gate * (1.0 - gate) * GELU_SCALE * (1.0 + 3.0 * GELU_CUBIC * x * x);
         }
+        case 17: { return unless_nan(x, sigmoid(x) * sigmoid(-x)); }
+        case 18: { return unless_nan(x, softplus(x)); }
+        // The sigmoid, which is also the slope of softplus.
+        case 16, 19, default: { return unless_nan(x, sigmoid(x)); }
     }
 }
 
