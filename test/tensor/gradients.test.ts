@@ -6,6 +6,7 @@ import { parseFormat } from '../../src/formats/names';
 import { fakeQuantize } from '../../src/methods/activations';
 import { addon } from '../../src/tensor/addon';
 import * as f from '../../src/tensor/differentiable';
+import { causalConv1d } from '../../src/tensor/recurrent';
 import { scoped } from '../../src/tensor/scope';
 import { differentiate } from '../../src/tensor/tape';
 import { Tensor } from '../../src/tensor/tensor';
@@ -79,6 +80,14 @@ const CASES = [
   ['rotate', (x) => f.rotate(x, angles(), 6), [[5, 12]]],
   ['attend', attention({}), QKV],
   ['attend with a window and a cap', attention({ window: 5, cap: 1.2 }), QKV],
+  [
+    'causalConv1d, in several bands',
+    causalConv1d,
+    [
+      [25, 100],
+      [100, 4],
+    ],
+  ],
   ['slice', (x) => f.slice(x, { row: 1, column: 2, rows: 2, columns: 3 }), [[4, 6]]],
   ['repeatColumns', (x) => f.repeatColumns(x, 3), [[2, 4]]],
   [

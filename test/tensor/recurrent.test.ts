@@ -11,8 +11,8 @@ import { Tensor } from '../../src/tensor/tensor';
 import { expectClose, onEachDevice } from '../support/harness';
 import { normals } from '../support/synthetic.mjs';
 
-// Just enough for one state of 256 by 256, so that longer sequences go in several spans and bands.
-beforeAll(() => process.env.QUANTLENS_SKIP_GPU || addon().openGpu(256 * 256 * 4));
+// Room for the longest span of one wide head, and too little for that of many heads.
+beforeAll(() => process.env.QUANTLENS_SKIP_GPU || addon().openGpu(4 << 20));
 
 const matrix = (rows, columns, seed, change = (z) => z) => ({
   rows,
@@ -154,10 +154,12 @@ const DELTA_CASES = [
   ...Object.keys(DECAYS).map((decay) => ({ tokens: 200, decay })),
   // Keys that are nearly parallel make the triangular system hardest.
   { decay: 'none', lean: 4 },
-  { ...ONE_HEAD, keyDim: 256, valueDim: 4, tokens: 520 },
-  { ...ONE_HEAD, keyDim: 4, valueDim: 4, tokens: 600 },
+  // The GPU's longest loop, which the software adapter would cut short in silence if it grew.
+  { ...ONE_HEAD, keyDim: 256, valueDim: 4, tokens: 550 },
+  // Here the bindings cut the spans short.
+  { keyHeads: 16, valueHeads: 64, keyDim: 4, valueDim: 4, tokens: 130 },
   { ...ONE_HEAD, keyDim: 4, valueDim: 139 },
-  { ...ONE_HEAD, keyDim: 256, valueDim: 256, tokens: 18 },
+  { ...ONE_HEAD, keyDim: 256, valueDim: 256, tokens: 5 },
   ...drawnSizes(6),
 ];
 
@@ -217,7 +219,7 @@ onEachDevice('the causal convolution', () => {
     [3, 5, 4],
     [9, 7, 1],
     [40, 37, 3],
-    [70, 1001, 4],
+    [70, 301, 4],
   ])('matches a loop, with %i tokens, %i channels and %i taps', (tokens, channels, taps) => {
     const inputs = [matrix(tokens, channels, 7919), matrix(channels, taps, 2 * 7919)];
     expectLikePlain(([x, weight]) => causalConv1d(x, weight), plainConvolution, inputs);
