@@ -52,6 +52,19 @@ function buildAddon() {
   );
 }
 
+/** Large libraries that few jobs need. Each is a bundle of its own, so that the other jobs do not parse it. */
+const ON_DEMAND = ['undici', 'hyparquet', 'hyparquet-compressors'];
+
+/** @type {import('esbuild').Plugin} */
+const loadOnDemand = {
+  name: 'load-on-demand',
+  setup: (build) =>
+    build.onResolve({ filter: new RegExp(`^(${ON_DEMAND.join('|')})$`) }, ({ path: name }) => ({
+      path: `./${name}.js`,
+      external: true,
+    })),
+};
+
 async function bundle() {
   const esbuild = await import('esbuild');
   /** @type {import('esbuild').BuildOptions} */
@@ -77,7 +90,11 @@ async function bundle() {
     esbuild.build({
       ...node,
       entryPoints: { engine: 'src/engine/main.ts', extension: 'src/extension/main.ts' },
+      plugins: [loadOnDemand],
+      // `import()` would find no names in a CommonJS bundle.
+      supported: { 'dynamic-import': false },
     }),
+    esbuild.build({ ...node, entryPoints: Object.fromEntries(ON_DEMAND.map((name) => [name, name])) }),
     esbuild.build({
       ...common,
       entryPoints: [

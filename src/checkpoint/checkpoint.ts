@@ -5,6 +5,7 @@ import type { Format } from '../formats/format';
 import type { PartOutline, QuantizedWeight } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
 import type { Along, Band } from '../formats/split';
+import { badInput } from '../protocol/errors';
 import { area, type Shape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Matrix } from '../tensor/matrix';
@@ -37,6 +38,8 @@ interface Stored {
   /** As a matrix: the last dimension across, all others down. */
   shape: Shape;
   entries: Entry[];
+  /** Set if its values cannot be read: what to list it as, and the message that refuses a job. */
+  undecodable?: { format: string; reason: string };
 }
 
 export interface DenseWeight extends Stored {
@@ -63,6 +66,12 @@ export interface Companions {
   read(name: string): Promise<Uint8Array | undefined>;
 }
 
+/** A file of the checkpoint that is not there, and the tensors that an index puts in it. */
+export interface MissingShard {
+  file: string;
+  tensors: string[];
+}
+
 export interface Checkpoint {
   name: string;
   /** The folder of a model, or a file that stands alone. */
@@ -70,6 +79,8 @@ export interface Checkpoint {
   /** Where config and tokenizer are. A file that stands alone has none. */
   folder?: string;
   files: { path: string; bytes: number }[];
+  /** Each is an error in `problems`, or a warning if it holds only a draft layer. */
+  missing: MissingShard[];
   config?: Json;
   companions: Companions;
   metadata: Record<string, string>;
@@ -91,6 +102,11 @@ export const sumBytes = (items: readonly { bytes: number }[]): number =>
   items.reduce((sum, { bytes }) => sum + bytes, 0);
 
 export const isEmpty = (weight: Weight): boolean => area(weight.shape) === 0;
+
+/** For a job that needs all these weights, so that it is refused before it starts. */
+export function refuseUndecodable(weights: readonly Weight[]): void {
+  for (const { undecodable } of weights) if (undecodable) throw badInput(undecodable.reason);
+}
 
 export interface OpenWeight extends Disposable {
   values: Matrix;

@@ -5,6 +5,7 @@ import { stat } from 'node:fs/promises';
 
 import { badInput, report } from '../protocol/errors';
 import type { Json } from './checkpoint';
+import { FINISH_IT } from './containers/advice';
 import { describeImpostor } from './containers/impostors';
 import { decodeText } from './encodings';
 import { isTooDeep, LIMITS, TOO_DEEP } from './limits';
@@ -124,8 +125,9 @@ export function parseJson(bytes: Uint8Array, file: string): Json {
     if (isJsonObject(value)) return value;
     throw new Error('it does not hold an object');
   } catch (error) {
+    const isCut = /^\s*\{/.test(text) && !text.trimEnd().endsWith('}');
     throw badInput(
-      `${file} ${describeImpostor(bytes) ?? `is not valid JSON (${report(error).message}). Mend it, or download it again.`}`,
+      `${file} ${describeImpostor(bytes) ?? `is not valid JSON (${report(error).message}). ${isCut ? FINISH_IT : 'Mend it in an editor.'}`}`,
     );
   }
 }

@@ -4,14 +4,13 @@ import path from 'node:path';
 
 import { badInput, Failure } from '../protocol/errors';
 import { matrixShape } from '../protocol/geometry';
-import type { Problem } from '../protocol/inspection';
-import { plural, someOf } from '../protocol/wording';
 import { transposeMatrix } from '../tensor/matrix';
-import type { Checkpoint, Companions, DenseWeight, Json, Weight } from './checkpoint';
+import type { Checkpoint, Companions, DenseWeight, Json, MissingShard, Weight } from './checkpoint';
 import { readContainer } from './containers';
 import type { Container } from './containers/container';
 import { type Entry, entryValues } from './containers/entry';
 import { isJsonObject, parseJson } from './files';
+import { mergeShards, missingShardProblem } from './inventory';
 import { readLayout } from './layouts';
 import { locate } from './locate';
 import { listFolder, measure, readSmallFile } from './sources';
@@ -20,31 +19,34 @@ const COMPANION =
   /^(tokenizer.*|.*\.(model|tiktoken|jinja|py)|(special_tokens_map|added_tokens|chat_template|tekken|(generation|(video_)?(pre)?processor)_config)\.json|vocab\.(json|txt)|merges\.txt|licen[cs]e.*|notice.*)$/i;
 
 export async function openCheckpoint(given: string): Promise<Checkpoint> {
-  const { files, ...location } = await locate(given);
-  const problems: Problem[] = [];
+  const { files, problems, ...location } = await locate(given);
   const tolerate = (error: unknown): undefined => {
     if (!(error instanceof Failure)) throw error;
     problems.push({ severity: 'error', message: error.message });
   };
 
   const containers: Container[] = [];
-  for (const [file, expected] of files) {
-    const container = await readShard(file, expected).catch(tolerate);
-    if (container) containers.push(container);
+  const missing: MissingShard[] = [];
+  const readShard = async (file: string, tensors: string[]): Promise<void> => {
+    const size = await measure(file);
+    if (typeof size === 'number') containers.push(await readContainer(file, size));
+    else missing.push({ file, tensors });
+  };
+  for (const [file, tensors] of files) await readShard(file, tensors).catch(tolerate);
+  if (containers.length === 0) {
+    const causes = [...problems, ...missing.map((shard) => missingShardProblem(shard))];
+    throw badInput(
+      (causes.find(({ severity }) => severity === 'error') ?? causes[0])?.message ??
+        `${given} holds no tensors.`,
+    );
   }
-  if (containers.length === 0) throw badInput(problems[0]?.message ?? `${given} holds no tensors.`);
   const gguf = containers[0]?.values;
   const folder = gguf ? undefined : location.folder;
   const config = await readDocument(folder, 'config.json').catch(tolerate);
   const quantization = await findQuantization(folder, config).catch(tolerate);
 
-  const entries = new Map<string, Entry>();
-  for (const entry of containers.flatMap((container) => container.entries)) {
-    const twin = entries.get(entry.name);
-    const message = `${entry.name} is in both ${twin?.file} and ${entry.file}. Download the model again.`;
-    if (twin) problems.push({ severity: 'error', message, tensor: entry.name });
-    else entries.set(entry.name, entry);
-  }
+  const { entries, problems: shardProblems } = mergeShards(containers, files, config);
+  problems.push(...missing.map((shard) => missingShardProblem(shard, config)), ...shardProblems);
   dropTiedHead(entries);
 
   const {
@@ -52,8 +54,8 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     problems: layoutProblems,
     ...layout
   } = await readLayout({ path: location.path, containers, entries, quantization });
-  const claimed = new Set(found.flatMap((weight) => weight.entries));
-  const dense = [...entries.values()].filter((entry) => !claimed.has(entry)).map(denseWeight);
+  const claimed = new Set(found.flatMap((weight) => weight.entries.map(({ name }) => name)));
+  const dense = [...entries.values()].filter(({ name }) => !claimed.has(name)).map(denseWeight);
 
   return {
     ...location,
@@ -63,27 +65,11 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     gguf,
     companions: await companionsIn(folder),
     files: containers.map(({ path, bytes }) => ({ path, bytes })),
+    missing,
     metadata: Object.fromEntries(containers.flatMap((container) => Object.entries(container.metadata))),
     weights: inNaturalOrder([...found, ...dense]),
     problems: [...problems, ...containers.flatMap((container) => container.problems), ...layoutProblems],
   };
-}
-
-async function readShard(file: string, expected: string[]): Promise<Container> {
-  const size = await measure(file);
-  if (typeof size !== 'number') {
-    const holding =
-      expected.length > 0 ? ` It holds ${plural(expected.length, 'tensor')}: ${someOf(expected)}.` : '';
-    throw badInput(`${file} is missing.${holding} Download it into that folder.`);
-  }
-  const container = await readContainer(file, size);
-  const present = new Set(container.entries.map((entry) => entry.name));
-  const absent = expected.filter((name) => !present.has(name));
-  if (absent.length > 0) {
-    const message = `${file} lacks ${someOf(absent)}, which the index puts there. Download both files again.`;
-    container.problems.push({ severity: 'error', message });
-  }
-  return container;
 }
 
 async function readDocument(folder: string | undefined, name: string): Promise<Json | undefined> {

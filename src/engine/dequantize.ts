@@ -1,6 +1,6 @@
 import path from 'node:path';
 
-import { type Json, sumBytes } from '../checkpoint/checkpoint';
+import { type Json, refuseUndecodable, sumBytes } from '../checkpoint/checkpoint';
 import type { Dtype } from '../checkpoint/containers/dtypes';
 import { specify } from '../checkpoint/containers/entry';
 import { checkDestination } from '../checkpoint/output/destination';
@@ -22,6 +22,7 @@ const DENSE: Record<DequantizeRequest['dtype'], { dtype: Dtype; inConfig: string
 /** Writes an ordinary Hugging Face folder, with every float in one dtype. */
 export async function dequantize(request: DequantizeRequest, call: JobCall): Promise<DequantizeResult> {
   const model = await openWholeModel(request.path);
+  refuseUndecodable(model.weights);
   const dense = DENSE[request.dtype];
   // The rope factors of a GGUF have gone into its config.
   const weights = model.weights.filter(

@@ -1,16 +1,39 @@
 /** An imatrix of llama.cpp, in place of a calibration text. */
 
+import { rollup } from 'd3-array';
+
+import { isLegacyImatrix } from '../checkpoint/containers/legacy-imatrix';
+import { statIfPresent } from '../checkpoint/files';
+import { isRemote } from '../checkpoint/hub/address';
 import { readRange } from '../checkpoint/sources';
 import { familyOf } from '../model/gguf/config';
 import { ggufModules } from '../model/gguf/names';
 import { weightOf } from '../model/modules';
 import { badInput } from '../protocol/errors';
+import { area } from '../protocol/geometry';
 import { type Matrix, someRows } from '../tensor/matrix';
 import { type ModelWeight, openWholeModel } from './model';
 import type { Runnable } from './network';
 
-export const isImatrix = async (file?: string): Promise<boolean> =>
-  !!file && /\.gguf$|imatrix/i.test(file) && (await readRange(file, 0, 4)).toString() === 'GGUF';
+/** By its first bytes. A text may come through a pipe, which cannot be read twice. */
+export async function isImatrix(file?: string): Promise<boolean> {
+  if (!file || !(isRemote(file) || (await statIfPresent(file))?.isFile())) return false;
+  const start = await readRange(file, 0, 512);
+  // A text may well begin with the word GGUF, but not with a version after it.
+  return (start.toString('latin1', 0, 4) === 'GGUF' && start[6] === 0) || isLegacyImatrix(start);
+}
+
+/** The older format has all the experts of a stack in one row. */
+function rowOf(values: Matrix, expert: number, columns: number): Matrix {
+  if (values.shape.columns === columns) return someRows(values, { start: expert, end: expert + 1 });
+  return {
+    shape: { rows: 1, columns },
+    async read(rows) {
+      using all = await values.read(rows);
+      return all.sliceColumns({ start: expert * columns, end: (expert + 1) * columns });
+    },
+  };
+}
 
 /** A row for each weight that it covers. */
 export async function readImatrix(
@@ -21,17 +44,26 @@ export async function readImatrix(
   if (imatrix.layout !== 'imatrix')
     throw badInput(`${file} is a GGUF model, not an imatrix. Give a text, or a file from llama-imatrix.`);
   const rows = new Map<ModelWeight, Matrix>();
-  for (const [module, { name, expert = 0 }] of ggufModules(
-    architecture,
-    familyOf(model.architecture) ?? '',
-  )) {
-    const [weight, values] = [parameters.get(weightOf(module)), imatrix.byName.get(weightOf(name))?.values];
-    if (!weight || !values) continue;
-    if (values.shape.columns !== weight.shape.columns || expert >= values.shape.rows)
+  const modules = [...ggufModules(architecture, familyOf(model.architecture) ?? '')];
+  const stackHeights = rollup(
+    modules,
+    ({ length }) => length,
+    ([, { name }]) => name,
+  );
+  for (const [module, { name, expert }] of modules) {
+    const weight = parameters.get(weightOf(module));
+    const stored = imatrix.byName.get(weightOf(name));
+    if (!weight || !stored?.values) continue;
+    const { columns } = weight.shape;
+    const height = expert === undefined ? 1 : stackHeights.get(name);
+    if (
+      area(stored.shape) / columns !== height ||
+      (stored.shape.rows > 1 && stored.shape.columns !== columns)
+    )
       throw badInput(
         `${file} was made for another model: its ${name} does not fit ${weight.name} of ${model.path}.`,
       );
-    rows.set(weight, someRows(values, { start: expert, end: expert + 1 }));
+    rows.set(weight, rowOf(stored.values, expert ?? 0, columns));
   }
   if (rows.size === 0)
     throw badInput(`${file} has none of the tensors of ${model.path}. Use the imatrix that was made for it.`);

@@ -142,7 +142,9 @@ export function summarizeWeight(weight: ModelWeight): TensorSummary {
   return {
     name,
     shape: dimensions,
-    format: weight.kind === 'packed' ? nameParts(weight.parts) : weight.dtype.toLowerCase(),
+    format:
+      weight.undecodable?.format ??
+      (weight.kind === 'packed' ? nameParts(weight.parts) : weight.dtype.toLowerCase()),
     quantized: weight.kind === 'packed',
     bitsPerWeight: bitsPer(bytes, area(shape)),
     bytes,

@@ -2,7 +2,8 @@
 
 import path from 'node:path';
 
-import { openValues, openWeight } from '../checkpoint/checkpoint';
+import { openValues, openWeight, refuseUndecodable } from '../checkpoint/checkpoint';
+import { refuseIfInMissingShard } from '../checkpoint/inventory';
 import { type OnlineOps, activationHooks, onlineOpsOf } from '../methods/activations';
 import type { Architecture } from '../model/architecture';
 import { readArchitecture } from '../model/families';
@@ -49,10 +50,11 @@ function match(model: Model, architecture: Architecture): Pick<Runnable, 'archit
   const parameters = new Map<string, ModelWeight>();
   const find = (name: string, shape: Shape, isOptional: boolean): void => {
     const weight = findWeight(model, name);
+    if (!weight) refuseIfInMissingShard(model, name);
     if (weight ? !sameShape(weight.shape, shape) : !isOptional) {
       const found = weight ? formatShape(weight.dimensions) : 'missing';
       throw new Mismatch(
-        `${model.path}: ${name} is ${found}, where ${model.gguf ? 'its metadata' : 'config.json'} calls for ${formatShape([shape.rows, shape.columns])}. Download the model again.`,
+        `${model.path}: ${name} is ${found}, where ${model.gguf ? 'its metadata' : 'config.json'} calls for ${formatShape([shape.rows, shape.columns])}. Use the config that was saved with these weights.`,
         weight?.name,
       );
     }
@@ -62,7 +64,7 @@ function match(model: Model, architecture: Architecture): Pick<Runnable, 'archit
     find(weightOf(name), shape, false);
     find(biasOf(name), { rows: 1, columns: kind === 'norm' ? shape.columns : shape.rows }, true);
   }
-
+  refuseUndecodable([...parameters.values()]);
   return { architecture, parameters };
 }
 

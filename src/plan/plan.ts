@@ -3,7 +3,7 @@
 import os from 'node:os';
 import path from 'node:path';
 
-import { sumBytes } from '../checkpoint/checkpoint';
+import { refuseUndecodable, sumBytes } from '../checkpoint/checkpoint';
 import { isGguf } from '../checkpoint/locate';
 import type { Scores } from '../methods/allocation/allocator';
 import { sequentialCost } from '../methods/calibration/sequential';
@@ -57,6 +57,8 @@ export async function planModel(
   outputKind: OutputKind,
   scores?: Scores,
 ): Promise<ModelPlan> {
+  // A GGUF takes only the model's parameters, which are checked as they are matched.
+  if (outputKind !== 'gguf') refuseUndecodable(given.weights);
   const { model, problems: remarks } = madeRoomIn(given, resolved.method);
   const scheme = await makeScheme(model, resolved, outputKind);
   const sizeUp = async (items: TensorPlan[]): Promise<SizedPlan> => ({

@@ -190,6 +190,7 @@ export interface DownloadResult {
   path: string;
   bytes: number;
 }
+  problems: Problem[];
 
 export const CATALOGUES = ['formats', 'methods', 'stages', 'metrics', 'devices'] as const;
 

@@ -77,6 +77,8 @@ interface Addon {
   Tokenizer: new (json: string) => NativeTokenizer;
   trainTokenizer(texts: string[], vocabulary: number, special: string[]): string;
 
+  tryLock(path: string): { release(): void } | null;
+
   listAdapters(): Adapter[];
   openGpu(bindingBytes?: number): void;
   gpuTraffic(): Record<'dispatches' | 'readBacks' | 'bytesUp' | 'bytesDown', number>;

@@ -40,6 +40,7 @@ test.each([
   ['gguf/llama/quantized.gguf', 9000],
   ['gguf/types/types.gguf', 1500],
   ['gguf/llama/imatrix.gguf', 2000],
+  ['gguf/llama/imatrix.dat', 600],
   ['layouts/bnb-nf4/model.safetensors', 3500],
   ['pytorch/zip.pt', Infinity],
   ['pytorch/legacy.bin', 1200],

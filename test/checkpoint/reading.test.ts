@@ -8,6 +8,7 @@ import {
   truncateSync,
 } from 'node:fs';
 import path from 'node:path';
+import { gzipSync } from 'node:zlib';
 
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
@@ -177,6 +178,21 @@ describe('bad input', () => {
     const failure = await openCheckpoint(file).catch((error) => error);
     expect(failure).toMatchObject({ kind: 'input', message: expect.stringMatching(message) });
     expect(failure.message).toContain(file);
+  });
+
+  test.each([
+    ['model.gguf', Buffer.alloc(4096), /room was only reserved.*Let it finish/],
+    ['model.gguf', 'Access to model a/b is restricted. Please log in.', /server's refusal.*needs a token/],
+    ['model.gguf', 'Found. Redirecting to somewhere', /holds a redirect.*curl -L/],
+    ['model.gguf', gzipSync('GGUF'), /compressed with gzip. Unpack it/],
+    ['model.safetensors', '../../blobs/0123abcd', /link that was copied as text/],
+    ['model.onnx', '\x08\x07\x12\x07pytorch', /not a safetensors, GGUF or PyTorch file. Choose/],
+    ['model.safetensors', entry({ dtype: 'F2' }), /unknown dtype "F2".*newer Quantlens/],
+    ['model.safetensors.index.json', '{"weight_map": {},}', /not valid JSON.*Mend it/],
+  ])('a %s that the same download would not mend says what will (%#)', async (name, contents, wayOut) => {
+    const { message } = await openCheckpoint(put(inScratch(name), contents)).catch((error) => error);
+    expect(message).toMatch(wayOut);
+    expect(message).not.toMatch(/download it again[.;]/i);
   });
 
   test('a cut-off download shows what it has, and names what it lacks', async () => {

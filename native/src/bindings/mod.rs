@@ -11,6 +11,7 @@ pub mod entropy;
 pub mod factorizations;
 pub mod fitting;
 pub mod kernels;
+pub mod locks;
 pub mod network;
 pub mod recurrent;
 pub mod sparse;

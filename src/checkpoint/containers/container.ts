@@ -4,11 +4,12 @@ import { badInput, type Failure } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { formatBytes, plural, someOf } from '../../protocol/wording';
 import { LIMITS } from '../limits';
+import { COMPARE_IT, FINISH_IT } from './advice';
 import type { Entry } from './entry';
 import type { GgufValue } from './gguf/values';
 
 export interface Container {
-  kind: 'safetensors' | 'gguf' | 'pytorch';
+  kind: 'safetensors' | 'gguf' | 'pytorch' | 'imatrix';
   path: string;
   bytes: number;
   entries: Entry[];
@@ -19,7 +20,10 @@ export interface Container {
 }
 
 export const damaged = (file: string, cause: string): Failure =>
-  badInput(`${file} has a damaged header: ${cause}. Download or export it again.`);
+  badInput(`${file} has a damaged header: ${cause}. ${COMPARE_IT}`);
+
+export const endsEarly = (file: string, cause: string): Failure =>
+  badInput(`${file} is cut short: ${cause}. ${FINISH_IT}`);
 
 export function refuseCount(file: string, tensors: number): void {
   if (tensors > LIMITS.tensors)
@@ -49,6 +53,6 @@ export function cutShort(file: string, entries: readonly Entry[], size: number):
   if (lost.length === 0) return [];
   const end = lost.reduce((most, { offset, bytes }) => Math.max(most, offset + bytes), 0);
   const sizes = `it has ${formatBytes(size)} of ${formatBytes(end)} (${plural(end - size, 'byte')} missing)`;
-  const message = `${file} is cut short: ${sizes}, which leaves ${someOf(lost.map(({ name }) => name))} incomplete. Download it again.`;
+  const message = `${file} is cut short: ${sizes}, which leaves ${someOf(lost.map(({ name }) => name))} incomplete. ${FINISH_IT}`;
   return [{ severity: 'error', message, tensor: lost[0]?.name }];
 }

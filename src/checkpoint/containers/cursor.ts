@@ -4,6 +4,7 @@ import { badInput, type Failure } from '../../protocol/errors';
 import { formatBytes } from '../../protocol/wording';
 import { LIMITS } from '../limits';
 import { readRange } from '../sources';
+import { COMPARE_IT } from './advice';
 import { damaged } from './container';
 
 const FIRST_READ_BYTES = 2 ** 20;
@@ -69,7 +70,7 @@ export async function parseHeader<Header>(
       if (error.needed > LIMITS.headerBytes)
         throw damaged(file, `it would be longer than ${formatBytes(LIMITS.headerBytes)}`);
       if (error.needed > available || bytes.length < length)
-        throw badInput(`${file} is cut short or damaged: it ends inside its header. Download it again.`);
+        throw badInput(`${file} is cut short or damaged: it ends inside its header. ${COMPARE_IT}`);
       wanted = Math.max(4 * wanted, error.needed);
     }
   }

@@ -7,6 +7,7 @@ import type { Matrix } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { withRange } from '../sources';
+import { FINISH_IT } from './advice';
 import { decodeBytes, type Dtype, DTYPES } from './dtypes';
 
 export interface EntrySpec {
@@ -21,6 +22,10 @@ export interface Entry extends EntrySpec {
   offset: number;
   /** The bytes are records of this GGUF type, and stand for a tensor of these dimensions. */
   ggml?: { type: GgmlName; dimensions: number[] };
+  /** The id of a GGUF type that we do not know. `dimensions` are the tensor's, and `bytes` reach to the next one. */
+  unknownType?: number;
+  /** In a GGUF, the factor of its values: one, or one for each matrix of a stack. */
+  scale?: Entry;
   /** The tensor is the transpose of the matrix that is stored. */
   isTransposed?: boolean;
 }
@@ -44,7 +49,7 @@ export function withBytes<Result>(
   const length = end - start;
   const whole = (bytes: Buffer): Result => {
     if (bytes.length === length) return use(bytes);
-    throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. Download it again.`);
+    throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. ${FINISH_IT}`);
   };
   return withRange(entry.file, entry.offset + start, length, whole, spareBuffer());
 }

@@ -2,7 +2,7 @@ import path from 'node:path';
 
 import { checkpointsIn, enterCache } from '../locate';
 import { listFolder } from '../sources';
-import { hubCache } from './requests';
+import { hubCache } from './settings';
 
 /** The checkpoints that the Hub's cache on this disk holds. Its other repositories are passed over. */
 export async function cachedModels(): Promise<{ name: string; path: string }[]> {

@@ -5,9 +5,11 @@ import path from 'node:path';
 
 import * as z from 'zod/mini';
 
-import { badInput, report } from '../../protocol/errors';
+import { badInput, Failure } from '../../protocol/errors';
 import type { HubAddress } from './address';
-import { ask, type HubRequest, repositoryCache } from './requests';
+import { type Answer, ask, type HubRequest, readBody } from './requests';
+import { isPatient, retrying } from './retries';
+import { repositoryCache } from './settings';
 
 const LISTING_LASTS_MS = 600_000;
 /** A tensor on show is read again for every tile. */
@@ -40,28 +42,47 @@ export interface Listing {
   commit: string;
   /** A mirror may list names alone. */
   files: Map<string, RemoteFile | undefined>;
+  /** Why the Hub could not be asked, if these are only the files that its cache has. */
+  failure?: Failure;
 }
 
 const listings = new Map<string, { until: number; listing: Listing }>();
 const ranges = new Map<string, Buffer>();
 
 export async function listRepository(address: HubAddress): Promise<Listing> {
-  const key = `${address.repository}@${address.revision}`;
-  const known = listings.get(key);
-  if (known && known.until > Date.now()) return known.listing;
-  const listing = await fetchListing(address).catch((error: Error) =>
-    cachedListing(address).catch(() => Promise.reject(error)),
-  );
-  listings.set(key, { until: Date.now() + LISTING_LASTS_MS, listing });
+  const known = listings.get(keyOf(address));
+  return known && known.until > Date.now() ? known.listing : listAfresh(address);
+}
+
+const keyOf = ({ repository, revision }: HubAddress): string => `${repository}@${revision}`;
+
+export async function listAfresh(address: HubAddress): Promise<Listing> {
+  const cached = await cachedListing(address).catch(() => undefined);
+  // Who has the model in the cache does not want to wait for the Hub.
+  const fetching = cached && !isPatient() ? fetchListing(address) : retrying(() => fetchListing(address));
+  const listing = await fetching.catch((failure: unknown) => {
+    if (cached && failure instanceof Failure && failure.kind === 'input') return { ...cached, failure };
+    throw failure;
+  });
+  listings.set(keyOf(address), { until: Date.now() + LISTING_LASTS_MS, listing });
   return listing;
 }
 
+function parseListing(bytes: Buffer): z.infer<typeof listingSchema> | undefined {
+  try {
+    return listingSchema.parse(JSON.parse(bytes.toString()));
+  } catch {
+    return undefined;
+  }
+}
+
 async function fetchListing({ repository, revision }: HubAddress): Promise<Listing> {
-  const response = await ask({
+  const answer = await ask({
     route: `/api/models/${repository}/revision/${revision}?blobs=true`,
     subject: `hf:${repository}`,
+    isFirstContact: true,
   });
-  const { data } = listingSchema.safeParse(await response.json().catch(() => undefined));
+  const data = parseListing(await readBody(answer));
   if (!data)
     throw badInput(
       `hf:${repository}: the answer is not the Hub's list of files. Check HF_ENDPOINT, and any proxy.`,
@@ -78,14 +99,14 @@ async function fetchListing({ repository, revision }: HubAddress): Promise<Listi
 }
 
 /** For when the Hub cannot be asked. */
-async function cachedListing({ repository, revision }: HubAddress): Promise<Listing> {
-  const commit = (
-    await readFile(path.join(repositoryCache(repository), 'refs', revision), 'utf8').catch(() => revision)
-  ).trim();
+async function cachedListing(address: HubAddress): Promise<Listing> {
+  const { repository, revision } = address;
+  const commit = (await readFile(refOf(address), 'utf8').catch(() => revision)).trim();
   const files: Listing['files'] = new Map();
   for (const name of await readdir(snapshotOf(repository, commit), { recursive: true })) {
-    const stats = await stat(path.join(snapshotOf(repository, commit), name));
-    if (stats.isFile()) files.set(name.replaceAll(path.sep, '/'), { bytes: stats.size });
+    // A link is left dangling when its blob is deleted.
+    const stats = await stat(path.join(snapshotOf(repository, commit), name)).catch(() => undefined);
+    if (stats?.isFile()) files.set(name.replaceAll(path.sep, '/'), { bytes: stats.size });
   }
   return { commit, files };
 }
@@ -94,7 +115,7 @@ async function cachedListing({ repository, revision }: HubAddress): Promise<List
 export async function describeFile(address: HubAddress): Promise<RemoteFile | undefined> {
   const { files } = await listRepository(address);
   if (files.has(address.file) && !files.get(address.file)) {
-    const { headers, redirected } = await requestFile(address, { method: 'HEAD' });
+    const { headers, redirected } = await retrying(() => requestFile(address, { method: 'HEAD' }));
     const bytes = Number(headers.get('content-length') ?? NaN);
     if (!Number.isSafeInteger(bytes))
       throw badInput(
@@ -112,6 +133,10 @@ export const nameOf = ({ repository, file }: HubAddress): string => `hf:${reposi
 export const snapshotOf = (repository: string, commit: string): string =>
   path.join(repositoryCache(repository), 'snapshots', commit);
 
+/** The file that names the commit of a revision. In an address, the slashes of `refs/pr/1` are escaped. */
+export const refOf = ({ repository, revision }: HubAddress): string =>
+  path.join(repositoryCache(repository), 'refs', revision.replace(/%2F/gi, '/'));
+
 /** The path of the file in the cache, if it is there whole. */
 export async function cachedCopy(address: HubAddress): Promise<string | undefined> {
   const { commit } = await listRepository(address);
@@ -120,10 +145,11 @@ export async function cachedCopy(address: HubAddress): Promise<string | undefine
   return stats && stats.size === (await describeFile(address))?.bytes ? copy : undefined;
 }
 
+/** One attempt. */
 export async function requestFile(
   address: HubAddress,
   how: Omit<HubRequest, 'route' | 'subject'>,
-): Promise<Response> {
+): Promise<Answer> {
   const { repository, file } = address;
   const route = `/${repository}/resolve/${(await listRepository(address)).commit}/${file.split('/').map(encodeURIComponent).join('/')}`;
   return ask({ ...how, route, subject: nameOf(address) });
@@ -139,17 +165,14 @@ export async function fetchRange(address: HubAddress, position: number, wanted: 
   const known = ranges.get(key);
   if (known) return known;
 
-  const response = await requestFile(address, { range: `${position}-${position + length - 1}` });
-  if (response.status !== 206 && length < size) {
-    await response.body?.cancel();
+  const bytes = await retrying(async () => {
+    const answer = await requestFile(address, { range: { start: position, end: position + length } });
+    if (answer.isPartial || length === size) return readBody(answer);
+    answer.abandon();
     throw badInput(
       `${subject}: the server would send the whole file for a part of it. Use "quantlens download".`,
     );
-  }
-  const broke = (error: unknown): never => {
-    throw badInput(`${subject}: the connection broke (${report(error).message}). Try again.`);
-  };
-  const bytes = Buffer.from(await response.arrayBuffer().catch(broke));
+  });
   ranges.set(key, bytes);
   let kept = [...ranges.values()].reduce((sum, { length }) => sum + length, 0);
   for (const [oldest, { length }] of ranges)

@@ -9,6 +9,7 @@ import { formatShape } from '../../protocol/wording';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import type { Checkpoint, Json, Outline, PackedWeight, Weight } from '../checkpoint';
+import { MISMATCHED } from '../containers/advice';
 import type { Container } from '../containers/container';
 import { type Entry, type EntrySpec, readEntries, type StoredBytes } from '../containers/entry';
 
@@ -54,13 +55,13 @@ export function expectEntries(store: Store, specs: EntrySpec[], describedBy: str
     if (entry && describe(entry) === describe(spec)) return entry;
     const found = entry ? describe(entry) : 'missing';
     throw badInput(
-      `${store.path}: ${spec.name} is ${found}, where ${describedBy} calls for ${describe(spec)}. Download or quantize the model again.`,
+      `${store.path}: ${spec.name} is ${found}, where ${describedBy} calls for ${describe(spec)}. ${MISMATCHED}`,
     );
   });
 }
 
 export const unreadable = ({ path }: Pick<Store, 'path'>, name: string, cause: string): Failure =>
-  badInput(`${path}: ${name} ${cause}. Download or quantize the model again.`);
+  badInput(`${path}: ${name} ${cause}. ${MISMATCHED}`);
 
 export function entryNamed(store: Store, name: string): Entry {
   const entry = store.entries.get(name);

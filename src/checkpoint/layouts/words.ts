@@ -37,7 +37,7 @@ export function regroup(
   const order = ascending(groups);
   if (!order.every((column, index) => isInPlace(groups[column], index)))
     throw badInput(
-      `The group indices of ${name} do not make groups of ${groupSize}. Download or quantize the model again.`,
+      `The group indices of ${name} do not make groups of ${groupSize}. Check that group_size in the config is the one that it was quantized with.`,
     );
   return {
     codes: scoped(() => gatherColumns(codes.decode(element.values), order).encode(element.grid)),

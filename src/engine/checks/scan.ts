@@ -71,7 +71,9 @@ async function surveyModel(model: Model, reference: Model | undefined, call: Job
     });
     if (summary.nonFinite) found.problems.push(nonFiniteProblem(weight, summary.nonFinite));
     else if (quantized) found.problems.push(...(await codeProblems(model, weight, quantized, call.signal)));
-    if (quantized?.parts[0]?.globalScale) globalScales.set(weight, quantized.parts[0].globalScale);
+    // llama.cpp fuses nothing, and keeps each weight's scale.
+    if (quantized?.parts[0]?.globalScale && !model.gguf)
+      globalScales.set(weight, quantized.parts[0].globalScale);
   }
   return { ...found, problems: [...found.problems, ...fusedScaleProblems(globalScales)] };
 }

@@ -22,7 +22,7 @@ const SMALLEST_BLOCK = 16;
 const OFF_BY_ONE_FROM = 0.6;
 
 export function nonFiniteProblem({ name, entries }: Weight, found: NonFinite): Problem {
-  const message = `${name} in ${entries[0]?.file} holds ${describeNonFinite(found)}. Download or export the model again.`;
+  const message = `${name} in ${entries[0]?.file} holds ${describeNonFinite(found)}. If its SHA-256 differs from its source's, download it again. If not, they arose in training or in a conversion to F16, so use another checkpoint.`;
   return { severity: 'error', message, tensor: name, at: found.first };
 }
 

@@ -23,7 +23,8 @@ export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
 };
 
 export async function readGguf(file: string, size: number): Promise<Container> {
-  const { values, entries } = await parseHeader(file, 0, size, parse);
+  const { values, entries: listed } = await parseHeader(file, 0, size, parse);
+  const entries = measureUnknown(listed, size);
   refuseOverlaps(file, entries);
   return {
     kind: 'gguf',
@@ -36,14 +37,28 @@ export async function readGguf(file: string, size: number): Promise<Container> {
   };
 }
 
+/** A tensor of an unknown type is taken to reach the next. It has a byte at least, so that a cut before it shows. */
+function measureUnknown(entries: Entry[], size: number): Entry[] {
+  const starts = [...new Set(entries.map(({ offset }) => offset))].sort((a, b) => a - b);
+  const ends = new Map(starts.map((start, index) => [start, starts[index + 1]]));
+  return entries.map((entry) =>
+    entry.unknownType === undefined || product(entry.dimensions) === 0
+      ? entry
+      : { ...entry, bytes: Math.max(1, (ends.get(entry.offset) ?? size) - entry.offset) },
+  );
+}
+
 const readName = (cursor: Cursor): string => refuseLongName(cursor.file, readString(cursor));
 
 function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry[] } {
   cursor.skip(4);
   const version = cursor.unsigned(4);
   if (version !== 2 && version !== 3) {
+    const isBigEndian = version > 0 && version % 2 ** 24 === 0;
     throw badInput(
-      `${cursor.file} is ${version % 2 ** 24 === 0 ? 'a big-endian GGUF file' : `GGUF version ${version}`}, and Quantlens reads little-endian versions 2 and 3. Download another release.`,
+      isBigEndian
+        ? `${cursor.file} is a big-endian GGUF file, and Quantlens reads little-endian ones. Convert it with llama.cpp's gguf_convert_endian.py.`
+        : `${cursor.file} is GGUF version ${version}, and Quantlens reads versions 2 and 3. Use another release of the model, or the original.`,
     );
   }
   const [tensors, keys] = [cursor.unsigned(8), cursor.unsigned(8)];
@@ -73,10 +88,7 @@ function readTensor(cursor: Cursor): Entry {
   const dtype = (Object.keys(PLAIN_TYPES) as Dtype[]).find((known) => PLAIN_TYPES[known] === id);
   if (dtype) return { ...specify(name, dtype, dimensions), file, offset };
   const type = (Object.keys(GGML_TYPES) as GgmlName[]).find((known) => GGML_TYPES[known].id === id);
-  if (!type)
-    throw badInput(
-      `${file}: ${name} has the type ${id}, which is not one of ggml's that Quantlens knows. The file is damaged, or made for a fork of llama.cpp.`,
-    );
+  if (!type) return { name, dtype: 'U8', dimensions, bytes: 0, file, offset, unknownType: id };
   const { weights, bytes } = GGML_TYPES[type];
   if ((dimensions.at(-1) ?? 1) % weights !== 0)
     throw cursor.damaged(`${name} is ${type}, whose ${weights} weights to a block do not divide its rows`);

@@ -2,6 +2,7 @@
 
 import { badInput } from '../../../protocol/errors';
 import { readRange } from '../../sources';
+import { COMPARE_IT, FINISH_IT } from '../advice';
 import { type Cursor, parseHeader } from '../cursor';
 
 const TAIL_BYTES = 2 ** 16 + 128;
@@ -21,7 +22,7 @@ export async function listZip(file: string, size: number): Promise<Map<string, M
   ) as [number, number];
   if (end < 0 || end + 22 > tail.length)
     throw badInput(
-      `${file} is a zip archive that is cut short: its list of contents is missing. Download it again.`,
+      `${file} is a zip archive that is cut short: its list of contents is missing. ${FINISH_IT}`,
     );
   const isWide = wide >= 0 && wide + 76 <= end && end - wide < 128;
   const [count, start] = isWide
@@ -60,6 +61,6 @@ export async function startOf(file: string, size: number, { header, isCompressed
     );
   const local = await readRange(file, Math.min(size, header), 30);
   if (local.length < 30 || local.toString('latin1', 0, 4) !== 'PK\x03\x04')
-    throw badInput(`${file} is a damaged zip archive. Download it again.`);
+    throw badInput(`${file} is a damaged zip archive. ${COMPARE_IT}`);
   return header + 30 + local.readUInt16LE(26) + local.readUInt16LE(28);
 }

@@ -7,10 +7,18 @@ import { type Json, sumBytes } from '../../checkpoint';
 import { isJsonObject } from '../../files';
 import { isTooDeep, LIMITS, TOO_DEEP } from '../../limits';
 import { readRange } from '../../sources';
-import { type Container, cutShort, damaged, refuseCount, refuseLongName, refuseOverlaps } from '../container';
+import { COMPARE_IT } from '../advice';
+import {
+  type Container,
+  cutShort,
+  damaged,
+  endsEarly,
+  refuseCount,
+  refuseLongName,
+  refuseOverlaps,
+} from '../container';
 import { isDtype } from '../dtypes';
 import { type Entry, specify } from '../entry';
-import { describeImpostor } from '../impostors';
 
 export const LENGTH_BYTES = 8;
 
@@ -42,16 +50,11 @@ async function readHeader(
     const cause = length
       ? `claims a header of ${formatBytes(length)}, where the format allows 100 MB`
       : `has only ${plural(size, 'byte')}`;
-    throw badInput(
-      `${file} ${describeImpostor(start) ?? `is not a safetensors file, or is damaged: it ${cause}. Download it again.`}`,
-    );
+    throw badInput(`${file} is not a safetensors file, or is damaged: it ${cause}. ${COMPARE_IT}`);
   }
   const dataStart = LENGTH_BYTES + length;
-  if (dataStart > size) {
-    throw badInput(
-      `${file} is cut short: its header alone needs ${plural(dataStart, 'byte')}, and it has ${size}. Download it again.`,
-    );
-  }
+  if (dataStart > size)
+    throw endsEarly(file, `its header alone needs ${plural(dataStart, 'byte')}, and it has ${size}`);
   const text = (await readRange(file, LENGTH_BYTES, length)).toString();
   if (isTooDeep(text)) throw damaged(file, TOO_DEEP);
   let header: unknown;
@@ -70,7 +73,9 @@ const areCounts = (value: unknown): value is number[] =>
 function parseEntry(file: string, name: string, description: unknown, dataStart: number): Entry {
   const { dtype, shape, data_offsets: offsets } = isJsonObject(description) ? description : ({} as Json);
   if (typeof dtype !== 'string' || !isDtype(dtype))
-    throw damaged(file, `${name} has the unknown dtype ${JSON.stringify(dtype)}`);
+    throw badInput(
+      `${file}: ${name} has the unknown dtype ${JSON.stringify(dtype)}. It needs a newer Quantlens, or saving in another dtype.`,
+    );
   if (!areCounts(shape)) throw damaged(file, `the shape of ${name} is not a list of whole numbers`);
   if (shape.length > LIMITS.dimensions)
     throw damaged(file, `${name} has over ${LIMITS.dimensions} dimensions`);
@@ -98,6 +103,6 @@ function checkExtents(file: string, entries: Entry[], dataStart: number, size: n
   refuseOverlaps(file, entries);
   const [lost, used] = [cutShort(file, entries, size), dataStart + sumBytes(entries)];
   if (lost.length > 0 || used === size) return lost;
-  const message = `${file} has ${plural(size - used, 'byte')} outside any tensor, so other tools will refuse it. Download or export it again.`;
+  const message = `${file} has ${plural(size - used, 'byte')} outside any tensor, so other tools will refuse it. Its writer left gaps, or a resumed download added to it. The tensors are read where the header puts them. ${COMPARE_IT}`;
   return [{ severity: 'warning', message }];
 }

@@ -8,18 +8,24 @@ import { decodeBytes } from '../../containers/dtypes';
 import { type Entry, withBytes } from '../../containers/entry';
 import type { LayoutReader } from '../layout';
 import { decodeRecords } from './codec';
+import { applyScale, withScale } from './scaled';
+import { unknownTypeProblems, unknownWeight } from './unknown';
 
 export const ggufReader: LayoutReader = {
   name: 'gguf',
   recognizes: ({ containers }) => containers.some(({ kind }) => kind === 'gguf'),
-  findWeights: ({ entries }) =>
-    [...entries.values()]
-      .filter(({ ggml, bytes }) => ggml && bytes > 0)
+  findWeights: (store) =>
+    [...store.entries.values()]
+      .map((entry) => withScale(entry, store))
+      .filter(
+        ({ ggml, scale, unknownType, bytes }) => (ggml ?? scale ?? unknownType) !== undefined && bytes > 0,
+      )
       .map((entry) => () => ggufWeight(entry)),
   traits({ path, containers, entries }) {
     const expected = Number(containers[0]?.values?.get('split.tensors.count')?.decode() ?? 0);
     const message = `${path} is one of ${Number(containers[0]?.values?.get('split.count')?.decode())} parts, and only ${entries.size} of their ${expected} tensors were found. Keep all parts together, under their own names.`;
-    return { problems: entries.size < expected ? [{ severity: 'error', message }] : [] };
+    const problems = unknownTypeProblems(path, [...entries.values()]);
+    return { problems: entries.size < expected ? [{ severity: 'error', message }, ...problems] : problems };
   },
 };
 
@@ -45,6 +51,8 @@ export function reorderHeads(
 
 /** With `headDim`, its rows are put in the order of transformers. */
 export function ggufWeight(entry: Entry, headDim?: number): Weight {
+  if (entry.unknownType !== undefined) return unknownWeight(entry, entry.unknownType);
+  if (entry.scale) return applyScale(ggufWeight({ ...entry, scale: undefined }, headDim), entry, entry.scale);
   const { name, ggml, dtype } = entry;
   const dimensions = ggml?.dimensions ?? entry.dimensions;
   const shape = matrixShape(dimensions);
@@ -95,6 +103,7 @@ export function layerOfStack(stack: Entry, index: number, name: string): Entry {
     bytes,
     offset: stack.offset + index * bytes,
     dimensions: stack.ggml ? [bytes] : dimensions,
+    scale: stack.scale && layerOfStack(stack.scale, index, stack.scale.name),
     ggml: stack.ggml && { ...stack.ggml, dimensions },
   };
 }

@@ -10,14 +10,15 @@ import {
   QuantizedWeight,
 } from '../../../formats/quantized';
 import { arrangementOf, outliersOf, reorderingOf, widthOf } from '../../../formats/split';
+import { badInput } from '../../../protocol/errors';
 import { inBlocks } from '../../../protocol/geometry';
 import { readCoded } from '../../../tensor/huffman';
 import { Tensor } from '../../../tensor/tensor';
 import type { Outline } from '../../checkpoint';
 import { decodeBytes, SCALE_DTYPES } from '../../containers/dtypes';
+import { COMPARE_IT } from '../../containers/advice';
 import type { Entry, StoredBytes } from '../../containers/entry';
 import { decodeRecords } from '../ggml/codec';
-import { unreadable } from '../layout';
 import { floatsIn, readNumber, readScales } from '../scales';
 import { unpackOrder } from './order';
 import { codeBytes, countOrdered, fixedFields, partEntryName, residualOutlines } from './schema';
@@ -32,7 +33,7 @@ export function assemble(outline: Outline, entries: Entry[], stored: StoredBytes
       entries.find((entry) => entry.name === own),
     );
   const broken = (what: string): never => {
-    throw unreadable({ path: entries[0]?.file ?? '' }, name, `has damaged ${what}`);
+    throw badInput(`${entries[0]?.file}: ${name} has damaged ${what}. ${COMPARE_IT}`);
   };
   let start = 0;
   const loadPart = (part: PartOutline, index: number): Part => {
