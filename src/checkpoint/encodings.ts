@@ -1,5 +1,7 @@
 /** Text, as editors save it. What cannot be told apart is refused rather than guessed. */
 
+import { isUtf8 } from 'node:buffer';
+
 import { badInput } from '../protocol/errors';
 import { LIMITS } from './limits';
 
@@ -40,4 +42,39 @@ function refuseUnlessWestern(raw: string, file: string): void {
   throw badInput(
     `${file}, line ${line}: it is neither UTF-8 nor Windows-1252, so it is damaged there or in another code page. Save it as UTF-8.`,
   );
+}
+
+/** U+FFFD, as Latin-1. One that the file itself has is no stray. */
+const REPLACEMENT = '\xef\xbf\xbd';
+
+/**
+ * For a corpus, in which a few bytes matter less than in a config. If it is UTF-8 but for a few, those are
+ * dropped and counted. `isCut` says that it may end inside a character.
+ */
+export function decodeProse(
+  bytes: Buffer,
+  file: string,
+  isCut: boolean,
+): { text: string; strayBytes: number } {
+  const isWide = ['fffe', 'feff'].includes(bytes.toString('hex', 0, 2));
+  const cutOff =
+    isCut && !isWide ? /[\xc2-\xf4][\x80-\xbf]*$/.exec(bytes.subarray(-4).toString('latin1')) : null;
+  const whole = bytes.subarray(0, bytes.length - (cutOff?.[0].length ?? 0));
+  if (isWide || (isUtf8(whole) && !whole.includes(0)))
+    return { text: decodeText(whole, file), strayBytes: 0 };
+
+  const valid = whole
+    .toString('latin1')
+    .split(REPLACEMENT)
+    .map((piece) => Buffer.from(piece, 'latin1').toString().replaceAll('\ufffd', ''))
+    .join('\ufffd');
+  const text = valid.replaceAll('\0', '');
+  const nuls = valid.length - text.length;
+  const invalid = whole.length - Buffer.byteLength(valid);
+  // In Chinese, Japanese and Korean code pages, up to half the bytes pass for UTF-8 by chance.
+  const evidence = Buffer.byteLength(text.replace(/[^\x80-\uffff]+/g, ''));
+  const areFew = invalid <= Math.max(evidence / 10, Math.min(4, evidence / 2)) && nuls <= whole.length / 100;
+  return areFew
+    ? { text: text.replace(/^\ufeff/, ''), strayBytes: invalid + nuls }
+    : { text: decodeText(whole, file), strayBytes: 0 };
 }

@@ -2,7 +2,6 @@ import path from 'node:path';
 
 import { type Json, type Outline, sumBytes } from '../checkpoint/checkpoint';
 import { specify } from '../checkpoint/containers/entry';
-import { readText } from '../checkpoint/files';
 import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
 import { type ShardItem, planShards, writeFolder } from '../checkpoint/output/folder';
@@ -16,12 +15,14 @@ import { readArchitecture } from '../model/families';
 import { Config } from '../model/config';
 import { roleOf } from '../model/roles';
 import { allModules, type ModuleSpec, weightOf } from '../model/modules';
+import { openCorpus } from '../loading/corpus';
 import { readDocuments } from '../model/text/documents';
 import { Tokenizer } from '../model/text/tokenizer';
 import { unitsOf } from '../model/units';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
 import { area } from '../protocol/geometry';
+import type { Problem } from '../protocol/inspection';
 import type { TrainRequest, TrainResult } from '../protocol/jobs';
 import { plural } from '../protocol/wording';
 import { scoped } from '../tensor/scope';
@@ -77,7 +78,7 @@ export async function train(
   if (obstacle) throw badInput(obstacle);
   refuseOnErrors(memoryProblems({ path: 'Training' }, BASE_MEMORY + BYTES_PER_PARAMETER * count, settings));
 
-  const { json, tokens } = await readCorpus(request, architecture.vocabulary);
+  const { json, tokens, problems } = await readCorpus(request, architecture.vocabulary);
   const { steps, batch, length, learningRate, widths } = request;
   const options = { steps, batch, length, learningRate, widths, seed: settings.seed ?? 0 };
   const { signal, advance, skip, show } = new Meter(steps, call);
@@ -144,6 +145,7 @@ export async function train(
     parameters: count,
     bytes: sumBytes(shards),
     tokens: tokens.length,
+    problems,
     steps,
     losses: (curve?.kind === 'curves' && curve.series[0]?.y) || [],
     meanWidth: widths && sum(learned) / learned.length,
@@ -186,13 +188,11 @@ function storedAs(
 async function readCorpus(
   { texts: files, length }: TrainRequest,
   vocabulary: number,
-): Promise<{ json: string; tokens: Uint32Array }> {
-  const renderChat = (): never => {
-    throw new Error('a new model has no chat template, so give "text"');
-  };
+): Promise<{ json: string; tokens: Uint32Array; problems: Problem[] }> {
+  const problems: Problem[] = [];
   const texts: string[] = [];
   for (const file of files) {
-    for (const document of readDocuments({ path: file, content: await readText(file) }, { renderChat })) {
+    for await (const document of readDocuments(await openCorpus(file), problems)) {
       if (typeof document !== 'string')
         throw badInput(`${file} holds "input_ids", and a new model has a new tokenizer. Give "text".`);
       texts.push(document);
@@ -201,7 +201,7 @@ async function readCorpus(
   const json = learnTokenizer(texts, vocabulary, [END_OF_TEXT]);
   const tokenizer = new Tokenizer({ path: 'the new tokenizer', json: () => json });
   const tokens = Uint32Array.from(texts.flatMap((text) => tokenizer.encode(text + END_OF_TEXT)));
-  if (tokens.length > length) return { json, tokens };
+  if (tokens.length > length) return { json, tokens, problems };
   throw badInput(
     `${files.join(', ')}: there ${tokens.length === 1 ? 'is' : 'are'} ${plural(tokens.length, 'token')}, and training needs more than ${length}. Give more text, or lower --length.`,
   );

@@ -50,7 +50,7 @@ export async function chooseText(): Promise<TextChoice | undefined> {
   const bundled = { label: '$(book) The bundled text', detail: 'Prose, code, chat and several languages' };
   const own = {
     label: '$(folder-opened) A file…',
-    detail: 'Plain text, Markdown, source code or .jsonl; for GGUF, also an imatrix',
+    detail: 'Plain text, Markdown, source code, JSON or parquet; for GGUF, also an imatrix',
   };
   const picked = await vscode.window.showQuickPick([bundled, own], { title });
   if (picked !== own) return picked && {};

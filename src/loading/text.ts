@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import type { Json } from '../checkpoint/checkpoint';
 import { decodeText } from '../checkpoint/encodings';
-import { parseJson, readText } from '../checkpoint/files';
+import { parseJson } from '../checkpoint/files';
 import type { Sequence } from '../model/stream';
 import { fromSentencePiece } from '../model/text/sentencepiece';
 import { cutSequences } from '../model/text/sequences';
@@ -13,6 +13,7 @@ import { toTokenizerJson } from '../model/text/vocabulary';
 import type { Problem } from '../protocol/inspection';
 import type { TextChoice } from '../protocol/recipe';
 import { PACKAGE_ROOT } from '../tensor/package-root';
+import { openCorpus } from './corpus';
 import type { Model } from './model';
 import type { Runnable } from './network';
 
@@ -81,7 +82,7 @@ export async function loadText(
   const tokenizer = await tokenizerOf(model);
   return {
     tokenizer,
-    ...cutSequences({ path: file, content: await readText(file) }, tokenizer, architecture, wanted),
+    ...(await cutSequences(await openCorpus(file), tokenizer, architecture, wanted)),
   };
 }
 

@@ -165,6 +165,7 @@ export interface TrainResult {
   /** With `widths`: their mean over the tiles, and the true bits per weight of the linear layers. */
   meanWidth?: number;
   bitsPerWeight?: number;
+  problems: Problem[];
 }
 
 /** A format that suits a given model, with the size it would have. */
@@ -189,8 +190,8 @@ export interface DownloadResult {
   /** Opening this needs no network. */
   path: string;
   bytes: number;
-}
   problems: Problem[];
+}
 
 export const CATALOGUES = ['formats', 'methods', 'stages', 'metrics', 'devices'] as const;
 

@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
-import { readText } from '../../src/checkpoint/files';
+import { openCorpus } from '../../src/loading/corpus';
 import { openCheckpoint } from '../../src/checkpoint/open';
 import { readSweep } from '../../src/engine/sweep/files';
 import { readDocuments } from '../../src/model/text/documents';
@@ -50,7 +50,9 @@ describe.each(SAVERS)('with %s', (_, save) => {
   test('JSON lines', async () => {
     const lines = [NAME, 'and more'].map((text) => JSON.stringify({ text })).join('\n');
     const file = put(path.join(scratch(), 'A.JSONL'), save(lines));
-    expect([...readDocuments({ path: file, content: await readText(file) })]).toEqual([NAME, 'and more']);
+    const documents = [];
+    for await (const document of readDocuments(await openCorpus(file), [])) documents.push(document);
+    expect(documents).toEqual([NAME, 'and more']);
   });
 });
 

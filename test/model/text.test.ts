@@ -50,9 +50,7 @@ test("chat messages go through the model's template", async () => {
   const line = JSON.stringify({ messages: [{ role: 'user', content: 'Hello there' }] });
   const { sequences, tokenizer } = await load('chat.jsonl', line, {}, model);
   expect(tokenizer.pieces([...sequences[0]]).join('')).toBe('user: Hello there<|endoftext|>');
-  await expect(load('chat.jsonl', line)).rejects.toThrow(
-    /chat\.jsonl, line 1: the model has no chat template/,
-  );
+  expect((await load('chat.jsonl', line)).problems[0].message).toMatch(/the model has no chat template/);
 });
 
 test('Gemma starts each sequence with its BOS', async () => {
@@ -76,7 +74,7 @@ test('too little text is used with a warning that has the numbers; none is refus
 });
 
 test.each([
-  ['{"text": "a"}\n{"txt": 1}', 'line 2: it needs "text", "messages" or "input_ids"'],
+  ['\n{"txt": 1}', 'line 2: it needs "text", "messages" or "input_ids"'],
   ['{"input_ids": [[1, 2]]}', 'a flat list of whole numbers'],
   ['{"input_ids": [1, 99999]}', 'gives token 99999'],
   ['{"text": ', 'line 1'],

@@ -1,42 +1,81 @@
-/** From a file's text to what is in it: running text, or sequences that are tokenized already. */
+/** From a file's rows to what is in them: running text, or sequences that are tokenized already. */
 
 import { badInput, report } from '../../protocol/errors';
+import type { Problem } from '../../protocol/inspection';
+import { plural } from '../../protocol/wording';
+import { contentOf, type Message } from './rows';
 import type { Tokenizer } from './tokenizer';
 
-export interface TextFile {
+/** A file that starts with so many bad rows has no good ones. */
+const MOST_BAD_ROWS_AT_START = 1000;
+
+export interface Row {
+  /** For messages: "line 3", or "row 3". */
+  place: string;
+  /** Throws if the row cannot be parsed. */
+  read(): unknown;
+}
+
+/** A text file or a data set. Plain text is one row. */
+export interface Corpus {
   path: string;
-  content: string;
+  rows: Iterable<Row> | AsyncIterable<Row>;
+  problems: Problem[];
 }
 
 /** Text to cut into sequences, or one sequence as it is. */
 export type Document = string | number[];
 
-/** Lazily, so that a large file costs only what is used of it. */
-export function* readDocuments(
-  { path, content }: TextFile,
-  tokenizer: Pick<Tokenizer, 'renderChat'>,
-): Generator<Document> {
-  const text = content.replace(/\r\n?/g, '\n');
-  if (!/\.(jsonl|ndjson)$/i.test(path)) return void (yield text);
-  for (const [index, line] of text.split('\n').entries()) {
-    if (!line.trim()) continue;
-    let document: Document;
-    try {
-      document = parseLine(line, tokenizer);
-    } catch (error) {
-      throw badInput(`${path}, line ${index + 1}: ${report(error).message}.`);
-    }
-    yield document;
-  }
-}
+type Chat = Pick<Tokenizer, 'hasChatTemplate' | 'renderChat'>;
 
-function parseLine(line: string, tokenizer: Pick<Tokenizer, 'renderChat'>): Document {
-  const { text, messages, input_ids: ids } = (JSON.parse(line) ?? {}) as Record<string, unknown>;
-  if (Array.isArray(ids)) {
-    if (ids.every((id) => Number.isInteger(id) && id >= 0)) return ids as number[];
-    throw new Error('"input_ids" must be a flat list of whole numbers');
+/**
+ * Lazily, so that a large file costs only what is used of it. Bad rows are skipped. Once the caller stops,
+ * `problems` has gained warnings about the rows up to there.
+ */
+export async function* readDocuments(
+  corpus: Corpus,
+  problems: Problem[],
+  chat?: Chat,
+): AsyncGenerator<Document> {
+  const { path } = corpus;
+  const counts = { good: 0, bad: 0, untemplated: 0 };
+  let firstFault = '';
+
+  const render = (messages: Message[]): string => {
+    if (chat?.hasChatTemplate) return chat.renderChat(messages);
+    counts.untemplated++;
+    return messages.map(({ content }) => (typeof content === 'string' ? `${content}\n\n` : '')).join('');
+  };
+  const documentOf = (row: Row): Document | undefined => {
+    try {
+      const content = contentOf(row.read());
+      if ('ids' in content) return content.ids;
+      return ('text' in content ? content.text : render(content.messages)).replace(/\r\n?/g, '\n');
+    } catch (error) {
+      firstFault ||= `${row.place}: ${report(error).message}`;
+      return undefined;
+    }
+  };
+
+  try {
+    for await (const row of corpus.rows) {
+      const document = documentOf(row);
+      counts[document === undefined ? 'bad' : 'good']++;
+      if (document !== undefined) yield document;
+      else if (counts.good === 0 && counts.bad >= MOST_BAD_ROWS_AT_START) break;
+    }
+    if (counts.good === 0 && counts.bad > 0) {
+      const others = counts.bad > 1 ? ` Its first ${plural(counts.bad, 'row')} are all of no use.` : '';
+      throw badInput(`${path}, ${firstFault}.${others} For plain text, give a file that ends in .txt.`);
+    }
+  } finally {
+    const warnings = [
+      counts.bad > 0 &&
+        `${path}: skipped ${counts.bad.toLocaleString('en-US')} of the ${plural(counts.good + counts.bad, 'row')} that were read. The first is ${firstFault}.`,
+      counts.untemplated > 0 &&
+        `${path} holds conversations, and the model has no chat template, so their turns are joined as plain text.`,
+    ];
+    problems.push(...corpus.problems);
+    for (const message of warnings) if (message) problems.push({ severity: 'warning', message });
   }
-  if (typeof text === 'string') return text.replace(/\r\n?/g, '\n');
-  if (Array.isArray(messages)) return tokenizer.renderChat(messages);
-  throw new Error('it needs "text", "messages" or "input_ids"');
 }

@@ -5,7 +5,7 @@ import type { Problem } from '../../protocol/inspection';
 import { plural } from '../../protocol/wording';
 import type { Architecture } from '../architecture';
 import type { Sequence } from '../stream';
-import { readDocuments, type TextFile } from './documents';
+import { type Corpus, readDocuments } from './documents';
 import type { Tokenizer } from './tokenizer';
 
 const DEFAULT_LENGTH = 512;
@@ -17,19 +17,20 @@ export interface Wanted {
   strict: boolean;
 }
 
-export function cutSequences(
-  file: TextFile,
+export async function cutSequences(
+  file: Corpus,
   tokenizer: Tokenizer,
   architecture: Architecture,
   { count, length: asked, strict }: Wanted,
-): { sequences: Sequence[]; problems: Problem[] } {
+): Promise<{ sequences: Sequence[]; problems: Problem[] }> {
   const length = asked ?? Math.min(DEFAULT_LENGTH, architecture.positions);
   const lead = architecture.bos === undefined ? [] : [architecture.bos];
   const run = length - lead.length;
 
   const sequences: number[][] = [];
   let rest: number[] = [];
-  for (const document of readDocuments(file, tokenizer)) {
+  const problems: Problem[] = [];
+  for await (const document of readDocuments(file, problems, tokenizer)) {
     if (typeof document !== 'string') sequences.push(document.slice(0, asked));
     else {
       const ids = rest.concat(
@@ -52,7 +53,7 @@ export function cutSequences(
       `${found === 0 ? `${file.path} is empty: it has 0 tokens, and at least 2 are needed.` : shortfall} Give a longer text.`,
     );
 
-  const problems = checkFit(file, usable, architecture);
+  problems.push(...checkFit(file, usable, architecture));
   if (strict && (usable.length < count || sequences.length === 0)) {
     const used = `${plural(usable.length, 'sequence')} (${plural(usable.flat().length, 'token')})`;
     problems.push({
@@ -64,7 +65,7 @@ export function cutSequences(
 }
 
 function checkFit(
-  { path }: TextFile,
+  { path }: Corpus,
   sequences: number[][],
   { vocabulary, positions, positionTable }: Architecture,
 ): Problem[] {

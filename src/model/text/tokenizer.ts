@@ -22,6 +22,10 @@ export class Tokenizer {
     return this.files.json !== undefined;
   }
 
+  get hasChatTemplate(): boolean {
+    return typeof this.files.config?.chat_template === 'string';
+  }
+
   encode(text: string): number[] {
     return this.attempt(() => this.native.encode(text));
   }
@@ -89,7 +93,7 @@ export class Tokenizer {
       const { kind, message } = report(error);
       throw kind === 'internal'
         ? badInput(
-            `${this.files.path} cannot be followed: ${message}. Download it again, or give "input_ids".`,
+            `${this.files.path} cannot be followed: ${message}. Use a tokenizer.json that transformers saved, or give "input_ids".`,
           )
         : error;
     }
