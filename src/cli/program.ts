@@ -7,6 +7,7 @@ import { badUsage } from '../protocol/errors';
 import { DISTRIBUTIONS } from '../protocol/exploration';
 import type { Problem } from '../protocol/inspection';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest, type Destination } from '../protocol/jobs';
+import { addMetadataCommand } from './metadata';
 import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, positive } from './options';
 import { addPlotCommand } from './plot';
 import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
@@ -103,6 +104,7 @@ export function buildProgram(engineScript: string): Command {
       session.print(await session.run('download', { path }), ({ path: copy }) => [copy]);
     });
 
+  addMetadataCommand(program, start);
   addRunningCommands(program, start);
   addPlotCommand(program, start);
   addSweepCommands(program, start);

@@ -28,6 +28,7 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
   return {
     inspect: async (request) => inspect(await openModel(request.path)),
     items: listItems,
+    chatTemplates: async (request) => (await import('./metadata/template-files')).readTemplates(request),
     async checkpoints(request) {
       const given = asHubPath(request.path) ?? request.path;
       const names = (await measure(given)) === 'folder' ? await checkpointsIn(given) : [];
@@ -65,6 +66,7 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       cached(async () => (await import('./quantize/quantize')).quantize(request, settings, call)),
     dequantize: (request, call) =>
       cached(async () => (await import('./dequantize')).dequantize(request, call)),
+    metadata: async (request, call) => (await import('./metadata/metadata')).editMetadata(request, call),
     download: async (request, call) => (await import('./download')).download(request, call),
     saliency: (request, call) =>
       cached(async () => (await import('./saliency/saliency')).saliency(request, settings, call)),

@@ -2,6 +2,7 @@
 
 import type { EngineApi } from './engine';
 import type { CompareRequest } from './jobs';
+import { formatAssignment } from './metadata';
 import type { RecipeRequest, TextChoice } from './recipe';
 import type { SaliencyRequest } from './saliency';
 
@@ -86,6 +87,11 @@ export function commandsFor({ name, input }: Action): Words[] {
     case 'score': {
       const { path, ...recipe } = input;
       return [['quantize', path, ...recipeFlags(recipe), '--out', 'quantized']];
+    }
+    case 'metadata': {
+      const { path, set = [], remove, allowUnrendered, out, force } = input;
+      const edits = { set: set.map(formatAssignment), remove, 'allow-unrendered': allowUnrendered };
+      return [[name, path, ...flags({ ...edits, out, force })]];
     }
     case 'compare':
       return compareCommands(input);

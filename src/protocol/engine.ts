@@ -24,6 +24,7 @@ import type {
   TrainRequest,
   TrainResult,
 } from './jobs';
+import type { Assignment, MetadataReport, MetadataRequest } from './metadata';
 import type { RecipeRequest } from './recipe';
 import type { Operation } from './rpc';
 import type {
@@ -73,6 +74,8 @@ export interface Queries {
   recipe: Operation<{ file: string; text?: string }, { model?: string; out?: string }>;
   /** The first items of an array in the metadata that match a search, which may be an index. */
   items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
+  /** The chat templates in a file, as edits to a GGUF's metadata. */
+  chatTemplates: Operation<{ file: string; name?: string }, Assignment[]>;
   /** Nothing, if the scores are outdated. */
   allocate: Operation<AllocationRequest, Allocation | undefined>;
   results: Operation<{ file: string }, SweepResults>;
@@ -91,6 +94,8 @@ export interface Jobs {
   survey: Operation<Subject, ValueScan, Progress>;
   quantize: Operation<QuantizeRequest, QuantizeResult, Progress>;
   dequantize: Operation<DequantizeRequest, DequantizeResult, Progress>;
+  /** A job even when it writes nothing, since it runs chat templates. */
+  metadata: Operation<MetadataRequest, MetadataReport, Progress>;
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
   blame: Operation<BlameRequest, BlameResult, BlameProgress>;
   score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;

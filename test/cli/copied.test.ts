@@ -7,7 +7,7 @@ import path from 'node:path';
 import { describe, expect, test } from 'vitest';
 
 import { commandLine } from '../../src/protocol/command-line';
-import { readJson } from '../support/files.mjs';
+import { fixture, readJson } from '../support/files.mjs';
 import { CLI, engine, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';
 
@@ -40,6 +40,16 @@ describe.skipIf(process.platform === 'win32')('pasted into a shell', () => {
     pasted('quantize', { ...request, out: theirs });
     const weights = (out) => readFileSync(path.join(out, 'model.safetensors'));
     expect(weights(theirs).equals(weights(ours))).toBe(true);
+  });
+
+  test('metadata makes the same changes, whatever a template holds', async () => {
+    const set = [
+      { key: 'tokenizer.chat_template', value: `{{ '$(touch run)' }}\n{{ messages[-1]["content"] }}\n` },
+      { key: 'general.name', value: 'str:' },
+      { key: 'own', type: 'int8[]', value: '[1, 2]' },
+    ];
+    const request = { path: fixture('gguf/llama/f32.gguf'), set, remove: ['general.type'] };
+    expect(pasted('metadata', request).changes).toEqual((await engine().metadata(request)).changes);
   });
 
   test('compare gives the same KL', async () => {

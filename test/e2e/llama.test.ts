@@ -102,6 +102,21 @@ test('the chat template goes along', async () => {
   );
 });
 
+test('edited metadata loads, with the new template and stop token, and predicts as before', async () => {
+  const [source, out] = [fixture('gguf/llama/f32.gguf'), path.join(scratch(), 'edited.gguf')];
+  const template = '{% for m in messages %}{{ m.role }}: {{ m.content }}{{ eos_token }}{% endfor %}';
+  const set = [
+    { key: 'tokenizer.chat_template', value: template },
+    { key: 'tokenizer.ggml.eos_token_id', value: '<unk>' },
+  ];
+  await engine().metadata({ path: source, set, out });
+  const model = await llama.loadModel({ modelPath: out });
+  onTestFinished(() => model.dispose());
+  expect(model.fileInfo.metadata.tokenizer.chat_template).toBe(template);
+  expect(model.tokens.eosString).toBe('<unk>');
+  expect(await disagreement(model, source, model.tokenize(PROSE).slice(0, 24))).toBeLessThan(1e-4);
+});
+
 test.each([
   ...[
     'q8_0',

@@ -8,8 +8,8 @@ import { type Entry, specify } from '../entry';
 import { GgufValue, readString } from './values';
 
 export const ALIGNMENT = 32;
-const MOST_KEYS = 2 ** 16;
-const MOST_DIMENSIONS = 4;
+export const MOST_KEYS = 2 ** 16;
+export const MOST_DIMENSIONS = 4;
 
 export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
   F32: 0,
