@@ -11,12 +11,13 @@ import './allocation/allocation-page';
 import './compare/compare-page';
 import './explorer/explorer-page';
 import './inspector/inspector-page';
+import './metadata/metadata-page';
 import './saliency/saliency-page';
 import './training/training-page';
 
 import { html, render } from 'lit';
 
-import { host, openPage } from './host';
+import { host, openPage, recalled } from './host';
 import { alone, failed, waiting } from './parts/states';
 
 async function start(): Promise<void> {
@@ -29,6 +30,14 @@ async function start(): Promise<void> {
   if (page.kind === 'explorer') {
     const source = page.tensor ? { path: page.path, tensor: page.tensor } : undefined;
     return void render(html`<ql-explorer class="page" .tensor=${source}></ql-explorer>`, document.body);
+  }
+  if (page.kind === 'metadata') {
+    const edits = recalled.edits ?? (await host.call('unsavedEdits', page));
+    const source = await host.call('tryMetadata', { path: page.path });
+    return void render(
+      html`<ql-metadata class="page" .source=${source} .edits=${edits}></ql-metadata>`,
+      document.body,
+    );
   }
   const sweep = page.results ? await host.call('results', { file: page.results }) : undefined;
   const model = await host.call('inspect', { path: sweep?.model ?? page.path });

@@ -59,7 +59,7 @@ export function addMetadataCommand(program: Command, start: () => Session): void
       for (const given of chatTemplate)
         set.push(...(await session.engine.ask('chatTemplates', namedFile(given))));
       const conversation = preview === true ? {} : preview === undefined ? undefined : { file: preview };
-      const report = await session.run('metadata', { path, set, remove, preview: conversation, ...rest });
+      const report = await session.run('metadata', { ...rest, path, set, remove, preview: conversation });
       session.print(report, isEditing || preview ? (own) => editLines(own, isEditing) : listingLines);
       if (hasErrors(report.problems) || (!report.written && lacksPreview(report))) process.exitCode = 1;
     });

@@ -51,6 +51,8 @@ export class EditorEngine extends Engine {
   ): Promise<EngineApi[Name]['output']> {
     const action = { name, input } as Action;
     refuseUntrusted(action);
+    // The metadata page tries its edits as they are typed, which is not worth listing.
+    if (action.name === 'metadata' && !action.input.out) return super.run(name, input, call);
     return this.jobList.track(action, call, (own) => super.run(name, input, own));
   }
 }

@@ -22,6 +22,7 @@ const VERBS: Partial<Record<Action['name'], string>> = {
   blame: 'Blame in',
   score: 'Score',
   download: 'Download',
+  metadata: 'Edit metadata of',
   compare: 'Error of',
 };
 

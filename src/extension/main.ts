@@ -8,6 +8,7 @@ import { check, Findings, placeIn } from './findings';
 import { openHubModel } from './hub';
 import { JobList, type ListedJob } from './job-list';
 import { log } from './log';
+import { editMetadata } from './metadata';
 import { SAMPLE_MODEL, trackModels } from './models';
 import { reportingFailures } from './notices';
 import { pageHandlers } from './page-calls';
@@ -51,6 +52,7 @@ function commands(workbench: Workbench, checkpoints: CheckpointList, jobs: JobLi
     onModel('selectForCompare', (path) => pairing.select(path)),
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),
     onModel('allocate', (path) => allocateBits(workbench, path)),
+    command('editMetadata', (uri?: vscode.Uri) => editMetadata(workbench, uri)),
     command('explore', () => panels.open({ kind: 'explorer', path: '' })),
     command('openSample', (view?: string) => openSample(workbench, view)),
     command('openHubModel', () => openHubModel(workbench)),

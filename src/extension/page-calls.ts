@@ -9,6 +9,7 @@ import type { Call, Handlers } from '../protocol/rpc';
 import { copyCommandLine, saveComparison, savePicture, saveTable } from './exports';
 import type { FileWatch } from './file-watch';
 import { download } from './hub';
+import { metadataHandlers } from './metadata';
 import { reportingFailures } from './notices';
 import { chooseText } from './pickers';
 import { quantizeInteractively } from './quantize';
@@ -74,5 +75,6 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     exportTable: (table) => reportingFailures(() => saveTable(table)),
     exportReport: (request) => reportingFailures(() => saveComparison(engine, request)),
     copyCommand: copyCommandLine,
+    ...metadataHandlers(workbench, watch),
   };
 }

@@ -59,6 +59,7 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
       compare: `Compare ${name}`,
       saliency: `Saliency of ${name}`,
       allocation: name,
+      metadata: `Metadata of ${name}`,
       explorer: 'Format Explorer',
       training: `Training ${name}`,
     }[page.kind];

@@ -33,6 +33,13 @@ export async function chooseModel(title: string): Promise<string | undefined> {
   return chooseFile(title, items, { Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'] });
 }
 
+export async function chooseGguf(): Promise<string | undefined> {
+  const items = (await findCheckpoints())
+    .filter(({ path }) => /\.gguf$/i.test(path))
+    .map(({ name, path, where }) => ({ label: inert(name), description: inert(where), value: path }));
+  return chooseFile('Choose a GGUF file', items, { GGUF: ['gguf'] });
+}
+
 export async function chooseRecipeFile(): Promise<string | undefined> {
   const title = 'Choose a recipe';
   const files = await vscode.workspace.findFiles(`**/*${RECIPE_SUFFIX}`, '**/node_modules/**');

@@ -5,12 +5,13 @@ import type { Jobs, Queries } from './engine';
 import type { DrawRequest, ReportRequest, Table } from './exports';
 import type { Position } from './geometry';
 import type { CandidateRequest, Progress } from './jobs';
+import type { Assignment, MetadataEdits, MetadataReport, MetadataRequest } from './metadata';
 import type { Recipe, RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
 export interface Page {
-  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer' | 'training';
+  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer' | 'training' | 'metadata';
   /** The model. The explorer needs none, and a recipe names its own. */
   path: string;
   /** The saliency metric to start with. */
@@ -31,6 +32,9 @@ export interface Choices {
   text?: TextChoice;
   saliency?: Omit<SaliencyRequest, 'path'>;
   formats?: string[];
+  edits?: MetadataEdits;
+  /** The JSON that a chat template is previewed with. */
+  conversation?: string;
 }
 
 export interface PageState {
@@ -48,8 +52,21 @@ export interface Draft {
 
 export type CandidateSource = 'format' | 'method' | 'recipe' | 'path';
 
+type UnsavedMetadata = Omit<MetadataRequest, 'out' | 'force'>;
+
+export interface MetadataPageApi {
+  /** Also notes the edits, for `unsavedEdits`. */
+  tryMetadata: Operation<UnsavedMetadata, MetadataReport>;
+  /** What was pending when this file's page was last closed. */
+  unsavedEdits: Operation<{ path: string }, MetadataEdits>;
+  saveMetadata: Operation<UnsavedMetadata, void>;
+  /** From a file that the user picks; none, if the dialog is dismissed. */
+  pickTemplates: Operation<{ name?: string }, Assignment[]>;
+}
+
 export interface PageApi
   extends
+    MetadataPageApi,
     Pick<
       Queries,
       | 'inspect'

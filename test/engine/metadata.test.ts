@@ -265,6 +265,15 @@ describe('chat templates', () => {
     expect(messages(report)).toEqual([expect.stringMatching(/^warning.*does not render/)]);
   });
 
+  test('one that does not render is written on request', async () => {
+    const { written, problems } = await edit(F32, [`${TEMPLATE}={{`], {
+      allowUnrendered: true,
+      out: newFile(),
+    });
+    expect(problems).toMatchObject([{ severity: 'warning' }]);
+    expect(entry(await edit(written[0], []), TEMPLATE).value).toBe('{{');
+  });
+
   test('named ones come from a tokenizer_config.json, and their list is kept in step', async () => {
     const held = ['default', 'tool use'].map((name) => ({ name, template: PLAIN }));
     const file = put(path.join(scratch(), 'tokenizer_config.json'), { chat_template: held });

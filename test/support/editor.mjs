@@ -209,7 +209,7 @@ export class Editor {
   /** Answers a save dialog, and gives the file once it is written. */
   async saveAs(name) {
     const [file, input] = [path.join(this.workspace, name), this.page.locator('.quick-input-box input')];
-    await this.page.locator('.quick-input-title', { hasText: 'Export as' }).waitFor();
+    await this.page.locator('.quick-input-title', { hasText: /Export as|Save as/ }).waitFor();
     await this.option('..').waitFor();
     await input.fill(file);
     await input.press('Enter');

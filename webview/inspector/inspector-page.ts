@@ -125,7 +125,8 @@ export class InspectorPage extends View {
   }
 
   private contents(): TemplateResult {
-    const { metadata, tensors } = this.model;
+    const { metadata, tensors, path, isRemote } = this.model;
+    const isEditable = /\.gguf$/i.test(path) && !isRemote;
     const words = this.search.toLowerCase().split(/\s+/);
     const matches = (text: string): boolean => words.every((word) => text.toLowerCase().includes(word));
     const choices = [
@@ -140,6 +141,7 @@ export class InspectorPage extends View {
           .label=${'Search'}
           @input=${(event: Event) => (this.search = (event.target as HTMLInputElement).value)}
         ></vscode-textfield>
+        ${this.tab === 'metadata' && isEditable ? iconButton('edit', 'Edit GGUF Metadata', () => host.call('open', { kind: 'metadata', path })) : nothing}
         ${this.tab === 'metadata' && pairs.length > 0 ? exportTable('Metadata', () => [['Key', 'Value'], ...pairs.map(({ key, value }) => [key, value])]) : nothing}
       </div>
       ${

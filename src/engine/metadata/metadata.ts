@@ -67,7 +67,7 @@ async function tryTemplates(
     const mustRender = isChanged && !allowUnrendered;
     problems.push(
       ...trial.problems.map((problem) =>
-        isChanged ? problem : { ...problem, severity: 'warning' as const },
+        mustRender ? problem : { ...problem, severity: 'warning' as const },
       ),
     );
   }

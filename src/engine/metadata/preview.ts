@@ -9,6 +9,9 @@ import { markSpecialTokens, specialTokens, tokenNamedBy, tokensIn, type Values }
 /** How model makers spell their special tokens. */
 const MARKER = /<[|｜][^\s<>]{1,40}[|｜]>|<(?:start|end)_of_turn>/g;
 
+/** Our renderer lacks a few things that Jinja has, such as dictionaries with numbers for keys. */
+const WAYS_OUT = 'Mend the template; or, if your runtime renders it, write it with --allow-unrendered.';
+
 export interface Trial {
   preview?: ChatPreview;
   problems: MetadataProblem[];
@@ -29,11 +32,11 @@ export function tryTemplate(values: Values, key: string, own?: Conversation): Tr
     const rendering = renderTemplate(source, { ...usual, ...conversation.variables });
     if ('text' in rendering) return previewOf(values, key, rendering.text, conversation);
     const fault = rendering.fault.replace(/\.$/, '');
-    if (rendering.isFinal) return failure(`${key} does not render: ${fault}. Mend the template.`);
+    if (rendering.isFinal) return failure(`${key} does not render: ${fault}. ${WAYS_OUT}`);
     faults.push(fault);
   }
   return failure(
-    `${key} does not render ${own ? 'the' : 'the sample'} conversation: ${faults[0]}. Mend the template, or preview it with a conversation that it takes.`,
+    `${key} does not render ${own ? 'the' : 'the sample'} conversation: ${faults[0]}. ${WAYS_OUT}`,
   );
 }
 
