@@ -32,7 +32,11 @@ export function metadataHandlers(workbench: Workbench, watch: FileWatch): Handle
       return engine.run('metadata', { path: file, set, remove, allowUnrendered, preview }, { signal });
     },
     unsavedEdits: ({ path: file }) => Promise.resolve(unsaved.get(file) ?? {}),
-    saveMetadata: (request) => reportingFailures(() => saveAs(workbench, request)),
+    async saveMetadata(request) {
+      let name: string | undefined;
+      await reportingFailures(async () => (name = await saveAs(workbench, request)));
+      return name;
+    },
     async pickTemplates({ name }) {
       const filters = { 'Chat templates': ['jinja', 'j2', 'json', 'txt'], 'All files': ['*'] };
       const [uri] = (await vscode.window.showOpenDialog({ title: 'Load a chat template', filters })) ?? [];
@@ -44,7 +48,7 @@ export function metadataHandlers(workbench: Workbench, watch: FileWatch): Handle
 async function saveAs(
   { engine, panels }: Workbench,
   request: MetadataPageApi['saveMetadata']['input'],
-): Promise<void> {
+): Promise<string | undefined> {
   const beside = editedPath(request.path);
   const isInHubCache = beside.split(path.sep).includes('snapshots');
   const chosen = await vscode.window.showSaveDialog({
@@ -52,7 +56,7 @@ async function saveAs(
     defaultUri: vscode.Uri.file(isInHubCache ? path.join(workspaceHome(), path.basename(beside)) : beside),
     filters: { GGUF: ['gguf'] },
   });
-  if (!chosen) return;
+  if (!chosen) return undefined;
   // The dialog has asked before it gives a file that exists.
   const destination = { out: chosen.fsPath, force: existsSync(chosen.fsPath) };
   const { written: [first] = [] } = await withProgress(`Writing ${path.basename(chosen.fsPath)}`, (call) =>
@@ -63,4 +67,5 @@ async function saveAs(
   void vscode.window
     .showInformationMessage(inert(`Saved ${path.basename(first)}.`), 'Inspect')
     .then((inspects) => inspects && panels.open({ kind: 'inspector', path: first }, { fresh: true }));
+  return path.basename(first);
 }

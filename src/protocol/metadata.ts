@@ -3,8 +3,9 @@
 import { badUsage } from './errors';
 import type { Problem } from './inspection';
 import type { Destination } from './jobs';
+import { plural } from './wording';
 
-export const SCALAR_TYPES = [
+const SCALAR_TYPES = [
   'string',
   'bool',
   'uint8',
@@ -167,12 +168,16 @@ export function summarizeValue({ type, value, token, isAbridged }: ShownValue): 
   const isText = type === 'string' && !isAbridged;
   const isLong = value.length > LONGEST_SUMMARY;
   const start = isLong ? `${value.slice(0, LONGEST_SUMMARY)}…` : value;
-  const remark =
-    token ?? (isText && isLong ? `${value.length.toLocaleString('en-US')} characters` : undefined);
+  const remark = token ?? (isText && isLong ? plural(value.length, 'character') : undefined);
   return `${isText ? `"${start.replaceAll('\n', '\\n')}"` : start}${remark === undefined ? '' : ` (${remark})`}`;
 }
 
-export function describeChange({ before, after }: MetadataChange): string {
+export function describeChange({ key, before, after }: MetadataChange): string {
+  // Two templates mostly start alike.
+  if (isTemplateKey(key))
+    return [before, after]
+      .flatMap((shown) => (shown ? plural(shown.value.length, 'character') : []))
+      .join(' → ');
   const isRetyped = before && after && before.type !== after.type;
   const typed = (shown: ShownValue): string =>
     `${isRetyped || !before ? `${shown.type} ` : ''}${summarizeValue(shown)}`;

@@ -59,7 +59,8 @@ export interface MetadataPageApi {
   tryMetadata: Operation<UnsavedMetadata, MetadataReport>;
   /** What was pending when this file's page was last closed. */
   unsavedEdits: Operation<{ path: string }, MetadataEdits>;
-  saveMetadata: Operation<UnsavedMetadata, void>;
+  /** Gives the name of the new file, if one was written. */
+  saveMetadata: Operation<UnsavedMetadata, string | undefined>;
   /** From a file that the user picks; none, if the dialog is dismissed. */
   pickTemplates: Operation<{ name?: string }, Assignment[]>;
 }

@@ -107,13 +107,13 @@ test('edited metadata loads, with the new template and stop token, and predicts 
   const template = '{% for m in messages %}{{ m.role }}: {{ m.content }}{{ eos_token }}{% endfor %}';
   const set = [
     { key: 'tokenizer.chat_template', value: template },
-    { key: 'tokenizer.ggml.eos_token_id', value: '<unk>' },
+    { key: 'tokenizer.ggml.eos_token_id', value: '<s>' },
   ];
   await engine().metadata({ path: source, set, out });
   const model = await llama.loadModel({ modelPath: out });
   onTestFinished(() => model.dispose());
   expect(model.fileInfo.metadata.tokenizer.chat_template).toBe(template);
-  expect(model.tokens.eosString).toBe('<unk>');
+  expect(model.tokens.eosString).toBe('<s>');
   expect(await disagreement(model, source, model.tokenize(PROSE).slice(0, 24))).toBeLessThan(1e-4);
 });
 

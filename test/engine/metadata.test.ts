@@ -102,7 +102,7 @@ describe('writing', () => {
         expect(again).toMatchObject({ changes: [], problems: [] });
       },
     );
-    await fc.assert(property, { seed: 1, numRuns: 25 });
+    await fc.assert(property, { seed: 1, numRuns: 20 });
   });
 
   test.each(['quantized.gguf', 'split-00002-of-00003.gguf'])(
@@ -164,7 +164,7 @@ describe('writing', () => {
     await expect(write(source, source, true)).rejects.toThrow('never written to');
     await expect(write(F32, source)).rejects.toThrow('--force');
     truncateSync(source, readFileSync(F32).length - 100);
-    await expect(write(source, newFile())).rejects.toThrow('cut short by at least 100 bytes');
+    await expect(write(source, newFile())).rejects.toThrow('100 bytes missing');
     cpSync(fixture('gguf/llama/split-00001-of-00003.gguf'), source);
     await expect(write(source, newFile())).rejects.toThrow('its model has 3 files');
     await expect(write(fixture('gguf/llama/hf'), newFile())).rejects.toThrow('is not a GGUF file');

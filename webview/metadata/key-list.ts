@@ -22,7 +22,7 @@ import { type Editing, entryIn, valueOf } from './edits';
 const MOST_ROWS = 400;
 
 const TYPE_CHOICES = [
-  { key: 'infer' as const, label: 'Infer the type' },
+  { key: 'infer' as const, label: 'Infer type' },
   ...VALUE_TYPES.map((type) => ({ key: type, label: type })),
 ];
 
@@ -90,7 +90,8 @@ export class KeyList extends View {
     const onKey = (event: KeyboardEvent): void => void (event.key === 'Enter' && add());
     return html`<div class="adder" role="group" aria-label="Add a key">
       <vscode-textfield
-        placeholder="New key, or key[index]"
+        placeholder="New key"
+        title="A new key, or key[index] for one item of an array"
         .label=${'New key'}
         .value=${this.newKey}
         @input=${(event: Event) => (this.newKey = valueOf(event))}
@@ -142,7 +143,7 @@ export class KeyList extends View {
         ? iconButton('discard', `Undo ${key}`, () => revert(key))
         : iconButton('trash', `Remove ${key}`, () => remove(key));
     return html`<tr class=${isRemoved ? 'removed' : !old ? 'added' : assignment ? 'changed' : ''}>
-      <th scope="row">${key}</th>
+      <th scope="row">${key.split(/(?<=[._])/).map((part) => html`${part}<wbr />`)}</th>
       <td class="muted">${type}</td>
       <td>
         <div class="value">
@@ -174,7 +175,7 @@ export class KeyList extends View {
     const onInput = (event: Event): void => set(valueOf(event));
     // A field of one line would drop the line breaks.
     if (old?.value.includes('\n'))
-      return html`<textarea rows="4" aria-label=${key} .value=${live(value)} @input=${onInput}></textarea>`;
+      return html`<textarea rows="2" aria-label=${key} .value=${live(value)} @input=${onInput}></textarea>`;
     const isInvalid = outcome?.problems.some(
       (problem) => problem.key === key && problem.severity === 'error',
     );

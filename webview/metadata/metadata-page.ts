@@ -36,6 +36,8 @@ export class MetadataPage extends View {
   /** JSON; without it, the sample. */
   @state() private conversation = recalled.conversation;
 
+  @state() private saved?: { edits: MetadataEdits; name: string };
+
   /** The last that the engine gave, which stays on show while the next is made. */
   private outcome?: MetadataReport;
 
@@ -70,6 +72,12 @@ export class MetadataPage extends View {
     else this.edits = withAssignment(this.edits, assignment);
   };
 
+  private readonly save = async (): Promise<void> => {
+    const { edits } = this;
+    const name = await host.call('saveMetadata', this.request);
+    if (name) this.saved = { edits, name };
+  };
+
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('source')) return;
     const first = this.source.metadata.find(({ key }) => isTemplateKey(key));
@@ -97,12 +105,13 @@ export class MetadataPage extends View {
       @allow=${({ detail }: CustomEvent<boolean>) => (this.edits = { ...this.edits, allowUnrendered: detail })}
     ></ql-template-editor>`;
     const isOnTemplates = this.tab === 'template';
+    const savedAs = this.saved?.edits === this.edits ? this.saved.name : undefined;
     return html`${this.header()}
       <main aria-busy=${trial.status === TaskStatus.PENDING}>
         ${tabs('View', choices, this.tab, (tab) => (this.tab = tab))}
         ${isOnTemplates ? templateEditor : html`<ql-key-list .editing=${editing} @template=${showTemplate}></ql-key-list>`}
       </main>
-      ${pendingChanges(editing, isOnTemplates ? { shownAbove: this.template } : { error })}`;
+      ${pendingChanges(editing, isOnTemplates ? { savedAs, shownAbove: this.template } : { savedAs, error })}`;
   }
 
   private header(): TemplateResult {
@@ -131,11 +140,7 @@ export class MetadataPage extends View {
       </dl>
       <div class="actions">
         ${isEdited ? html`<vscode-button secondary @click=${() => (this.edits = {})}>Discard Changes</vscode-button>` : nothing}
-        <vscode-button
-          ?disabled=${!isEdited || isFaulty}
-          @click=${() => host.call('saveMetadata', this.request)}
-          >Save As…</vscode-button
-        >
+        <vscode-button ?disabled=${!isEdited || isFaulty} @click=${this.save}>Save As…</vscode-button>
         ${command}
       </div>
     </header>`;

@@ -13,7 +13,7 @@ const ICONS = { added: 'diff-added', changed: 'diff-modified', removed: 'diff-re
 /** The problems of the template that is `shownAbove` stand beside its preview. */
 export function pendingChanges(
   { source, outcome = source, edits, revert }: Editing,
-  { shownAbove, error }: { shownAbove?: string; error?: unknown },
+  { savedAs, shownAbove, error }: { savedAs?: string; shownAbove?: string; error?: unknown },
 ): TemplateResult {
   const keys = editedKeys(edits);
   const undo = (key: string): unknown =>
@@ -28,7 +28,7 @@ export function pendingChanges(
   const refused = (key: string): TemplateResult =>
     html`<li class="error">
       ${icon('error')}<span class="changed-key">${key}</span
-      ><span class="muted summary">cannot be changed so</span>${undo(key)}
+      ><span class="muted summary">refused</span>${undo(key)}
     </li>`;
   const refusedKeys = keys.filter(
     (key) =>
@@ -38,16 +38,17 @@ export function pendingChanges(
   const problems = outcome.problems.filter(({ key }) => !key || key !== shownAbove);
   if (error) problems.push({ severity: 'error', message: report(error).message });
   const count = outcome.changes.length + refusedKeys.length;
+  const pending = count > 0 ? plural(count, 'pending change') : 'No changes yet';
   return html`${problemList(problems)}
     <section class="pending" aria-label="Pending changes">
       <div class="section-title">
-        <h2>${count > 0 ? plural(count, 'pending change') : 'No changes yet'}</h2>
+        <h2>${savedAs ? `${plural(count, 'change')} saved in ${savedAs}` : pending}</h2>
         <span class="muted">Save As writes a new file with the same tensors, byte for byte.</span>
       </div>
       ${
         count > 0
           ? html`<ul tabindex="0">
-              ${outcome.changes.map(made)}${refusedKeys.map(refused)}
+              ${refusedKeys.map(refused)}${outcome.changes.map(made)}
             </ul>`
           : nothing
       }

@@ -19,7 +19,7 @@ import { editedKeys, type Editing, entryIn } from './edits';
 
 const SAMPLE_JSON = `{
   "messages": [
-${SAMPLE_MESSAGES.map(({ role, content }) => `    { "role": "${role}", "content": "${content}" }`).join(',\n')}
+${SAMPLE_MESSAGES.map(({ role, content }) => `    {"role": "${role}", "content": "${content}"}`).join(',\n')}
   ],
   "add_generation_prompt": true
 }`;
@@ -86,7 +86,7 @@ export class TemplateEditor extends View {
     );
     return html`<div class="section-title">
         <h2>Preview</h2>
-        <span class="muted">${subject}${preview?.note ? `, ${preview.note}` : ''}</span>
+        <span class="muted">${subject}</span>
         <span class="outcome">
           ${conversation === undefined ? nothing : iconButton('discard', 'Go back to the sample conversation', () => this.emit('conversation', null))}
           <button
@@ -128,6 +128,7 @@ export class TemplateEditor extends View {
     if (!preview || this.error || !this.text) return nothing;
     const warnings = this.editing.outcome?.problems.filter(({ key }) => key === this.key);
     return html`${warnings?.map(({ severity, message }) => html`<p class=${severity}>${icon(severity)}${message}</p>`)}
+      ${preview.note ? html`<p>${icon('info')}Rendered ${preview.note}.</p>` : nothing}
       <p class="muted"><span class="special-token">Special token</span><span>↵ Line break</span></p>`;
   }
 }

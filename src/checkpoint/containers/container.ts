@@ -6,6 +6,7 @@ import { formatBytes, plural, someOf } from '../../protocol/wording';
 import { LIMITS } from '../limits';
 import { COMPARE_IT, FINISH_IT } from './advice';
 import type { Entry } from './entry';
+import type { GgufFrame } from './gguf/header';
 import type { GgufValue } from './gguf/values';
 
 export interface Container {
@@ -16,6 +17,7 @@ export interface Container {
   metadata: Record<string, string>;
   /** GGUF's metadata, with its types. */
   values?: Map<string, GgufValue>;
+  frame?: GgufFrame;
   problems: Problem[];
 }
 

@@ -21,7 +21,7 @@ import { writeEdited } from './write';
 
 export async function editMetadata(request: MetadataRequest, call: JobCall): Promise<MetadataReport> {
   const source = await openSource(request.path);
-  const original = source.files[0].header.values;
+  const original = source.files[0].values;
   const edited = applyEdits(original, request);
   const templates = await tryTemplates(edited, request);
   const report: MetadataReport = {
@@ -29,7 +29,7 @@ export async function editMetadata(request: MetadataRequest, call: JobCall): Pro
     path: source.path,
     files: source.files.map(({ path }) => path),
     bytes: sumBytes(source.files),
-    tensors: source.files.reduce((sum, { header }) => sum + header.tensorCount, 0),
+    tensors: source.files.reduce((sum, { frame }) => sum + frame.tensorCount, 0),
     metadata: listValues(edited.values),
     changes: edited.changes,
     previews: request.preview && templates.previews,

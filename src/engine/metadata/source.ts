@@ -2,17 +2,22 @@
 
 import path from 'node:path';
 
-import { type GgufHeader, readGgufHeader } from '../../checkpoint/containers/gguf/header';
+import { readContainer } from '../../checkpoint/containers';
+import type { GgufFrame } from '../../checkpoint/containers/gguf/header';
+import { LIMITS } from '../../checkpoint/limits';
 import { locate } from '../../checkpoint/locate';
 import { measure } from '../../checkpoint/sources';
 import { badInput } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
-import { plural, someOf } from '../../protocol/wording';
+import { plural } from '../../protocol/wording';
+import type { Values } from './vocabulary';
 
 export interface Shard {
   path: string;
   bytes: number;
-  header: GgufHeader;
+  values: Values;
+  frame: GgufFrame;
+  problems: Problem[];
 }
 
 export interface Source {
@@ -29,7 +34,10 @@ export async function openSource(given: string): Promise<Source> {
   for (const file of location.files.keys()) {
     const bytes = await measure(file);
     if (typeof bytes !== 'number') throw badInput(`${file} is missing. Download it into that folder.`);
-    files.push({ path: file, bytes, header: await readGgufHeader(file, bytes) });
+    const { values, frame, problems } = await readContainer(file, bytes);
+    if (!values || !frame)
+      throw badInput(`${file} is not a GGUF file. Choose a .gguf file, or make one with quantize.`);
+    files.push({ path: file, bytes, values, frame, problems });
   }
   const [first, ...others] = files;
   if (!first) throw new Error(`${given} was located without files.`);
@@ -41,26 +49,26 @@ export async function openSource(given: string): Promise<Source> {
   };
 }
 
-function splitProblems({ path: file, header }: Shard, found: number): Problem[] {
+function splitProblems({ path: file, values }: Shard, found: number): Problem[] {
   // A file that llama-gguf-split has merged keeps the key, with a count of 0.
-  const count = Number(header.values.get('split.count')?.decode()) || 1;
+  const count = Number(values.get('split.count')?.decode()) || 1;
   if (count === found) return [];
   const message = `${file} says that its model has ${plural(count, 'file')}, and the names in ${path.dirname(file)} give ${found}. The files of a split GGUF are named NAME-00001-of-0000N.gguf and so on; rename them.`;
   return [{ severity: 'error', message }];
 }
 
-function shardProblems({ path: file, bytes, header }: Shard): Problem[] {
-  const problems: Problem[] = [];
-  const missing = header.dataStart + header.leastDataBytes - bytes;
-  if (header.leastDataBytes > 0 && missing > 0)
+function shardProblems({ path: file, values, frame, problems: found }: Shard): Problem[] {
+  const problems = [...found];
+  // The header is padded to it in memory.
+  if (frame.alignment > LIMITS.headerBytes)
     problems.push({
       severity: 'error',
-      message: `${file} is cut short by at least ${plural(missing, 'byte')}. Download it again.`,
+      message: `${file} has an alignment of ${frame.alignment} bytes, which no writer uses. Convert the model again.`,
     });
-  if (header.repeatedKeys.length > 0)
+  if (frame.keyCount > values.size)
     problems.push({
       severity: 'warning',
-      message: `${file} gives ${someOf(header.repeatedKeys)} more than once, which llama.cpp refuses. A copy keeps the last value only.`,
+      message: `${file} gives a key more than once, which llama.cpp refuses. A copy keeps the last value only.`,
     });
   return problems;
 }

@@ -39,9 +39,9 @@ function nameFile(out: string, index: number, count: number): string {
 }
 
 function planCopy(shard: Shard, values: Values, out: string): Copy {
-  const header = encodeGgufHeader({ ...shard.header, values });
+  const header = encodeGgufHeader(shard.frame, values);
   // A file of no tensors may end before its padding.
-  const dataBytes = Math.max(0, shard.bytes - shard.header.dataStart);
+  const dataBytes = Math.max(0, shard.bytes - shard.frame.dataStart);
   const extents = new Map([[DATA, { start: 0, end: dataBytes }]]);
   return { shard, out, header, dataBytes, bytes: header.length + dataBytes, extents };
 }
@@ -57,7 +57,7 @@ export async function writeEdited(
     throw badInput(`${source.path} is on the Hub. Fetch it first, with "quantlens download ${source.path}".`);
   const outOf = (index: number): string => nameFile(path.resolve(out), index, source.files.length);
   const copies = source.files.map((shard, index) =>
-    planCopy(shard, index === 0 ? values : shard.header.values, outOf(index)),
+    planCopy(shard, index === 0 ? values : shard.values, outOf(index)),
   );
   for (const copy of copies) {
     const { obstacle } = await checkFileDestination({ out: copy.out, force }, source, sumBytes(copies));
@@ -96,7 +96,7 @@ async function copyShard(copy: Copy, staged: string, meter: Meter): Promise<void
         throw badInput(`${shard.path} changed while it was being copied. Try again.`);
       file.append(DATA, bytes);
     };
-    await withRange(shard.path, shard.header.dataStart + done, length, append, chunk);
+    await withRange(shard.path, shard.frame.dataStart + done, length, append, chunk);
     // Reads and writes are synchronous, and a request to cancel needs a turn of the event loop.
     await setImmediate();
   }

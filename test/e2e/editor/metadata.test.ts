@@ -32,6 +32,7 @@ test('a template is previewed with the edited stop token, and both are saved to 
 
   await view.getByRole('button', { name: 'Save As' }).click();
   await editor.saveAs('new.gguf');
+  await view.getByRole('heading', { name: '2 changes saved in new.gguf' }).waitFor();
   const { metadata } = await engine().metadata({ path: path.join(editor.workspace, 'new.gguf') });
   expect(metadata.slice(-2)).toMatchObject([{ token: '<unk>' }, { value: template }]);
 });

@@ -5,11 +5,12 @@ import { type Container, cutShort, refuseCount, refuseLongName, refuseOverlaps }
 import { type Cursor, parseHeader } from '../cursor';
 import type { Dtype } from '../dtypes';
 import { type Entry, specify } from '../entry';
+import type { GgufFrame } from './header';
 import { GgufValue, readString } from './values';
 
 export const ALIGNMENT = 32;
-export const MOST_KEYS = 2 ** 16;
-export const MOST_DIMENSIONS = 4;
+const MOST_KEYS = 2 ** 16;
+const MOST_DIMENSIONS = 4;
 
 export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
   F32: 0,
@@ -23,7 +24,7 @@ export const PLAIN_TYPES: Partial<Record<Dtype, number>> = {
 };
 
 export async function readGguf(file: string, size: number): Promise<Container> {
-  const { values, entries: listed } = await parseHeader(file, 0, size, parse);
+  const { values, frame, entries: listed } = await parseHeader(file, 0, size, parse);
   const entries = measureUnknown(listed, size);
   refuseOverlaps(file, entries);
   return {
@@ -33,6 +34,7 @@ export async function readGguf(file: string, size: number): Promise<Container> {
     entries,
     metadata: {},
     values,
+    frame,
     problems: cutShort(file, entries, size),
   };
 }
@@ -50,7 +52,7 @@ function measureUnknown(entries: Entry[], size: number): Entry[] {
 
 const readName = (cursor: Cursor): string => refuseLongName(cursor.file, readString(cursor));
 
-function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry[] } {
+function parse(cursor: Cursor): { values: Map<string, GgufValue>; frame: GgufFrame; entries: Entry[] } {
   cursor.skip(4);
   const version = cursor.unsigned(4);
   if (version !== 2 && version !== 3) {
@@ -67,6 +69,7 @@ function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry
 
   const values = new Map<string, GgufValue>();
   for (let key = 0; key < keys; key++) values.set(readName(cursor), GgufValue.read(cursor));
+  const tableStart = cursor.position;
   const entries: Entry[] = [];
   while (entries.length < tensors) entries.push(readTensor(cursor));
 
@@ -74,7 +77,9 @@ function parse(cursor: Cursor): { values: Map<string, GgufValue>; entries: Entry
   if (typeof alignment !== 'number' || !Number.isInteger(Math.log2(alignment)))
     throw cursor.damaged('its alignment is not a power of two');
   const dataStart = Math.ceil(cursor.position / alignment) * alignment;
-  return { values, entries: entries.map((entry) => ({ ...entry, offset: dataStart + entry.offset })) };
+  const tensorTable = cursor.bytes.subarray(tableStart, cursor.position);
+  const frame = { version, keyCount: keys, tensorCount: tensors, tensorTable, alignment, dataStart };
+  return { values, frame, entries: entries.map((entry) => ({ ...entry, offset: dataStart + entry.offset })) };
 }
 
 function readTensor(cursor: Cursor): Entry {
