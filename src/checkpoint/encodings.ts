@@ -60,8 +60,10 @@ export function decodeProse(
   const cutOff =
     isCut && !isWide ? /[\xc2-\xf4][\x80-\xbf]*$/.exec(bytes.subarray(-4).toString('latin1')) : null;
   const whole = bytes.subarray(0, bytes.length - (cutOff?.[0].length ?? 0));
-  if (isWide || (isUtf8(whole) && !whole.includes(0)))
-    return { text: decodeText(whole, file), strayBytes: 0 };
+  if (isWide) return { text: decodeText(whole, file), strayBytes: 0 };
+  // A TextDecoder would take several times the memory.
+  if (isUtf8(whole) && !whole.includes(0))
+    return { text: whole.toString().replace(/^\ufeff/, ''), strayBytes: 0 };
 
   const valid = whole
     .toString('latin1')

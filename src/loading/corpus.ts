@@ -30,7 +30,13 @@ export async function openCorpus(path: string): Promise<Corpus> {
   const impostor = isDataSet && !isGzip && start.length > 0 && describeImpostor(start);
   if (impostor) throw badInput(`${path} ${impostor}`);
 
-  const { bytes, isCut } = await readStart(path, isGzip);
+  const { bytes, isCut } =
+    stats?.isFile() && !isGzip
+      ? {
+          bytes: await readRange(path, 0, Math.min(stats.size, LIMITS.documentBytes)),
+          isCut: stats.size > LIMITS.documentBytes,
+        }
+      : await readStream(path, isGzip);
   const { text, strayBytes } = decodeProse(bytes, path, isCut);
   const ending = /\.(json|jsonl|ndjson)(\.gz)?$/i.exec(path)?.[1]?.toLowerCase();
   const message = `${path}: skipped ${plural(strayBytes, 'stray byte')} in text that is otherwise UTF-8.`;
@@ -41,19 +47,20 @@ export async function openCorpus(path: string): Promise<Corpus> {
   };
 }
 
-/** Up to the limit on a document, after unpacking. */
-function readStart(path: string, isGzip: boolean): Promise<{ bytes: Buffer; isCut: boolean }> {
+/** For what does not tell its length. Up to the limit on a document, after unpacking. */
+function readStream(path: string, isGzip: boolean): Promise<{ bytes: Buffer; isCut: boolean }> {
   return explained('read', path, async () => {
     const file = createReadStream(path, { highWaterMark: 2 ** 20 });
     const stream: Readable = isGzip ? file.pipe(createGunzip({ chunkSize: 2 ** 20 })) : file;
     if (isGzip) file.on('error', (error) => stream.destroy(error));
-    const chunks: Buffer[] = [];
+    // Only the pages that are filled take memory.
+    const bytes = Buffer.allocUnsafeSlow(LIMITS.documentBytes);
     let length = 0;
     try {
       for await (const chunk of stream as AsyncIterable<Buffer>) {
-        chunks.push(chunk);
+        chunk.copy(bytes, length);
         length += chunk.length;
-        if (length > LIMITS.documentBytes) break;
+        if (length > bytes.length) break;
       }
     } catch (error) {
       if (errorCode(error)) throw error;
@@ -61,9 +68,6 @@ function readStart(path: string, isGzip: boolean): Promise<{ bytes: Buffer; isCu
     } finally {
       file.destroy();
     }
-    return {
-      bytes: Buffer.concat(chunks, Math.min(length, LIMITS.documentBytes)),
-      isCut: length > LIMITS.documentBytes,
-    };
+    return { bytes: bytes.subarray(0, length), isCut: length > bytes.length };
   });
 }

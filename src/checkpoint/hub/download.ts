@@ -110,6 +110,8 @@ async function fetchBlob(
   // What an earlier download left may be at fault, so then the file gets a second chance from its start.
   for (let chances = (await statIfPresent(partial)) ? 2 : 1; chances > 0; chances--) {
     await fill(address, partial, bytes, onProgress);
+    // Without locks, another download may have finished the file and moved it.
+    if (!(await statIfPresent(partial)) && (await statIfPresent(target))?.size === bytes) return;
     if (await isIntact(partial, bytes, path.basename(target))) return rename(partial, target);
     await rm(partial);
   }
