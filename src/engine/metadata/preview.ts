@@ -12,7 +12,7 @@ const MARKER = /<[|｜][^\s<>]{1,40}[|｜]>|<(?:start|end)_of_turn>/g;
 /** Our renderer lacks a few things that Jinja has, such as dictionaries with numbers for keys. */
 const WAYS_OUT = 'Mend the template; or, if your runtime renders it, write it with --allow-unrendered.';
 
-export interface Trial {
+interface Trial {
   preview?: ChatPreview;
   problems: MetadataProblem[];
 }
