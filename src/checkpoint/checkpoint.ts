@@ -60,9 +60,12 @@ export interface PackedWeight extends Stored, Outline {
 
 export type Weight = DenseWeight | PackedWeight;
 
-/** Tokenizer, templates, generation settings, model code and the licence. */
+/** Config, tokenizer, templates, generation settings, model code, the model card and the licence. */
 export interface Companions {
+  /** Within the model's folder, with `/` after a subfolder. */
   names: string[];
+  /** Other files there, whose use is not known. */
+  leftOut?: string[];
   read(name: string): Promise<Uint8Array | undefined>;
 }
 

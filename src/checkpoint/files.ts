@@ -119,25 +119,36 @@ export const isJsonObject = (value: unknown): value is Json =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
 export function parseJson(bytes: Uint8Array, file: string): Json {
+  const value = parseJsonValue(bytes, file);
+  if (isJsonObject(value)) return value;
+  throw notJson(bytes, file, 'it does not hold an object');
+}
+
+export function parseJsonValue(bytes: Uint8Array, file: string): unknown {
   const text = decodeText(bytes, file);
   try {
-    const value = parsePythonJson(text);
-    if (isJsonObject(value)) return value;
-    throw new Error('it does not hold an object');
+    return parsePythonJson(text);
   } catch (error) {
     const isCut = /^\s*\{/.test(text) && !text.trimEnd().endsWith('}');
-    throw badInput(
-      `${file} ${describeImpostor(bytes) ?? `is not valid JSON (${report(error).message}). ${isCut ? FINISH_IT : 'Mend it in an editor.'}`}`,
-    );
+    throw notJson(bytes, file, report(error).message, isCut);
   }
 }
 
+function notJson(bytes: Uint8Array, file: string, cause: string, isCut = false): Error {
+  const wayOut = isCut ? FINISH_IT : 'Mend it in an editor.';
+  return badInput(`${file} ${describeImpostor(bytes) ?? `is not valid JSON (${cause}). ${wayOut}`}`);
+}
+
 /** Python writes bare NaN and Infinity. They become the tagged objects that transformers also reads. */
-function parsePythonJson(text: string): unknown {
+export function parsePythonJson(text: string): unknown {
   if (isTooDeep(text)) throw new Error(TOO_DEEP);
-  if (!/[:,[]\s*(-?Infinity|NaN)/.test(text)) return JSON.parse(text);
-  const tagged = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|(-?Infinity|NaN)/g, (match, word?: string) =>
-    word ? `{"__float__":"${word}"}` : match,
+  return JSON.parse(replaceNonFinite(text, (word) => `{"__float__":"${word}"}`));
+}
+
+/** Replaces each bare NaN and Infinity, and none within a string. */
+export function replaceNonFinite(json: string, replace: (word: string) => string): string {
+  if (!/[:,[]\s*(-?Infinity|NaN)/.test(json)) return json;
+  return json.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|(-?Infinity|NaN)/g, (match, word?: string) =>
+    word ? replace(word) : match,
   );
-  return JSON.parse(tagged);
 }

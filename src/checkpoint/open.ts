@@ -5,7 +5,8 @@ import path from 'node:path';
 import { badInput, Failure } from '../protocol/errors';
 import { matrixShape } from '../protocol/geometry';
 import { transposeMatrix } from '../tensor/matrix';
-import type { Checkpoint, Companions, DenseWeight, Json, MissingShard, Weight } from './checkpoint';
+import type { Checkpoint, DenseWeight, Json, MissingShard, Weight } from './checkpoint';
+import { companionsIn } from './companions';
 import { readContainer } from './containers';
 import type { Container } from './containers/container';
 import { type Entry, entryValues } from './containers/entry';
@@ -13,10 +14,7 @@ import { isJsonObject, parseJson } from './files';
 import { mergeShards, missingShardProblem } from './inventory';
 import { readLayout } from './layouts';
 import { locate } from './locate';
-import { listFolder, measure, readSmallFile } from './sources';
-
-const COMPANION =
-  /^(tokenizer.*|.*\.(model|tiktoken|jinja|py)|(special_tokens_map|added_tokens|chat_template|tekken|(generation|(video_)?(pre)?processor)_config)\.json|vocab\.(json|txt)|merges\.txt|licen[cs]e.*|notice.*)$/i;
+import { measure, readSmallFile } from './sources';
 
 export async function openCheckpoint(given: string): Promise<Checkpoint> {
   const { files, problems, ...location } = await locate(given);
@@ -63,7 +61,7 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
     folder,
     config,
     gguf,
-    companions: await companionsIn(folder),
+    companions: await companionsIn(folder, [...files.keys()]),
     files: containers.map(({ path, bytes }) => ({ path, bytes })),
     missing,
     metadata: Object.fromEntries(containers.flatMap((container) => Object.entries(container.metadata))),
@@ -91,15 +89,6 @@ async function findQuantization(folder: string | undefined, config: Json = {}): 
   if (gptq) return { quant_method: 'gptq', ...gptq };
   const { quantization: modelopt } = (await readDocument(folder, 'hf_quant_config.json')) ?? {};
   return isJsonObject(modelopt) ? { quant_method: 'modelopt', ...modelopt } : undefined;
-}
-
-async function companionsIn(folder?: string): Promise<Companions> {
-  const names = folder ? (await listFolder(folder)).filter((name) => COMPANION.test(name)) : [];
-  return {
-    names,
-    read: async (name) =>
-      folder && names.includes(name) ? readSmallFile(path.join(folder, name)) : undefined,
-  };
 }
 
 /** A state dict lists a tied head, though it stores the numbers once. */

@@ -1,6 +1,7 @@
 import path from 'node:path';
 
 import { type Json, refuseUndecodable, sumBytes } from '../checkpoint/checkpoint';
+import { leftOutProblems } from '../checkpoint/companions';
 import type { Dtype } from '../checkpoint/containers/dtypes';
 import { specify } from '../checkpoint/containers/entry';
 import { checkDestination } from '../checkpoint/output/destination';
@@ -64,7 +65,7 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
     out: destination.out,
     bytes: sumBytes(shards),
     tensors: items.map((item) => summarizeItem(item, sumBytes(item.entries))),
-    problems: [...model.problems, ...biasProblems(model)],
+    problems: [...model.problems, ...biasProblems(model), ...leftOutProblems(model)],
   };
 }
 

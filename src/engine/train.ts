@@ -1,7 +1,9 @@
 import path from 'node:path';
 
 import { type Json, type Outline, sumBytes } from '../checkpoint/checkpoint';
+import { companionsOf } from '../checkpoint/companions';
 import { specify } from '../checkpoint/containers/entry';
+import { readText } from '../checkpoint/files';
 import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
 import { type ShardItem, planShards, writeFolder } from '../checkpoint/output/folder';
@@ -63,6 +65,7 @@ export async function train(
   const given: Json = request.config
     ? await readJson(request.config)
     : { ...SMALL_LLAMA, max_position_embeddings: request.length };
+  const givenText = request.config && (await readText(request.config));
   const config = new Config(request.config ?? 'the default config', given);
   const architecture = readArchitecture(config);
   if (architecture.vocabulary < SMALLEST_VOCABULARY)
@@ -118,6 +121,7 @@ export async function train(
         for (const { entries, bytes } of items)
           entries.forEach(({ name }, index) => files.append(name, bytes[index] ?? new Uint8Array()));
       },
+      companions: companionsOf(givenText ? { 'config.json': () => givenText } : {}),
       documents: () => ({
         'config.json': {
           ...given,

@@ -1,48 +1,126 @@
-/** A GGUF's tokenizer, as the files that a model folder has. */
+/** A GGUF's tokenizer, special tokens and chat templates, as llama.cpp takes them. */
 
 import type { Json } from '../checkpoint/checkpoint';
-import { TOKEN_TYPES, type Vocabulary } from '../model/text/vocabulary';
+import type { GgufValue } from '../checkpoint/containers/gguf/values';
+import { postProcessorOf } from '../model/text/framing';
+import { splittingNamed } from '../model/text/splitting';
+import { stopsByName } from '../model/text/stops';
+import { TOKEN_TYPES, toTokenizerJson, type Vocabulary } from '../model/text/vocabulary';
+import { isTemplateKey, templateName } from '../protocol/metadata';
 
-/** By their keys in tokenizer_config.json, and in GGUF. */
-export const SPECIAL = { bos: 'bos', eos: 'eos', unk: 'unknown', pad: 'padding' };
+type Values = ReadonlyMap<string, GgufValue>;
+
+/** By their names in tokenizer_config.json, and in GGUF, where the misspelling is part of the format. */
+export const TOKEN_ROLES = {
+  bos: 'bos',
+  eos: 'eos',
+  unk: 'unknown',
+  sep: 'seperator',
+  pad: 'padding',
+  mask: 'mask',
+};
 
 const listOf = <Item>(value: unknown, type: string): Item[] | undefined =>
   Array.isArray(value) && value.every((item) => typeof item === type) ? (value as Item[]) : undefined;
 
-export function vocabularyOfGguf(value: (key: string) => unknown): Vocabulary {
-  const read = (key: string): unknown => value(`tokenizer.ggml.${key}`);
-  const [model, tokens = []] = [String(read('model')), listOf<string>(read('tokens'), 'string')];
-  const common = {
-    tokens,
-    types: listOf<number>(read('token_type'), 'number') ?? tokens.map(() => TOKEN_TYPES.normal),
-  };
-  if (model === 'gpt2')
-    return {
-      ...common,
-      merges: listOf(read('merges'), 'string') ?? [],
-      splitting: read('pre') as string | undefined,
-    };
-  if (model === 'llama')
-    return {
-      ...common,
-      scores: listOf(read('scores'), 'number'),
-      prefixesSpace: read('add_space_prefix') !== false,
-    };
-  throw new Error(`it is of the kind "${model}", and Quantlens knows "gpt2" and "llama"`);
-}
+export class GgufTokenizer {
+  readonly tokens: string[];
+  readonly types: number[];
 
-/** A tokenizer_config.json. */
-export function settingsOfGguf(value: (key: string) => unknown): Json {
-  const tokens = listOf<string>(value('tokenizer.ggml.tokens'), 'string');
-  return {
-    tokenizer_class: 'PreTrainedTokenizerFast',
-    ...Object.fromEntries(
-      Object.entries(SPECIAL).map(([key, name]) => [
-        `${key}_token`,
-        tokens?.[Number(value(`tokenizer.ggml.${name}_token_id`))],
-      ]),
-    ),
-    add_bos_token: value('tokenizer.ggml.add_bos_token'),
-    chat_template: value('tokenizer.chat_template'),
-  };
+  constructor(private readonly values: Values) {
+    this.tokens = listOf(this.read('tokens'), 'string') ?? [];
+    this.types = listOf(this.read('token_type'), 'number') ?? this.tokens.map(() => TOKEN_TYPES.normal);
+  }
+
+  private read(key: string): unknown {
+    return this.values.get(`tokenizer.ggml.${key}`)?.decode();
+  }
+
+  /** `role` is GGUF's name for it. The id may be that of no token. */
+  idOf(role: string): number | undefined {
+    const id = this.read(`${role}_token_id`);
+    return typeof id === 'number' ? id : undefined;
+  }
+
+  /** By keys such as `eos_token`. */
+  get special(): Partial<Record<string, string>> {
+    return Object.fromEntries(
+      Object.entries(TOKEN_ROLES).map(([key, role]) => [`${key}_token`, this.tokens[this.idOf(role) ?? -1]]),
+    );
+  }
+
+  /** The ids at which llama.cpp ends a reply. */
+  get stops(): number[] {
+    return [...new Set([...this.stopsById, ...stopsByName(this.tokens)])];
+  }
+
+  private get stopsById(): number[] {
+    return ['eos', 'eot', 'eom'].flatMap((role) => this.idOf(role) ?? []).filter((id) => id in this.tokens);
+  }
+
+  /** All that the original model had, if the file says. llama.cpp does not read this key. */
+  get listedStops(): number[] | undefined {
+    return listOf<number>(this.read('eos_token_ids'), 'number')?.filter((id) => id in this.tokens);
+  }
+
+  /** For transformers, which stops only where it is told to. */
+  get generationStops(): number[] {
+    const named = stopsByName(this.tokens).filter((id) => this.types[id] === TOKEN_TYPES.control);
+    return [...new Set([...this.stopsById, ...(this.listedStops ?? named)])];
+  }
+
+  get templates(): Map<string, string> {
+    const templates = new Map<string, string>();
+    for (const [key, value] of this.values) {
+      const template = isTemplateKey(key) && value.decode();
+      if (typeof template === 'string') templates.set(templateName(key), template);
+    }
+    return templates;
+  }
+
+  private get addsBos(): boolean {
+    const stated = this.read('add_bos_token');
+    if (typeof stated === 'boolean') return stated;
+    return this.read('model') === 'llama' || !!splittingNamed(String(this.read('pre')))?.addsBos;
+  }
+
+  private get vocabulary(): Vocabulary {
+    const { tokens, types } = this;
+    const model = String(this.read('model'));
+    if (model === 'gpt2') {
+      const merges = listOf<string>(this.read('merges'), 'string') ?? [];
+      return { tokens, types, merges, splitting: this.read('pre') as string | undefined };
+    }
+    if (model === 'llama') {
+      const scores = listOf<number>(this.read('scores'), 'number');
+      return { tokens, types, scores, prefixesSpace: this.read('add_space_prefix') !== false };
+    }
+    throw new Error(`it is of the kind "${model}", and Quantlens knows "gpt2" and "llama"`);
+  }
+
+  /** transformers takes the tokens around a text from here, and not from `add_bos_token`. */
+  tokenizerJson(): object {
+    const { bos_token: bos, eos_token: eos, sep_token: sep } = this.special;
+    const before = bos && this.addsBos ? [bos] : [];
+    const after = eos && this.read('add_eos_token') === true ? [eos] : [];
+    const between = [...after, ...(sep && this.read('add_sep_token') === true ? [sep] : before)];
+    return {
+      ...toTokenizerJson(this.vocabulary),
+      post_processor: postProcessorOf({ before, after, between }, this.tokens),
+    };
+  }
+
+  tokenizerConfig(): Json {
+    const { templates } = this;
+    const hasNames = [...templates.keys()].some((name) => name !== 'default');
+    return {
+      tokenizer_class: 'PreTrainedTokenizerFast',
+      ...this.special,
+      add_bos_token: this.addsBos,
+      add_eos_token: this.read('add_eos_token'),
+      chat_template: hasNames
+        ? [...templates].map(([name, template]) => ({ name, template }))
+        : templates.get('default'),
+    };
+  }
 }

@@ -1,16 +1,15 @@
 /** A GGUF as the Hugging Face model that it stands for: its config, its tokenizer, and each tensor as transformers holds it. */
 
-import type { Checkpoint, Companions } from '../checkpoint/checkpoint';
+import type { Checkpoint } from '../checkpoint/checkpoint';
 import { ggufWeight, layerOfStack } from '../checkpoint/layouts/ggml/reader';
 import { readArchitecture } from '../model/families';
 import { Config } from '../model/config';
 import { configOfGguf, type GgufFacts, ROPE_TENSORS } from '../model/gguf/config';
 import { type GgufModule, ggufModules } from '../model/gguf/names';
-import { settingsOfGguf, vocabularyOfGguf } from './gguf-tokenizer';
-import { toTokenizerJson } from '../model/text/vocabulary';
-import { badInput, Failure, report } from '../protocol/errors';
+import { Failure } from '../protocol/errors';
 import { mapMatrix } from '../tensor/matrix';
 import { readEntry } from '../checkpoint/containers/entry';
+import { companionsOfGguf } from './gguf-companions';
 import type { ModelWeight } from './model';
 
 const MOST_ROPE_BYTES = 2 ** 16;
@@ -24,22 +23,6 @@ export async function importGguf(checkpoint: Checkpoint): Promise<Checkpoint> {
     ropeFactors: await readRopeFactors(checkpoint),
   });
   if (!config) return checkpoint;
-
-  const documents: Record<string, () => object> = {
-    'tokenizer.json': () => toTokenizerJson(vocabularyOfGguf(value)),
-    'tokenizer_config.json': () => settingsOfGguf(value),
-  };
-  const names = gguf?.has('tokenizer.ggml.tokens') ? Object.keys(documents) : [];
-  const make = (name: string): Uint8Array | undefined => {
-    try {
-      return names.includes(name) ? Buffer.from(JSON.stringify(documents[name]?.())) : undefined;
-    } catch (error) {
-      throw badInput(
-        `The tokenizer of ${path} cannot be followed: ${report(error).message}. Use the original model, or text as "input_ids".`,
-      );
-    }
-  };
-  const companions: Companions = { names, read: (name) => Promise.resolve(name).then(make) };
 
   const byGgufName = new Map<string, [string, GgufModule][]>();
   try {
@@ -56,7 +39,7 @@ export async function importGguf(checkpoint: Checkpoint): Promise<Checkpoint> {
   return {
     ...checkpoint,
     config,
-    companions,
+    companions: companionsOfGguf(checkpoint),
     weights: weights.map((weight) =>
       adopt(weight, byGgufName.get(weight.name.replace(/\.(weight|bias)$/, ''))),
     ),

@@ -2,20 +2,17 @@
 
 import path from 'node:path';
 
-import type { Json } from '../checkpoint/checkpoint';
-import { decodeText } from '../checkpoint/encodings';
-import { parseJson } from '../checkpoint/files';
 import type { Sequence } from '../model/stream';
-import { fromSentencePiece } from '../model/text/sentencepiece';
 import { cutSequences } from '../model/text/sequences';
 import { Tokenizer } from '../model/text/tokenizer';
-import { toTokenizerJson } from '../model/text/vocabulary';
 import type { Problem } from '../protocol/inspection';
 import type { TextChoice } from '../protocol/recipe';
 import { PACKAGE_ROOT } from '../tensor/package-root';
 import { openCorpus } from './corpus';
 import type { Model } from './model';
 import type { Runnable } from './network';
+import { readTokenizerSettings } from './tokenizer-settings';
+import { tokenizerFileOf, tokenizerJsonOf } from './vocabulary';
 
 /** The two bundled texts share no passage. */
 export const DEFAULT_SEQUENCES = { calibration: 32, evaluation: 8 };
@@ -29,42 +26,19 @@ export interface Text {
   problems: Problem[];
 }
 
-/** tokenizer_config.json, with the default chat template as text, wherever that is kept. */
-export async function tokenizerSettings({ companions, path: own }: Model): Promise<Json> {
-  const [settings, jinja] = [
-    await companions.read('tokenizer_config.json'),
-    await companions.read('chat_template.jinja'),
-  ];
-  const config = settings ? parseJson(settings, path.join(own, 'tokenizer_config.json')) : {};
-  const named = Array.isArray(config.chat_template)
-    ? (config.chat_template as { name?: string; template?: string }[])
-    : [];
-  return {
-    ...config,
-    chat_template:
-      (jinja && decodeText(jinja, path.join(own, 'chat_template.jinja'))) ??
-      named.find(({ name }) => name === 'default')?.template ??
-      config.chat_template,
-  };
-}
-
 export async function tokenizerOf(model: Model): Promise<Tokenizer> {
-  const { companions, folder, gguf, path: own } = model;
-  const name =
-    ['tokenizer.json', 'tokenizer.model'].find((known) => companions.names.includes(known)) ??
-    'tokenizer.json';
+  const settings = await readTokenizerSettings(model);
+  const name = tokenizerFileOf(model);
+  const folder = model.folder ?? path.dirname(model.path);
   // A tokenizer that cannot be read matters only once there is text for it.
-  const found = await companions.read(name).catch((error: Error) => error);
-  const json = (bytes: Uint8Array | Error) => (): string => {
-    if (bytes instanceof Error) throw bytes;
-    return name.endsWith('.json')
-      ? decodeText(bytes, path.join(folder ?? own, name))
-      : JSON.stringify(toTokenizerJson(fromSentencePiece(Buffer.from(bytes))));
+  const unreadable = (error: unknown) => (): string => {
+    throw error;
   };
   return new Tokenizer({
-    path: gguf ? `The tokenizer of ${own}` : path.join(folder ?? path.dirname(own), name),
-    json: found && json(found),
-    config: await tokenizerSettings(model),
+    path: model.gguf ? `The tokenizer of ${model.path}` : path.join(folder, name ?? 'tokenizer.json'),
+    json: name ? await tokenizerJsonOf(model, settings).catch(unreadable) : undefined,
+    template: settings.templates.get('default'),
+    special: settings.special,
   });
 }
 

@@ -119,7 +119,7 @@ export function commandsFor({ name, input }: Action): Words[] {
 export type Shell = 'posix' | 'powershell';
 
 /** Names come from files, so nothing in them may mean anything to the shell. */
-function quote(word: string, shell: Shell): string {
+export function quote(word: string, shell: Shell): string {
   if (/^[\w./:=+-]+$/.test(word)) return word;
   return `'${shell === 'posix' ? word.replaceAll("'", "'\\''") : word.replace(/['‘’‚‛]/g, '$&$&')}'`;
 }

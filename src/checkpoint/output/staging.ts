@@ -65,21 +65,29 @@ export class Staging implements AsyncDisposable {
   }
 
   /**
-   * In a folder that exists, only the old model's files go: those replaced, and those `isOutdated`.
+   * In a folder that exists, only the old model's files go: those replaced unless `isKept`, and those `isOutdated`.
    * This is synchronous, so that a request to cancel cannot fall between two renames.
    */
-  publish(isOutdated: (name: string) => boolean): void {
+  publish(isOutdated: (name: string) => boolean, isKept: (name: string) => boolean = () => false): void {
     const { out, force } = this.destination;
     if (path.dirname(this.folder) !== out) {
       mkdirSync(path.dirname(out), { recursive: true });
       return this.unlessOvertaken(() => renameSync(this.folder, out));
     }
-    const [old, fresh] = [readdirSync(out).filter((name) => !isStaging(name)), readdirSync(this.folder)];
+    const old = readdirSync(out).filter((name) => !isStaging(name));
     if (old.length > 0 && !force) throw overtaken(out);
-    if (fresh[0]) this.reserve(path.join(out, fresh[0]));
-    for (const name of fresh) renameSync(path.join(this.folder, name), path.join(out, name));
-    for (const name of old)
-      if (!fresh.includes(name) && isOutdated(name)) rmSync(path.join(out, name), { force: true });
+    const fresh = readdirSync(this.folder, { withFileTypes: true }).filter(
+      ({ name }) => !(isKept(name) && old.some(isKept)),
+    );
+    const remove = (name: string): void => rmSync(path.join(out, name), { force: true, recursive: true });
+    const firstFile = fresh.find((entry) => entry.isFile());
+    if (firstFile) this.reserve(path.join(out, firstFile.name));
+    for (const entry of fresh) {
+      // A rename replaces a file, but not a folder.
+      if (entry.isDirectory() && old.includes(entry.name)) remove(entry.name);
+      renameSync(path.join(this.folder, entry.name), path.join(out, entry.name));
+    }
+    for (const name of old) if (isOutdated(name) && !fresh.some((entry) => entry.name === name)) remove(name);
   }
 
   /** For output that is one file, perhaps with others beside it. */

@@ -7,6 +7,7 @@ import type { Inspection, ValueScan, TensorFigures } from '../../protocol/inspec
 import type { Subject } from '../../protocol/view';
 import type { Matrix } from '../../tensor/matrix';
 import { isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
+import { chatProblems } from './chat';
 import { labelProblems } from './labels';
 import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './values';
 import { inspect } from '../inspect';
@@ -45,7 +46,8 @@ export async function survey({ path, original }: Subject, call: JobCall): Promis
 /** An inspection that has also read every value. */
 export async function check({ path }: { path: string }, call: JobCall): Promise<Inspection> {
   const model = await openModel(path);
-  return { ...(await inspect(model)), problems: (await surveyModel(model, undefined, call)).problems };
+  const { problems } = await surveyModel(model, undefined, call);
+  return { ...(await inspect(model)), problems: [...problems, ...(await chatProblems(model))] };
 }
 
 /** Tensors that cannot be read are left out; the model's own problems say why. */

@@ -4,45 +4,70 @@ const CONTRACTIONS = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
 const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
 const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
 
+const SPACES = String.raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
+const ASCII_PUNCTUATION = '[!"#$%&\'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~]';
+
 const pattern = (words: string, digits: string, trailing = ''): string =>
-  String.raw`${words}|\p{N}${digits}| ?[^\s\p{L}\p{N}]+[\r\n${trailing}]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
+  String.raw`${words}|\p{N}${digits}| ?[^\s\p{L}\p{N}]+[\r\n${trailing}]*|${SPACES}`;
 const PLAIN_WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
 const casedWords = (ending: string): string =>
   `${LEAD}${UPPER}*${LOWER}+${ending}|${LEAD}${UPPER}+${LOWER}*${ending}`;
 
 export interface Splitting {
-  /** The first is the one that is written. */
+  /** The first is the one that is written, unless the model's type has its own. */
   names: string[];
-  /** Without one, GPT-2's pattern applies. */
-  pattern?: string;
+  /** Applied in turn. Without any, GPT-2's pattern applies. */
+  patterns?: string[];
   splitsDigits?: boolean;
   /** A word that is a token is taken whole, whatever the merges would make of it. */
   ignoresMerges?: boolean;
   composes?: boolean;
+  /** Whether llama.cpp puts a BOS first where a GGUF does not say. */
+  addsBos?: boolean;
 }
 
-export const SPLITTINGS: Splitting[] = [
+const SPLITTINGS: Splitting[] = [
   { names: ['gpt-2', 'phi-2', 'olmo', 'mpt', 'jais', 'gigachat', 'exaone4'] },
   { names: ['smollm', 'starcoder', 'refact', 'command-r', 'codeshell', 'minerva-7b'], splitsDigits: true },
   {
-    names: ['llama-bpe', 'llama3', 'llama-v3', 'falcon3', 'pixtral'],
-    pattern: pattern(PLAIN_WORDS, '{1,3}'),
+    names: ['llama-bpe', 'llama3', 'llama-v3', 'falcon3', 'falcon-h1', 'pixtral', 'lfm2'],
+    patterns: [pattern(PLAIN_WORDS, '{1,3}')],
     ignoresMerges: true,
+    addsBos: true,
   },
-  { names: ['smaug-bpe', 'dbrx'], pattern: pattern(PLAIN_WORDS, '{1,3}') },
+  { names: ['smaug-bpe', 'dbrx', 'glm4', 'chatglm-bpe'], patterns: [pattern(PLAIN_WORDS, '{1,3}')] },
   {
     names: ['qwen2', 'deepseek-r1-qwen', 'stablelm2', 'megrez'],
-    pattern: pattern(PLAIN_WORDS, ''),
+    patterns: [pattern(PLAIN_WORDS, '')],
     composes: true,
   },
   {
     names: ['qwen35'],
-    pattern: String.raw`${CONTRACTIONS}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`,
+    patterns: [
+      String.raw`${CONTRACTIONS}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|${SPACES}`,
+    ],
     composes: true,
   },
-  { names: ['tekken'], pattern: pattern(casedWords(''), '', '/'), ignoresMerges: true },
-  { names: ['gpt-4o', 'llama4'], pattern: pattern(casedWords(`${CONTRACTIONS}?`), '{1,3}', '/') },
+  { names: ['tekken'], patterns: [pattern(casedWords(''), '', '/')], ignoresMerges: true, addsBos: true },
+  {
+    names: ['gpt-4o', 'llama4', 'minimax-m2'],
+    patterns: [pattern(casedWords(`${CONTRACTIONS}?`), '{1,3}', '/')],
+  },
+  {
+    names: ['deepseek-v3', 'hunyuan-dense'],
+    patterns: [
+      String.raw`\p{N}{1,3}`,
+      '[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+',
+      String.raw`${ASCII_PUNCTUATION}[A-Za-z]+|[^\r\n\p{L}\p{P}\p{S}]?[\p{L}\p{M}]+| ?[\p{P}\p{S}]+[\r\n]*|${SPACES}`,
+    ],
+  },
 ];
+
+/** These share a pattern with others, so only the `model_type` tells them apart. */
+const MODEL_TYPES: Record<string, RegExp> = { glm4: /^(chat)?glm/, lfm2: /^lfm2/, 'minimax-m2': /^minimax/ };
+
+export const splittingNamed = (name?: string): Splitting | undefined =>
+  SPLITTINGS.find(({ names }) => name !== undefined && names.includes(name));
 
 export interface PreTokenizerStep {
   type?: string;
@@ -61,24 +86,44 @@ export interface PreTokenizerStep {
 export const flatten = (step?: PreTokenizerStep | null): PreTokenizerStep[] =>
   step ? ((step.pretokenizers ?? step.normalizers)?.flatMap(flatten) ?? [step]) : [];
 
-export function stepsOf({ pattern: Regex, splitsDigits }: Splitting): PreTokenizerStep[] {
+export function stepsOf(
+  { patterns = [], splitsDigits }: Omit<Splitting, 'names'>,
+  prefixesSpace = false,
+): PreTokenizerStep[] {
   return [
     ...(splitsDigits ? [{ type: 'Digits', individual_digits: true }] : []),
-    ...(Regex ? [{ type: 'Split', pattern: { Regex }, behavior: 'Isolated', invert: false }] : []),
-    { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: !Regex },
+    ...patterns.map((Regex) => ({ type: 'Split', pattern: { Regex }, behavior: 'Isolated', invert: false })),
+    {
+      type: 'ByteLevel',
+      add_prefix_space: prefixesSpace,
+      trim_offsets: true,
+      use_regex: patterns.length === 0,
+    },
   ];
 }
 
-export function splittingOf(steps: PreTokenizerStep[], ignoresMerges: boolean): Splitting | undefined {
+/** llama.cpp's name for these steps. */
+export function nameSplitting(
+  steps: PreTokenizerStep[],
+  ignoresMerges: boolean,
+  modelType = '',
+): string | undefined {
   const essence = ({
     type,
     pattern,
     use_regex: isGpt2 = true,
     add_prefix_space: prefixes = false,
     individual_digits: apart,
-  }: PreTokenizerStep): unknown => [type, pattern?.Regex, isGpt2, prefixes, apart];
+  }: PreTokenizerStep): unknown => [
+    type,
+    pattern?.Regex?.replaceAll('\r', '\\r').replaceAll('\n', '\\n'),
+    isGpt2,
+    prefixes,
+    apart,
+  ];
   const alike = SPLITTINGS.filter(
     (known) => JSON.stringify(stepsOf(known).map(essence)) === JSON.stringify(steps.map(essence)),
   );
-  return alike.find((known) => !!known.ignoresMerges === ignoresMerges) ?? alike[0];
+  const own = alike.flatMap(({ names }) => names).find((name) => MODEL_TYPES[name]?.test(modelType));
+  return own ?? (alike.find((known) => !!known.ignoresMerges === ignoresMerges) ?? alike[0])?.names[0];
 }

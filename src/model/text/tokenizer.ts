@@ -8,8 +8,10 @@ export interface TokenizerFiles {
   /** The path of tokenizer.json, and a way to its text if there is one. */
   path: string;
   json?: () => string;
-  /** tokenizer_config.json, with the default chat template as text. */
-  config?: Record<string, unknown>;
+  /** The default chat template. */
+  template?: string;
+  /** The special tokens that it may name, by keys such as `eos_token`. */
+  special?: Partial<Record<string, string>>;
 }
 
 /** Follows tokenizer.json, and nothing else. It is compiled on first use, since `input_ids` need none. */
@@ -23,7 +25,7 @@ export class Tokenizer {
   }
 
   get hasChatTemplate(): boolean {
-    return typeof this.files.config?.chat_template === 'string';
+    return this.files.template !== undefined;
   }
 
   encode(text: string): number[] {
@@ -58,17 +60,16 @@ export class Tokenizer {
   }
 
   renderChat(messages: unknown[]): string {
-    const { config = {}, path } = this.files;
-    const template = config.chat_template;
-    if (typeof template !== 'string')
+    const { template, special, path } = this.files;
+    if (template === undefined)
       throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
-    const token = (key: string): unknown =>
-      (config[key] as { content?: string } | null)?.content ?? config[key] ?? '';
+    const { bos_token = '', eos_token = '' } = special ?? {};
     return new Template(template).render({
+      ...special,
+      bos_token,
+      eos_token,
       messages,
       add_generation_prompt: false,
-      bos_token: token('bos_token'),
-      eos_token: token('eos_token'),
     });
   }
 

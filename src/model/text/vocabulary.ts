@@ -1,12 +1,19 @@
 /** A tokenizer as GGUF and SentencePiece hold it, to and from tokenizer.json. These throw plain errors that say what is amiss. */
 
-import { flatten, splittingOf, SPLITTINGS, type PreTokenizerStep, stepsOf } from './splitting';
+import type { PostProcessor } from './framing';
+import { flatten, nameSplitting, type PreTokenizerStep, splittingNamed, stepsOf } from './splitting';
 
 export const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
 
 /** SentencePiece's stand-in for a space. */
 const SPACE = '▁';
 const BYTE = /^<0x[0-9A-F]{2}>$/;
+
+/** Added tokens that are control tokens to llama.cpp, though many models do not mark them as special. */
+const LOOKS_SPECIAL = /^(<\|.*\|>|<｜.*｜>|<unused.*>|<pad>|<mask>|<2mass>|\[@BOS@\])$/s;
+/** As llama.cpp's converter gives them: too low for any merge. */
+const ADDED_SCORE = -1000;
+const PADDING_SCORE = -10000;
 
 export interface Vocabulary {
   tokens: string[];
@@ -16,11 +23,21 @@ export interface Vocabulary {
   splitting?: string;
   /** For SentencePiece, which merges whichever pair gives the token of highest score. */
   scores?: number[];
+  /** Whether a space is put before the text. */
   prefixesSpace?: boolean;
 }
 
-interface TokenizerJson {
-  added_tokens?: { id: number; content: string; special?: boolean }[];
+/** A token that is found in the text before the rest is split. */
+export interface AddedToken {
+  /** Without one, it keeps the id that it has in the vocabulary, or takes the next. */
+  id?: number;
+  content: string;
+  special?: boolean;
+}
+
+export interface TokenizerJson {
+  added_tokens?: (AddedToken & { id: number })[];
+  post_processor?: PostProcessor | null;
   normalizer?: PreTokenizerStep | null;
   pre_tokenizer?: PreTokenizerStep | null;
   model?: {
@@ -33,34 +50,30 @@ interface TokenizerJson {
   };
 }
 
-export function fromTokenizerJson({
-  added_tokens: added = [],
-  normalizer,
-  pre_tokenizer: splitter,
-  model = {},
-}: TokenizerJson): Vocabulary {
+function checkedId(id: unknown, token: string): number {
+  if (typeof id === 'number' && Number.isInteger(id) && id >= 0 && id < 2 ** 23) return id;
+  throw new Error(`its token ${token} has the id ${String(id)}`);
+}
+
+/** From ids by token. An id that no token has is a hole in both lists. */
+export function listTokens(
+  ids: Record<string, unknown>,
+  hasBytes = false,
+): Pick<Vocabulary, 'tokens' | 'types'> {
+  const tokens: string[] = [];
+  for (const [token, id] of Object.entries(ids)) tokens[checkedId(id, token)] = token;
+  const types = tokens.map((token) => (hasBytes && BYTE.test(token) ? TOKEN_TYPES.byte : TOKEN_TYPES.normal));
+  return { tokens, types };
+}
+
+/** Without its added tokens. */
+export function fromTokenizerJson(
+  { normalizer, pre_tokenizer: splitter, model = {} }: TokenizerJson,
+  modelType?: string,
+): Vocabulary {
   if (!model.vocab || !model.merges)
     throw new Error(`it is a ${model.type ?? 'unnamed'} tokenizer, and GGUF holds BPE ones`);
-  const [tokens, types]: [string[], number[]] = [[], []];
-  const put = (id: number, token: string, type: number): void => {
-    if (!(id >= 0 && id < 2 ** 23)) throw new Error(`its token ${token} has the id ${id}`);
-    [tokens[id], types[id]] = [token, type];
-  };
-  for (const [token, id] of Object.entries(model.vocab))
-    put(id, token, model.byte_fallback && BYTE.test(token) ? TOKEN_TYPES.byte : TOKEN_TYPES.normal);
-  for (const { id, content, special } of added) {
-    // Runs of spaces are listed as added, but only merging ever makes them.
-    if (special || !content.includes(SPACE) || !tokens[id])
-      put(
-        id,
-        content,
-        content === model.unk_token
-          ? TOKEN_TYPES.unknown
-          : special
-            ? TOKEN_TYPES.control
-            : TOKEN_TYPES.userDefined,
-      );
-  }
+  const { tokens, types } = listTokens(model.vocab, model.byte_fallback);
   const pairs = model.merges.map((merge) => (typeof merge === 'string' ? merge.split(' ') : merge));
 
   if (model.byte_fallback) {
@@ -70,19 +83,58 @@ export function fromTokenizerJson({
     return {
       tokens,
       types,
-      scores: Array.from(tokens, (token) => -(ranks.get(token) ?? pairs.length)),
+      scores: tokens.map((token) => -(ranks.get(token) ?? pairs.length)),
       prefixesSpace: [normalizer, splitter].flatMap(flatten).some(prefixes),
     };
   }
   const splitting = flatten(normalizer).every(({ type }) => type === 'NFC')
-    ? splittingOf(flatten(splitter), !!model.ignore_merges)
+    ? nameSplitting(flatten(splitter), !!model.ignore_merges, modelType)
     : undefined;
   if (!splitting)
     throw new Error(
       'llama.cpp has no name that Quantlens knows for the way that it normalizes and splits text',
     );
-  return { tokens, types, merges: pairs.map((pair) => pair.join(' ')), splitting: splitting.names[0] };
+  return { tokens, types, merges: pairs.map((pair) => pair.join(' ')), splitting };
 }
+
+/** Of two added tokens with one id, the later wins. */
+export function withAdded(vocabulary: Vocabulary, added: AddedToken[]): Vocabulary {
+  const tokens = vocabulary.tokens.slice();
+  const types = vocabulary.types.slice();
+  const scores = vocabulary.scores?.slice();
+  const ids = new Map<string, number>();
+  tokens.forEach((token, id) => ids.set(token, id));
+  for (const { id: given, content, special } of added) {
+    const known = ids.get(content);
+    const id =
+      known !== undefined && tokens[known] === content ? known : checkedId(given ?? tokens.length, content);
+    // A special token that is only named needs no more than to be found whole.
+    if (given === undefined && id < tokens.length && types[id] !== TOKEN_TYPES.normal) continue;
+    const wasControl = tokens[id] === content && types[id] === TOKEN_TYPES.control;
+    const isControl = special === true || wasControl || LOOKS_SPECIAL.test(content);
+    // SentencePiece marks spaces before it looks for these, and llama.cpp after.
+    const spaced = scores && !isControl ? content.replaceAll(SPACE, ' ') : content;
+    tokens[id] = ids.has(spaced) ? content : spaced;
+    types[id] = isControl ? TOKEN_TYPES.control : TOKEN_TYPES.userDefined;
+    if (scores) scores[id] = ADDED_SCORE;
+    ids.set(content, id);
+  }
+  return { ...vocabulary, tokens, types, scores };
+}
+
+/** Whether a token is found whole in the text, and never made by merging. */
+export const isAdded = (type?: number): boolean =>
+  type === TOKEN_TYPES.unknown || type === TOKEN_TYPES.control || type === TOKEN_TYPES.userDefined;
+
+export const addedTokenJson = ({ id, content, special = false }: AddedToken): object => ({
+  id,
+  content,
+  single_word: false,
+  lstrip: false,
+  rstrip: false,
+  normalized: false,
+  special,
+});
 
 export function toTokenizerJson({
   tokens,
@@ -92,24 +144,22 @@ export function toTokenizerJson({
   scores = [],
   prefixesSpace,
 }: Vocabulary): object {
-  const vocab = new Map(tokens.map((token, id): [string, number] => [token, id]).reverse());
-  const isAdded = (id: number): boolean =>
-    [TOKEN_TYPES.unknown, TOKEN_TYPES.control, TOKEN_TYPES.userDefined].includes(types[id] ?? 0);
-  const flags = { single_word: false, lstrip: false, rstrip: false, normalized: false };
+  const vocab = new Map<string, number>();
+  tokens.forEach((token, id) => vocab.set(token, vocab.get(token) ?? id));
   const added = tokens.flatMap((content, id) =>
-    isAdded(id) ? { id, content, ...flags, special: types[id] !== TOKEN_TYPES.userDefined } : [],
+    isAdded(types[id]) ? addedTokenJson({ id, content, special: types[id] !== TOKEN_TYPES.userDefined }) : [],
   );
   const common = { version: '1.0', added_tokens: added };
   const model = { type: 'BPE', vocab: Object.fromEntries(vocab) };
 
   if (merges) {
-    const splitting = SPLITTINGS.find(({ names }) => names.includes(name ?? ''));
+    const splitting = splittingNamed(name);
     if (!splitting)
       throw new Error(`it splits text as "${name ?? 'default'}", which Quantlens does not know`);
     return {
       ...common,
       normalizer: splitting.composes ? { type: 'NFC' } : null,
-      pre_tokenizer: { type: 'Sequence', pretokenizers: stepsOf(splitting) },
+      pre_tokenizer: { type: 'Sequence', pretokenizers: stepsOf(splitting, prefixesSpace) },
       decoder: stepsOf(splitting).at(-1),
       model: { ...model, merges, ignore_merges: !!splitting.ignoresMerges },
     };
@@ -146,7 +196,7 @@ export function toTokenizerJson({
 }
 
 /** Every way to make each token of two others, the best tokens first. */
-function mergesByScore(
+export function mergesByScore(
   tokens: string[],
   types: number[],
   scores: number[],
@@ -165,16 +215,15 @@ function mergesByScore(
   });
 }
 
-/** Fills the gaps, and the rows that an embedding has to spare. */
-export function padded(vocabulary: Vocabulary, length: number): Vocabulary {
+/** One token for each row of an embedding: holes and spare rows are filled, and tokens past the last are cut. */
+export function fitted(vocabulary: Vocabulary, length: number): Vocabulary {
   const { tokens, types, scores } = vocabulary;
-  if (tokens.length > length) throw new Error(`it has ${tokens.length} tokens, and the model has ${length}`);
   const fill = <Item>(items: Item[], spare: (id: number) => Item): Item[] =>
     Array.from({ length }, (_, id) => items[id] ?? spare(id));
   return {
     ...vocabulary,
     tokens: fill(tokens, (id) => `[PAD${id}]`),
     types: fill(types, () => TOKEN_TYPES.unused),
-    scores: scores && fill(scores, () => -1e9),
+    scores: scores && fill(scores, () => PADDING_SCORE),
   };
 }

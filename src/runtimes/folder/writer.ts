@@ -1,6 +1,7 @@
 /** A result as a Hugging Face folder: compressed-tensors where that can hold it, or else our own layout. */
 
 import { type Json, sumBytes } from '../../checkpoint/checkpoint';
+import { leftOutProblems } from '../../checkpoint/companions';
 import { specify } from '../../checkpoint/containers/entry';
 import {
   compressedTensorsHolds,
@@ -60,7 +61,7 @@ export function planFolder(model: Model, items: TensorPlan[], { kv, method }: Sc
     layout: outlines.length > 0 ? layout.name : 'safetensors',
     runtimes: outlines.length > 0 ? layout.runtimes(outlines) : 'any runtime',
     bytes: sumBytes(shards),
-    problems: nameClashes(model, items.flatMap(entriesOf)),
+    problems: [...nameClashes(model, items.flatMap(entriesOf)), ...leftOutProblems(model)],
     bytesOf: (item) => sumBytes(entriesOf(item)),
     check: (destination) => checkDestination(destination, model, sumBytes(shards)),
     write(destination, fill, signal) {

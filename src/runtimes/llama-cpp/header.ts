@@ -39,7 +39,7 @@ async function makeHeader(model: Model, architecture: Architecture, family: stri
     };
 
   const own = new Map(encodeMetadata(metadata));
-  const general = await describeGeneral(model);
+  const general = await describeGeneral(model, family);
   const tokenizer = await describeTokenizer(model, architecture);
   return {
     values: new Map([...own, ...encodeMetadata({ ...general.metadata, ...tokenizer.metadata })]),

@@ -28,6 +28,10 @@ function shortest(value: number): number {
   return Math.fround(short) === value ? short : value;
 }
 
+/** A bare number is an unsigned integer. All numbers take 32 bits. */
+type PlainValue =
+  string | boolean | number | { signed: number } | { float: number } | string[] | Int32Array | Float32Array;
+
 /** It stays as bytes until it is asked for, since a vocabulary has hundreds of thousands of strings. */
 export class GgufValue {
   /** `encoded` starts with the type. */
@@ -39,14 +43,12 @@ export class GgufValue {
     return new GgufValue(cursor.bytes.subarray(start, cursor.position));
   }
 
-  /** A plain number is written as an unsigned integer. */
-  static of(
-    value: string | boolean | number | { float: number } | string[] | Int32Array | Float32Array,
-  ): GgufValue {
+  static of(value: PlainValue): GgufValue {
     const encode = (): Uint8Array[] => {
       if (typeof value === 'string') return [u32(STRING), texts([value])];
       if (typeof value === 'boolean') return [u32(BOOL), Uint8Array.of(Number(value))];
       if (typeof value === 'number') return [u32(UINT32), u32(value)];
+      if ('signed' in value) return [u32(INT32), u32(value.signed)];
       if ('float' in value) return [u32(FLOAT32), new Uint8Array(Float32Array.of(value.float).buffer)];
       if (Array.isArray(value)) return [u32(ARRAY), u32(STRING), u64(value.length), texts(value)];
       return [
@@ -70,11 +72,8 @@ export class GgufValue {
   }
 }
 
-/** A plain number is a whole one. */
-export type Metadata = Record<
-  string,
-  string | boolean | number | { float: number } | string[] | Int32Array | Float32Array | undefined
->;
+/** A key without a value is not written. */
+export type Metadata = Record<string, PlainValue | undefined>;
 
 export const encodeMetadata = (metadata: Metadata): [string, GgufValue][] =>
   Object.entries(metadata).flatMap(([key, value]): [string, GgufValue][] =>
