@@ -80,7 +80,7 @@ export function companionsOf(makers: Record<string, () => string>): Companions {
 }
 
 /** One step of a sentence-transformers model: its class, such as Pooling, and its folder. */
-export interface SentenceModule {
+interface SentenceModule {
   type: string;
   folder: string;
 }

@@ -76,7 +76,7 @@ async function readTemplates(model: WithCompanions, config: Json): Promise<Map<s
 }
 
 /** One template, a list of names and templates, or templates by name. */
-function templatesIn(value: unknown): [string, string][] {
+export function templatesIn(value: unknown): [string, string][] {
   const pairs: unknown[][] = Array.isArray(value)
     ? value.filter(isJsonObject).map(({ name, template }) => [name, template])
     : Object.entries(isJsonObject(value) ? value : { default: value });

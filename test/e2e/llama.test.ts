@@ -12,6 +12,7 @@ import { tokenizerOf } from '../../src/loading/text';
 import { f32, fixture, put } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
 import { altered, logitsOf, rowsOf, SAMPLE, softmax } from '../support/running';
+import { build, withTokens } from '../support/saved-forms';
 import { normals } from '../support/synthetic.mjs';
 
 const PROSE = "The river's 1234 stones… «été» 日本語\n\n  for (i = 0; i < n; i++) { sum += x[i]; }";
@@ -92,6 +93,13 @@ test.each([
   const { model, out } = await load(source, { format: 'f16' });
   for (const checkpoint of [source, out])
     expect((await tokenizerOf(await openModel(checkpoint))).encode(PROSE)).toEqual(model.tokenize(PROSE));
+});
+
+test('llama.cpp stops at every stop token, and at no other', async () => {
+  const tokens = ['<|a|>', '<|b|>', '<|im_end|>', '<|c|>'];
+  const source = build(withTokens(tokens, { config: { eos_token_id: [0, 1026, 1025, 1024] } }));
+  const { model } = await load(source, { format: 'bf16' });
+  expect([...Array(1028).keys()].filter((id) => model.isEogToken(id))).toEqual([0, 1024, 1025, 1026]);
 });
 
 test('the chat template goes along', async () => {

@@ -80,8 +80,11 @@ test.each([
 });
 
 test.each([
-  ['{% for m in messages %}{{ m.content }}', /does not render: it ends inside a tag/],
-  ['{{ messages | shuffle }}', /does not render: .*shuffle/],
+  [
+    '{% for m in messages %}{{ m.content }}',
+    /does not render: it ends inside a tag or a block\. (Save|Replace)/,
+  ],
+  ['{{ messages | shuffle }}', /does not render: .*shuffle.* try it in your runtime first/],
   [turns('<|eot_id|>'), /ends a reply with <\|eot_id\|>, which is not a token/],
 ])('the template %j is found', async (template, cause) => {
   const folder = saved(template);

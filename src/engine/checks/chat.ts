@@ -53,7 +53,10 @@ async function findFaults(model: Model): Promise<string[]> {
     const subject = `The chat template ${name === 'default' ? '' : `"${name}" `}of ${model.path}`;
     const trial = tryConversations(chat, name, template);
     if ('fault' in trial) {
-      faults.push(`${subject} does not render: ${trial.fault}. ${chat.replaceTemplate(name)}`);
+      const doubt = trial.isCertain
+        ? ''
+        : ' It may need variables or parts of Jinja that Quantlens lacks, so try it in your runtime first.';
+      faults.push(`${subject} does not render: ${trial.fault}.${doubt} ${chat.replaceTemplate(name)}`);
       continue;
     }
     const end = chat.tokens.length > 0 ? unheededEnd(chat, trial.afterReply) : undefined;
@@ -79,7 +82,7 @@ function tryConversations(
   { special }: Chat,
   name: string,
   template: string,
-): { afterReply: string[] } | { fault: string } {
+): { afterReply: string[] } | { fault: string; isCertain: boolean } {
   const usual = { bos_token: special.bos_token ?? '', eos_token: special.eos_token ?? '' };
   const faults: string[] = [];
   for (const { variables } of sampleConversations(templateKey(name))) {
@@ -105,10 +108,10 @@ function tryConversations(
         return { afterReply: texts.flatMap((text) => text.split(REPLY)[1] ?? []) };
       }
       faults.push(whole.fault.replace(/\.$/, ''));
-      if (whole.isFinal) return { fault: String(faults.at(-1)) };
+      if (whole.isFinal) return { fault: String(faults.at(-1)), isCertain: true };
     }
   }
-  return { fault: String(faults[0]) };
+  return { fault: String(faults[0]), isCertain: false };
 }
 
 /** The token that ends a reply, unless one of those after it stops generation. Text, if it only looks like a token. */

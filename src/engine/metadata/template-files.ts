@@ -4,8 +4,9 @@ import path from 'node:path';
 
 import { describeImpostor } from '../../checkpoint/containers/impostors';
 import { decodeText } from '../../checkpoint/encodings';
-import { isJsonObject, parseJson } from '../../checkpoint/files';
+import { parseJson } from '../../checkpoint/files';
 import { readSmallFile } from '../../checkpoint/sources';
+import { templatesIn } from '../../loading/tokenizer-settings';
 import type { Queries } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import { type Assignment, DEFAULT_TEMPLATE, templateKey } from '../../protocol/metadata';
@@ -31,7 +32,7 @@ export async function readTemplates({
   }
   const { chat_template: held } = parseJson(bytes, file);
   if (typeof held === 'string') return [assign(name ?? DEFAULT_TEMPLATE, held)];
-  const named = namedTemplates(held);
+  const named = new Map(templatesIn(held));
   if (named.size === 0)
     throw badInput(
       `${file} has no "chat_template". Newer models keep it beside that file, in chat_template.jinja.`,
@@ -40,14 +41,4 @@ export async function readTemplates({
   const chosen = named.get(name);
   if (chosen !== undefined) return [assign(name, chosen)];
   throw badInput(`${file} has no template named ${name}. It has ${someOf([...named.keys()])}.`);
-}
-
-/** transformers saves a list of names and templates, and also loads an object of them. */
-function namedTemplates(held: unknown): Map<string, string> {
-  const pairs: unknown[][] = Array.isArray(held)
-    ? held.filter(isJsonObject).map(({ name, template }) => [name, template])
-    : Object.entries(isJsonObject(held) ? held : {});
-  return new Map(
-    pairs.filter((pair): pair is [string, string] => pair.every((item) => typeof item === 'string')),
-  );
 }

@@ -13,7 +13,7 @@ const PLAIN_WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
 const casedWords = (ending: string): string =>
   `${LEAD}${UPPER}*${LOWER}+${ending}|${LEAD}${UPPER}+${LOWER}*${ending}`;
 
-export interface Splitting {
+interface Splitting {
   /** The first is the one that is written, unless the model's type has its own. */
   names: string[];
   /** Applied in turn. Without any, GPT-2's pattern applies. */

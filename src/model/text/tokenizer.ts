@@ -4,7 +4,7 @@ import { badInput, report } from '../../protocol/errors';
 import { compileTokenizer, type NativeTokenizer } from '../../tensor/tokenizer';
 
 /** What a model's folder says about its text. */
-export interface TokenizerFiles {
+interface TokenizerFiles {
   /** The path of tokenizer.json, and a way to its text if there is one. */
   path: string;
   json?: () => string;
