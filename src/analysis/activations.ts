@@ -1,7 +1,6 @@
 /** What the inputs of the linear layers look like. Weights that share an input share its figures. */
 
 import type { Hooks } from '../model/forward';
-import { weightOf } from '../model/modules';
 import {
   countTokens,
   finalStates,
@@ -10,10 +9,12 @@ import {
   type RunControl,
   type Sequence,
 } from '../model/stream';
-import { scatterRows, stackRows } from '../tensor/algebra';
+import { itemAt } from '../protocol/lists';
+import { indices, scatterRows, stackRows } from '../tensor/algebra';
 import { owning, scoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
-import { COLUMN, ROW, type Tensor } from '../tensor/tensor';
+import { ROW, type Tensor } from '../tensor/tensor';
+import { InputStats } from './input-stats';
 
 /** The rows of an input's `channels`. */
 export const CHANNEL_FIGURES = ['max', 'mean', 'meanSquare', 'kurtosis'] as const;
@@ -28,7 +29,7 @@ export interface InputFigures {
   tensors: Partial<Record<'channels' | 'peaks' | 'sample' | 'hessian', Tensor>>;
 }
 
-export interface Observation extends RunControl {
+export interface InputPass extends RunControl {
   /** `hessian` is XᵀX over the number of tokens. */
   quantity: 'activations' | 'hessian';
   /** The tensors are freed once it returns. */
@@ -39,7 +40,7 @@ export interface Observation extends RunControl {
 export async function observeInputs(
   network: Network,
   sequences: readonly Sequence[],
-  job: Observation,
+  job: InputPass,
 ): Promise<void> {
   using gatherer = new Gatherer(sequences, job);
   using finals = await finalStates(network, sequences, {
@@ -50,114 +51,82 @@ export async function observeInputs(
   using head = await loadHead(network);
   finals.forEach((x, index) => {
     const hooks = gatherer.hooks(index);
-    scoped(() => void hooks.input?.([weightOf(network.architecture.head)], head.decoder(hooks).headInput(x)));
+    scoped(() => void hooks.input?.([network.architecture.head.weight], head.decoder(hooks).headInput(x)));
   });
   await gatherer.deliver();
 }
 
+interface Watched {
+  weights: string[];
+  stats: InputStats;
+  /** Each token's peak, and the start of the first sequence, at their places in the text. */
+  byToken: Sums;
+}
+
 class Gatherer implements Disposable {
-  private readonly sums = new Sums();
-  private readonly inputs = new Map<string, Omit<InputFigures, 'tensors'>>();
+  private readonly inputs = owning(new Map<string, Watched>());
 
   constructor(
     private readonly sequences: readonly Sequence[],
-    private readonly job: Observation,
+    private readonly job: InputPass,
   ) {}
 
   [Symbol.dispose](): void {
-    this.sums[Symbol.dispose]();
+    this.inputs[Symbol.dispose]();
   }
 
   hooks(sequence: number): Hooks {
+    const isHessian = this.job.quantity === 'hessian';
+    const wanted = isHessian ? { hessian: true } : { absMax: true, moments: true };
     return {
-      input: (weights, x, tokens) => {
+      input: (weights, x, tokens = indices(x.shape.rows)) => {
         const key = weights.join();
-        this.inputs.set(key, { weights, tokens: (this.inputs.get(key)?.tokens ?? 0) + x.shape.rows });
-        if (this.job.quantity === 'hessian') this.sums.addGram(key, x);
-        else scoped(() => this.addFigures(key, x, sequence, tokens));
+        const watched = this.inputs.get(key) ?? {
+          weights,
+          stats: new InputStats(wanted),
+          byToken: new Sums(),
+        };
+        this.inputs.set(key, watched);
+        watched.stats.add(x);
+        if (!isHessian) scoped(() => this.addByToken(watched.byToken, x, sequence, tokens));
         return x;
       },
     };
   }
 
   async deliver(): Promise<void> {
-    for (const [key, input] of this.inputs) {
-      const mean = (name: string): Tensor | undefined => this.sums.get(name)?.divide(input.tokens);
+    for (const watched of this.inputs.values()) {
+      const { weights, stats } = watched;
       using tensors = owning(
-        scoped(() =>
-          this.job.quantity === 'hessian' ? { hessian: mean(key) } : this.figures(key, input.tokens),
-        ),
+        scoped(() => (this.job.quantity === 'hessian' ? { hessian: stats.hessian() } : figuresOf(watched))),
       );
-      await this.job.deliver({ ...input, tensors });
+      await this.job.deliver({ weights, tokens: stats.tokens, tensors });
     }
+    this.inputs[Symbol.dispose]();
     this.inputs.clear();
-    this.sums[Symbol.dispose]();
   }
 
-  private addFigures(
-    key: string,
-    x: Tensor,
-    sequence: number,
-    tokens: Uint32Array = new Uint32Array(x.shape.rows).map((_, row) => row),
-  ): void {
-    const { sums, sequences } = this;
-    // Powers are taken about the first mean seen, or a large mean would cancel the kurtosis away.
-    if (!sums.get(`${key} origin`)) sums.add(`${key} origin`, x.pool(COLUMN, 'sum').divide(x.shape.rows));
-    const first = x.subtract(sums.get(`${key} origin`) ?? 0);
-    const second = first.map('square');
-    sums.add(
-      `${key} powers`,
-      stackRows(
-        [first, second, second.multiply(first), second.map('square')].map((power) =>
-          power.pool(COLUMN, 'sum'),
-        ),
-      ),
-    );
-    sums.add(`${key} max`, x.pool(COLUMN, 'extreme').abs(), 'max');
-
+  private addByToken(byToken: Sums, x: Tensor, sequence: number, tokens: Uint32Array): void {
+    const { sequences } = this;
     const offset = countTokens(sequences.slice(0, sequence));
-    sums.add(
-      `${key} peaks`,
-      scatterRows(
-        x.pool(ROW, 'extreme').abs(),
-        tokens.map((token) => token + offset),
-        countTokens(sequences),
-      ),
-    );
+    const places = tokens.map((token) => token + offset);
+    byToken.add('peaks', scatterRows(x.pool(ROW, 'extreme').abs(), places, countTokens(sequences)));
     if (sequence > 0) return;
-    const length = sequences[0]?.length ?? 0;
-    sums.add(
-      `${key} sample`,
+    const { length } = itemAt(sequences, 0);
+    byToken.add(
+      'sample',
       scatterRows(x, tokens, length).sliceRows({ start: 0, end: Math.min(length, SAMPLED_TOKENS) }),
     );
   }
+}
 
-  private figures(key: string, tokens: number): InputFigures['tensors'] {
-    const [origin, powers, max, peaks, sample] = ['origin', 'powers', 'max', 'peaks', 'sample'].map((name) =>
-      this.sums.get(`${key} ${name}`),
-    );
-    if (!origin || !powers || !max) return {};
-    const moment = (order: number): Tensor =>
-      powers.sliceRows({ start: order - 1, end: order }).divide(tokens);
-    const [m1, m2, m3, m4] = [moment(1), moment(2), moment(3), moment(4)];
-    const shift = m1.map('square');
-    const variance = m2.subtract(shift).max(0);
-    const fourth = m4
-      .subtract(m1.multiply(m3).multiply(4))
-      .add(shift.multiply(m2.multiply(6).subtract(shift.multiply(3))));
-    const mean = origin.add(m1);
-    // A constant channel has no kurtosis, and gets zero.
-    return {
-      channels: stackRows([
-        max,
-        mean,
-        variance.add(mean.map('square')),
-        fourth.divide(variance).divide(variance).finiteOr(0),
-      ]),
-      peaks,
-      sample,
-    };
-  }
+function figuresOf({ stats, byToken }: Watched): InputFigures['tensors'] {
+  const { mean, variance, kurtosis } = stats.moments();
+  return {
+    channels: stackRows([stats.absMax(), mean, variance.add(mean.map('square')), kurtosis]),
+    peaks: byToken.get('peaks'),
+    sample: byToken.get('sample'),
+  };
 }
 
 /** An outlier is at least this many times the median of its kind. */

@@ -1,8 +1,7 @@
-/** The diagonal Fisher and the gradient of the loss, a stage at a time from the head down. */
+/** The diagonal Fisher and the gradient of the loss, a layer at a time from the head down. */
 
-import type { Layer } from '../model/architecture';
+import { embeddingModules, type Layer, layerModules } from '../model/architecture';
 import type { Hooks } from '../model/forward';
-import { embeddingModules, layerModules } from '../model/modules';
 import {
   costs,
   eachInTurn,
@@ -13,9 +12,9 @@ import {
   LOGITS_AT_ONCE,
   nameLayer,
   type Network,
-  type RunControl,
   requireFinite,
   rowSpans,
+  type RunControl,
   runLayers,
   type Sequence,
   type States,
@@ -80,10 +79,10 @@ export function planBatches(
   sequences: readonly Sequence[],
   memoryBytes: number,
 ): { size: number; keepsProducts: boolean; bytes: number } {
-  const { layers, width } = architecture;
+  const { layers, hiddenSize: width } = architecture;
   const longest = Math.max(...sequences.map(({ length }) => length));
   const products = layers
-    .flatMap((layer) => layerModules(architecture, layer))
+    .flatMap(layerModules)
     .reduce((sum, { kind, shape }) => sum + (kind === 'linear' ? shape.rows : 0), 0);
   const room = (floatsPerToken: number, bytes = memoryBytes): number =>
     Math.floor(bytes / (4 * floatsPerToken * longest));
@@ -155,13 +154,15 @@ class Batch implements Disposable {
     return await eachInTurn(finals, job, (x, index) => {
       const ids = sequences[index] ?? new Uint32Array();
       const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
-      const spans = rowSpans({ rows: ids.length, columns: network.architecture.vocabulary }, LOGITS_AT_ONCE);
+      const spans = rowSpans({ rows: ids.length, columns: network.architecture.vocabSize }, LOGITS_AT_ONCE);
       const pieces = spans.map((span) => {
-        job.advance?.(3 * head.cost * (span.end - span.start), network.architecture.head);
+        job.advance?.(3 * head.cost * (span.end - span.start), network.architecture.head.name);
         const rows = x.sliceRows(span);
         const seed = (logits: Tensor): Tensor =>
           lossGradient(requireFinite(logits, network, 'a logit', first + index), labelling, span.start);
-        return differentiate([rows], () => decoder.logits(rows), seed)[0] ?? rows;
+        const [gradient] = differentiate([rows], () => decoder.logits(rows), seed);
+        if (!gradient) throw new Error('No gradient reached the input of the head.');
+        return gradient;
       });
       return stackRows(pieces);
     });
@@ -170,9 +171,9 @@ class Batch implements Disposable {
   private async throughLayer(layer: Layer, gradients: readonly Tensor[], first: number): Promise<States> {
     const { network, job, kept } = this;
     using tap = await job.tap?.(layer);
-    using stage = await loadLayer(network, layer);
+    using segment = await loadLayer(network, layer);
     return await eachInTurn(gradients, job, (gradient, sequence) => {
-      job.advance?.(2 * stage.cost * gradient.shape.rows, nameLayer(layer));
+      job.advance?.(2 * segment.cost * gradient.shape.rows, nameLayer(layer));
       const recall: Hooks['recall'] = (step, compute) => {
         using known = kept.take(`${step} ${sequence}`);
         return compute(known);
@@ -181,7 +182,7 @@ class Batch implements Disposable {
       const tapped: Hooks = {
         output: (weight, input, y) => observe(y, (g) => tap?.see(weight, input, g, first + sequence)),
       };
-      const decoder = stage.decoder({ ...(tap ? tapped : this.collecting()), recall });
+      const decoder = segment.decoder({ ...(tap ? tapped : this.collecting()), recall });
       const [below] = x
         ? differentiate(
             [x],
@@ -199,11 +200,11 @@ class Batch implements Disposable {
     sequences: readonly Sequence[],
     gradients: readonly Tensor[],
   ): Promise<void> {
-    using stage = await loadSegment(this.network, embeddingModules(this.network.architecture));
+    using segment = await loadSegment(this.network, embeddingModules(this.network.architecture));
     using looked = new Sums<{ weight: string; ids: Sequence }>();
     const lookup: Hooks['lookup'] = (weight, ids, rows) =>
       observe(follow(rows), (g) => looked.add({ weight, ids }, this.term(g)));
-    const decoder = stage.decoder({ ...this.collecting(), lookup });
+    const decoder = segment.decoder({ ...this.collecting(), lookup });
     sequences.forEach((ids, index) =>
       differentiate(
         [],
@@ -212,7 +213,7 @@ class Batch implements Disposable {
       ),
     );
 
-    for (const [name, { shape }] of stage.parameters) {
+    for (const [name, { shape }] of segment.parameters) {
       const keys = looked.keys().filter(({ weight }) => weight === name);
       if (keys.length === 0) continue;
       const rows = Uint32Array.from(keys.flatMap(({ ids }) => [...ids]));

@@ -1,7 +1,6 @@
 /** The KL that comes of changing only some weights, measured by running the model. */
 
-import type { Layer } from '../model/architecture';
-import { layerModules } from '../model/modules';
+import { type Layer, layerModules } from '../model/architecture';
 import {
   costOf,
   costs,
@@ -25,11 +24,7 @@ export interface Ablation {
 export function blameCost({ architecture }: Network, suspects: readonly Ablation[], tokens: number): number {
   const { layers, head } = costs(architecture);
   const from = (layer: Layer): number =>
-    costOf(
-      architecture.layers
-        .slice(architecture.layers.indexOf(layer))
-        .flatMap((own) => layerModules(architecture, own)),
-    );
+    costOf(architecture.layers.slice(architecture.layers.indexOf(layer)).flatMap(layerModules));
   return tokens * suspects.reduce((sum, { layer }) => sum + from(layer) + 2 * head, 2 * layers);
 }
 

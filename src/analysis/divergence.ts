@@ -4,12 +4,12 @@ import {
   loadHead,
   LOGITS_AT_ONCE,
   type Network,
-  type RunControl,
   REDUCED_AT_ONCE,
   requireFinite,
   rowSpans,
-  type Sequence,
+  type RunControl,
   type Segment,
+  type Sequence,
 } from '../model/stream';
 import type { Divergence } from '../protocol/jobs';
 import { pick, topColumns } from '../tensor/algebra';
@@ -57,7 +57,7 @@ export async function scoreTokens(
   using candidateHead = await loadHead(candidate.network);
   for (const [index, ids] of sequences.entries()) {
     for (const span of rowSpans(
-      { rows: ids.length, columns: reference.network.architecture.vocabulary },
+      { rows: ids.length, columns: reference.network.architecture.vocabSize },
       LOGITS_AT_ONCE,
     )) {
       await pause(pace.signal);

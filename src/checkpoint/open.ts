@@ -99,7 +99,7 @@ function dropTiedHead(entries: Map<string, Entry>): void {
   if (head && [...entries.values()].some(isTwin)) entries.delete(head.name);
 }
 
-function denseWeight(entry: Entry): DenseWeight {
+export function denseWeight(entry: Entry): DenseWeight {
   const { name, dtype, isTransposed } = entry;
   const dimensions = isTransposed ? entry.dimensions.toReversed() : entry.dimensions;
   const values = isTransposed ? transposeMatrix(entryValues(entry)) : entryValues(entry);

@@ -2,18 +2,21 @@
 
 import { FORMAT_CATALOGUE } from '../formats/catalogue';
 import { nameFormat, parseFormat } from '../formats/names';
+import type { Model } from '../loading/model';
+import { runnable } from '../loading/network';
+import { openWholeModel } from '../loading/open';
+import { loadText } from '../loading/text';
 import { PRESETS } from '../methods/presets';
 import { resolveRecipe } from '../methods/recipes/resolve';
 import { costs, type Sequence } from '../model/stream';
-import { Failure } from '../protocol/errors';
-import type { OutputKind, FormatOption, MethodChoice } from '../protocol/jobs';
-import type { RecipeRequest } from '../protocol/recipe';
-import { type Model, openWholeModel } from '../loading/model';
-import { runnable } from '../loading/network';
-import { loadText } from '../loading/text';
-import { type ModelPlan, planModel, workOf } from '../plan/plan';
+import { workOf } from '../plan/job';
+import { type ModelPlan, planModel } from '../plan/model-plan';
+import { resolveRequest } from '../plan/recipe-file';
 import { secondsFor } from '../plan/resources';
-import { outputKindFor, fitToModel, resolveRequest } from '../plan/scheme';
+import { fitToModel, outputKindFor } from '../plan/scheme';
+import { Failure } from '../protocol/errors';
+import type { FormatOption, MethodChoice, OutputKind } from '../protocol/jobs';
+import type { RecipeRequest } from '../protocol/recipe';
 
 /** The most useful first. */
 const SUGGESTED: Record<OutputKind, string[]> = {
@@ -100,10 +103,9 @@ export async function methodChoices(request: { path: string } & RecipeRequest): 
       choices.push({ name, description, bytes: 0, obstacle: planned.message });
       continue;
     }
-    const { scheme, output } = planned;
-    const strays =
-      output.runtimes === plain.output.runtimes ? undefined : `Its result is for ${output.runtimes}.`;
-    const runs = scheme.calibration ?? scheme.studies;
+    const { scheme, output, runtimes } = planned;
+    const strays = runtimes === plain.runtimes ? undefined : `Its result is for ${runtimes}.`;
+    const runs = scheme.calibration ?? scheme.scoresFirst;
     const seconds = runs && !(run instanceof Error) ? secondsFor(workOf(scheme, ...run)) : undefined;
     const obstacle = obstacleOf(planned) ?? (runs && run instanceof Error ? run.message : undefined);
     choices.push({

@@ -6,13 +6,15 @@ import type { Dtype } from '../checkpoint/containers/dtypes';
 import { specify } from '../checkpoint/containers/entry';
 import { checkDestination } from '../checkpoint/output/destination';
 import { planShards, writeFolder } from '../checkpoint/output/folder';
+import { findWeight, folderName, holdsFloats, type Model } from '../loading/model';
+import { openWholeModel } from '../loading/open';
+import { summarizeItem } from '../plan/model-plan';
 import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { DequantizeRequest, DequantizeResult } from '../protocol/jobs';
-import { findWeight, holdsFloats, inFolder, type Model, openWholeModel } from '../loading/model';
-import { summarizeItem } from '../plan/plan';
-import { type JobCall, Meter } from './progress';
+import { restacked } from '../runtimes/folder/stacks';
 import { storedDimensions, unquantizedConfig, writeUnquantized } from '../runtimes/folder/unquantized';
+import { type JobCall, Meter } from './progress';
 
 const DENSE: Record<DequantizeRequest['dtype'], { dtype: Dtype; inConfig: string }> = {
   f32: { dtype: 'F32', inConfig: 'float32' },
@@ -29,18 +31,12 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
   const weights = model.weights.filter(
     ({ name }) => !(model.gguf && model.config && name.startsWith('rope_')),
   );
-  const items = weights
-    .map((weight) => inFolder(model, weight))
-    .map((weight) => {
-      const dtype = weight.kind === 'packed' || holdsFloats(weight) ? dense.dtype : weight.dtype;
-      return {
-        weight,
-        name: weight.name,
-        dtype,
-        entries: [specify(weight.name, dtype, storedDimensions(weight))],
-      };
-    });
-  const shards = planShards(items);
+  const items = weights.map((weight) => {
+    const name = folderName(weight);
+    const dtype = weight.kind === 'packed' || holdsFloats(weight) ? dense.dtype : weight.dtype;
+    return { weight, name, dtype, entries: [specify(name, dtype, storedDimensions(weight))] };
+  });
+  const shards = planShards(restacked(items));
   const destination = { ...request, out: path.resolve(request.out) };
   const { obstacle } = await checkDestination(destination, model, sumBytes(shards));
   if (obstacle) throw badInput(obstacle);

@@ -9,6 +9,8 @@ import { countBits, fits, granule, OUTLIER_BITS } from '../formats/format';
 import { atWidth, nameFormat, parseFormat } from '../formats/names';
 import type { QuantizedWeight } from '../formats/quantized';
 import { outliersOf } from '../formats/split';
+import { weightNamed } from '../loading/model';
+import { openModel } from '../loading/open';
 import { quantizeWeight } from '../methods/pipeline';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput, badUsage } from '../protocol/errors';
@@ -17,7 +19,6 @@ import { area, type Shape } from '../protocol/geometry';
 import { allRows, held, someRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
-import { openModel, weightNamed } from '../loading/model';
 import { loadFinite } from './quantize/rounding';
 import { detail } from './viewer/detail';
 

@@ -3,10 +3,11 @@ import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { isJsonObject, statIfPresent } from '../checkpoint/files';
 import { isRemote } from '../checkpoint/hub/address';
 import { allocatorIn, readRecord } from '../checkpoint/output/record';
+import { bitsPer, countParameters, type Model, summarizeWeight } from '../loading/model';
+import { openModel } from '../loading/open';
 import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
 import { plural } from '../protocol/wording';
-import { bitsPer, countParameters, type Model, openModel, summarizeWeight } from '../loading/model';
 
 const LONGEST_VALUE = 2000;
 /** A longer array is shown only on request. */
@@ -24,7 +25,7 @@ export async function inspect(model: Model): Promise<Inspection> {
   return {
     name: model.name,
     path: model.path,
-    architecture: model.architecture,
+    architecture: model.modelType,
     layout: model.layout,
     parameters,
     bytes: sumBytes(model.files),

@@ -6,13 +6,13 @@ import { asHubPath } from '../checkpoint/hub/address';
 import { cachedModels } from '../checkpoint/hub/cached';
 import { checkpointsIn } from '../checkpoint/locate';
 import { measure } from '../checkpoint/sources';
+import { openModel, openWholeModel } from '../loading/open';
 import type { EngineApi, EngineSettings } from '../protocol/engine';
 import type { Handlers } from '../protocol/rpc';
 import { useDevice } from '../tensor/device';
 import { trimCache, withCache } from './cache/bounds';
 import { cacheFolder } from './cache/store';
 import { inspect, listItems } from './inspect';
-import { openModel, openWholeModel } from '../loading/model';
 import type { Viewer } from './viewer/viewer';
 
 const VIEWER_MEMORY = 2 ** 29;
@@ -40,13 +40,17 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       const bytes = clear ? await trimCache(0) : before;
       return { folder: cacheFolder(), bytes, freed: before - bytes };
     },
-    recipe: async ({ file, text }) => (await import('../plan/scheme')).readRecipeFile(file, text),
-    plan: async (request) => (await (await import('../plan/plan')).prepare(request, settings)).plan,
+    recipe: async ({ file, text }) => (await import('../plan/recipe-file')).readRecipeFile(file, text),
+    async plan(request) {
+      const { openJob, planJob } = await import('../plan/job');
+      return (await planJob(await openJob(request, settings))).plan;
+    },
     checkExport: async (request) => (await import('../checkpoint/output/file')).checkExport(request),
     choices: async (request) => (await import('./choices')).formatChoices(await openWholeModel(request.path)),
     methods: async (request) => (await import('./choices')).methodChoices(request),
     async outputKind(request) {
-      const { outputKindOf, resolveRequest } = await import('../plan/scheme');
+      const { resolveRequest } = await import('../plan/recipe-file');
+      const { outputKindOf } = await import('../plan/scheme');
       return outputKindOf(await openModel(request.path), request, await resolveRequest(request));
     },
     allocate: async (request) => (await import('./allocation/editor')).reallocate(request),

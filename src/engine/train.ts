@@ -6,33 +6,33 @@ import { specify } from '../checkpoint/containers/entry';
 import { readText } from '../checkpoint/files';
 import { packedWriter } from '../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../checkpoint/output/destination';
-import { type ShardItem, planShards, writeFolder } from '../checkpoint/output/folder';
+import { planShards, type ShardItem, writeFolder } from '../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE, RECORD_VERSION } from '../checkpoint/output/record';
 import { readJson } from '../checkpoint/sources';
+import { architectureIn } from '../loading/architecture';
+import { openCorpus } from '../loading/corpus';
+import { bitsPer, refuseOnErrors } from '../loading/model';
 import { sum } from '../methods/allocation/allocator';
 import { Journal } from '../methods/journal';
 import { castTiles, drawWidths } from '../methods/tuning/noise';
 import { pretrain, type Pretrained, TRAINING } from '../methods/tuning/pretraining';
-import { readArchitecture } from '../model/families';
+import { allModules } from '../model/architecture';
 import { Config } from '../model/config';
-import { roleOf } from '../model/roles';
-import { allModules, type ModuleSpec, weightOf } from '../model/modules';
-import { openCorpus } from '../loading/corpus';
+import type { Module } from '../model/modules';
 import { readDocuments } from '../model/text/documents';
 import { Tokenizer } from '../model/text/tokenizer';
-import { unitsOf } from '../model/units';
+import { BASE_MEMORY, memoryProblems } from '../plan/resources';
 import type { EngineSettings } from '../protocol/engine';
 import { badInput } from '../protocol/errors';
 import { area } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { TrainRequest, TrainResult } from '../protocol/jobs';
+import { itemAt } from '../protocol/lists';
 import { plural } from '../protocol/wording';
 import { scoped } from '../tensor/scope';
 import { learnTokenizer } from '../tensor/tokenizer';
 import { SavedJob } from './cache/savepoints';
 import { keyOf } from './cache/store';
-import { bitsPer, refuseOnErrors } from '../loading/model';
-import { BASE_MEMORY, memoryProblems } from '../plan/resources';
 import { type JobCall, Meter } from './progress';
 
 const END_OF_TEXT = '<|endoftext|>';
@@ -67,13 +67,13 @@ export async function train(
     : { ...SMALL_LLAMA, max_position_embeddings: request.length };
   const givenText = request.config && (await readText(request.config));
   const config = new Config(request.config ?? 'the default config', given);
-  const architecture = readArchitecture(config);
-  if (architecture.vocabulary < SMALLEST_VOCABULARY)
+  const architecture = architectureIn(config);
+  if (architecture.vocabSize < SMALLEST_VOCABULARY)
     throw badInput(
       `${request.config}: a vocabulary needs ${SMALLEST_VOCABULARY} tokens to hold every byte. Raise "vocab_size".`,
     );
-  if (request.length > architecture.positions)
-    throw badInput(`${request.config} allows ${architecture.positions} positions. Lower --length.`);
+  if (request.length > architecture.maxPositions)
+    throw badInput(`${request.config} allows ${architecture.maxPositions} positions. Lower --length.`);
 
   const count = allModules(architecture).reduce((sum, { shape }) => sum + area(shape), 0);
   const destination = { ...request, out: path.resolve(request.out) };
@@ -81,14 +81,13 @@ export async function train(
   if (obstacle) throw badInput(obstacle);
   refuseOnErrors(memoryProblems({ path: 'Training' }, BASE_MEMORY + BYTES_PER_PARAMETER * count, settings));
 
-  const { json, tokens, problems } = await readCorpus(request, architecture.vocabulary);
+  const { json, tokens, problems } = await readCorpus(request, architecture.vocabSize);
   const { steps, batch, length, learningRate, widths } = request;
   const options = { steps, batch, length, learningRate, widths, seed: settings.seed ?? 0 };
   const { signal, advance, skip, show } = new Meter(steps, call);
-  const [specimen] = architecture.layers
-    .slice(architecture.layers.length >> 1)
-    .flatMap((layer) => unitsOf(layer, 'mlp'));
-  const journal = new Journal({ name: weightOf(specimen?.output ?? ''), row: 0, column: 0 });
+  const middle = itemAt(architecture.layers, architecture.layers.length >> 1);
+  const specimen = middle.branches.at(-1)?.sites.find(({ writesStream }) => writesStream)?.readers[0];
+  const journal = new Journal({ name: specimen?.weight ?? '', row: 0, column: 0 });
   const savepoints = new SavedJob(
     keyOf('training', given, options, json, Buffer.from(tokens.buffer).toString('base64'), settings.device),
   );
@@ -102,9 +101,7 @@ export async function train(
   });
   if (widths) scoped(() => drawWidths(journal, trained.widths));
 
-  const items = allModules(architecture).flatMap((module) =>
-    scoped(() => storedAs(module, trained, String(given.model_type))),
-  );
+  const items = allModules(architecture).flatMap((module) => scoped(() => storedAs(module, trained)));
   const outlines = items.flatMap(({ outline }) => outline ?? []);
   const shards = planShards(items, widths && packedWriter);
   const record: JobRecord = {
@@ -159,11 +156,10 @@ export async function train(
 
 /** In BF16, or as tiles if it has widths. Call it within a scope. */
 function storedAs(
-  { name: module, kind, shape }: ModuleSpec,
+  module: Module,
   { parameters, widths }: Pretrained,
-  modelType: string,
 ): (ShardItem & { bytes: Uint8Array[] })[] {
-  const name = weightOf(module);
+  const { weight: name, shape, dimensions } = module;
   const [value, own] = [parameters.get(name), widths.get(name)];
   if (value && own) {
     const { weight, split } = castTiles(name, value, own);
@@ -177,12 +173,12 @@ function storedAs(
       { outline, entries: packedWriter.entries(outline), bytes: packedWriter.serialize(weight, outline) },
     ];
   }
-  const stored = roleOf(name, modelType)?.transposed ? value?.transpose() : value;
+  const isTransposed = module.kind === 'linear' && module.isTransposed;
+  const stored = isTransposed ? value?.transpose() : value;
   if (!stored) return [];
-  const { rows, columns } = stored.shape;
   return [
     {
-      entries: [specify(name, 'BF16', kind === 'norm' ? [columns] : [rows, columns])],
+      entries: [specify(name, 'BF16', isTransposed ? dimensions.toReversed() : dimensions)],
       bytes: [stored.toBytes('BF16')],
     },
   ];

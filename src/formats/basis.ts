@@ -4,7 +4,7 @@
  * and turns both alike.
  */
 
-import { ascending, gatherColumns, OVER_COLUMNS, OVER_ROWS, matmul } from '../tensor/algebra';
+import { ascending, gatherColumns, matmul, OVER_COLUMNS, OVER_ROWS } from '../tensor/algebra';
 import { identity } from '../tensor/decompositions';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
@@ -74,6 +74,11 @@ function denseMatrix(kind: Rotation['kind'], size: number): Tensor {
 
 export const rotationMatrix = (rotation: Rotation): Tensor =>
   scoped(() => toBasis(identity(rotation.size), [rotation]));
+
+export const channelScaling = (scales: Tensor): ChannelScaling => ({
+  kind: 'scaling',
+  factors: scales.toArray(),
+});
 
 export const blockRotation = (matrices: Tensor): BlockRotation => ({
   kind: 'matrix',

@@ -9,7 +9,7 @@ import { formatShape } from '../protocol/wording';
 import { mapMatrix, type Matrix, readAll, someRows, stacked } from '../tensor/matrix';
 import { owning, scoped } from '../tensor/scope';
 import { COLUMN, ROW, Tensor } from '../tensor/tensor';
-import { findWeight, type Model, type ModelWeight, weightNamed } from './model';
+import { findWeight, folderName, type Model, type ModelWeight, weightNamed } from './model';
 
 const FUSIONS = { qkv_proj: ['q_proj', 'k_proj', 'v_proj'], gate_up_proj: ['gate_proj', 'up_proj'] };
 
@@ -60,7 +60,7 @@ function assembled(
 
 /** `weight` belongs to `own`. */
 export function findCounterpart(other: Model, weight: ModelWeight, own: Model): Counterpart | undefined {
-  const name = weight.alias ?? weight.name;
+  const name = folderName(weight);
   const same = findWeight(other, name) ?? findWeight(other, weight.name);
   if (same) return itself(same);
   const joined = (pieces: (Counterpart | undefined)[]): Counterpart | undefined =>

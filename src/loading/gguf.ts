@@ -1,21 +1,14 @@
-/** A GGUF as the Hugging Face model that it stands for: its config, its tokenizer, and each tensor as transformers holds it. */
+/** A GGUF as the Hugging Face model that it stands for: its config and its tokenizer. */
 
 import type { Checkpoint } from '../checkpoint/checkpoint';
-import { ggufWeight, layerOfStack } from '../checkpoint/layouts/ggml/reader';
-import { readArchitecture } from '../model/families';
-import { Config } from '../model/config';
-import { configOfGguf, type GgufFacts, ROPE_TENSORS } from '../model/gguf/config';
-import { type GgufModule, ggufModules } from '../model/gguf/names';
-import { Failure } from '../protocol/errors';
-import { mapMatrix } from '../tensor/matrix';
 import { readEntry } from '../checkpoint/containers/entry';
+import { configOfGguf, type GgufFacts, ROPE_TENSORS } from '../model/gguf/config';
 import { companionsOfGguf } from './gguf-companions';
-import type { ModelWeight } from './model';
 
 const MOST_ROPE_BYTES = 2 ** 16;
 
 export async function importGguf(checkpoint: Checkpoint): Promise<Checkpoint> {
-  const { gguf, weights, path } = checkpoint;
+  const { gguf, weights } = checkpoint;
   const value = (key: string): unknown => gguf?.get(key)?.decode();
   const config = configOfGguf({
     value,
@@ -24,26 +17,7 @@ export async function importGguf(checkpoint: Checkpoint): Promise<Checkpoint> {
   });
   if (!config) return checkpoint;
 
-  const byGgufName = new Map<string, [string, GgufModule][]>();
-  try {
-    for (const [module, own] of ggufModules(
-      readArchitecture(new Config(path, config)),
-      String(value('general.architecture')),
-    )) {
-      byGgufName.set(own.name, [...(byGgufName.get(own.name) ?? []), [module, own]]);
-    }
-  } catch (error) {
-    // It still opens. Running it will give the reason.
-    if (!(error instanceof Failure)) throw error;
-  }
-  return {
-    ...checkpoint,
-    config,
-    companions: companionsOfGguf(checkpoint),
-    weights: weights.map((weight) =>
-      adopt(weight, byGgufName.get(weight.name.replace(/\.(weight|bias)$/, ''))),
-    ),
-  };
+  return { ...checkpoint, config, companions: companionsOfGguf(checkpoint) };
 }
 
 async function readRopeFactors({ weights }: Checkpoint): Promise<GgufFacts['ropeFactors']> {
@@ -57,34 +31,4 @@ async function readRopeFactors({ weights }: Checkpoint): Promise<GgufFacts['rope
     if (bytes) factors[name] = [...new Float32Array(bytes.buffer)];
   }
   return factors;
-}
-
-function adopt(weight: ModelWeight, modules: [string, GgufModule][] = []): ModelWeight {
-  const [
-    [module = '', { expert = undefined, headDim = undefined, shift = 0 } = {}] = [],
-    [entry],
-    { dimensions },
-  ] = [modules[0], weight.entries, weight];
-  const suffix = weight.name.slice(weight.name.lastIndexOf('.'));
-  if (!module || !entry || entry.bytes === 0) return weight;
-  if (expert !== undefined) {
-    return dimensions.length === 3 && dimensions[0] === modules.length
-      ? {
-          ...weight,
-          members: modules.map(([name], index) => ggufWeight(layerOfStack(entry, index, name + suffix))),
-        }
-      : weight;
-  }
-  const hasWholeHeads =
-    headDim &&
-    headDim % 2 === 0 &&
-    (dimensions[0] ?? 0) % headDim === 0 &&
-    (dimensions.length === 2 || weight.kind === 'dense');
-  const own = ggufWeight(entry, hasWholeHeads ? headDim : undefined);
-  return {
-    ...(shift && own.kind === 'dense'
-      ? { ...own, values: mapMatrix(own.values, (gains) => gains.subtract(shift)) }
-      : own),
-    alias: module + suffix,
-  };
 }

@@ -6,14 +6,14 @@ import { isLegacyImatrix } from '../checkpoint/containers/legacy-imatrix';
 import { statIfPresent } from '../checkpoint/files';
 import { isRemote } from '../checkpoint/hub/address';
 import { readRange } from '../checkpoint/sources';
-import { familyOf } from '../model/gguf/config';
-import { ggufModules } from '../model/gguf/names';
-import { weightOf } from '../model/modules';
+import { fromBasis } from '../formats/basis';
+import { allModules, draftModules } from '../model/architecture';
 import { badInput } from '../protocol/errors';
 import { area } from '../protocol/geometry';
-import { type Matrix, someRows } from '../tensor/matrix';
-import { type ModelWeight, openWholeModel } from './model';
+import { mapMatrix, type Matrix, someRows } from '../tensor/matrix';
+import { findWeight, type ModelWeight } from './model';
 import type { Runnable } from './network';
+import { openWholeModel } from './open';
 
 /** By its first bytes. A text may come through a pipe, which cannot be read twice. */
 export async function isImatrix(file?: string): Promise<boolean> {
@@ -38,32 +38,36 @@ function rowOf(values: Matrix, expert: number, columns: number): Matrix {
 /** A row for each weight that it covers. */
 export async function readImatrix(
   file: string,
-  { model, architecture, parameters }: Runnable,
+  { model, architecture }: Runnable,
 ): Promise<Map<ModelWeight, Matrix>> {
   const imatrix = await openWholeModel(file);
   if (imatrix.layout !== 'imatrix')
     throw badInput(`${file} is a GGUF model, not an imatrix. Give a text, or a file from llama-imatrix.`);
   const rows = new Map<ModelWeight, Matrix>();
-  const modules = [...ggufModules(architecture, familyOf(model.architecture) ?? '')];
+  const modules = [...allModules(architecture), ...draftModules(architecture)];
   const stackHeights = rollup(
     modules,
     ({ length }) => length,
-    ([, { name }]) => name,
+    ({ gguf }) => gguf.name,
   );
-  for (const [module, { name, expert }] of modules) {
-    const weight = parameters.get(weightOf(module));
-    const stored = imatrix.byName.get(weightOf(name));
+  for (const { weight: parameter, gguf, expert = 0 } of modules) {
+    const weight = findWeight(model, parameter);
+    const stored = imatrix.byName.get(gguf.name);
     if (!weight || !stored?.values) continue;
     const { columns } = weight.shape;
-    const height = expert === undefined ? 1 : stackHeights.get(name);
     if (
-      area(stored.shape) / columns !== height ||
+      area(stored.shape) / columns !== stackHeights.get(gguf.name) ||
       (stored.shape.rows > 1 && stored.shape.columns !== columns)
     )
       throw badInput(
-        `${file} was made for another model: its ${name} does not fit ${weight.name} of ${model.path}.`,
+        `${file} was made for another model: its ${gguf.name} does not fit ${weight.name} of ${model.path}.`,
       );
-    rows.set(weight, rowOf(stored.values, expert ?? 0, columns));
+    const row = rowOf(stored.values, expert, columns);
+    const { columnOrder: order } = gguf;
+    rows.set(
+      weight,
+      order ? mapMatrix(row, (means) => fromBasis(means, [{ kind: 'permutation', order }])) : row,
+    );
   }
   if (rows.size === 0)
     throw badInput(`${file} has none of the tensors of ${model.path}. Use the imatrix that was made for it.`);

@@ -1,74 +1,98 @@
-/** A checkpoint seen as a model: its weights with their roles, each shaped [out, in]. */
+/** A checkpoint seen as a model: its weights with their modules, each shaped [out, in], however it was saved. */
 
 import { type Checkpoint, isEmpty, sumBytes, type Weight } from '../checkpoint/checkpoint';
 import { DTYPES } from '../checkpoint/containers/dtypes';
 import { isRemote } from '../checkpoint/hub/address';
-import { openCheckpoint } from '../checkpoint/open';
 import { nameFormat } from '../formats/names';
 import type { PartOutline } from '../formats/quantized';
-import { type Role, roleOf } from '../model/roles';
-import { badInput } from '../protocol/errors';
-import { area, transposed } from '../protocol/geometry';
-import type { Problem, TensorSummary } from '../protocol/inspection';
+import type { Architecture } from '../model/architecture';
+import type { Module } from '../model/modules';
+import { badInput, Failure } from '../protocol/errors';
+import { area } from '../protocol/geometry';
+import type { Place, Problem, TensorSummary } from '../protocol/inspection';
 import { formatBytes } from '../protocol/wording';
-import { transposeMatrix } from '../tensor/matrix';
+
+/** Of a projection in one of the decoder's layers. These are what a format is for, unless the user says otherwise. */
+export interface Role {
+  layer: number;
+  /** Equal for the weights that runtimes fuse. */
+  fusedSet?: string;
+  /** Whether transformers stores it as [in, out]. */
+  transposed?: boolean;
+}
 
 export type ModelWeight = Weight & {
-  role?: Role;
   /** Its name in transformers, if its file gives it another. */
   alias?: string;
+  /** Whose weight or bias it is, if the architecture is known. */
+  module?: Module;
+  role?: Role;
+  place?: Place;
   /** The matrices of a stack of experts. */
   members?: ModelWeight[];
+  /** For one of those in a folder: the tensor that it is part of. */
+  stack?: { name: string; dimensions: number[]; members: string[] };
 };
 
 export interface Model extends Checkpoint {
-  architecture?: string;
+  /** `model_type`, or else `general.architecture`. */
+  modelType?: string;
+  /** Or why there is none. Such a model still opens and rounds. */
+  architecture: Architecture | Failure;
+  /** `general.architecture`, if it can be written as a GGUF. */
+  ggufName?: string;
   /** As the file lists them. */
   listed: ModelWeight[];
   /** The same, with each stack of experts taken apart. */
   weights: ModelWeight[];
   /** By names and aliases. */
   byName: Map<string, ModelWeight>;
-  /** Whether a config and the names of the tensors show it to be a decoder that we know. */
+  /** Whether a config and the names of the tensors show it to be a decoder. */
   isDecoder: boolean;
 }
 
-export async function openModel(path: string): Promise<Model> {
-  const opened = await openCheckpoint(path);
-  const checkpoint = opened.layout === 'gguf' ? await (await import('./gguf')).importGguf(opened) : opened;
-  const named = checkpoint.config?.model_type ?? checkpoint.gguf?.get('general.architecture')?.decode();
-  const architecture = typeof named === 'string' ? named : undefined;
-  const withRole = (weight: ModelWeight): ModelWeight => {
-    const role = weight.dimensions.length >= 2 ? roleOf(weight.name, architecture) : undefined;
-    return {
-      ...(role?.transposed ? transpose(weight) : weight),
-      role,
-      members: weight.members?.map(withRole),
-    };
-  };
-  const listed = checkpoint.weights.map(withRole);
+export function indexWeights(listed: ModelWeight[]): Pick<Model, 'listed' | 'weights' | 'byName'> {
   const weights = listed.flatMap((weight) => weight.members ?? weight);
   const byName = new Map([
-    ...weights.map((weight) => [weight.alias ?? weight.name, weight] as const),
+    ...weights.map((weight) => [folderName(weight), weight] as const),
     ...listed.map((weight) => [weight.name, weight] as const),
   ]);
-  return {
-    ...checkpoint,
-    architecture,
-    listed,
-    weights,
-    byName,
-    isDecoder: !!architecture && weights.some(({ role }) => role),
-  };
+  return { listed, weights, byName };
 }
 
-/** For jobs that read every tensor. */
-export async function openWholeModel(path: string): Promise<Model> {
-  const model = await openModel(path);
-  refuseRemote(model);
-  refuseOnErrors(model.problems);
-  if (model.undecoded) throw badInput(model.undecoded);
-  return model;
+/** What a Hugging Face folder calls it. */
+export const folderName = ({ alias, name }: ModelWeight): string => alias ?? name;
+
+/** A bare decoder has none of these before its names, and wrappers have changed theirs over the years. */
+const ROOTS = [
+  'model.language_model.',
+  'language_model.model.',
+  'language_model.',
+  'transformer.',
+  'model.',
+  '',
+];
+
+export function findWeight({ byName }: Pick<Model, 'byName'>, name: string): ModelWeight | undefined {
+  const same = byName.get(name);
+  if (same) return same;
+  const bare = name.slice(ROOTS.find((root) => name.startsWith(root))?.length);
+  return ROOTS.map((root) => byName.get(root + bare)).findLast(Boolean);
+}
+
+export function weightNamed(model: Model, name: string): ModelWeight {
+  const weight = findWeight(model, name);
+  if (!weight)
+    throw badInput(`${model.path} has no tensor named ${name}. Compare checkpoints of the same model.`);
+  return weight;
+}
+
+/** Whether its architecture is one that Quantlens knows. */
+export const canRun = ({ architecture }: Model): boolean => !(architecture instanceof Failure);
+
+export function architectureOf({ architecture }: Model): Architecture {
+  if (architecture instanceof Failure) throw architecture;
+  return architecture;
 }
 
 export function refuseRemote({ path, files }: Model): void {
@@ -84,35 +108,8 @@ export function refuseOnErrors(problems: Problem[]): void {
   if (errors.length > 0) throw badInput([...errors.slice(0, 5), ...more].join('\n'));
 }
 
-/** Checkpoints saved from a bare decoder lack a prefix, and multimodal ones have swapped theirs. */
-export function findWeight({ byName }: Model, name: string): ModelWeight | undefined {
-  const bare = name.replace(
-    /^(model\.language_model\.|language_model\.model\.|language_model\.|transformer\.|model\.)/,
-    '',
-  );
-  const spellings = [
-    name,
-    ...[
-      '',
-      'model.',
-      'transformer.',
-      'model.language_model.',
-      'language_model.model.',
-      'language_model.',
-    ].map((prefix) => prefix + bare),
-  ];
-  return spellings.map((spelling) => byName.get(spelling)).find(Boolean);
-}
-
-export function weightNamed(model: Model, name: string): ModelWeight {
-  const weight = findWeight(model, name);
-  if (!weight)
-    throw badInput(`${model.path} has no tensor named ${name}. Compare checkpoints of the same model.`);
-  return weight;
-}
-
 /** All but those that lie past the end of a file that is cut short. */
-export function readableWeights({ files, listed: weights }: Model): ModelWeight[] {
+export function readableWeights({ files, listed: weights }: Pick<Model, 'files' | 'listed'>): ModelWeight[] {
   const sizes = new Map(files.map(({ path, bytes }) => [path, bytes]));
   return weights.filter(({ entries }) =>
     entries.every(({ file, offset, bytes }) => offset + bytes <= (sizes.get(file) ?? 0)),
@@ -137,7 +134,7 @@ export const nameParts = (parts: readonly PartOutline[]): string =>
   [...new Set(parts.map(({ format }) => nameFormat(format)))].join(' + ');
 
 export function summarizeWeight(weight: ModelWeight): TensorSummary {
-  const { name, dimensions, shape, role } = weight;
+  const { name, dimensions, shape, place } = weight;
   const bytes = sumBytes(weight.entries);
   return {
     name,
@@ -148,22 +145,7 @@ export function summarizeWeight(weight: ModelWeight): TensorSummary {
     quantized: weight.kind === 'packed',
     bitsPerWeight: bitsPer(bytes, area(shape)),
     bytes,
-    place: role && { layer: role.layer, projection: role.projection, order: role.order },
+    place,
     members: weight.members?.map(summarizeWeight),
   };
-}
-
-/** Packed weights are [out, in] in every layout. */
-function transpose(weight: ModelWeight): ModelWeight {
-  const shape = transposed(weight.shape);
-  return weight.kind === 'packed'
-    ? weight
-    : { ...weight, shape, dimensions: [shape.rows, shape.columns], values: transposeMatrix(weight.values) };
-}
-
-/** The weight as a Hugging Face folder has it. */
-export function inFolder({ architecture }: Model, weight: ModelWeight): ModelWeight {
-  return weight.alias
-    ? { ...weight, name: weight.alias, role: weight.role && roleOf(weight.alias, architecture) }
-    : weight;
 }

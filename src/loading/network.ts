@@ -4,18 +4,16 @@ import path from 'node:path';
 
 import { openValues, openWeight, refuseUndecodable } from '../checkpoint/checkpoint';
 import { refuseIfInMissingShard } from '../checkpoint/inventory';
-import { type OnlineOps, activationHooks, onlineOpsOf } from '../methods/activations';
-import type { Architecture } from '../model/architecture';
-import { readArchitecture } from '../model/families';
-import { Config } from '../model/config';
-import { allModules, biasOf, weightOf } from '../model/modules';
+import { activationHooks, type OnlineOps, onlineOpsOf } from '../methods/activations';
+import { allModules, type Architecture } from '../model/architecture';
+import { biasShapeOf } from '../model/modules';
 import type { Network } from '../model/stream';
-import { badInput, Failure } from '../protocol/errors';
+import { Failure } from '../protocol/errors';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { formatShape } from '../protocol/wording';
 import { readAll } from '../tensor/matrix';
 import type { Tensor } from '../tensor/tensor';
-import { findWeight, type Model, type ModelWeight } from './model';
+import { architectureOf, findWeight, type Model, type ModelWeight } from './model';
 
 export interface Runnable extends Network {
   model: Model;
@@ -35,14 +33,6 @@ export class Mismatch extends Failure {
   }
 }
 
-export function architectureOf({ config, gguf, architecture, path: own }: Model): Architecture {
-  if (config) return readArchitecture(new Config(gguf ? own : path.join(own, 'config.json'), config));
-  const cause = gguf
-    ? `is of the architecture ${architecture ?? '(none)'}, which Quantlens does not know`
-    : 'has no config.json beside it';
-  throw badInput(`${own} ${cause}, so it cannot be run. It still opens and rounds.`);
-}
-
 /** Planning asks many times over. */
 const matched = new WeakMap<Model, Pick<Runnable, 'architecture' | 'parameters'>>();
 
@@ -60,9 +50,9 @@ function match(model: Model, architecture: Architecture): Pick<Runnable, 'archit
     }
     if (weight) parameters.set(name, weight);
   };
-  for (const { name, kind, shape } of allModules(architecture)) {
-    find(weightOf(name), shape, false);
-    find(biasOf(name), { rows: 1, columns: kind === 'norm' ? shape.columns : shape.rows }, true);
+  for (const module of allModules(architecture)) {
+    find(module.weight, module.shape, false);
+    if (module.bias) find(module.bias, biasShapeOf(module), true);
   }
   refuseUndecodable([...parameters.values()]);
   return { architecture, parameters };
@@ -97,14 +87,4 @@ export function runnable(model: Model, borrowed?: Architecture): Runnable {
     load,
     hooks: activationHooks((name) => onlineOps.get(name), model.kv),
   };
-}
-
-/** Whether its architecture is one that Quantlens knows. */
-export function canRun(model: Model): boolean {
-  try {
-    return !!architectureOf(model);
-  } catch (error) {
-    if (error instanceof Failure) return false;
-    throw error;
-  }
 }

@@ -22,7 +22,7 @@ export const isSpecimen = ({ name, journal }: { name: string; journal?: Journal 
 
 export class Journal {
   entries: Entries = { notes: new Map(), drawn: new Map(), turned: new Set() };
-  /** The block that is being worked on. */
+  /** The layer that is being worked on. */
   depth = 0;
 
   /** Pictures of single tensors and blocks are drawn for the `specimen` alone. */
@@ -50,13 +50,13 @@ export class Journal {
     this.entries.drawn.set(frame.title, { kind: 'heatmap', ...frame, shape: matrix.shape, cell, values });
   }
 
-  /** Adds to a series' figure for the current block. */
+  /** Adds to a series' figure for the current layer. */
   tally(title: string, y: Axis, name: string, value: number): void {
     const picture = this.entries.drawn.get(title);
     const series =
       picture?.kind === 'curves' ? picture.series.find((known) => known.name === name) : undefined;
     if (series?.x.at(-1) === this.depth) series.y.push(brief((series.y.pop() ?? 0) + value));
-    else this.plot({ title, x: { label: 'Block' }, y }, { name, style: 'line', x: [this.depth], y: [value] });
+    else this.plot({ title, x: { label: 'Layer' }, y }, { name, style: 'line', x: [this.depth], y: [value] });
   }
 
   /** Adds points to a series, which is made if it is new. */

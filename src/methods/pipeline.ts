@@ -1,16 +1,16 @@
 /**
  * The one pipeline. A method is a choice of stages, not a code path: transform, allocate, correct
  * the target, set outliers apart, fit a codebook and scales, round, add a residual, tune. This file takes one weight
- * through it; `calibration/walk.ts` takes a model.
+ * through it; `calibration/sequential.ts` takes a model.
  */
 
-import { type Basis, type Rotation, toBasis } from '../formats/basis';
-import { type Format, hasGlobalScale, hasTable } from '../formats/format';
+import type { Rotation } from '../formats/basis';
+import { type Format, hasTable } from '../formats/format';
 import { type InputTransform, type Part, type PartOutline, QuantizedWeight } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
 import { arrangementOf, type Band, outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
 import { type Region, type Span, whole } from '../protocol/geometry';
-import { OVER_COLUMNS, matmul } from '../tensor/algebra';
+import { matmul, OVER_COLUMNS } from '../tensor/algebra';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
@@ -21,7 +21,6 @@ import { inTurn } from './rounding/carry';
 import { clusterColumns } from './rounding/clusters';
 import { fitAndRound } from './rounding/nearest';
 import { roundToRate } from './rounding/rate';
-import { fitGlobalScale } from './scales/moments';
 import { usual } from './scales/search';
 import type { Method, Task } from './stages';
 import { reordered, within } from './tasks';
@@ -30,7 +29,7 @@ import type { SiteBasis } from './transforms/bases';
 /** What a weight is to become. */
 export interface QuantSpec {
   format: Format;
-  /** For a weight in several formats, of which `format` is the first. */
+  /** For a weight in several formats, of which `format` is the first, or one whose columns are stored in another order. */
   split?: Split;
   rotations: readonly Rotation[];
   input?: { format: Format; isStatic: boolean; bands?: Band[] };
@@ -126,9 +125,4 @@ function roundPart(task: Task, region: Region, { codebook, scales, rounding }: M
         ? clusterColumns(task)
         : rounding.round({ ...task, format }, scales.fit);
   return { region, format, ...numbers };
-}
-
-/** Runtimes fuse q, k and v into one matrix with one global scale, and gate and up likewise. This is a member's wish; the least wins. */
-export function globalScaleOf(weights: Tensor, format: Format, basis: Basis): number | undefined {
-  return hasGlobalScale(format) ? scoped(() => fitGlobalScale(toBasis(weights, basis), format)) : undefined;
 }

@@ -2,21 +2,22 @@
 
 import * as z from 'zod/mini';
 
+import type { InputStats } from '../analysis/input-stats';
 import type { Rotation } from '../formats/basis';
 import type { Element } from '../formats/elements';
 import type { Format } from '../formats/format';
 import type { QuantizedWeight, Scales } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
-import type { Layer } from '../model/architecture';
+import type { Branch, Layer, Site } from '../model/architecture';
 import { countTokens, type Network, type Sequence } from '../model/stream';
 import type { Shape } from '../protocol/geometry';
 import type { Tensor } from '../tensor/tensor';
 import type { Allocator } from './allocation/allocator';
-import type { Block, Calibration } from './calibration/quantizer';
-import type { ActivationPair } from './calibration/input-stats';
 import type { Hessian } from './calibration/hessian';
+import type { Calibration, LayerQuantizer } from './calibration/quantizer';
+import type { ActivationPair } from './calibration/rounding-stats';
 import type { Journal } from './journal';
-import type { ModelTransform, BasisTransform } from './transforms/bases';
+import type { BasisTransform, ModelTransform } from './transforms/bases';
 
 /** One weight to be quantized, in the basis that it will be stored in. */
 export interface Task {
@@ -46,31 +47,33 @@ export interface Stage {
   needs?: 'importance' | 'hessian' | 'fisher';
   /** Why it cannot work on a format. */
   refuse?: (format: Format) => string | undefined;
+  /** Why it leaves the readers of a site alone, or does less for them than it is meant to. The plan says so. */
+  declines?: (site: Site, branch: Branch) => string | undefined;
   /** What it lacks among the other stages. */
   lacks?: (method: Method) => string | undefined;
   /** Its work, in passes of the calibration text through a weight, in passes of one sequence, and in tokens whatever the text. */
   cost?: { passes?: number; sequences?: number; tokens?: number };
 }
 
-/** An input that several weights share, before any of them is quantized. */
-export interface Survey {
+/** An input site, before any weight that reads it is quantized. */
+export interface SiteContext {
   name: string;
   weights: Tensor[];
-  /** Over all tokens, as rows. */
-  magnitudes: { mean: Tensor; peak: Tensor };
+  /** With its mean and largest magnitudes, and a sample. */
+  stats: InputStats;
   journal: Journal;
 }
 
-export interface Opening extends Survey {
+export interface ScalingContext extends SiteContext {
   /** Makes scales equal where the architecture can only fold equal ones. */
   tie: (scales: Tensor) => Tensor;
-  /** The squared error at the unit's output, on a sample, if the weights were rounded under these scales. */
+  /** The squared error at the mixer's output, on a sample, if the weights were rounded under these scales. */
   lossUnder: (scales: Tensor) => number;
 }
 
 export interface Transform extends Stage {
   /** A factor for each input channel, which the weights take from the activations. */
-  scale?: (opening: Opening) => Tensor;
+  scale?: (context: ScalingContext) => Tensor;
   /** Whether it scales the inputs of output projections too. */
   scalesInner?: boolean;
   rotate?: (width: number, format: Format) => Rotation | undefined;
@@ -128,13 +131,13 @@ export interface Residual extends Stage {
   ) => { main: QuantizedWeight; factors: QuantizedWeight[] };
 }
 
-/** Everything that a walk made, by parameter. */
+/** Everything that calibration made, by parameter. */
 export type Results = Map<string, QuantizedWeight | Tensor>;
 
 export interface Tuning extends Stage {
-  /** Once each block is rounded, with the states that enter it and that leave it. */
+  /** Once each layer is rounded, with the states that enter it and that leave it. */
   tuneLayer?: (
-    block: Block,
+    quantizer: LayerQuantizer,
     layer: Layer,
     entering: readonly ActivationPair[],
     leaving: readonly ActivationPair[],
@@ -159,6 +162,12 @@ export interface Method {
 
 export const stagesOf = ({ transforms, ...others }: Method): Stage[] =>
   [...transforms, ...Object.values<Stage | undefined>(others)].filter((stage) => !!stage);
+
+export const needsHessian = (method: Method): boolean =>
+  stagesOf(method).some(({ needs }) => needs === 'hessian');
+
+/** Whether a transform that scales channels takes this site at all. */
+export const isSmoothed = ({ kind }: Site, scalesInner = false): boolean => kind === 'stream' || scalesInner;
 
 /** In tokens, for each weight. */
 export const workOfStage = (

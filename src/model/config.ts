@@ -30,6 +30,11 @@ export class Config {
     return new Config(this.file, { ...defaults, ...this.values }, this.path);
   }
 
+  /** For values that something outside this section outranks. */
+  withValues(values: Json): Config {
+    return new Config(this.file, { ...this.values, ...values }, this.path);
+  }
+
   get keys(): string[] {
     return Object.keys(this.values).filter((key) => this.has(key));
   }
@@ -65,11 +70,19 @@ export class Config {
     throw this.refuse(key, 'where a positive whole number is needed');
   }
 
-  /** One item for each of a number of layers or experts. */
-  times<Item>(key: string, make: (index: number) => Item): Item[] {
-    const length = this.count(key);
-    if (length > MOST_REPEATS) throw this.refuse(key, `and the most that Quantlens takes is ${MOST_REPEATS}`);
-    return Array.from({ length }, (_, index) => make(index));
+  /** A count of things that are each declared before any tensor is looked at, such as layers or experts. */
+  repeats(key: string): number {
+    const count = this.count(key);
+    if (count > MOST_REPEATS) throw this.refuse(key, `and the most that Quantlens takes is ${MOST_REPEATS}`);
+    return count;
+  }
+
+  /** Nothing, if the config does not list `layer_types`. */
+  layerType<const Type extends string>(index: number, known: [Type, Type]): Type | undefined {
+    if (!this.has('layer_types')) return undefined;
+    const type = known.find((name) => name === this.list('layer_types')[index]);
+    if (type) return type;
+    throw this.refuse('layer_types', `and layer ${index} is neither "${known[0]}" nor "${known[1]}"`);
   }
 
   flag(key: string, fallback = false): boolean {

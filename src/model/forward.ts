@@ -1,30 +1,27 @@
 /** The one decoder. It runs one sequence, a row per token, within a scope. */
 
-import { whole } from '../protocol/geometry';
-import { topColumns } from '../tensor/algebra';
 import * as f from '../tensor/differentiable';
-import { Tensor } from '../tensor/tensor';
-import type { Architecture, Layer } from './architecture';
-import { ropeAngles } from './rope';
-import { biasOf, mlpWidths, qkvWidths, weightOf } from './modules';
-import { type Half, HALVES, normsOf, type Unit, unitsOf } from './units';
+import type { Tensor } from '../tensor/tensor';
+import type { Architecture, Branch, Layer } from './architecture';
+import type { CacheEntry, Ops } from './mixers/mixer';
+import { type Embedding, type Linear, type Module, modulesOf, type Norm, type Outputs } from './modules';
 
 /** Ways to watch or alter a run. Weights are known by their names. */
 export interface Hooks {
-  /** The rows of a table that were looked up. */
+  /** The rows of an embedding that were looked up. */
   lookup?: (weight: string, ids: Uint32Array, rows: Tensor) => Tensor;
   /** Once for the input that these weights share. Experts see only some `tokens`. */
   input?: (weights: string[], x: Tensor, tokens?: Uint32Array) => Tensor;
   /** Each product of a weight with its input. */
   output?: (weight: string, x: Tensor, y: Tensor) => Tensor;
   /** Keys and values, as a runtime would cache them. */
-  cached?: (x: Tensor, of: { kind: 'keys' | 'values'; headDim: number; weights: string[] }) => Tensor;
+  cached?: (x: Tensor, entry: CacheEntry) => Tensor;
   /** Wraps each costly step, which it may spare by giving the result of an earlier run. */
   recall?: (step: string, compute: (known?: Tensor) => Tensor) => Tensor;
 }
 
-export class Decoder {
-  /** `parameters` needs to hold only the stage that is run. */
+export class Decoder implements Ops {
+  /** `parameters` needs to hold only the segment that is run. */
   constructor(
     private readonly architecture: Architecture,
     private readonly parameters: ReadonlyMap<string, Tensor>,
@@ -32,65 +29,29 @@ export class Decoder {
   ) {}
 
   embed(ids: Uint32Array): Tensor {
-    const { embedding, projections, positionTable } = this.architecture;
-    const tokens = f.scale(this.lookUp(embedding.module, ids), embedding.scale);
+    const { embedding, embeddingScale = 1, projections, positionTable } = this.architecture;
+    const tokens = f.scale(this.lookUp(embedding, ids), embeddingScale);
     const x = projections ? this.linear(projections.input, tokens) : tokens;
-    return positionTable
-      ? f.add(
-          x,
-          this.lookUp(
-            positionTable.module,
-            ids.map((_, position) => position + positionTable.offset),
-          ),
-        )
-      : x;
+    if (!positionTable) return x;
+    const positions = ids.map((_, position) => position + positionTable.offset);
+    return f.add(x, this.lookUp(positionTable.module, positions));
   }
 
-  layer(layer: Layer, x: Tensor): Tensor {
-    return HALVES.reduce((state, half) => this.half(layer, half, state), x);
+  layer({ branches }: Layer, x: Tensor): Tensor {
+    return branches.reduce((stream, branch) => this.branch(branch, stream), x);
   }
 
-  // A half of a layer is these steps in turn. Calibration stops between them.
-
-  half(layer: Layer, half: Half, x: Tensor): Tensor {
-    const [input, [unit]] = [this.enter(layer, half, x), unitsOf(layer, half)];
-    const output =
-      unit && unit.expert === undefined
-        ? this.contract(unit, this.expand(unit, input))
-        : this.experts(layer, input);
-    return this.leave(layer, half, x, output);
+  branch(branch: Branch, x: Tensor): Tensor {
+    return this.addToStream(branch, x, branch.mixer.forward(this, this.mixerInput(branch, x)));
   }
 
-  /** The input of the half's first projections. */
-  enter(layer: Layer, half: Half, x: Tensor): Tensor {
-    return this.architecture.norm.afterResidual ? x : this.norm(normsOf(layer, half).before, x);
+  mixerInput({ norm, isPostNorm }: Branch, x: Tensor): Tensor {
+    return isPostNorm ? x : this.norm(norm, x);
   }
 
-  /** The input of the unit's output projection. */
-  expand(unit: Unit, x: Tensor, tokens?: Uint32Array): Tensor {
-    if (!unit.mlp) return this.attention(unit, x);
-    const [first = x, up] = this.project(unit.inputs, mlpWidths(unit.mlp), x, tokens);
-    const { activation } = this.architecture;
-    return up ? f.gate(first, activation, up) : f.activate(first, activation);
-  }
-
-  contract(unit: Unit, inner: Tensor, tokens?: Uint32Array): Tensor {
-    return this.linear(unit.output, inner, tokens);
-  }
-
-  leave(layer: Layer, half: Half, x: Tensor, output: Tensor): Tensor {
-    const { before, after } = normsOf(layer, half);
-    return this.architecture.norm.afterResidual
-      ? this.norm(before, f.add(x, output))
-      : f.add(x, after ? this.norm(after, output) : output);
-  }
-
-  /** The tokens that each expert gets, and every token's share for each. */
-  route({ prefix, mlp }: Layer, x: Tensor): { routes: number[][]; shares: Tensor } {
-    if (!('router' in mlp)) throw new Error(`${prefix} has no experts.`);
-    const scores = this.linear(prefix + mlp.router, x);
-    const { routes, shutOut } = chooseExperts(scores, mlp.perToken);
-    return { routes, shares: f.exp(f.logSoftmax(mlp.renormalize ? f.add(scores, shutOut) : scores)) };
+  addToStream({ norm, outputNorm, isPostNorm }: Branch, x: Tensor, output: Tensor): Tensor {
+    const sum = f.add(x, outputNorm ? this.norm(outputNorm, output) : output);
+    return isPostNorm ? this.norm(norm, sum) : sum;
   }
 
   /** Rows are independent here, so a caller may pass a few at a time. */
@@ -104,107 +65,66 @@ export class Decoder {
     return projections ? this.linear(projections.output, normed) : normed;
   }
 
-  private attention({ layer, inputs }: Unit, x: Tensor): Tensor {
-    const { prefix, modules, attention, rope } = layer;
-    const angles = rope && ropeAngles(rope, x.shape.rows);
-    const positioned = (heads: Tensor, norm?: string): Tensor => {
-      const normed = norm ? this.norm(prefix + norm, heads) : heads;
-      return angles ? f.rotate(normed, angles, attention.headDim) : normed;
-    };
-    const cached = (heads: Tensor, kind: 'keys' | 'values'): Tensor =>
-      this.hooks.cached?.(heads, { kind, headDim: attention.headDim, weights: inputs.map(weightOf) }) ??
-      heads;
-
-    const [q = x, k = x, v = x] = this.project(inputs, qkvWidths(this.architecture, layer), x);
-    const [queries, keys, values] = [
-      positioned(q, modules.queryNorm),
-      cached(positioned(k, modules.keyNorm), 'keys'),
-      cached(v, 'values'),
-    ];
-    return this.costly(`${prefix}attention`, (known) => f.attend(queries, keys, values, attention, known));
+  project<const Parts extends readonly Outputs[]>(
+    parts: Parts,
+    x: Tensor,
+    tokens?: Uint32Array,
+  ): { [Index in keyof Parts]: Tensor } {
+    const modules = modulesOf(parts);
+    const input = this.inputOf(modules, x, tokens);
+    // A fused projection is computed once, for all its parts.
+    const products = new Map<Linear, Tensor>();
+    return parts.map(({ module, start, count }) => {
+      const y = products.get(module) ?? this.apply(module, input);
+      products.set(module, y);
+      return count === y.shape.columns ? y : f.sliceColumns(y, start, count);
+    }) as { [Index in keyof Parts]: Tensor };
   }
 
-  private experts(layer: Layer, x: Tensor): Tensor {
-    const { routes, shares } = this.route(layer, x);
-    const outputs = unitsOf(layer, 'mlp').flatMap((expert, index) => {
-      const tokens = Uint32Array.from(routes[index] ?? []);
-      if (tokens.length === 0) return [];
-      const share = f.gatherRows(
-        f.slice(shares, { ...whole(shares.shape), column: index, columns: 1 }),
-        tokens,
-      );
-      return f.multiply(
-        this.contract(expert, this.expand(expert, f.gatherRows(x, tokens), tokens), tokens),
-        share,
-      );
-    });
-    return f.scatterRows(f.stackRows(outputs), Uint32Array.from(routes.flat()), x.shape.rows);
+  linear(module: Linear, x: Tensor, tokens?: Uint32Array): Tensor {
+    return this.apply(module, this.inputOf([module], x, tokens));
   }
 
-  /** One output per width, whether each has a module or one module holds them all. */
-  private project(modules: string[], widths: number[], x: Tensor, tokens?: Uint32Array): Tensor[] {
-    const input = this.hooks.input?.(modules.map(weightOf), x, tokens) ?? x;
-    const outputs = modules.map((name) => this.apply(name, input));
-    const [fused] = outputs;
-    if (!fused || outputs.length === widths.length) return outputs;
-    let end = 0;
-    return widths.map((columns) =>
-      f.slice(fused, { ...whole(fused.shape), columns, column: (end += columns) - columns }),
-    );
-  }
-
-  private linear(module: string, x: Tensor, tokens?: Uint32Array): Tensor {
-    return this.apply(module, this.hooks.input?.([weightOf(module)], x, tokens) ?? x);
-  }
-
-  private apply(module: string, x: Tensor): Tensor {
-    const y = this.costly(module, (known) => f.linear(x, this.weight(module), known));
-    return this.biased(module, this.hooks.output?.(weightOf(module), x, y) ?? y);
-  }
-
-  /** A gain narrower than `x` norms each head apart. */
-  private norm(module: string, x: Tensor): Tensor {
-    const { centred, epsilon, gainOffset } = this.architecture.norm;
-    const gain = f.shift(this.weight(module), gainOffset);
-    const normed = f.rmsNorm(centred ? f.centre(x) : x, epsilon, gain.shape.columns);
+  norm(module: Norm, x: Tensor): Tensor {
+    const { centred, epsilon, gainOffset, shape } = module;
+    const gain = f.repeatColumns(f.shift(this.weight(module), gainOffset), x.shape.columns / shape.columns);
     return this.biased(
       module,
-      f.multiply(normed, f.repeatColumns(gain, x.shape.columns / gain.shape.columns)),
+      f.multiply(f.rmsNorm(centred ? f.centre(x) : x, epsilon, shape.columns), gain),
     );
   }
 
-  private lookUp(module: string, ids: Uint32Array): Tensor {
-    const rows = f.gatherRows(this.weight(module), ids);
-    return this.hooks.lookup?.(weightOf(module), ids, rows) ?? rows;
+  weight(module: Module): Tensor {
+    const weight = this.parameters.get(module.weight);
+    if (!weight) throw new Error(`${module.weight} is not loaded.`);
+    return weight;
   }
 
-  private costly(step: string, compute: (known?: Tensor) => Tensor): Tensor {
+  cached(x: Tensor, entry: CacheEntry): Tensor {
+    return this.hooks.cached?.(x, entry) ?? x;
+  }
+
+  costly(step: string, compute: (known?: Tensor) => Tensor): Tensor {
     return this.hooks.recall?.(step, compute) ?? compute();
   }
 
-  private biased(module: string, x: Tensor): Tensor {
-    const bias = this.parameters.get(biasOf(module));
+  private inputOf(modules: Linear[], x: Tensor, tokens?: Uint32Array): Tensor {
+    const weights = modules.map(({ weight }) => weight);
+    return this.hooks.input?.(weights, x, tokens) ?? x;
+  }
+
+  private apply(module: Linear, x: Tensor): Tensor {
+    const y = this.costly(module.name, (known) => f.linear(x, this.weight(module), known));
+    return this.biased(module, this.hooks.output?.(module.weight, x, y) ?? y);
+  }
+
+  private lookUp(module: Embedding, ids: Uint32Array): Tensor {
+    const rows = f.gatherRows(this.weight(module), ids);
+    return this.hooks.lookup?.(module.weight, ids, rows) ?? rows;
+  }
+
+  private biased(module: Linear | Norm, x: Tensor): Tensor {
+    const bias = this.parameters.get(module.bias);
     return bias ? f.add(x, bias) : x;
   }
-
-  private weight(module: string): Tensor {
-    const weight = this.parameters.get(weightOf(module));
-    if (!weight) throw new Error(`${module} is not loaded.`);
-    return weight;
-  }
-}
-
-/** The tokens of each expert, and what to add to the scores so that softmax ignores the experts not chosen. */
-function chooseExperts(scores: Tensor, perToken: number): { routes: number[][]; shutOut: Tensor } {
-  const { rows, columns } = scores.shape;
-  const routes = Array.from({ length: columns }, (): number[] => []);
-  const shutOut = new Float32Array(rows * columns).fill(-1e30);
-  topColumns(scores, perToken)
-    .toArray()
-    .forEach((expert, index) => {
-      const token = Math.floor(index / perToken);
-      routes[expert]?.push(token);
-      shutOut[token * columns + expert] = 0;
-    });
-  return { routes, shutOut: Tensor.of(shutOut, scores.shape) };
 }

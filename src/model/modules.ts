@@ -1,92 +1,112 @@
-/** A decoder is run a stage at a time: the embedding, each layer, the head. These are their weights. */
+/** A module holds one weight of a model, and says everything that the rest of Quantlens knows of that weight. */
 
 import type { Shape } from '../protocol/geometry';
-import type { Architecture, Layer, Mlp } from './architecture';
+import type { Tensor } from '../tensor/tensor';
 
-export interface ModuleSpec {
+/** How llama.cpp stores a weight, which its converter renames and sometimes rearranges. */
+export interface GgufMapping {
+  /** Such as `blk.3.attn_q.weight`. The experts of a layer share one, as a stack. */
   name: string;
-  kind: 'table' | 'linear' | 'norm';
-  /** Of its weight. It may also have a bias. */
+  /** The same without layer and suffix, such as `attn_q`. */
+  kind: string;
+  /** Stored row i is row `rowOrder[i]`, in each run of that many rows. In a vector, each number counts as a row. */
+  rowOrder?: Uint32Array;
+  /** Stored column i is column `columnOrder[i]`. Blocks lie along a row, so this comes before rounding. */
+  columnOrder?: Uint32Array;
+  /** For a weight that is stored as a function of its values. Call these within a scope. */
+  values?: { toGguf: (x: Tensor) => Tensor; fromGguf: (x: Tensor) => Tensor };
+}
+
+interface Declaration {
+  /** Its path in transformers, without a wrapper's prefix. */
+  name: string;
+  /** The names of its parameters. Whether the bias exists is the checkpoint's to say. */
+  weight: string;
+  bias?: string;
   shape: Shape;
+  /** Of the weight, as transformers has it. */
+  dimensions: number[];
+  /** Draft layers count on from the decoder's. The embedding and the head have none. */
+  layer?: number;
+  /** Its place in a stack of experts. */
+  expert?: number;
+  gguf: GgufMapping;
 }
 
-export const weightOf = (module: string): string => `${module}.weight`;
-export const biasOf = (module: string): string => `${module}.bias`;
-
-const spec = (
-  kind: ModuleSpec['kind'],
-  name: string | undefined,
-  rows: number,
-  columns: number,
-): ModuleSpec[] => (name ? [{ name, kind, shape: { rows, columns } }] : []);
-
-/** Separate projections, or one that holds them all. */
-function projections(names: string[], heights: number[], width: number): ModuleSpec[] {
-  const fused = heights.reduce((sum, height) => sum + height);
-  return names.flatMap((name, index) =>
-    spec('linear', name, names.length === 1 ? fused : (heights[index] ?? 0), width),
-  );
+/** y = x Wᵀ + b */
+export interface Linear extends Declaration {
+  kind: 'linear';
+  bias: string;
+  /**
+   * Projections hold nearly all the weights. A gate gives one number for each head, and a router one
+   * for each expert, so they are small and their errors count for much.
+   */
+  role: 'projection' | 'gate' | 'router';
+  /** What the model map calls it. */
+  label: string;
+  /** Equal for the weights that vLLM fuses into one matrix. */
+  fusedSet?: string;
+  /** Whether some of its outputs are queries or keys. */
+  makesScores?: boolean;
+  /** Whether transformers stores it as [in, out], as GPT-2's Conv1D does. */
+  isTransposed?: boolean;
 }
 
-export const qkvWidths = ({ heads, keyValueHeads }: Architecture, { attention }: Layer): number[] =>
-  [heads, keyValueHeads, keyValueHeads].map((count) => count * attention.headDim);
-
-export const mlpWidths = ({ gated, width }: Mlp): number[] => (gated ? [width, width] : [width]);
-
-export function embeddingModules({
-  embedding,
-  vocabulary,
-  positionTable,
-  positions,
-  projections,
-  width,
-}: Architecture): ModuleSpec[] {
-  return [
-    ...spec('table', embedding.module, vocabulary, embedding.width),
-    ...spec('table', positionTable?.module, positions + (positionTable?.offset ?? 0), width),
-    ...spec('linear', projections?.input, width, embedding.width),
-  ];
+export interface NormStyle {
+  epsilon: number;
+  /** LayerNorm, rather than RMSNorm. */
+  centred?: boolean;
+  /** Gemma and Qwen3.5 store their gains less one. */
+  gainOffset: number;
 }
 
-export function layerModules(architecture: Architecture, layer: Layer): ModuleSpec[] {
-  const { width, heads } = architecture;
-  const { modules, mlp, attention } = layer;
-  const mlpModules = (own: Mlp): ModuleSpec[] => [
-    ...projections(own.inputs, mlpWidths(own), width),
-    ...spec('linear', own.output, width, own.width),
-  ];
-  const specs = [
-    ...[modules.attentionNorm, modules.attentionOutputNorm, modules.mlpNorm, modules.mlpOutputNorm].flatMap(
-      (name) => spec('norm', name, 1, width),
-    ),
-    ...[modules.queryNorm, modules.keyNorm].flatMap((name) => spec('norm', name, 1, attention.headDim)),
-    ...projections(modules.qkv, qkvWidths(architecture, layer), width),
-    ...spec('linear', modules.output, width, heads * attention.headDim),
-    ...('router' in mlp
-      ? [...spec('linear', mlp.router, mlp.experts.length, width), ...mlp.experts.flatMap(mlpModules)]
-      : mlpModules(mlp)),
-  ];
-  return specs.map((own) => ({ ...own, name: layer.prefix + own.name }));
+export interface Norm extends Declaration, NormStyle {
+  kind: 'norm';
+  bias: string;
 }
 
-export function headModules({
-  finalNorm,
-  projections,
-  head,
-  vocabulary,
-  embedding,
-  width,
-}: Architecture): ModuleSpec[] {
-  return [
-    ...spec('norm', finalNorm, 1, width),
-    ...spec('linear', projections?.output, embedding.width, width),
-    ...spec('linear', head, vocabulary, embedding.width),
-  ];
+export interface Embedding extends Declaration {
+  kind: 'embedding';
 }
 
-/** A tied head is listed once. */
-export function allModules(architecture: Architecture): ModuleSpec[] {
-  const layers = architecture.layers.flatMap((layer) => layerModules(architecture, layer));
-  const head = headModules(architecture).filter(({ name }) => name !== architecture.embedding.module);
-  return [...embeddingModules(architecture), ...layers, ...head];
+/** Whatever else a mixer learns, such as a convolution's taps. It is never quantized. */
+export interface Parameter extends Declaration {
+  kind: 'parameter';
+}
+
+export type Module = Linear | Norm | Embedding | Parameter;
+
+/** A run of a module's output channels. A fused projection has several. */
+export interface Outputs<Of extends Module = Linear> {
+  module: Of;
+  start: number;
+  count: number;
+}
+
+/** Those in a decoder's layers are what a format is for, unless the user says otherwise. */
+export const isProjection = (module: Module): boolean =>
+  module.kind === 'linear' && module.role === 'projection';
+
+export const outputsOf = <Of extends Linear | Norm>(module: Of): Outputs<Of> => ({
+  module,
+  start: 0,
+  count: module.kind === 'norm' ? module.shape.columns : module.shape.rows,
+});
+
+/** Each once, in order. */
+export const modulesOf = (outputs: readonly Outputs[]): Linear[] => [
+  ...new Set(outputs.map(({ module }) => module)),
+];
+
+export const parameterNames = ({ weight, bias }: Module): string[] => (bias ? [weight, bias] : [weight]);
+
+export const biasShapeOf = ({ kind, shape }: Module): Shape => ({
+  rows: 1,
+  columns: kind === 'norm' ? shape.columns : shape.rows,
+});
+
+/** A bias follows the rows of its weight. */
+export function ggufMappingOf({ weight, gguf }: Module, parameter: string): GgufMapping {
+  const { name, kind, rowOrder } = gguf;
+  return parameter === weight ? gguf : { name: name.replace(/weight$/, 'bias'), kind, rowOrder };
 }

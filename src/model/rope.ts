@@ -146,6 +146,8 @@ export interface RopeOptions {
   /** Whether the model can leave part of each head unturned. */
   partial?: boolean;
   scalings?: Record<string, Scaling | undefined>;
+  /** Settings that make no difference on text. */
+  ignored?: string[];
 }
 
 /** Each pair of a head's channels has a frequency, which is listed before any tensor is looked at. */
@@ -161,7 +163,8 @@ export function readRope(config: Config, headDim: number, options: RopeOptions =
   const scaling = settings
     .withDefaults({ rope_type: 'default' })
     .choice(typeKey, options.scalings ?? SCALINGS);
-  const unknown = settings.keys.find((key) => !COMMON_KEYS.includes(key) && !scaling?.keys.includes(key));
+  const known = [...COMMON_KEYS, ...(scaling?.keys ?? []), ...(options.ignored ?? [])];
+  const unknown = settings.keys.find((key) => !known.includes(key));
   if (unknown || !scaling) throw settings.refuse(unknown ?? typeKey, 'which Quantlens does not implement');
   if (!options.partial) for (const place of [config, settings]) place.expect({ partial_rotary_factor: 1 });
 

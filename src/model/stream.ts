@@ -1,13 +1,13 @@
-/** Runs sequences through a model one stage at a time, so that memory follows a stage and not the model. */
+/** Runs sequences through a model one segment at a time, so that memory follows a layer and not the model. */
 
 import { badInput } from '../protocol/errors';
 import { area, type Shape } from '../protocol/geometry';
 import { pause } from '../tensor/matrix';
 import { owning, scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
-import type { Architecture, Layer } from './architecture';
+import { type Architecture, embeddingModules, headModules, type Layer, layerModules } from './architecture';
 import { Decoder, type Hooks } from './forward';
-import { biasOf, embeddingModules, headModules, layerModules, type ModuleSpec, weightOf } from './modules';
+import { type Module, parameterNames } from './modules';
 
 /** A model that can be run. Where its weights come from is not known here. */
 export interface Network {
@@ -31,6 +31,7 @@ export interface RunControl {
 export type Sequence = Uint32Array;
 export type States = Tensor[] & Disposable;
 
+/** The embedding, a layer or the head, with its weights loaded. */
 export interface Segment extends Disposable {
   parameters: Map<string, Tensor>;
   /** The work of one token. */
@@ -41,30 +42,30 @@ export interface Segment extends Disposable {
 export const countTokens = (sequences: readonly Sequence[]): number =>
   sequences.reduce((sum, { length }) => sum + length, 0);
 
-export const costOf = (modules: ModuleSpec[]): number =>
+export const costOf = (modules: readonly Module[]): number =>
   modules.reduce((sum, { kind, shape }) => sum + (kind === 'linear' ? area(shape) : 0), 0);
 
 /** The work of one token in all the layers, and in the head. */
 export function costs(architecture: Architecture): { layers: number; head: number } {
   return {
-    layers: costOf(architecture.layers.flatMap((layer) => layerModules(architecture, layer))),
+    layers: costOf(architecture.layers.flatMap(layerModules)),
     head: costOf(headModules(architecture)),
   };
 }
 
-export async function loadSegment(network: Network, modules: ModuleSpec[]): Promise<Segment> {
+export async function loadSegment(network: Network, modules: Module[]): Promise<Segment> {
   const parameters = new Map<string, Tensor>();
-  const stage = owning({
+  const segment = owning({
     parameters,
     cost: costOf(modules),
     decoder: (hooks?: Hooks) => new Decoder(network.architecture, parameters, { ...network.hooks, ...hooks }),
   });
   try {
-    const names = modules.flatMap(({ name }) => [weightOf(name), biasOf(name)]);
+    const names = modules.flatMap(parameterNames);
     for (const name of names) if (network.has(name)) parameters.set(name, await network.load(name));
-    return stage;
+    return segment;
   } catch (error) {
-    stage[Symbol.dispose]();
+    segment[Symbol.dispose]();
     throw error;
   }
 }
@@ -73,7 +74,7 @@ export const loadHead = (network: Network): Promise<Segment> =>
   loadSegment(network, headModules(network.architecture));
 
 export const loadLayer = (network: Network, layer: Layer): Promise<Segment> =>
-  loadSegment(network, layerModules(network.architecture, layer));
+  loadSegment(network, layerModules(layer));
 
 export const nameLayer = ({ prefix }: Layer): string => prefix.slice(0, -1);
 
@@ -112,10 +113,10 @@ export async function embed(
   sequences: readonly Sequence[],
   pace: RunControl,
 ): Promise<States> {
-  using stage = await loadSegment(network, embeddingModules(network.architecture));
-  const what = `the output of ${network.architecture.embedding.module}`;
+  using segment = await loadSegment(network, embeddingModules(network.architecture));
+  const what = `the output of ${network.architecture.embedding.name}`;
   return await eachInTurn(sequences, pace, (ids, index) =>
-    requireFinite(stage.decoder().embed(ids), network, what, index),
+    requireFinite(segment.decoder().embed(ids), network, what, index),
   );
 }
 
@@ -126,11 +127,11 @@ export async function runLayer(
   pace: RunControl,
   hooksFor?: (sequence: number) => Hooks,
 ): Promise<States> {
-  using stage = await loadLayer(network, layer);
+  using segment = await loadLayer(network, layer);
   return await eachInTurn(states, pace, (x, index) => {
-    pace.advance?.(stage.cost * x.shape.rows, nameLayer(layer));
+    pace.advance?.(segment.cost * x.shape.rows, nameLayer(layer));
     return requireFinite(
-      stage.decoder(hooksFor?.(index)).layer(layer, x),
+      segment.decoder(hooksFor?.(index)).layer(layer, x),
       network,
       `the output of ${nameLayer(layer)}`,
       index,

@@ -1,7 +1,8 @@
-import { assignGgufTypes } from './gguf-types';
 import type { Model } from '../loading/model';
-import { assignFolderFormats, type FormatAssignment } from './folder-formats';
-import type { Scheme } from './scheme';
+import type { Scheme } from '../methods/recipes/scheme';
+import { assignFolderFormats } from './folder-formats';
+import { assignGgufTypes } from './gguf-types';
+import type { FormatAssignment } from './overrides';
 
 /** The formats that a recipe names, before any allocator. */
 export const assignFormats = (model: Model, scheme: Scheme): FormatAssignment =>

@@ -1,21 +1,22 @@
 /** Holds an allocator to a budget, as the files will count it: with headers, padding and whatever it does not decide. */
 
+import { countParameters, type Model } from '../loading/model';
 import {
-  type Allocator,
   type AllocationProblem,
+  type Allocator,
   type Scores,
   sum,
   totalPrice,
 } from '../methods/allocation/allocator';
+import type { Scheme } from '../methods/recipes/scheme';
 import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
+import { itemAt } from '../protocol/lists';
 import type { Recipe } from '../protocol/recipe';
 import { formatBytes, formatPercent, parseSize } from '../protocol/wording';
-import { countParameters, type Model } from '../loading/model';
-import type { TensorPlan } from './folder-formats';
-import type { Output } from '../runtimes/output';
-import type { Scheme } from './scheme';
-import { pricesIn, allocationTargets, withFormatChoice } from './targets';
+import { writerFor } from '../runtimes';
+import type { Output, TensorPlan, Writer } from '../runtimes/writer';
+import { allocationTargets, pricesIn, withFormatChoice } from './targets';
 
 /** The headers grow and shrink with the choices, so a budget is met in a few rounds. */
 const ROUNDS = 5;
@@ -24,11 +25,17 @@ const NEAR_ENOUGH = 0.01;
 
 export interface SizedPlan {
   items: TensorPlan[];
+  writer: Writer;
   output: Output;
 }
 
+export async function sizeUp(model: Model, scheme: Scheme, items: TensorPlan[]): Promise<SizedPlan> {
+  const writer = writerFor(model, items, scheme);
+  return { items, writer, output: await writer.plan(model, items, scheme) };
+}
+
 /** The tensors that are given a format, which `bits` is counted over. */
-export function givenIn({ items, output }: SizedPlan): { bytes: number; parameters: number } {
+export function givenIn({ items, output }: Omit<SizedPlan, 'writer'>): { bytes: number; parameters: number } {
   const given = items.filter(({ kept }) => !kept);
   return {
     bytes: sum(given.map((item) => output.bytesOf(item))),
@@ -61,41 +68,59 @@ function budgetIn({ bits, size }: Recipe, flat: SizedPlan): Budget | undefined {
   };
 }
 
+type Attempt = (budget?: number) => Promise<SizedPlan & { price: number }>;
+
+/** Lets the allocator spend so many bytes on its targets, and sizes up the result. */
+function attempts(
+  model: Model,
+  scheme: Scheme,
+  allocator: Allocator,
+  flat: SizedPlan,
+  scores?: Scores,
+): { attempt: Attempt; flatPrice: number } {
+  const targets = allocationTargets(model, scheme, allocator, flat.items);
+  const problem: AllocationProblem = { targets, price: pricesIn(scheme) };
+  const note = scores ? undefined : 'its format is chosen once the model has been scored';
+  const attempt: Attempt = async (budget) => {
+    const choices = allocator.solve(scores ?? {}, { ...problem, budget });
+    const chosen = new Map(
+      targets.map(({ item }, index) => [item, { ...withFormatChoice(item, itemAt(choices, index)), note }]),
+    );
+    const items = flat.items.map((item) => chosen.get(item) ?? item);
+    return { ...(await sizeUp(model, scheme, items)), price: totalPrice(problem, choices) };
+  };
+  return { attempt, flatPrice: totalPrice(problem, []) };
+}
+
+/** Every target in its narrowest format, which needs no scores, and an error if even that is over the budget. */
+export async function smallestAllocation(
+  model: Model,
+  scheme: Scheme,
+  allocator: Allocator,
+  flat: SizedPlan,
+): Promise<SizedPlan & { problems: Problem[] }> {
+  const smallest = await attempts(model, scheme, allocator, flat).attempt(0);
+  const budget = budgetIn(scheme.recipe, flat);
+  return {
+    ...smallest,
+    problems: budget ? budgetProblems(model, budget, budget.spentBy(smallest), false) : [],
+  };
+}
+
 /** Without scores, every tensor counts as ordinary: the size is then near the final one, and the choices mean nothing. */
 export async function allocate(
   model: Model,
   scheme: Scheme,
   allocator: Allocator,
   flat: SizedPlan,
-  sizeUp: (items: TensorPlan[]) => Promise<SizedPlan>,
   scores?: Scores,
 ): Promise<SizedPlan & { problems: Problem[] }> {
-  const targets = allocationTargets(model, scheme, allocator, flat.items);
-  const problem: AllocationProblem = {
-    targets,
-    price: pricesIn(scheme),
-  };
-  const attempt = async (budget?: number): Promise<SizedPlan & { price: number }> => {
-    const shares = allocator.solve(scores ?? {}, { ...problem, budget });
-    const chosen = new Map(
-      targets.map(({ item, format }, index) => [
-        item,
-        {
-          ...withFormatChoice(item, shares[index] ?? format),
-          note: scores ? undefined : 'its format is chosen once the model has been scored',
-        },
-      ]),
-    );
-    return {
-      ...(await sizeUp(flat.items.map((item) => chosen.get(item) ?? item))),
-      price: totalPrice(problem, shares),
-    };
-  };
+  const { attempt, flatPrice } = attempts(model, scheme, allocator, flat, scores);
   const budget = budgetIn(scheme.recipe, flat);
   if (!budget) return { ...(await attempt()), problems: [] };
 
   let best: SizedPlan | undefined;
-  let allowed = budget.limit - (budget.spentBy(flat) - totalPrice(problem, []));
+  let allowed = budget.limit - (budget.spentBy(flat) - flatPrice);
   for (let round = 1; round <= MOST_ROUNDS; round++) {
     const sized = await attempt(allowed);
     const spare = budget.limit - budget.spentBy(sized);

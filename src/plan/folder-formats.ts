@@ -1,90 +1,17 @@
-/** Which tensor gets which format. It reads headers only. */
+/** Which tensor of a model folder gets which format. */
 
-import type { Outline } from '../checkpoint/checkpoint';
-import type { Dtype } from '../checkpoint/containers/dtypes';
+import { plainDtype } from '../checkpoint/containers/dtypes';
 import { blockOf } from '../formats/catalogue';
 import { fits, type Format, granule } from '../formats/format';
 import { nameFormat, parseFormat } from '../formats/names';
-import type { Split } from '../formats/split';
-import { rotationsFor } from '../methods/pipeline';
-import type { SiteBasis } from '../methods/transforms/bases';
-import type { GgufModule } from '../model/gguf/names';
-import { whole } from '../protocol/geometry';
+import { folderName, holdsFloats, isTarget, type Model, type ModelWeight } from '../loading/model';
+import type { Scheme } from '../methods/recipes/scheme';
 import type { Problem } from '../protocol/inspection';
-import type { Override } from '../protocol/recipe';
 import { plural, someOf } from '../protocol/wording';
-import { holdsFloats, inFolder, isTarget, type Model, type ModelWeight } from '../loading/model';
-import { fittingBlock, type Scheme } from './scheme';
+import type { TensorPlan } from '../runtimes/writer';
 import { withBases } from './bases';
-
-export const KEEP = 'keep';
-
-/** One tensor of the result. */
-export interface TensorPlan {
-  weight: ModelWeight;
-  name: string;
-  /** Without one, it is stored in `dtype`. */
-  outline?: Outline;
-  split?: Split;
-  siteBasis?: SiteBasis;
-  /** Whether an override gave it its format. */
-  isPinned?: boolean;
-  dtype: Dtype;
-  /** Why it is not given a format. */
-  kept?: string;
-  /** Why its format is not the one asked for. */
-  note?: string;
-  module?: GgufModule;
-}
-
-export interface FormatAssignment {
-  items: TensorPlan[];
-  problems: Problem[];
-}
-
-export const plainDtype = (format: string): Dtype | undefined =>
-  (['F32', 'F16', 'BF16'] as const).find((dtype) => dtype === format.trim().toUpperCase());
-
-/** Whether the name has the pattern's pieces in order, where `*` parts them. */
-export function matches(pattern: string, name: string): boolean {
-  let position = 0;
-  return pattern.split('*').every((piece) => {
-    const found = name.indexOf(piece, position);
-    position = found + piece.length;
-    return found >= 0;
-  });
-}
-
-/** An override may use the tensor's name in the source, in transformers or in the result. */
-export function overrideOf(
-  { recipe: { overrides = [] } }: Scheme,
-  weight: ModelWeight,
-  name: string,
-): Override | undefined {
-  const isMatrix = weight.dimensions.length === 2 && holdsFloats(weight);
-  return overrides.findLast(
-    ({ pattern }) =>
-      isMatrix && [weight.name, weight.alias ?? name, name].some((own) => matches(pattern, own)),
-  );
-}
-
-export function outlineOf(
-  { shape, role }: ModelWeight,
-  name: string,
-  format: Format,
-  { method, activations, recipe }: Scheme,
-  isLinear = !!role,
-): Outline {
-  const input =
-    activations && isLinear ? { format: activations, isStatic: !!recipe.staticActivations } : undefined;
-  return {
-    name,
-    shape,
-    parts: [{ region: whole(shape), format }],
-    input,
-    rotations: isLinear ? rotationsFor(method, shape.columns, format) : [],
-  };
-}
+import { type FormatAssignment, KEEP, matches, outlineOf, overrideOf } from './overrides';
+import { fittingBlock } from './scheme';
 
 export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignment {
   const parsed = new Map<string, Format>();
@@ -96,22 +23,26 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
   const main = plainDtype(scheme.format) ? undefined : formatNamed(scheme.format);
   const unfit: [ModelWeight, Format][] = [];
 
+  const forTowers = towerScheme(model, scheme);
   const items = model.weights.map((weight): TensorPlan => {
-    const { name } = inFolder(model, weight);
+    const name = folderName(weight);
+    const override = overrideOf(weight.place?.tower ? forTowers : scheme, weight, name);
     const isAltered =
-      scheme.altersNorms && weight.dimensions.length === 1 && holdsFloats(weight) && /\.\d+\./.test(name);
+      scheme.altersNorms &&
+      weight.dimensions.length === 1 &&
+      holdsFloats(weight) &&
+      weight.module?.layer !== undefined;
     const item = {
       weight,
       name,
-      isPinned: !!overrideOf(scheme, weight, name),
+      isPinned: !!override,
       dtype: weight.kind === 'dense' && !isAltered ? weight.dtype : ('F32' as const),
     };
-    const wanted =
-      overrideOf(scheme, weight, name)?.format ?? (isTarget(model, weight) ? scheme.format : undefined);
+    const wanted = override?.format ?? (isTarget(model, weight) ? scheme.format : undefined);
     if (!wanted)
       return {
         ...item,
-        kept: model.isDecoder ? "not one of the decoder's linear layers" : 'not a matrix of floats',
+        kept: whyKept(model, weight),
       };
     if (wanted === KEEP) return { ...item, kept: 'the recipe keeps it' };
     const dtype = plainDtype(wanted);
@@ -148,6 +79,22 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
       ? withBases(model, scheme, main, items)
       : { items, problems: [] };
   return { items: siteBasis.items, problems: [...problems, ...siteBasis.problems] };
+}
+
+/** `k_proj` means the decoder's. A tower or a draft layer follows only the overrides that match nothing there. */
+function towerScheme({ weights }: Model, scheme: Scheme): Scheme {
+  const overrides = scheme.recipe.overrides?.filter(
+    ({ pattern }) => !weights.some((weight) => weight.role && matches(pattern, folderName(weight))),
+  );
+  return { ...scheme, recipe: { ...scheme.recipe, overrides } };
+}
+
+function whyKept({ isDecoder }: Model, { place }: ModelWeight): string {
+  if (!isDecoder) return 'not a matrix of floats';
+  if (place?.tower) return `part of the ${place.tower.toLowerCase()}`;
+  return place
+    ? 'a gate of one number for each head, which runtimes keep in floats'
+    : "not one of the decoder's linear layers";
 }
 
 function unfitProblems(model: Model, unfit: [ModelWeight, Format][], skips: boolean): Problem[] {

@@ -1,63 +1,35 @@
 /** Which tensor of a GGUF gets which type. */
 
-import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName } from '../formats/ggml';
-import { type Mix, MIXES, mixNamed, typeInMix, typeThatFits } from '../runtimes/llama-cpp/mixes';
-import { parseFormat } from '../formats/names';
-import { familyOf } from '../model/gguf/config';
-import { type GgufModule, ggufModules } from '../model/gguf/names';
-import { badInput, badUsage } from '../protocol/errors';
+import { plainDtype } from '../checkpoint/containers/dtypes';
+import { GGML_TYPES, ggmlFormat } from '../formats/ggml';
+import { countParameters, findWeight, type Model, type ModelWeight } from '../loading/model';
+import { runnable } from '../loading/network';
+import type { Scheme } from '../methods/recipes/scheme';
+import { allModules, attentionsOf, draftModules } from '../model/architecture';
+import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural, someOf } from '../protocol/wording';
-import { countParameters, type Model, type ModelWeight } from '../loading/model';
-import {
-  type FormatAssignment,
-  type TensorPlan,
-  KEEP,
-  outlineOf,
-  overrideOf,
-  plainDtype,
-} from './folder-formats';
-import type { Scheme } from './scheme';
-import { runnable } from '../loading/network';
-
-/** llama.cpp computes with these in floats. */
-const NEVER_QUANTIZED = ['ffn_gate_inp', 'position_embd'];
-
-export function familyFor({ path, architecture, config }: Model): string {
-  const family = config && familyOf(architecture);
-  if (family) return family;
-  throw badInput(
-    `${path} ${architecture ? `is of the architecture ${architecture}, for which Quantlens cannot write GGUF` : 'has no config with a model_type, so it cannot become a GGUF'}. Write a model folder instead.`,
-  );
-}
-
-export function mixFor(format: string): Mix {
-  const mix = mixNamed(format.trim().toLowerCase());
-  if (mix) return mix;
-  parseFormat(format);
-  throw badUsage(
-    `GGUF cannot hold ${format}. Its formats are f32, f16, bf16, ${Object.keys(MIXES).join(', ')}.`,
-  );
-}
+import { mixFor, typeInMix, typeThatFits } from '../runtimes/llama-cpp/mixes';
+import { ggufNameOf, typeOf } from '../runtimes/llama-cpp/writer';
+import type { TensorPlan } from '../runtimes/writer';
+import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
 
 export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment {
-  const family = familyFor(model);
-  const { architecture, parameters } = runnable(model);
-  const modules = ggufModules(architecture, family);
-  const place = {
-    layers: architecture.layers.length,
-    sharing: architecture.heads / architecture.keyValueHeads,
+  ggufNameOf(model);
+  const { architecture } = runnable(model);
+  const [attention] = attentionsOf(architecture);
+  const depth = {
+    layers: architecture.layers.length + (architecture.draft?.layers.length ?? 0),
+    sharing: attention ? attention.heads / attention.kvHeads : 1,
     hasImportance: !!scheme.calibration,
   };
 
-  const assignFormats = (
+  const assign = (
     weight: ModelWeight,
-    name: string,
-    module: GgufModule,
-    isHead: boolean,
+    module: Module,
+    { name, kind }: GgufMapping,
   ): Omit<TensorPlan, 'weight' | 'name'> => {
-    if (weight.dimensions.length < 2 || NEVER_QUANTIZED.includes(module.kind))
-      return { dtype: 'F32', kept: 'llama.cpp takes it in F32' };
+    if (!isQuantizable(module, weight)) return { dtype: 'F32', kept: 'llama.cpp takes it in F32' };
     const override = overrideOf(scheme, weight, name)?.format;
     if (override === KEEP)
       return {
@@ -66,50 +38,52 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
       };
     const dtype = plainDtype(override ?? scheme.format);
     if (dtype) return { dtype };
+
     const mix = mixFor(override ?? scheme.format);
-    const wanted =
-      override || scheme.recipe.pure
-        ? mix.type
-        : typeInMix(mix, { ...place, kind: isHead ? 'output' : module.kind, layer: module.layer ?? 0 });
+    const isHead = module.weight === architecture.head.weight;
+    const position = { ...depth, kind: isHead ? 'output' : kind, layer: module.layer ?? 0 };
+    const wanted = override || scheme.recipe.pure ? mix.type : typeInMix(mix, position);
     const type = typeThatFits(wanted, weight.shape.columns);
-    const note =
-      type === wanted
-        ? undefined
-        : `${wanted} needs rows that are a multiple of ${GGML_TYPES[wanted].weights}`;
     return {
       dtype: 'F16',
-      note,
+      note:
+        type === wanted
+          ? undefined
+          : `${wanted} needs rows that are a multiple of ${GGML_TYPES[wanted].weights}`,
       outline: type && outlineOf(weight, name, ggmlFormat(type), scheme, module.layer !== undefined),
     };
   };
 
   const stacks = new Map<string, TensorPlan>();
-  const items = [...parameters].flatMap(([parameter, weight]): TensorPlan[] => {
-    const [, own = '', suffix] = /^(.*)(\.\w+)$/.exec(parameter) ?? [];
-    const module = modules.get(own);
-    if (!module) return [];
-    const name = module.name + suffix;
-    // A stack has one type, which its first expert decides.
-    const first = stacks.get(name) ?? {
-      weight,
-      name,
-      module,
-      isPinned: !!overrideOf(scheme, weight, name),
-      ...assignFormats(weight, name, module, own === architecture.head),
-    };
-    stacks.set(name, first);
-    return [
-      { ...first, weight, module, name: module.expert === undefined ? name : `${name}[${module.expert}]` },
-    ];
-  });
-  return { items, problems: [...fallbackProblems(model, scheme, items), ...leftOut(model, items)] };
+  const items = [...allModules(architecture), ...draftModules(architecture)].flatMap((module) =>
+    parameterNames(module).flatMap((parameter): TensorPlan[] => {
+      const weight = findWeight(model, parameter);
+      if (!weight) return [];
+      const gguf = ggufMappingOf(module, parameter);
+      const { name } = gguf;
+      // A stack has one type, which its first expert decides.
+      const first = stacks.get(name) ?? {
+        weight,
+        name,
+        isPinned: !!overrideOf(scheme, weight, name),
+        ...assign(weight, module, gguf),
+      };
+      stacks.set(name, first);
+      return [
+        { ...first, weight, gguf, name: module.expert === undefined ? name : `${name}[${module.expert}]` },
+      ];
+    }),
+  );
+  return { items, problems: leftOut(model, items), fallbacks: fallbackProblems(model, scheme, items) };
 }
 
-export const typeOf = ({ outline, dtype }: TensorPlan): GgmlName | TensorPlan['dtype'] =>
-  [outline?.parts[0]?.format.record?.name].find(isGgmlName) ?? dtype;
+/** llama.cpp computes with routers, learned positions and all that is no matrix in floats. */
+const isQuantizable = (module: Module, { dimensions }: ModelWeight): boolean =>
+  dimensions.length === 2 &&
+  (module.kind === 'linear' ? module.role !== 'router' : module.gguf.kind === 'token_embd');
 
 function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan[]): Problem[] {
-  const fallen = items.filter(({ note, module }) => note && module?.layer !== undefined);
+  const fallen = items.filter(({ note, weight }) => note && weight.module?.layer !== undefined);
   const share =
     countParameters(fallen.map(({ weight }) => weight)) / countParameters(items.map(({ weight }) => weight));
   const types = [...new Set(fallen.map((item) => typeOf(item).toLowerCase()))].join(', ');
@@ -117,19 +91,14 @@ function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan
   return fallen.length > 0 ? [{ severity: 'warning', message }] : [];
 }
 
+/** Buffers that a model can make again. */
+const DERIVED = /^rope_|inv_freq$|attn\.(masked_)?bias$/;
+
 function leftOut({ path, weights }: Model, items: TensorPlan[]): Problem[] {
   const used = new Set(items.map(({ weight }) => weight));
-  const others = weights
-    .filter(
-      (weight) => !used.has(weight) && !/^(lm_head|rope_)|inv_freq$|attn\.(masked_)?bias$/.test(weight.name),
-    )
-    .map(({ name }) => name);
-  return others.length > 0
-    ? [
-        {
-          severity: 'warning',
-          message: `${plural(others.length, 'tensor')} of ${path} are no part of its text model, and are left out: ${someOf(others)}.`,
-        },
-      ]
-    : [];
+  const others = weights.filter((weight) => !used.has(weight) && !DERIVED.test(weight.name));
+  const towers = [...new Set(others.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []))];
+  const among = towers.length > 0 ? `, its ${towers.join(' and its ')} among them` : '';
+  const message = `${plural(others.length, 'tensor')} of ${path} are no part of its text model, and are left out${among}: ${someOf(others.map(({ name }) => name))}.`;
+  return others.length > 0 ? [{ severity: 'warning', message }] : [];
 }

@@ -3,31 +3,31 @@
 import os from 'node:os';
 
 import { planBatches } from '../analysis/backpropagation';
+import { refuseOnErrors } from '../loading/model';
+import type { Runnable } from '../loading/network';
 import type { Method } from '../methods/stages';
-import { embeddingModules, headModules, layerModules, type ModuleSpec } from '../model/modules';
+import { embeddingModules, headModules, layerModules } from '../model/architecture';
+import type { Module } from '../model/modules';
 import { costOf, costs, countTokens, LOGITS_AT_ONCE, type Sequence } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
 import { area } from '../protocol/geometry';
-import { refuseOnErrors } from '../loading/model';
 import { BASE_MEMORY, memoryProblems } from './resources';
-import type { Runnable } from '../loading/network';
 
 /** What the addon keeps of freed tensors, for the next of their size. */
 const SPARE_BUFFERS = 200e6;
 
-/** A stage is held twice: with its sums, or beside another model's. */
+/** A segment is held twice: with its sums, or beside another model's. */
 function runningMemory({ architecture }: Runnable, sequences: readonly Sequence[]): number {
-  const { layers, width, vocabulary } = architecture;
+  const { layers, hiddenSize: width, vocabSize } = architecture;
   const longest = Math.max(...sequences.map(({ length }) => length));
-  const floats = (modules: ModuleSpec[]): number =>
-    modules.reduce((sum, { shape }) => sum + 2 * area(shape), 0);
-  const working = (modules: ModuleSpec[]): number =>
+  const floats = (modules: Module[]): number => modules.reduce((sum, { shape }) => sum + 2 * area(shape), 0);
+  const working = (modules: Module[]): number =>
     4 * longest * modules.reduce((sum, { kind, shape }) => sum + (kind === 'linear' ? shape.rows : 0), 0);
   const stages = [
     floats(embeddingModules(architecture)),
-    floats(headModules(architecture)) + 3 * Math.min(LOGITS_AT_ONCE, longest * vocabulary),
+    floats(headModules(architecture)) + 3 * Math.min(LOGITS_AT_ONCE, longest * vocabSize),
     ...layers
-      .map((layer) => layerModules(architecture, layer))
+      .map(layerModules)
       .map((modules) => floats(modules) + Math.min(working(modules), 64 * longest * width)),
   ];
   return BASE_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * width);
@@ -57,23 +57,23 @@ export function backwardMemory(
   return needed + planBatches(network, sequences, Math.max(0, spareFor(needed, settings))).bytes;
 }
 
-/** What a walk must hold, and its streams of activations, which can lie on disk. */
+/** What sequential calibration must hold, and its streams of activations, which can lie on disk. */
 export function sequentialMemory(
   { architecture }: Runnable,
   sequences: readonly Sequence[],
   { target, tuning }: Method,
 ): { fixed: number; streams: number } {
   const linears = architecture.layers.map((layer) =>
-    layerModules(architecture, layer).filter(({ kind }) => kind === 'linear'),
+    layerModules(layer).filter(({ kind }) => kind === 'linear'),
   );
-  const block = Math.max(...linears.map((modules) => costOf(modules)));
+  const layer = Math.max(...linears.map((modules) => costOf(modules)));
   const [widest, largest] = [
     Math.max(...linears.flat().map(({ shape }) => shape.columns)),
     Math.max(...linears.flat().map(({ shape }) => area(shape))),
   ];
-  // A block as it was, as rounded and as codes; one weight on its way; its input's moments, and their factors in F64 and F32.
-  const working = (tuning?.tuneLayer ? 12 : 2.5) * block + 2 * largest + (target ? 12 : 3.5) * widest ** 2;
-  const table = 1.5 * architecture.vocabulary * architecture.embedding.width;
+  // A layer as it was, as rounded and as codes; one weight on its way; its input's moments, and their factors in F64 and F32.
+  const working = (tuning?.tuneLayer ? 12 : 2.5) * layer + 2 * largest + (target ? 12 : 3.5) * widest ** 2;
+  const table = 1.5 * area(architecture.embedding.shape);
   const sides = (target ?? tuning?.tuneLayer) ? 2 : 1;
   return {
     fixed:
@@ -81,6 +81,6 @@ export function sequentialMemory(
       SPARE_BUFFERS +
       4 * Math.max(table, working) +
       (tuning?.tune ? 8 * costs(architecture).layers : 0),
-    streams: 4 * sides * countTokens(sequences) * (4 * architecture.width + widest),
+    streams: 4 * sides * countTokens(sequences) * (4 * architecture.hiddenSize + widest),
   };
 }

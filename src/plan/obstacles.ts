@@ -1,16 +1,18 @@
-/** What is wrong with a recipe for a given model, whatever the container. */
+/** What is wrong with a recipe for a given model, whatever its layout. */
 
 import { fits, type Format, granule, hasGlobalScale, hasZeroPoints } from '../formats/format';
 import { nameFormat } from '../formats/names';
+import type { Model } from '../loading/model';
+import { runnable } from '../loading/network';
+import type { Scheme } from '../methods/recipes/scheme';
 import { stagesOf } from '../methods/stages';
+import { type Architecture, attentionsOf } from '../model/architecture';
 import { Failure } from '../protocol/errors';
 import { sameShape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
+import type { TensorPlan } from '../runtimes/writer';
 import { ALL } from '../tensor/tensor';
-import type { Model } from '../loading/model';
-import { runnable } from '../loading/network';
-import { type TensorPlan, overrideOf } from './folder-formats';
-import type { Scheme } from './scheme';
+import { overrideOf } from './overrides';
 
 export function recipeProblems(model: Model, scheme: Scheme, items: TensorPlan[]): Problem[] {
   const { recipe, imatrix, calibration, preset } = scheme;
@@ -19,7 +21,7 @@ export function recipeProblems(model: Model, scheme: Scheme, items: TensorPlan[]
     ...runningFaults(model, scheme, items),
     ...combinationFaults(scheme),
     imatrix &&
-      (calibration === 'walk' || scheme.studies) &&
+      (calibration === 'sequential' || scheme.scoresFirst) &&
       `${imatrix} is an imatrix, which has only the mean square of each input, and ${preset.name} needs to run the model. Give a text.`,
     items.every(({ kept }) => kept) &&
       `${model.path} has no matrix of floats that ${scheme.format} can quantize. Choose another format or model.`,
@@ -101,7 +103,7 @@ function stageFaults({ method, names }: Scheme, items: TensorPlan[]): string[] {
 
 function runningFaults(
   model: Model,
-  { calibration, studies, activations, kv, recipe }: Scheme,
+  { calibration, scoresFirst, activations, kv, recipe }: Scheme,
   items: TensorPlan[],
 ): string[] {
   const canBeFixed = (format: Format): boolean =>
@@ -111,9 +113,9 @@ function runningFaults(
     return [
       'Static activations have one scale for a whole input, or for each block of a symmetric format. Give a format such as --activations int8:block=tensor.',
     ];
-  if (!calibration && !studies && !activations && !kv) return [];
+  if (!calibration && !scoresFirst && !activations && !kv) return [];
   try {
-    const { layers } = runnable(model).architecture;
+    const { architecture } = runnable(model);
     return [
       ...misfits(
         activations,
@@ -121,16 +123,16 @@ function runningFaults(
           outline?.input ? { width: outline.shape.columns, what: `the input of ${outline.name}` } : [],
         ),
       ),
-      ...misfits(
-        kv,
-        layers.map(({ attention }) => ({ width: attention.headDim, what: 'an attention head' })),
-      ),
+      ...misfits(kv, cachedHeads(architecture)),
     ];
   } catch (error) {
     if (!(error instanceof Failure)) throw error;
     return [`This recipe needs to run the model. ${error.message}`];
   }
 }
+
+export const cachedHeads = (architecture: Architecture): { width: number; what: string }[] =>
+  attentionsOf(architecture).map(({ headDim }) => ({ width: headDim, what: 'an attention head' }));
 
 /** For a format of what flows through a model. */
 export function misfits(format: Format | undefined, places: { width: number; what: string }[]): string[] {

@@ -3,15 +3,16 @@
 import os from 'node:os';
 
 import { sumBytes } from '../checkpoint/checkpoint';
+import type { Scheme } from '../methods/recipes/scheme';
 import type { EngineSettings } from '../protocol/engine';
 import { area, inBlocks } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import { formatBytes } from '../protocol/wording';
+import type { TensorPlan } from '../runtimes/writer';
 import { matmul } from '../tensor/algebra';
 import { BAND_ELEMENTS } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
-import type { TensorPlan } from './folder-formats';
 
 /** Node, the addon and buffers that await collection. */
 export const BASE_MEMORY = 180e6;
@@ -62,3 +63,7 @@ export function secondsFor(work: number): number {
   workPerSecond ??= (EFFICIENCY * PROBE ** 3) / Math.min(...Array.from({ length: 8 }, timeOne));
   return work / workPerSecond;
 }
+
+/** Whether a weight can be rounded and written a band of rows at a time, which takes little memory and stays in the cache. */
+export const goesInBands = ({ outputKind, method }: Scheme): boolean =>
+  outputKind === 'gguf' && !!method.scales.isLocal;

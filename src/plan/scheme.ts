@@ -1,112 +1,26 @@
-/** A recipe, read from wherever it was given and made ready for one model. */
+/** Makes a recipe ready for one model: its formats, and what calibration it needs. */
 
-import path from 'node:path';
-
-import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
-
-import { isJsonObject, readText } from '../checkpoint/files';
-import { asHubPath } from '../checkpoint/hub/address';
-import { isTooDeep, TOO_DEEP } from '../checkpoint/limits';
 import { isGguf } from '../checkpoint/locate';
 import { blockOf } from '../formats/catalogue';
-import { type Format, hasGlobalScale } from '../formats/format';
-import { mixNamed } from '../runtimes/llama-cpp/mixes';
+import { hasGlobalScale } from '../formats/format';
 import { nameFormat, parseFormat } from '../formats/names';
+import { isImatrix } from '../loading/imatrix';
+import { canRun, isTarget, type Model } from '../loading/model';
 import { tileFor } from '../methods/allocation/tiles';
-import { parseRecipe, type Resolved, resolveRecipe } from '../methods/recipes/resolve';
-import { RECIPE, type RecipeFile } from '../methods/recipes/schema';
-import { stagesOf } from '../methods/stages';
-import { familyOf } from '../model/gguf/config';
-import { badInput, report } from '../protocol/errors';
+import { type Resolved, resolveRecipe } from '../methods/recipes/resolve';
+import type { Scheme } from '../methods/recipes/scheme';
+import { needsHessian, stagesOf } from '../methods/stages';
 import type { Problem } from '../protocol/inspection';
 import type { OutputKind } from '../protocol/jobs';
-import { RECIPE_VERSION, type RecipeRequest } from '../protocol/recipe';
-import { isImatrix } from '../loading/imatrix';
-import { isTarget, type Model } from '../loading/model';
-import { canRun } from '../loading/network';
+import type { RecipeRequest } from '../protocol/recipe';
+import { mixNamed } from '../runtimes/llama-cpp/mixes';
+import { readRecipeFile } from './recipe-file';
 
-const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
-const USUAL_FORMATS: Record<OutputKind, string> = { folder: 'uint4', gguf: 'q4_k_m' };
+const USUAL_GGUF_FORMAT = 'q4_k_m';
 
-export interface Scheme extends Resolved {
-  outputKind: OutputKind;
-  format: string;
-  activations?: Format;
-  kv?: Format;
-  /** `walk` takes the model through the whole pipeline; `importance` only weighs the scale search. */
-  calibration?: 'walk' | 'importance';
-  imatrix?: string;
-  /** Whether it runs the model before any weight is rounded: for an allocator's scores, or for Fisher. */
-  studies: boolean;
-  /** Whether norms and biases may change, so that they are stored in F32. */
-  altersNorms: boolean;
-  problems: Problem[];
-}
-
-/** A file that people write, so comments and trailing commas are fine. `kind` and `version` are what it should be. */
-export async function readVersioned(
-  file: string,
-  kind: string,
-  version: number,
-  unsaved?: string,
-): Promise<unknown> {
-  const [text, errors]: [string, ParseError[]] = [unsaved ?? (await readText(file)), []];
-  if (isTooDeep(text)) throw badInput(`${file} is no ${kind}: ${TOO_DEEP}. Choose another file.`);
-  const value: unknown = parse(text, errors, { allowTrailingComma: true });
-  const [fault] = errors;
-  if (fault)
-    throw badInput(
-      `${file}, line ${text.slice(0, fault.offset).split('\n').length}: it is not valid JSON (${printParseErrorCode(fault.error)}). Mend it.`,
-    );
-  if (isJsonObject(value) && Number(value.version) > version)
-    throw badInput(
-      `${file} is a ${kind} of version ${Number(value.version)}, and this Quantlens reads up to ${version}. Update Quantlens.`,
-    );
-  return value;
-}
-
-/** Its paths are resolved. */
-export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
-  const value = await readVersioned(file, 'recipe', RECIPE_VERSION, unsaved);
-  try {
-    const { model, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
-    resolveRecipe(recipe);
-    const beside = (own?: string): string | undefined => own && path.resolve(path.dirname(file), own);
-    return {
-      ...recipe,
-      model: model?.startsWith('hf:') ? asHubPath(model) : beside(model),
-      out: beside(out),
-      calibration: calibration && { ...calibration, file: beside(calibration.file) },
-    };
-  } catch (error) {
-    throw badInput(`${file}: ${report(error).message.replace('The recipe: ', '')}`);
-  }
-}
-
-const defined = <Fields extends object>(fields: Fields): Fields =>
-  Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as Fields;
-
-export async function resolveRequest({
-  recipe: file,
-  recipeText,
-  set,
-  ...request
-}: RecipeRequest): Promise<Resolved> {
-  const stored: RecipeFile = file ? await readRecipeFile(file, recipeText) : {};
-  // Either kind of budget outranks the file's.
-  const budget = (request.bits ?? request.size) === undefined ? {} : { bits: undefined, size: undefined };
-  const fields = Object.entries({ ...stored, ...budget, ...defined(request) }).filter(
-    ([key]) => key in RECIPE.shape && !ABOUT_THE_FILE.includes(key),
-  );
-  const calibration = defined({ ...stored.calibration, ...defined(request.calibration ?? {}) });
-  return resolveRecipe(
-    {
-      ...Object.fromEntries(fields),
-      calibration: (stored.calibration ?? request.calibration) && calibration,
-    },
-    set,
-  );
-}
+/** transformers cannot load experts that have zero points. */
+const usualFolderFormat = ({ weights }: Model): string =>
+  weights.some(({ place }) => place?.expert !== undefined) ? 'int4' : 'uint4';
 
 export async function makeScheme(model: Model, resolved: Resolved, outputKind: OutputKind): Promise<Scheme> {
   const { preset, method, recipe, names } = resolved;
@@ -128,7 +42,7 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const usual = recipe.format || outputKind === 'gguf' ? {} : (preset.formats ?? {});
   const format =
     recipe.format ??
-    (outputKind === 'gguf' ? USUAL_FORMATS.gguf : fitted(usual.format ?? USUAL_FORMATS.folder));
+    (outputKind === 'gguf' ? USUAL_GGUF_FORMAT : fitted(usual.format ?? usualFolderFormat(model)));
   const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
   const cached = recipe.kv ?? usual.kv;
   const [activations, kv] = [named, cached].map((name) =>
@@ -144,20 +58,20 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
   const staticActivations =
     recipe.staticActivations ?? (recipe.activations ? undefined : usual.staticActivations);
-  const studies =
+  const scoresFirst =
     (!!method.allocator && !method.allocator.weigh) || stages.some(({ needs }) => needs === 'fisher');
   const weighs =
     stages.some(({ needs }) => needs && needs !== 'fisher') ||
-    ((!!recipe.calibration || studies) && (outputKind === 'gguf' || /^i?q\d/i.test(format)));
+    ((!!recipe.calibration || scoresFirst) && (outputKind === 'gguf' || /^i?q\d/i.test(format)));
   const fixesInputs = activations && (staticActivations || hasGlobalScale(activations));
-  const walks =
+  const isSequential =
     folds ||
     method.tuning ||
     method.residual ||
     fixesInputs ||
-    stages.some(({ needs }) => needs === 'hessian') ||
+    needsHessian(method) ||
     (weighs && method.transforms.length > 0);
-  if (recipe.calibration && !walks && !weighs && !studies)
+  if (recipe.calibration && !isSequential && !weighs && !scoresFirst)
     problems.push({
       severity: 'warning',
       message: `${preset.name} has no use for calibration with ${format}. Add --set scales=search, or choose a method such as gptq.`,
@@ -166,13 +80,13 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
     ...resolved,
     recipe: { ...recipe, format, activations: named, kv: cached, staticActivations },
     outputKind,
-    studies,
+    scoresFirst,
     format,
     activations,
     kv,
     imatrix,
     problems,
-    calibration: walks ? 'walk' : weighs ? 'importance' : undefined,
+    calibration: isSequential ? 'sequential' : weighs ? 'importance' : undefined,
     altersNorms: folds || !!method.tuning?.altersNorms,
   };
 }
@@ -206,9 +120,7 @@ export function fitToModel(model: Model, name: string): string {
 
 /** A GGUF type means the file that llama.cpp would run, head and embedding included. */
 export function outputKindFor(model: Model, { recipe: { format = '' } }: Resolved): OutputKind {
-  return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.config && familyOf(model.architecture)
-    ? 'gguf'
-    : 'folder';
+  return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.ggufName ? 'gguf' : 'folder';
 }
 
 /** The same, unless a recipe file names a GGUF to write. */

@@ -1,22 +1,25 @@
 /** Which tensors an allocator decides on, and what it may choose for each. */
 
+import { rollup } from 'd3-array';
+
 import { sumBytes } from '../checkpoint/checkpoint';
 import { ggufBytes } from '../checkpoint/containers/gguf/writer';
 import { packedEntries } from '../checkpoint/layouts/packed/schema';
 import { fits } from '../formats/format';
 import { ggmlFormat } from '../formats/ggml';
-import { mixNamed } from '../runtimes/llama-cpp/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
-import { isSplit, partsOf, type FormatChoice } from '../formats/split';
-import type { Allocator, AllocationProblem, AllocationTarget } from '../methods/allocation/allocator';
-import { weightOf } from '../model/modules';
-import { HALVES, unitsOf } from '../model/units';
-import { badInput } from '../protocol/errors';
-import { mixFor, typeOf } from './gguf-types';
-import type { Model } from '../loading/model';
-import type { TensorPlan } from './folder-formats';
-import type { Scheme } from './scheme';
+import { type FormatChoice, isSplit, partsOf } from '../formats/split';
+import { type Model, type ModelWeight, weightNamed } from '../loading/model';
 import { runnable } from '../loading/network';
+import type { AllocationProblem, AllocationTarget, Allocator } from '../methods/allocation/allocator';
+import type { Scheme } from '../methods/recipes/scheme';
+import { allModules, branchesOf, draftModules, layerModules, readersOf } from '../model/architecture';
+import type { Module } from '../model/modules';
+import { badInput } from '../protocol/errors';
+import { formatGroupOf, writerFor } from '../runtimes';
+import { mixFor, mixNamed } from '../runtimes/llama-cpp/mixes';
+import { typeOf } from '../runtimes/llama-cpp/writer';
+import type { TensorPlan } from '../runtimes/writer';
 
 const GGUF_MENU = [
   'q2_k',
@@ -34,7 +37,7 @@ const GGUF_MENU = [
   'q8_0',
 ];
 
-/** Seats of one `kind` have the same prices. */
+/** Targets of one `kind` have the same prices. */
 export type PlannedTarget = AllocationTarget & { item: TensorPlan; kind: string };
 
 /** The names of the formats on offer. */
@@ -60,58 +63,82 @@ export function menuOf(
   );
 }
 
-/** Pinned tensors have no seat, nor has a stack of experts in a GGUF, which holds one type. */
+/** Pinned tensors are no targets. Weights that a runtime gives one format are a group, with one menu. */
 export function allocationTargets(
   model: Model,
   scheme: Scheme,
   allocator: Allocator,
   items: readonly TensorPlan[],
 ): PlannedTarget[] {
-  // With no architecture, a weight goes by its own name, and has no place.
-  const { architecture, parameters = new Map(model.weights.map((weight) => [weight.name, weight])) } =
-    allocator.weigh ? {} : runnable(model);
   const formats = menuOf(scheme, allocator).map((name) => {
     const format = scheme.outputKind === 'gguf' ? ggmlFormat(mixFor(name).type) : parseFormat(name);
     return scheme.preset.adapt?.(format) ?? format;
   });
-  const places = new Map(
-    architecture?.layers.flatMap((layer, index) =>
-      HALVES.flatMap((half) => unitsOf(layer, half)).flatMap(({ inputs, output }) =>
-        [...inputs, output].map(
-          (module) =>
-            [weightOf(module), { layer: index, input: module === output ? output : inputs.join() }] as const,
-        ),
+  const byWeight = new Map(items.map((item) => [item.weight, item]));
+  const open = scorableWeights(model, allocator).flatMap((scorable) => {
+    const item = byWeight.get(scorable.weight);
+    const format = item?.outline?.parts[0]?.format;
+    return item && format && !item.isPinned ? { ...scorable, item, format } : [];
+  });
+
+  // Only a menu that stays within one layout is held to the rules of that layout's runtimes.
+  const writers = new Set(
+    formats.map((format) =>
+      writerFor(
+        model,
+        open.map(({ item }) => withFormatChoice(item, format)),
+        scheme,
       ),
     ),
   );
-  const byWeight = new Map(items.map((item) => [item.weight, item]));
-  return [...parameters].flatMap(([name, weight]): PlannedTarget[] => {
-    const [item, place, { shape }] = [byWeight.get(weight), places.get(name), weight];
-    const [format, menu] = [item?.outline?.parts[0]?.format, formats.filter((own) => fits(own, shape))];
-    const isOpen =
-      item && !item.isPinned && item.module?.expert === undefined && (place ?? allocator.coversTables);
-    return isOpen && format && menu.length >= (allocator.takes ?? 1)
-      ? [
-          {
-            name,
-            shape,
-            input: name,
-            ...place,
-            format,
-            menu,
-            item,
-            kind: [shape.rows, shape.columns, !!item.outline?.input].join(),
-          },
-        ]
-      : [];
+  const [writer] = writers.size === 1 && !allocator.splits ? writers : [];
+  const groupOf = ({ name, weight }: Scorable): string => (writer && formatGroupOf(writer, weight)) ?? name;
+  const menus = rollup(
+    open,
+    (members) => formats.filter((format) => members.every(({ weight }) => fits(format, weight.shape))),
+    groupOf,
+  );
+  return open.flatMap(({ weight, ...target }): PlannedTarget[] => {
+    const { shape } = weight;
+    const group = groupOf({ ...target, weight });
+    const menu = menus.get(group) ?? [];
+    const kind = [shape.rows, shape.columns, !!target.item.outline?.input].join();
+    return menu.length >= (allocator.takes ?? 1) ? [{ ...target, shape, group, menu, kind }] : [];
   });
 }
 
-export function withFormatChoice(item: TensorPlan, share: FormatChoice): TensorPlan {
-  const split = isSplit(share) ? share : undefined;
+type Scorable = Pick<AllocationTarget, 'name' | 'layer' | 'input' | 'standIn'> & { weight: ModelWeight };
+
+/** The weights that the allocator can score. */
+function scorableWeights(model: Model, { weigh, coversTables }: Allocator): Scorable[] {
+  // An allocator that does not run the model needs no architecture, and a weight goes by its own name.
+  if (weigh) return model.weights.map((weight) => ({ name: weight.name, input: weight.name, weight }));
+  const { architecture } = runnable(model);
+  const inputs = new Map(
+    branchesOf(architecture)
+      .flatMap(({ sites }) => sites.map(readersOf))
+      .flatMap((readers) => readers.map((name) => [name, readers.join()] as const)),
+  );
+  const kindOf = ({ gguf, expert, shape }: Module): string =>
+    [gguf.kind, expert, shape.rows, shape.columns].join();
+  const lastOfKind = new Map(
+    architecture.layers.flatMap(layerModules).map((module) => [kindOf(module), module.weight]),
+  );
+
+  return [...allModules(architecture), ...draftModules(architecture)].flatMap((module): Scorable[] => {
+    const name = module.weight;
+    const weight = weightNamed(model, name);
+    const input = inputs.get(name);
+    if (input) return [{ name, weight, input, layer: module.layer }];
+    return coversTables ? [{ name, weight, input: name, standIn: lastOfKind.get(kindOf(module)) }] : [];
+  });
+}
+
+export function withFormatChoice(item: TensorPlan, choice: FormatChoice): TensorPlan {
+  const split = isSplit(choice) ? choice : undefined;
   const outline = item.outline && {
     ...item.outline,
-    parts: partsOf(item.outline.shape, share),
+    parts: partsOf(item.outline.shape, choice),
     reorders: split?.order && split.along,
   };
   return { ...item, split, outline, note: undefined };
@@ -124,12 +151,12 @@ export function pricesIn({ outputKind }: Scheme): AllocationProblem['price'] {
     outputKind === 'gguf'
       ? ggufBytes(typeOf(item), item.weight.dimensions)
       : sumBytes(item.outline ? packedEntries(item.outline) : []);
-  return (target, share) => {
+  return (target, choice) => {
     const { item, kind } = target as PlannedTarget;
-    if (isSplit(share)) return priceOf(withFormatChoice(item, share));
-    const byKind = known.get(share) ?? new Map<string, number>();
-    const price = byKind.get(kind) ?? priceOf(withFormatChoice(item, share));
-    known.set(share, byKind.set(kind, price));
+    if (isSplit(choice)) return priceOf(withFormatChoice(item, choice));
+    const byKind = known.get(choice) ?? new Map<string, number>();
+    const price = byKind.get(kind) ?? priceOf(withFormatChoice(item, choice));
+    known.set(choice, byKind.set(kind, price));
     return price;
   };
 }

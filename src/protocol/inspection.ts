@@ -10,12 +10,17 @@ export interface Problem {
   at?: Position;
 }
 
-/** Where a tensor sits in the decoder. */
+/** Where a tensor sits in the model. */
 export interface Place {
   layer: number;
   projection: string;
   /** Sorts the projections of a layer into the order they run. */
   order: number;
+  /** What it is part of, such as "Gated DeltaNet", if the architecture is known. */
+  mixer?: string;
+  expert?: number;
+  /** Set if it lies outside the decoder, as in "Vision tower" or "Draft layer". */
+  tower?: string;
 }
 
 export interface TensorSummary {

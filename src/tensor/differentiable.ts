@@ -108,6 +108,9 @@ export function slice(x: Tensor, region: Region): Tensor {
   return record(x.slice(region), [x, pullback]);
 }
 
+export const sliceColumns = (x: Tensor, first: number, count: number): Tensor =>
+  slice(x, { row: 0, column: first, rows: x.shape.rows, columns: count });
+
 /** Copies of `x` side by side. */
 export function repeatColumns(x: Tensor, copies: number): Tensor {
   if (copies === 1) return x;

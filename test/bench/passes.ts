@@ -1,9 +1,9 @@
 /** Times one kind of pass as peers/torch_fisher.py does: 4 × 512 tokens, after one untimed sequence. */
 
 import { followingTokens } from '../../src/analysis/loss';
-import { openWholeModel } from '../../src/loading/model';
-import { runnable } from '../../src/loading/network';
 import { runPass } from '../../src/engine/cache/passes';
+import { runnable } from '../../src/loading/network';
+import { openWholeModel } from '../../src/loading/open';
 import { loadText } from '../../src/loading/text';
 import { costs, countTokens, finalStates, loadHead, LOGITS_AT_ONCE, rowSpans } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
@@ -24,7 +24,7 @@ async function forward(network, { sequences }) {
         .reduce('sum');
     });
   const losses = finals.flatMap((x, index) =>
-    rowSpans({ rows: x.shape.rows, columns: network.architecture.vocabulary }, LOGITS_AT_ONCE).map((span) =>
+    rowSpans({ rows: x.shape.rows, columns: network.architecture.vocabSize }, LOGITS_AT_ONCE).map((span) =>
       lossOf(x, sequences[index], span),
     ),
   );
@@ -49,7 +49,7 @@ async function main([model, mode, file]) {
   const speed = countTokens(text.sequences) / ((performance.now() - started) / 1000);
   // Products alone: one for each weight, or for Fisher three, and causal attention's two, or six.
   const { layers, head } = costs(network.architecture);
-  const attention = network.architecture.layers.length * network.architecture.width * 512;
+  const attention = network.architecture.layers.length * network.architecture.hiddenSize * 512;
   const flops = 2 * (mode === 'fisher' ? 3 : 1) * (layers + head + attention) * speed;
   console.log(
     JSON.stringify({

@@ -1,7 +1,7 @@
 /** What one block costs on the GPU, forwards and then backwards too. */
 
-import { openWholeModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openWholeModel } from '../../src/loading/open';
 import { loadLayer } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
 import { listAdapters, useDevice } from '../../src/tensor/device';
@@ -14,7 +14,7 @@ async function main([model]) {
   const network = runnable(await openWholeModel(model));
   const [layer] = network.architecture.layers;
   using stage = await loadLayer(network, layer);
-  using x = Tensor.uniform({ rows: 512, columns: network.architecture.width }, 1);
+  using x = Tensor.uniform({ rows: 512, columns: network.architecture.hiddenSize }, 1);
   const forward = () => stage.decoder().layer(layer, x);
   const passes = {
     forward,

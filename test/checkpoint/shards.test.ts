@@ -6,8 +6,8 @@ import path from 'node:path';
 import { expect, test } from 'vitest';
 
 import { openCheckpoint } from '../../src/checkpoint/open';
-import { openModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { f32, loadTensors, put, readJson, saveTensors } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
 import { shardedSample } from '../support/shards';

@@ -1,22 +1,20 @@
 /** Our GGUF files in stock llama.cpp, against our own tokenizer and forward pass. */
 
-import { cpSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 
 import { LLAMA_FOLDER } from '../../scripts/system.mjs';
-import { openModel } from '../../src/loading/model';
+import { openModel } from '../../src/loading/open';
 import { tokenizerOf } from '../../src/loading/text';
-import { f32, fixture, put } from '../support/files.mjs';
+import { fixture, put, readJson } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
-import { altered, logitsOf, rowsOf, SAMPLE, softmax } from '../support/running';
+import { altered, logitsOf, rowsOf, SAMPLE, softmax, withSampleTokenizer } from '../support/running';
 import { build, withTokens } from '../support/saved-forms';
-import { normals } from '../support/synthetic.mjs';
 
 const PROSE = "The river's 1234 stones… «été» 日本語\n\n  for (i = 0; i < n; i++) { sum += x[i]; }";
-const VOCABULARY = 1024;
 
 let llama;
 
@@ -50,29 +48,11 @@ async function disagreement(model, checkpoint, ids) {
 }
 
 /** A fixture model with the sample's vocabulary, and with the values that llama.cpp takes for granted. */
-function withTokenizer(name) {
-  const folder = altered(fixture('models', name), {
-    config: (config) => ({
-      ...config,
-      vocab_size: VOCABULARY,
-      query_pre_attn_scalar: config.head_dim,
-      ...(name === 'mistral' && { sliding_window: null }),
-    }),
-    tensors(tensors) {
-      for (const [seed, own] of Object.keys(tensors)
-        .filter((key) => /embed_tokens|lm_head|wte/.test(key))
-        .entries())
-        tensors[own] = f32(
-          [VOCABULARY, 32],
-          normals(VOCABULARY * 32, seed + 1).map((z) => 0.3 * z),
-        );
-      return tensors;
-    },
+const withTokenizer = (name) =>
+  withSampleTokenizer(fixture('models', name), {
+    query_pre_attn_scalar: readJson(fixture('models', name, 'config.json')).head_dim,
+    ...(name === 'mistral' && { sliding_window: null }),
   });
-  for (const file of ['tokenizer.json', 'tokenizer_config.json'])
-    cpSync(path.join(SAMPLE, file), path.join(folder, file));
-  return folder;
-}
 
 test.each(readdirSync(fixture('models')).filter((name) => name !== 'opt'))(
   '%s predicts what its source does',
@@ -85,6 +65,16 @@ test.each(readdirSync(fixture('models')).filter((name) => name !== 'opt'))(
     expectClose(await logitsOf(out, [ids]), await logitsOf(source, [ids]), 1e-4);
   },
 );
+
+test('a release of Qwen3.5, with its draft layer, predicts what its source does, and quantized what we say', async () => {
+  const source = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
+  const plain = await load(source, { format: 'f32' });
+  const ids = plain.model.tokenize(PROSE).slice(0, 24);
+  expect(await disagreement(plain.model, source, ids)).toBeLessThan(1e-4);
+  const calibration = { sequences: 2, length: 64 };
+  const { model, out } = await load(source, { format: 'q4_0', method: 'gptq', calibration });
+  expect(await disagreement(model, out, ids)).toBeLessThan((await disagreement(model, source, ids)) / 10);
+});
 
 test.each([
   ['byte-level BPE', SAMPLE],

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 
 import { encodeMetadata } from '../../src/checkpoint/containers/gguf/values';
 import { chatProblems } from '../../src/engine/checks/chat';
-import { openModel } from '../../src/loading/model';
+import { openModel } from '../../src/loading/open';
 import { put } from '../support/files.mjs';
 import { engine } from '../support/harness';
 import { build, describeFolder, toGguf, withTokens } from '../support/saved-forms';

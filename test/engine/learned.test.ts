@@ -6,19 +6,18 @@ import path from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 
 import { calibrateInto } from '../../src/engine/quantize/calibration';
-import { openModel } from '../../src/loading/model';
-import { prepare } from '../../src/plan/plan';
-import { runnable } from '../../src/loading/network';
-import { loadText } from '../../src/loading/text';
 import { fromBasis } from '../../src/formats/basis';
 import { toScaleType } from '../../src/formats/scales';
+import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
+import { loadText } from '../../src/loading/text';
 import { activationHooks, onlineOpsOf } from '../../src/methods/activations';
 import { isCancellation } from '../../src/protocol/errors';
 import { whole } from '../../src/protocol/geometry';
 import { allRows, readAll } from '../../src/tensor/matrix';
 import { owning, scoped } from '../../src/tensor/scope';
 import { ELEMENT, Tensor } from '../../src/tensor/tensor';
-import { engine, scratch } from '../support/harness';
+import { engine, planOf, scratch } from '../support/harness';
 import { expectRatio } from '../support/methods';
 import { logitsIn, SAMPLE } from '../support/running';
 
@@ -52,7 +51,7 @@ test.each(Object.keys(BRIEF).filter((method) => method !== 'slim-llm-plus'))(
     const result = await engine().quantize(request);
     expect([Tensor.live, weightsOf(result).length]).toEqual([before, result.bytes]);
 
-    const job = await prepare(requestFor(method), {});
+    const job = await planOf(requestFor(method), {});
     const [values, running] = [new Map(), new Map()];
     const sink = {
       quantized(item, weight) {

@@ -128,7 +128,9 @@ describe('what is written', () => {
       const [before, after] = [weightsIn(source), weightsIn(dense)];
       const linears = Object.keys(before).filter(
         (name) =>
-          before[name].shape.length === 2 && /\.\d+\./.test(name) && !name.endsWith('mlp.gate.weight'),
+          before[name].shape.length === 2 &&
+          /\.\d+\./.test(name) &&
+          !/(mlp\.gate|expert_gate|in_proj_[ab])\.weight$/.test(name),
       );
       expect(
         tensors

@@ -3,8 +3,8 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
-import { openModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { loadText } from '../../src/loading/text';
 import { STAGES } from '../../src/methods/catalogue';
 import { PRESETS } from '../../src/methods/presets';

@@ -8,9 +8,8 @@ import { setTimeout } from 'node:timers/promises';
 
 import { describe, expect, test } from 'vitest';
 
-import { prepare } from '../../src/plan/plan';
 import { Tensor } from '../../src/tensor/tensor';
-import { CLI, engine, scratch } from '../support/harness';
+import { CLI, engine, planOf, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';
 
 const request = () => ({
@@ -25,7 +24,7 @@ const weightsIn = (out) => readFileSync(path.join(out, 'model.safetensors'));
 test('activations that do not fit the budget lie on disk, and the result is the same', async () => {
   const roomy = await engine().quantize(request());
   const memoryBytes = roomy.memoryBytes - 2.5e6;
-  expect((await prepare(request(), { memoryBytes })).streamBytes).toBeLessThan(1e6);
+  expect((await planOf(request(), { memoryBytes })).streamBytes).toBeLessThan(1e6);
   const before = Tensor.live;
   const tight = await engine({ memoryBytes }).quantize(request());
   expect([tight.memoryBytes, Tensor.live, weightsIn(tight.out).equals(weightsIn(roomy.out))]).toEqual([
@@ -73,16 +72,16 @@ describe.skipIf(process.platform === 'win32').each(['whole', 'cut short'])(
           .map((key) => path.join(cache, key, name))
           .find(existsSync);
       const job = start();
-      while (!saved('block-2')) await setTimeout(2);
+      while (!saved('layer-2')) await setTimeout(2);
       process.kill(-job.pid, 'SIGKILL');
       await once(job, 'close');
       expect(existsSync(out)).toBe(false);
-      if (state === 'cut short') truncateSync(saved('block-0'), 5000);
+      if (state === 'cut short') truncateSync(saved('layer-0'), 5000);
 
       expect(await once(start(), 'close')).toEqual([0, null]);
       expect([
         weightsIn(out).equals(weightsIn(whole.out)),
-        saved('walk'),
+        saved('sequential'),
         readdirSync(path.dirname(out)),
       ]).toEqual([true, undefined, ['out']]);
     });

@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
-import { plainDtype } from '../../src/plan/folder-formats';
+import { plainDtype } from '../../src/checkpoint/containers/dtypes';
 import { FORMAT_CATALOGUE } from '../../src/formats/catalogue';
 import { countBits } from '../../src/formats/format';
-import { mixNamed } from '../../src/runtimes/llama-cpp/mixes';
 import { nameFormat, parseFormat } from '../../src/formats/names';
+import { mixNamed } from '../../src/runtimes/llama-cpp/mixes';
 import { formats } from '../support/arbitraries';
 
 test.each([

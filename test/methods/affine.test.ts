@@ -4,18 +4,18 @@ import { readdirSync } from 'node:fs';
 
 import { describe, expect, test } from 'vitest';
 
-import { openModel } from '../../src/loading/model';
-import { madeRoomIn } from '../../src/plan/bases';
 import { runnable } from '../../src/loading/network';
-import { rms } from '../../src/methods/calibration/input-stats';
+import { openModel } from '../../src/loading/open';
+import { rms } from '../../src/methods/calibration/rounding-stats';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { factorize, FORMS, matrixOf, startingMatrix } from '../../src/methods/transforms/affine';
-import { foldMaps, withChangedParameters, streamFolds } from '../../src/methods/transforms/stream';
+import { foldMaps, streamFolds, withChangedParameters } from '../../src/methods/transforms/stream';
 import { divergence } from '../../src/methods/tuning/objectives';
 import { throughModel } from '../../src/methods/tuning/student';
-import { biasOf, weightOf } from '../../src/model/modules';
+import { attentionsOf } from '../../src/model/architecture';
 import { finalStates, loadLayer } from '../../src/model/stream';
-import { ones, matmul } from '../../src/tensor/algebra';
+import { withRoomFor } from '../../src/plan/room';
+import { matmul, ones } from '../../src/tensor/algebra';
 import { randomOrthogonal } from '../../src/tensor/decompositions';
 import * as f from '../../src/tensor/differentiable';
 import { owning, scoped } from '../../src/tensor/scope';
@@ -48,7 +48,7 @@ const general = (size, seed) =>
 /** A fixture with a head of its own and a bias on every layer. */
 async function roomy(name) {
   const { folder, ...reference } = referenceOf(name);
-  const { model } = madeRoomIn(await openModel(folder), resolveRecipe({ method: 'latmix' }).method);
+  const { model } = withRoomFor(await openModel(folder), resolveRecipe({ method: 'latmix' }).method);
   return { ...reference, network: runnable(model) };
 }
 
@@ -62,8 +62,8 @@ test.each(readdirSync(fixture('models')))(
     const { architecture } = network;
     using maps = owning(
       scoped(() => ({
-        stream: mapWith(randomOrthogonal(architecture.width, 1)),
-        values: general(architecture.layers[0].attention.headDim, 2),
+        stream: mapWith(randomOrthogonal(architecture.hiddenSize, 1)),
+        values: general(attentionsOf(architecture)[0].headDim, 2),
       })),
     );
     using folded = foldedWith(network, {
@@ -80,19 +80,21 @@ test('under a general map, a reader sees the stream over the norm of the mapped 
   const [layer] = architecture.layers;
   using stage = await loadLayer(network, layer);
   scoped(() => {
-    const [map, x] = [general(architecture.width, 3), tensorOf(inputs(5, architecture.width))];
+    const [map, x] = [general(architecture.hiddenSize, 3), tensorOf(inputs(5, architecture.hiddenSize))];
     const [reader, folded] = [
       `${layer.prefix}self_attn.q_proj`,
       foldMaps(architecture, stage.parameters, { stream: map }),
     ];
     const mapped = f.linear(x, map.matrix).add(map.shift);
-    const rho = rms(mapped, architecture.norm.epsilon);
-    const seen = f.linear(mapped.divide(rho), folded.get(weightOf(reader))).add(folded.get(biasOf(reader)));
+    const rho = rms(mapped, architecture.finalNorm.epsilon);
+    const seen = f
+      .linear(mapped.divide(rho), folded.get(`${reader}.weight`))
+      .add(folded.get(`${reader}.bias`));
     const drifted = x
       .divide(rho)
       .add(matmul(ones(rho.shape).divide(rho).subtract(1), f.linear(map.shift, map.inverse)));
     const weights = stage.parameters
-      .get(weightOf(reader))
+      .get(`${reader}.weight`)
       .multiply(stage.parameters.get(`${layer.prefix}input_layernorm.weight`));
     expectSame(arrayOf(seen), arrayOf(f.linear(drifted, weights)), 1e-4);
   });
@@ -100,8 +102,8 @@ test('under a general map, a reader sees the stream over the norm of the mapped 
 
 test('the folded model is the one that applies the maps as it runs', async () => {
   const { network, sequences } = await roomy('llama');
-  const { width, layers, heads } = network.architecture;
-  const { headDim } = layers[0].attention;
+  const { hiddenSize: width } = network.architecture;
+  const [{ headDim, heads, kvHeads }] = attentionsOf(network.architecture);
   using maps = owning(scoped(() => ({ stream: general(width, 3), values: general(headDim, 5) })));
   const shiftsOf = ({ shift }, x) => f.repeatColumns(shift, x.shape.columns / shift.shape.columns);
   const forth = (map, x) => f.blockMatmul(x, map.matrix.transpose());
@@ -114,7 +116,7 @@ test('the folded model is the one that applies the maps as it runs', async () =>
   };
   using explicit = foldedWith(network, { stream: 'gains' });
   using folded = foldedWith(network, { stream: maps.stream, values: () => maps.values });
-  expect(heads).toBeGreaterThan(network.architecture.keyValueHeads);
+  expect(heads).toBeGreaterThan(kvHeads);
   expectClose(await logitsIn(folded, sequences), await logitsIn({ ...explicit, hooks }, sequences), 2e-4);
 });
 
@@ -174,7 +176,8 @@ test('the gradient of the KL, carried through every folded stage, is that of fin
     throughModel({ student, variables, gradients }, network, batch, goals, divergence(), {});
   using variables = owning(
     scoped(
-      () => new Map(Object.entries(general(architecture.width, 3)).filter(([field]) => field !== 'inverse')),
+      () =>
+        new Map(Object.entries(general(architecture.hiddenSize, 3)).filter(([field]) => field !== 'inverse')),
     ),
   );
   using gradients = new Sums();

@@ -4,8 +4,8 @@ import { minIndex } from 'd3-array';
 import { describe, expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
-import { gatherEvidence } from '../../src/methods/calibration/input-stats';
 import { Hessian } from '../../src/methods/calibration/hessian';
+import { gatherRoundingStats } from '../../src/methods/calibration/rounding-stats';
 import { Journal } from '../../src/methods/journal';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { bestCompensated } from '../../src/tensor/fitting';
@@ -233,7 +233,7 @@ describe('a Hessian that cannot be factorized', () => {
 
   test('is told apart from one that is not finite', async () => {
     using inputs = owning([{ quantized: Tensor.of([1, NaN]) }]);
-    await expect(gatherEvidence('w', inputs, [], resolveRecipe(GPTQ).method, {})).rejects.toThrow(
+    await expect(gatherRoundingStats('w', inputs, [], resolveRecipe(GPTQ).method, {})).rejects.toThrow(
       /The Hessian of w is NaN or Inf/,
     );
   });

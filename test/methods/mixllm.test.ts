@@ -3,9 +3,9 @@
 import { describe, expect, test } from 'vitest';
 
 import { openPass } from '../../src/engine/allocation/scoring';
-import { loadText } from '../../src/loading/text';
 import { parseFormat } from '../../src/formats/names';
 import { splitBy } from '../../src/formats/split';
+import { loadText } from '../../src/loading/text';
 import { ranksOf, sum } from '../../src/methods/allocation/allocator';
 import { weightEffects } from '../../src/methods/allocation/deltaloss';
 import { meanOverSequences, rowEffects } from '../../src/methods/allocation/effects';
@@ -13,7 +13,7 @@ import { rowSalience } from '../../src/methods/allocation/mixllm';
 import { hessianOf } from '../../src/methods/calibration/hessian';
 import { quantizeWeight, rtnValues } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
-import { OVER_ROWS, matmul } from '../../src/tensor/algebra';
+import { matmul, OVER_ROWS } from '../../src/tensor/algebra';
 import { allRows } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { ROW, Tensor } from '../../src/tensor/tensor';

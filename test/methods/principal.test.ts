@@ -5,16 +5,15 @@ import path from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 
-import { prepare } from '../../src/plan/plan';
 import { blockRotation } from '../../src/formats/basis';
 import { HALF_FLOATS } from '../../src/formats/catalogue';
 import { parseFormat } from '../../src/formats/names';
 import { widthOf } from '../../src/formats/split';
-import { roundInput, fakeQuantize } from '../../src/methods/activations';
+import { fakeQuantize, roundInput } from '../../src/methods/activations';
 import { PLAIN, quantizeWeight } from '../../src/methods/pipeline';
 import { mixedAxes, principalAxes } from '../../src/methods/transforms/principal';
 import { eigen } from '../../src/tensor/decompositions';
-import { scratch } from '../support/harness';
+import { planOf, scratch } from '../support/harness';
 import { diagonalPart, identity, plus, sumOfSquares, times, transpose } from '../support/linear-algebra';
 import {
   columnsOf,
@@ -133,7 +132,7 @@ describe('ResQ', () => {
   ])(
     'with %j, weights, inputs and cached heads have codes of %f bits in %i bands',
     async (set, bits, count) => {
-      const { items } = await prepare(
+      const { items } = await planOf(
         { path: SAMPLE, out: path.join(scratch(), 'out'), method: 'resq', set },
         {},
       );
@@ -154,7 +153,7 @@ describe('ResQ', () => {
   );
 
   test('on a Llama, its bases all fold but those of the keys', async () => {
-    const { items } = await prepare({ path: SAMPLE, out: path.join(scratch(), 'out'), method: 'resq' }, {});
+    const { items } = await planOf({ path: SAMPLE, out: path.join(scratch(), 'out'), method: 'resq' }, {});
     expect(items.flatMap(({ outline }) => outline?.fitted ?? [])).toEqual([]);
     expect(items.filter(({ outline }) => outline?.cache)).toHaveLength(6);
   });

@@ -7,11 +7,12 @@ import { describe, expect, test } from 'vitest';
 
 import { sumBytes } from '../../src/checkpoint/checkpoint';
 import { packedEntries } from '../../src/checkpoint/layouts/packed/schema';
-import { openModel, weightNamed } from '../../src/loading/model';
 import { inputsToBasis } from '../../src/formats/basis';
 import { nameFormat, parseFormat } from '../../src/formats/names';
 import { QuantizedWeight } from '../../src/formats/quantized';
 import { partsOf } from '../../src/formats/split';
+import { weightNamed } from '../../src/loading/model';
+import { openModel } from '../../src/loading/open';
 import { activationHooks, onlineOpsOf } from '../../src/methods/activations';
 import { quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';

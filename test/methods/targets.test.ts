@@ -3,10 +3,10 @@
 import { describe, expect, test } from 'vitest';
 
 import { parseFormat } from '../../src/formats/names';
-import { gatherEvidence } from '../../src/methods/calibration/input-stats';
+import { gatherRoundingStats } from '../../src/methods/calibration/rounding-stats';
 import { quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
-import { OVER_COLUMNS, matmul } from '../../src/tensor/algebra';
+import { matmul, OVER_COLUMNS } from '../../src/tensor/algebra';
 import { owning, scoped } from '../../src/tensor/scope';
 import { expectClose } from '../support/harness';
 import {
@@ -60,7 +60,7 @@ async function correct(target, { x = X, xq = XQ, hq = STREAM_Q, chunks = 4, fact
     epsilon: EPSILON,
     project: (input) => matmul(input, held.weights, OVER_COLUMNS),
   };
-  using evidence = await gatherEvidence('w', held.inputs, [], method, {}, junction);
+  using evidence = await gatherRoundingStats('w', held.inputs, [], method, {}, junction);
   return scoped(() => {
     const task = {
       name: 'w',

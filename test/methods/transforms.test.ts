@@ -3,8 +3,8 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
-import { openModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { fixture, loadTensors } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
 import { transpose } from '../support/linear-algebra';

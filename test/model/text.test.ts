@@ -4,8 +4,8 @@ import path from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
-import { openWholeModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openWholeModel } from '../../src/loading/open';
 import { loadText, plainIds, tokenizerOf } from '../../src/loading/text';
 import { Tokenizer } from '../../src/model/text/tokenizer';
 import { fixture, put, readJson, root } from '../support/files.mjs';

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 
-import { openModel } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { loadLayer } from '../../src/model/stream';
 import { addon } from '../../src/tensor/addon';
 import { useDevice } from '../../src/tensor/device';
@@ -18,7 +18,7 @@ test.skipIf(process.env.QUANTLENS_SKIP_GPU)(
     const network = runnable(await openModel(SAMPLE));
     const [layer] = network.architecture.layers;
     using stage = await loadLayer(network, layer);
-    using x = Tensor.uniform({ rows: 40, columns: network.architecture.width }, 1);
+    using x = Tensor.uniform({ rows: 40, columns: network.architecture.hiddenSize }, 1);
     const before = addon().gpuTraffic();
     using gradients = owning(
       differentiate(

@@ -7,7 +7,7 @@ import { describe, expect, test } from 'vitest';
 
 import { encodeMetadata } from '../../src/checkpoint/containers/gguf/values';
 import { companionsOfGguf } from '../../src/loading/gguf-companions';
-import { openModel } from '../../src/loading/model';
+import { openModel } from '../../src/loading/open';
 import { tokenizerOf } from '../../src/loading/text';
 import { fromTokenizerJson, toTokenizerJson } from '../../src/model/text/vocabulary';
 import { describeGeneral } from '../../src/runtimes/llama-cpp/general';

@@ -1,10 +1,10 @@
 /** Allocators on their own: with made-up scores, or hearing a small model. */
 
-import { openModel } from '../../src/loading/model';
-import { runnable } from '../../src/loading/network';
 import { countBits } from '../../src/formats/format';
 import { parseFormat } from '../../src/formats/names';
 import { partsOf } from '../../src/formats/split';
+import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { sum } from '../../src/methods/allocation/allocator';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { finalStates, loadHead } from '../../src/model/stream';
@@ -63,7 +63,7 @@ export async function lossWith(network, ids, change = (_, weights) => weights.sh
   using head = await loadHead(network);
   const logits = rowsOf(
     scoped(() => head.decoder().logits(finals[0]).toArray()),
-    network.architecture.vocabulary,
+    network.architecture.vocabSize,
   );
   return -sum(ids.slice(1).map((id, position) => Math.log(softmax(logits[position])[id]))) / (ids.length - 1);
 }

@@ -6,6 +6,7 @@ import path from 'node:path';
 import { beforeEach, describe, expect, onTestFinished } from 'vitest';
 
 import { operations } from '../../src/engine/operations';
+import { openJob, planJob } from '../../src/plan/job';
 import { useDevice } from '../../src/tensor/device';
 import { root } from './files.mjs';
 
@@ -39,6 +40,9 @@ export function engine(settings = {}) {
     handlers.map(([name, handler]) => [name, (input, own) => handler(input, { ...call, ...own })]),
   );
 }
+
+/** A job's whole plan, with what the engine keeps to itself. */
+export const planOf = async (request, settings) => planJob(await openJob(request, settings));
 
 export function cli(...args) {
   const { status, stdout, stderr } = spawnSync(process.execPath, [CLI, ...args], { encoding: 'utf8' });

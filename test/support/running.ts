@@ -2,23 +2,24 @@ import { cpSync } from 'node:fs';
 import path from 'node:path';
 
 import { openValues } from '../../src/checkpoint/checkpoint';
-import { openModel, openWholeModel, weightNamed } from '../../src/loading/model';
+import { weightNamed } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
+import { openModel, openWholeModel } from '../../src/loading/open';
 import { finalStates, loadHead } from '../../src/model/stream';
 import { readAll } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
-import { fixture, loadTensors, put, readJson, root, saveTensors } from './files.mjs';
+import { f32, fixture, loadTensors, put, readJson, root, saveTensors } from './files.mjs';
 import { scratch } from './harness';
+import { normals } from './synthetic.mjs';
 
 export const SAMPLE = path.join(root, 'media/sample');
 
 /** What transformers computed for a fixture model, and its two sequences as a .jsonl file. */
-export function referenceOf(model) {
-  const answers = loadTensors(fixture('models', model, 'reference.safetensors'));
-  const sequences = [answers.input_ids.data.slice(0, 24), answers.input_ids.data.slice(24)].map((ids) => [
-    ...ids,
-  ]);
-  return { answers, sequences, file: saveIds(sequences), folder: fixture('models', model) };
+export function referenceOf(model, kind = 'models') {
+  const folder = fixture(kind, model);
+  const answers = loadTensors(path.join(folder, 'reference.safetensors'));
+  const sequences = rowsOf(answers.input_ids.data, answers.input_ids.shape[1]);
+  return { answers, sequences, file: saveIds(sequences), folder };
 }
 
 export const saveIds = (sequences) =>
@@ -36,6 +37,29 @@ export function altered(source, { config = (same) => same, tensors = (same) => s
     path.join(folder, 'model.safetensors'),
     tensors(loadTensors(path.join(source, 'model.safetensors'))),
   );
+  return folder;
+}
+
+/** A fixture model with the sample's tokenizer, and a row for each of its tokens. */
+export function withSampleTokenizer(source, changes = {}) {
+  const vocabulary = { vocab_size: 1024 };
+  const folder = altered(source, {
+    config: (config) =>
+      config.text_config
+        ? { ...config, text_config: { ...config.text_config, ...vocabulary } }
+        : { ...config, ...vocabulary, ...changes },
+    tensors(tensors) {
+      const tables = Object.keys(tensors).filter((name) => /embed_tokens|lm_head|wte/.test(name));
+      for (const [seed, name] of tables.entries())
+        tensors[name] = f32(
+          [1024, 32],
+          normals(1024 * 32, seed + 1).map((z) => 0.3 * z),
+        );
+      return tensors;
+    },
+  });
+  for (const file of ['tokenizer.json', 'tokenizer_config.json'])
+    cpSync(path.join(SAMPLE, file), path.join(folder, file));
   return folder;
 }
 

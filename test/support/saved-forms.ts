@@ -5,7 +5,7 @@ import { cpSync, rmSync } from 'node:fs';
 import path from 'node:path';
 
 import { encodeMetadata } from '../../src/checkpoint/containers/gguf/values';
-import { openModel } from '../../src/loading/model';
+import { openModel } from '../../src/loading/open';
 import { describeGeneral } from '../../src/runtimes/llama-cpp/general';
 import { describeTokenizer } from '../../src/runtimes/llama-cpp/tokenizer';
 import { fixture, loadTensors, put, readJson, root, saveTensors } from './files.mjs';

@@ -72,3 +72,6 @@ export const SCALE_DTYPES: Record<ScaleName, { stored: Dtype; meant: Dtype }> = 
   e4m3: { stored: 'F8_E4M3', meant: 'F8_E4M3' },
   e8m0: { stored: 'U8', meant: 'F8_E8M0' },
 };
+
+export const plainDtype = (format: string): Dtype | undefined =>
+  (['F32', 'F16', 'BF16'] as const).find((dtype) => dtype === format.trim().toUpperCase());

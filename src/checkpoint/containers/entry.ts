@@ -15,6 +15,8 @@ export interface EntrySpec {
   dtype: Dtype;
   dimensions: number[];
   bytes: number;
+  /** For a stack that is written a matrix at a time: their names, in order. */
+  pieces?: string[];
 }
 
 export interface Entry extends EntrySpec {

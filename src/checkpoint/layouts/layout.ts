@@ -36,7 +36,7 @@ export interface LayoutContents extends Pick<Checkpoint, 'layout' | 'undecoded' 
 
 export interface LayoutWriter {
   name: string;
-  runtimes(outlines: Outline[]): string;
+
   entries(outline: Outline): EntrySpec[];
   /** The bytes of each of `entries`, in the same order. */
   serialize(weight: QuantizedWeight, outline: Outline): Uint8Array[];

@@ -1,25 +1,28 @@
 /** What the allocation editor asks: scores, which is a job, and then any number of quick allocations from them. */
 
+import type { Model } from '../../loading/model';
+import { runnable } from '../../loading/network';
+import { openWholeModel } from '../../loading/open';
+import { loadText } from '../../loading/text';
 import { type Allocator, type Scores, sum } from '../../methods/allocation/allocator';
 import { fisherAllocator, type FisherScore } from '../../methods/allocation/fisher';
 import { lossIn } from '../../methods/allocation/losses';
 import type { Resolved } from '../../methods/recipes/resolve';
+import type { Scheme } from '../../methods/recipes/scheme';
+import { finishPlan, planFlat, summarizeItem } from '../../plan/model-plan';
+import { resolveRequest } from '../../plan/recipe-file';
+import { makeScheme, outputKindOf } from '../../plan/scheme';
+import { menuOf } from '../../plan/targets';
 import type { Allocation, AllocationRequest, Outlook } from '../../protocol/allocation';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import type { RecipeRequest } from '../../protocol/recipe';
 import { parseSize } from '../../protocol/wording';
+import type { TensorPlan } from '../../runtimes/writer';
 import { pause } from '../../tensor/matrix';
 import { keyOf, lookUp, remember } from '../cache/store';
-import { type Model, openWholeModel } from '../../loading/model';
-import type { TensorPlan } from '../../plan/folder-formats';
-import { planModel, summarizeItem } from '../../plan/plan';
-import { outputKindOf, makeScheme, resolveRequest, type Scheme } from '../../plan/scheme';
 import { type JobCall, Meter } from '../progress';
-import { runnable } from '../../loading/network';
-import { loadText } from '../../loading/text';
 import { scoreModel, type ScoreNotes, scoringBasis, scoringCost } from './scoring';
-import { menuOf } from '../../plan/targets';
 
 const FRONTIER_POINTS = 12;
 
@@ -118,7 +121,7 @@ export async function reallocate(request: AllocationRequest): Promise<Allocation
   const known = await reopen(request.path, request.study);
   const { given, scheme, allocator, basis } = known ? await openRecipe(known.model, request) : {};
   if (!known || !given || !scheme || !allocator || basis !== known.basis) return undefined;
-  const planned = await planModel(known.model, given, scheme.outputKind, known.scores);
+  const planned = await finishPlan(await planFlat(known.model, given, scheme.outputKind), known.scores);
   const { items, output, bitsPerWeight, problems } = planned;
   const [kls, { bits, size, overrides = [] }] = [predict(known, items), scheme.recipe];
   const menu = menuOf(scheme, allocator).filter((name) => !/^grid\d+\.\d{2,}/.test(name));
@@ -150,12 +153,9 @@ export async function frontier(request: AllocationRequest, signal: AbortSignal):
   const { resolved, scheme } = await openRecipe(known.model, request);
   const at = async (bits: number): Promise<Outlook> => {
     await pause(signal);
-    const { bitsPerWeight, output, items } = await planModel(
-      known.model,
-      { ...resolved, recipe: { ...resolved.recipe, bits, size: undefined } },
-      scheme.outputKind,
-      known.scores,
-    );
+    const recipe = { ...resolved.recipe, bits, size: undefined };
+    const flat = await planFlat(known.model, { ...resolved, recipe }, scheme.outputKind);
+    const { bitsPerWeight, output, items } = await finishPlan(flat, known.scores);
     return { bitsPerWeight, bytes: output.bytes, predictedKl: sum(predict(known, items)) };
   };
   const [least, most] = [await at(0.01), await at(64)];

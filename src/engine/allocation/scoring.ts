@@ -1,22 +1,22 @@
 /** An allocator's scores, made once for a model and a text. They hold for any budget and any pins. */
 
+import { type Model, weightNamed } from '../../loading/model';
+import type { Runnable } from '../../loading/network';
+import { plainIds, type Text } from '../../loading/text';
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
+import type { Scheme } from '../../methods/recipes/scheme';
 import { type Stage, workOfStage } from '../../methods/stages';
 import { costs, type RunControl } from '../../model/stream';
+import { assignFormats } from '../../plan/assign';
+import { spareMemory } from '../../plan/memory';
+import { allocationTargets, menuOf } from '../../plan/targets';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import { Tensor } from '../../tensor/tensor';
 import { digestOf } from '../cache/digest';
+import { inputOf, type PassNotes, type PassRequest, runPass } from '../cache/passes';
 import { type Cached, keyOf, remember } from '../cache/store';
-import { type Model, weightNamed } from '../../loading/model';
-import { assignFormats } from '../../plan/assign';
-import type { Scheme } from '../../plan/scheme';
 import { loadFinite } from '../quantize/rounding';
-import { spareMemory } from '../../plan/memory';
-import type { Runnable } from '../../loading/network';
-import { inputOf, runPass, type PassNotes, type PassRequest } from '../cache/passes';
-import { plainIds, type Text } from '../../loading/text';
-import { menuOf, allocationTargets } from '../../plan/targets';
 
 type Signalled = RunControl & { signal: AbortSignal };
 

@@ -3,15 +3,15 @@
 import { observeInputs } from '../../analysis/activations';
 import { backpropagate, backpropagationCost } from '../../analysis/backpropagation';
 import type { CalibrationPass } from '../../analysis/metrics';
+import type { Runnable } from '../../loading/network';
+import { plainIds, type Text } from '../../loading/text';
 import { costs, countTokens, type RunControl } from '../../model/stream';
+import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import type { Labels } from '../../protocol/saliency';
 import { digestOf } from './digest';
 import { type Cached, keyOf, lookUp, remember, type TensorCache } from './store';
-import { spareMemory } from '../../plan/memory';
-import type { Runnable } from '../../loading/network';
-import { plainIds, type Text } from '../../loading/text';
 
 export interface PassNotes {
   sequences: number[][];

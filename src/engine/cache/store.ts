@@ -15,7 +15,7 @@ import { bands, held, type Matrix, readAll } from '../../tensor/matrix';
 import type { Tensor } from '../../tensor/tensor';
 
 /** Part of every key. Raise it when a result would change. */
-const VERSION = 2;
+const VERSION = 3;
 const [INDEX, DATA] = ['index.json', 'data.bin'];
 
 export const isKey = (name: string): boolean => /^[0-9a-f]{64}$/.test(name);

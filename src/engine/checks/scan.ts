@@ -3,23 +3,23 @@
 import { measureError, relativeError } from '../../analysis/error';
 import { summarize, type Summary } from '../../analysis/statistics';
 import { openWeight } from '../../checkpoint/checkpoint';
-import type { Inspection, ValueScan, TensorFigures } from '../../protocol/inspection';
-import type { Subject } from '../../protocol/view';
-import type { Matrix } from '../../tensor/matrix';
 import { isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
-import { chatProblems } from './chat';
-import { labelProblems } from './labels';
-import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './values';
-import { inspect } from '../inspect';
 import {
   holdsFloats,
   type Model,
   type ModelWeight,
-  openModel,
   readableWeights,
   refuseRemote,
 } from '../../loading/model';
+import { openModel } from '../../loading/open';
+import type { Inspection, TensorFigures, ValueScan } from '../../protocol/inspection';
+import type { Subject } from '../../protocol/view';
+import type { Matrix } from '../../tensor/matrix';
+import { inspect } from '../inspect';
 import { type JobCall, Meter } from '../progress';
+import { chatProblems } from './chat';
+import { labelProblems } from './labels';
+import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './values';
 
 export async function measureFigures(
   name: string,

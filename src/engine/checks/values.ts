@@ -4,13 +4,13 @@ import { describeNonFinite, type NonFinite } from '../../analysis/statistics';
 import type { Weight } from '../../checkpoint/checkpoint';
 import { highest, lowest } from '../../formats/elements';
 import { decodeBand, type Part, type QuantizedWeight } from '../../formats/quantized';
+import type { Model, ModelWeight } from '../../loading/model';
 import { area } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
 import { plural } from '../../protocol/wording';
 import { bands } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import type { Model, ModelWeight } from '../../loading/model';
 
 /** No sound rounding puts this share of a block on the end codes. */
 const SATURATED_FROM = 0.75;

@@ -3,6 +3,21 @@
 import path from 'node:path';
 
 import { openValues, type OpenWeight, sumBytes } from '../../checkpoint/checkpoint';
+import {
+  counterpart,
+  findCounterpart,
+  isFolded,
+  refold,
+  through,
+  turnedWeights,
+} from '../../loading/alignment';
+import { isTarget, type Model, type ModelWeight, nameParts, refuseOnErrors } from '../../loading/model';
+import { openWholeModel } from '../../loading/open';
+import { bundledText } from '../../loading/text';
+import { type ModelPlan, planModel } from '../../plan/model-plan';
+import { resolveRequest } from '../../plan/recipe-file';
+import { memoryProblems, roundingMemory } from '../../plan/resources';
+import { outputKindOf } from '../../plan/scheme';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
@@ -13,31 +28,11 @@ import { nameCandidate, plural } from '../../protocol/wording';
 import { bellNoise } from '../../tensor/algebra';
 import { held } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
-import {
-  counterpart,
-  findCounterpart,
-  isFolded,
-  refold,
-  through,
-  turnedWeights,
-} from '../../loading/alignment';
 import { digestFile, digestOf } from '../cache/digest';
 import { keyOf, remember } from '../cache/store';
-import {
-  isTarget,
-  type Model,
-  type ModelWeight,
-  nameParts,
-  openWholeModel,
-  refuseOnErrors,
-} from '../../loading/model';
-import { type ModelPlan, planModel } from '../../plan/plan';
-import { memoryProblems, roundingMemory } from '../../plan/resources';
-import { outputKindOf, resolveRequest } from '../../plan/scheme';
 import type { JobCall } from '../progress';
 import { quantize } from '../quantize/quantize';
 import { loadFinite, Rounder } from '../quantize/rounding';
-import { bundledText } from '../../loading/text';
 
 export interface Candidate {
   name: string;
@@ -70,14 +65,19 @@ export async function openCandidate(
     ...planned.problems,
     ...memoryProblems(reference, roundingMemory(planned.items), settings),
   ]);
-  const { calibration, studies, method, activations, kv, format } = planned.scheme;
+  const { calibration, scoresFirst, method, activations, kv, format } = planned.scheme;
   const [first] = planned.items.flatMap(({ outline }) => (outline ? nameParts(outline.parts) : []));
   const name = nameCandidate({
     ...wanted,
     format: wanted.format ?? (method.allocator ? undefined : (first ?? format)),
   });
   const isPlain =
-    !calibration && !studies && !method.allocator && !activations && !kv && method.transforms.length === 0;
+    !calibration &&
+    !scoresFirst &&
+    !method.allocator &&
+    !activations &&
+    !kv &&
+    method.transforms.length === 0;
   return isPlain
     ? trial(name, planned)
     : stored(reference, await made(planned, request, outputKind, settings, call), name);

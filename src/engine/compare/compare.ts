@@ -3,18 +3,19 @@
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../../analysis/error';
 import { openValues, sumBytes } from '../../checkpoint/checkpoint';
 import { readRecord } from '../../checkpoint/output/record';
+import { bitsPer, countParameters, type Model, type ModelWeight } from '../../loading/model';
+import { runnable } from '../../loading/network';
+import { openWholeModel } from '../../loading/open';
 import { countTokens } from '../../model/stream';
+import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { CandidateScore, CompareRequest, Comparison } from '../../protocol/jobs';
-import { type Candidate, openCandidate } from './candidates';
-import { bitsPer, countParameters, type Model, type ModelWeight, openWholeModel } from '../../loading/model';
 import { type JobCall, Meter } from '../progress';
 import { ROUNDING_COST } from '../quantize/quantize';
+import { type Candidate, openCandidate } from './candidates';
 import { Evaluation } from './evaluation';
-import { spareMemory } from '../../plan/memory';
-import { runnable } from '../../loading/network';
 
 interface Measured extends WeightError {
   weight: ModelWeight;

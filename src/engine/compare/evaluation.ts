@@ -1,6 +1,8 @@
 /** Runs candidates against a reference on one text. The reference is run once, and every result is cached. */
 
 import { perplexity, scoreTokens, summarizeScores, type TokenScores } from '../../analysis/divergence';
+import type { Runnable } from '../../loading/network';
+import { loadText, plainIds, type Text, tokenizerOf } from '../../loading/text';
 import { costs, countTokens, finalStates, type RunControl, type States } from '../../model/stream';
 import { badInput } from '../../protocol/errors';
 import type { Divergence, Predictions, TokenReport } from '../../protocol/jobs';
@@ -10,9 +12,7 @@ import type { Tensor } from '../../tensor/tensor';
 import { digestOf } from '../cache/digest';
 import { keyOf, remember } from '../cache/store';
 import { type Candidate, identify } from './candidates';
-import type { Runnable } from '../../loading/network';
 import { networkOf, type RunningFormats, withRunningFormats } from './substitution';
-import { loadText, plainIds, type Text, tokenizerOf } from '../../loading/text';
 
 type Signalled = RunControl & { signal: AbortSignal };
 

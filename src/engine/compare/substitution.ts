@@ -1,13 +1,13 @@
 /** Networks that differ from a reference: in some weights, or in what they do to activations. */
 
 import { parseFormat } from '../../formats/names';
-import { type OnlineOps, activationHooks } from '../../methods/activations';
+import { findWeight } from '../../loading/model';
+import { type Runnable, runnable } from '../../loading/network';
+import { activationHooks, type OnlineOps } from '../../methods/activations';
+import { cachedHeads, misfits } from '../../plan/obstacles';
 import { badInput } from '../../protocol/errors';
 import { readAll } from '../../tensor/matrix';
 import type { Candidate } from './candidates';
-import { findWeight } from '../../loading/model';
-import { misfits } from '../../plan/obstacles';
-import { runnable, type Runnable } from '../../loading/network';
 
 /** The reference, with the contender's version of the named tensors. */
 export function substitute(
@@ -32,7 +32,7 @@ export function networkOf(reference: Runnable, candidate: Candidate): Runnable {
   const { model: source } = candidate;
   if (!source) return substitute(reference, candidate, candidate.tensorBytes);
   const network = runnable(source, source.config ? undefined : reference.architecture);
-  const [own, wanted] = [network, reference].map(({ architecture }) => architecture.vocabulary);
+  const [own, wanted] = [network, reference].map(({ architecture }) => architecture.vocabSize);
   if (own === wanted) return network;
   throw badInput(
     `${source.path} has ${own} tokens in its vocabulary and ${reference.name} has ${wanted}. Compare checkpoints of the same model.`,
@@ -64,13 +64,7 @@ export function withRunningFormats(
       activations,
       [...quantized].map(([name, { shape }]) => ({ width: shape.columns, what: `the input of ${name}` })),
     ),
-    ...misfits(
-      kv,
-      network.architecture.layers.map(({ attention }) => ({
-        width: attention.headDim,
-        what: 'an attention head',
-      })),
-    ),
+    ...misfits(kv, cachedHeads(network.architecture)),
   ];
   if (fault) throw badInput(`${network.name}: ${fault}`);
   const onlineOpsFor = (name: string): OnlineOps | undefined => {

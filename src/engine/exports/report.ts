@@ -11,6 +11,7 @@ import { ERROR, matricesOf, withFigures } from '../../charts/figures';
 import { modelMapOf } from '../../charts/model-map';
 import { tradeoffOf } from '../../charts/tradeoff';
 import { checkExport, writeWholeFile } from '../../checkpoint/output/file';
+import { openModel } from '../../loading/open';
 import type { Drawing, MapDrawing } from '../../protocol/drawings';
 import type { Exported, ReportRequest } from '../../protocol/exports';
 import type { TensorSummary } from '../../protocol/inspection';
@@ -18,7 +19,6 @@ import type { CandidateScore } from '../../protocol/jobs';
 import { scoreColumns } from '../../protocol/scores';
 import { formatBytes, plural } from '../../protocol/wording';
 import { inspect } from '../inspect';
-import { openModel } from '../../loading/model';
 import { toSvg } from './images';
 
 const BLANK = `<!doctype html><html lang="en"><head><meta charset="utf-8">

@@ -3,30 +3,30 @@
 import { CHANNEL_FIGURES } from '../../analysis/activations';
 import type { WeightError } from '../../analysis/error';
 import { QuantizedWeight } from '../../formats/quantized';
-import type { Calibration } from '../../methods/calibration/quantizer';
-import { calibrate } from '../../methods/calibration/calibrate';
-import { Journal } from '../../methods/journal';
-import { weightOf } from '../../model/modules';
-import type { RunControl } from '../../model/stream';
-import type { EngineSettings } from '../../protocol/engine';
-import type { Picture } from '../../protocol/pictures';
-import { held, type Matrix, someRows } from '../../tensor/matrix';
-import { digestOf } from '../cache/digest';
-import { keyOf } from '../cache/store';
 import { readImatrix } from '../../loading/imatrix';
 import type { ModelWeight } from '../../loading/model';
-import { type TensorPlan, matches } from '../../plan/folder-formats';
-import type { Sink } from '../../runtimes/output';
-import type { JobPlan } from '../../plan/plan';
-import type { Meter } from '../progress';
-import { quantSpecOf, loadFinite, Rounder } from './rounding';
 import { runnable } from '../../loading/network';
-import { inputOf, runPass } from '../cache/passes';
 import { plainIds } from '../../loading/text';
+import { calibrate } from '../../methods/calibration/calibrate';
+import type { Calibration } from '../../methods/calibration/quantizer';
+import { Journal } from '../../methods/journal';
+import { branchesOf, readersOf } from '../../model/architecture';
+import type { RunControl } from '../../model/stream';
+import type { JobPlan } from '../../plan/job';
+import { matches } from '../../plan/overrides';
+import type { EngineSettings } from '../../protocol/engine';
+import type { Picture } from '../../protocol/pictures';
+import type { Sink, TensorPlan } from '../../runtimes/writer';
+import { held, type Matrix, someRows } from '../../tensor/matrix';
+import { digestOf } from '../cache/digest';
+import { inputOf, runPass } from '../cache/passes';
+import { keyOf } from '../cache/store';
+import type { Meter } from '../progress';
+import { loadFinite, quantSpecOf, Rounder } from './rounding';
 
 type Signalled = RunControl & { signal: AbortSignal };
 
-/** The mean square of each weight's inputs, from an imatrix or from the study that the views share. */
+/** The mean square of each weight's inputs, from an imatrix or from the pass that the views share. */
 export async function gatherImportance(
   { model, scheme, text }: JobPlan,
   settings: EngineSettings,
@@ -64,16 +64,19 @@ export async function calibrateInto(
       [byWeight.get(weight) ?? []].flat().map((item) => [name, item] as const),
     ),
   );
-  const isRun = (name: string, { weight }: TensorPlan): boolean =>
-    !!weight.role || name === weightOf(network.architecture.head);
+  const { architecture } = network;
+  const readers = new Set([
+    architecture.head.weight,
+    ...branchesOf(architecture).flatMap(({ sites }) => sites.flatMap(readersOf)),
+  ]);
   const specs = new Map(
     [...itemOf].flatMap(([name, item]) =>
-      item.outline && isRun(name, item) ? [[name, quantSpecOf(item)] as const] : [],
+      item.outline && readers.has(name) ? [[name, quantSpecOf(item)] as const] : [],
     ),
   );
 
   const {
-    pattern = network.architecture.layers[network.architecture.layers.length >> 1]?.prefix ?? '',
+    pattern = architecture.layers[architecture.layers.length >> 1]?.prefix ?? '',
     row = 0,
     column = 0,
   } = scheme.recipe.specimen ?? {};

@@ -4,30 +4,31 @@ import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } fr
 import { summarize } from '../../analysis/statistics';
 import { openValues } from '../../checkpoint/checkpoint';
 import { type JobRecord, RECORD_VERSION } from '../../checkpoint/output/record';
+import { fromBasis } from '../../formats/basis';
+import { countParameters, holdsFloats, refuseOnErrors } from '../../loading/model';
+import { runnable } from '../../loading/network';
 import type { Scores } from '../../methods/allocation/allocator';
 import { Journal } from '../../methods/journal';
 import { stagesOf } from '../../methods/stages';
+import { noteProblems } from '../../plan/declines';
+import { type JobPlan, obstaclesToScoring, openJob, type OpenJob, planJob } from '../../plan/job';
+import { goesInBands } from '../../plan/resources';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
 import type { PlannedTensor, QuantizeRequest, QuantizeResult } from '../../protocol/jobs';
 import { RECIPE_VERSION } from '../../protocol/recipe';
-import { plural, someOf } from '../../protocol/wording';
+import type { Sink, TensorPlan } from '../../runtimes/writer';
 import { allRows, bands, held } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import { Spill } from '../../tensor/spill';
 import { openPass, scoreModel, weighModel } from '../allocation/scoring';
 import { SavedJob } from '../cache/savepoints';
 import { cacheFolder } from '../cache/store';
-import { gatherImportance, keyOfJob, type Calibrated, calibrateInto } from './calibration';
 import { nonFiniteProblem } from '../checks/values';
-import { countParameters, holdsFloats, refuseOnErrors } from '../../loading/model';
-import type { TensorPlan } from '../../plan/folder-formats';
-import type { Sink } from '../../runtimes/output';
-import { prepare, type JobPlan } from '../../plan/plan';
 import { type JobCall, Meter } from '../progress';
-import { goesInBands, type Insight, loadFinite, Rounder } from './rounding';
-import { runnable } from '../../loading/network';
+import { type Calibrated, calibrateInto, gatherImportance, keyOfJob } from './calibration';
+import { loadFinite, type PassFigures, Rounder } from './rounding';
 
 /** Rounding and measuring a weight takes about as long as running this many tokens through it. */
 export const ROUNDING_COST = 500;
@@ -37,15 +38,17 @@ export async function quantize(
   settings: EngineSettings,
   call: JobCall,
 ): Promise<QuantizeResult> {
-  const outlined = await prepare(request, settings);
-  refuseOnErrors(outlined.plan.problems);
-  const rest = outlined.items.filter(({ weight }) => outlined.scheme.calibration !== 'walk' || !weight.role);
+  const opened = await openJob(request, settings);
+  refuseOnErrors(await obstaclesToScoring(opened));
+  const rest = opened.items.filter(
+    ({ weight }) => opened.scheme.calibration !== 'sequential' || !weight.role,
+  );
   const meter = new Meter(
-    outlined.calibrationWork + ROUNDING_COST * countParameters(rest.map(({ weight }) => weight)),
+    opened.calibrationWork + ROUNDING_COST * countParameters(rest.map(({ weight }) => weight)),
     call,
   );
-  const { scores, fisher } = await study(outlined, settings, meter);
-  const job = scores ? await prepare(request, settings, scores) : outlined;
+  const { scores, fisher } = await score(opened, meter);
+  const job = await planJob(opened, scores);
   const { plan, scheme, items, output } = job;
   refuseOnErrors(plan.problems);
 
@@ -53,7 +56,7 @@ export async function quantize(
 
   using spill = job.streamBytes === undefined ? undefined : new Spill(job.streamBytes, cacheFolder());
   const savepoints =
-    scheme.calibration === 'walk'
+    scheme.calibration === 'sequential'
       ? new SavedJob(await keyOfJob(job, settings, call.signal), spill)
       : undefined;
   const fill = async (sink: Sink): Promise<JobRecord> => {
@@ -80,23 +83,22 @@ export async function quantize(
     result.relativeError = relativeError(
       [...errors.values()].filter((error) => !!error).reduce(addErrors, NO_ERROR),
     );
-    result.problems.push(...noteProblems(items, notes));
+    result.problems.push(...noteProblems(items, (item) => calibrated?.notes.get(item)));
     return recordOf(job, settings, result.tensors, calibrated ?? { pictures: journal.pictures });
   };
-  await output.write({ ...request, out: plan.out }, fill, call.signal);
+  await output.write(opened.destination, fill, call.signal);
   await savepoints?.discard();
   return result;
 }
 
 /** Runs the model for whatever must be known before the first weight is rounded. */
-async function study(
-  { model, scheme, text }: JobPlan,
-  settings: EngineSettings,
+async function score(
+  { model, scheme, text, settings }: OpenJob,
   meter: Meter,
-): Promise<{ scores?: Scores; fisher?: Insight['fisher'] }> {
+): Promise<{ scores?: Scores; fisher?: PassFigures['fisher'] }> {
   const { allocator } = scheme.method;
   const weighed = allocator && (await weighModel(model, scheme, allocator, meter));
-  if (!text || !scheme.studies) return { scores: weighed };
+  if (!text || !scheme.scoresFirst) return { scores: weighed };
   const network = runnable(model);
   const weighs = stagesOf(scheme.method).some(({ needs }) => needs === 'fisher');
   return {
@@ -117,7 +119,7 @@ async function writeBands(
 ): Promise<WeightError> {
   using opened = await openValues(item.weight);
   let total = NO_ERROR;
-  for await (const { band } of bands(opened.values, { signal, multipleOf: item.module?.headDim })) {
+  for await (const { band } of bands(opened.values, { signal })) {
     const originalNorm = band.reduce('norm');
     // This throws if a value is to blame, and says where it is.
     if (!Number.isFinite(originalNorm)) (await loadFinite(item.weight))[Symbol.dispose]();
@@ -125,7 +127,11 @@ async function writeBands(
     sink.quantized(item, quantized);
     total = addErrors(total, {
       originalNorm,
-      errorNorm: scoped(() => quantized.decode(allRows(band.shape)).subtract(band).reduce('norm')),
+      errorNorm: scoped(() =>
+        fromBasis(quantized.decode(allRows(band.shape)), quantized.basis)
+          .subtract(band)
+          .reduce('norm'),
+      ),
     });
   }
   return total;
@@ -165,17 +171,6 @@ function withOutcome(
     relativeError: error && relativeError(error),
     notes: notes.length > 0 ? notes : undefined,
   };
-}
-
-function noteProblems(items: TensorPlan[], notes: string[][]): Problem[] {
-  return [...new Set(notes.flat())].map((note) => {
-    const names = items.filter((_, index) => notes[index]?.includes(note)).map(({ name }) => name);
-    return {
-      severity: 'warning',
-      message: `For each of ${plural(names.length, 'tensor')} (${someOf(names)}): ${note}.`,
-      tensor: names[0],
-    };
-  });
 }
 
 function recordOf(

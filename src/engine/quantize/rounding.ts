@@ -1,22 +1,20 @@
-/** Takes weights to their formats one by one, with no walk through the model: for a file, a comparison or a picture alike. */
+/** Takes weights to their formats one by one, with no sequential calibration: for a file, a comparison or a picture alike. */
 
 import { findNonFinite } from '../../analysis/statistics';
 import { openQuantized, openValues, type OpenWeight } from '../../checkpoint/checkpoint';
-import { toBasis } from '../../formats/basis';
 import { hasGlobalScale } from '../../formats/format';
 import type { QuantizedWeight } from '../../formats/quantized';
 import { toScaleType } from '../../formats/scales';
+import type { ModelWeight } from '../../loading/model';
+import { globalScaleOf, methodWithoutHessian, quantizeTensor, sharedGlobalScale } from '../../methods/driver';
 import type { Journal } from '../../methods/journal';
-import { type QuantSpec, globalScaleOf, PLAIN, quantizeWeight } from '../../methods/pipeline';
-import { type Method, stagesOf } from '../../methods/stages';
+import { PLAIN, type QuantSpec } from '../../methods/pipeline';
+import type { Method } from '../../methods/stages';
 import { badInput } from '../../protocol/errors';
+import type { TensorPlan } from '../../runtimes/writer';
 import { mapMatrix, type Matrix, readAll } from '../../tensor/matrix';
-import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { nonFiniteProblem } from '../checks/values';
-import type { ModelWeight } from '../../loading/model';
-import type { TensorPlan } from '../../plan/folder-formats';
-import type { Scheme } from '../../plan/scheme';
 
 /** All of a weight's values, which must be finite: one NaN would spoil a whole block. */
 export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
@@ -28,16 +26,13 @@ export async function loadFinite(weight: ModelWeight): Promise<Tensor> {
   throw badInput(`Cannot quantize: ${nonFiniteProblem(weight, found).message}`);
 }
 
-/** Whether a weight can be rounded and written a band of rows at a time, which takes little memory and stays in the cache. */
-export const goesInBands = ({ outputKind, method }: Scheme): boolean =>
-  outputKind === 'gguf' && !!method.scales.isLocal;
-
-export function quantSpecOf({ outline, split, siteBasis }: TensorPlan): QuantSpec {
+export function quantSpecOf({ outline, split, siteBasis, gguf }: TensorPlan): QuantSpec {
   const [part] = outline?.parts ?? [];
   if (!part) throw new Error('A weight has no part.');
+  const order = gguf?.columnOrder;
   return {
     format: part.format,
-    split,
+    split: order ? { along: 'columns', order, bands: [{ format: part.format, count: order.length }] } : split,
     rotations: outline?.rotations ?? [],
     input: outline?.input,
     siteBasis,
@@ -46,7 +41,7 @@ export function quantSpecOf({ outline, split, siteBasis }: TensorPlan): QuantSpe
 }
 
 /** What is known of the weights from running the model. */
-export interface Insight {
+export interface PassFigures {
   /** A row for each weight that calibration has seen. */
   importance?: ReadonlyMap<ModelWeight, Matrix>;
   fisher?: (name: string) => Promise<Tensor | undefined>;
@@ -55,12 +50,12 @@ export interface Insight {
 
 export class Rounder {
   private readonly items: Map<ModelWeight, TensorPlan>;
-  private readonly globalScales = new Map<string, number>();
+  private readonly globalScales = new Map<string, number | undefined>();
 
   constructor(
     items: readonly TensorPlan[],
     private readonly method: Method = PLAIN,
-    private readonly insight: Insight = {},
+    private readonly figures: PassFigures = {},
   ) {
     this.items = new Map(items.map((item) => [item.weight, item]));
   }
@@ -85,48 +80,41 @@ export class Rounder {
     return openQuantized(await this.round(item, values));
   }
 
+  /** `values` may be a band of the weight's rows. */
   async round(item: TensorPlan, values: Tensor): Promise<QuantizedWeight> {
-    const [{ weight, name }, { format, split, rotations, input }, { journal }] = [
-      item,
-      quantSpecOf(item),
-      this.insight,
-    ];
-    using fisher = await this.insight.fisher?.(weight.name);
-    const [globalScale, row] = [
-      hasGlobalScale(format) ? await this.sharedGlobalScale(weight) : undefined,
-      this.insight.importance?.get(weight),
-    ];
+    const { weight, name } = item;
+    const spec = quantSpecOf(item);
+    const globalScale = hasGlobalScale(spec.format) ? await this.globalScaleFor(weight) : undefined;
+    const row = this.figures.importance?.get(weight);
     using importance = row && (await readAll(row));
-    const method = stagesOf({ ...this.method, allocator: undefined }).some(
-      ({ needs, refuse }) => needs === 'hessian' || refuse?.(format),
-    )
-      ? PLAIN
-      : this.method;
-    return scoped(() =>
-      quantizeWeight(
-        { name, weights: toBasis(values, rotations), format, globalScale, importance, fisher, journal },
-        method,
-        { basis: rotations, input: input && { format: input.format } },
-        { split },
-      ),
+    using fisher = await this.figures.fisher?.(weight.name);
+    return quantizeTensor(
+      {
+        name,
+        weights: values,
+        spec,
+        known: { importance },
+        fisher,
+        globalScale,
+        journal: this.figures.journal,
+      },
+      methodWithoutHessian(this.method, spec.format),
     );
   }
 
-  private async sharedGlobalScale({ role }: ModelWeight): Promise<number | undefined> {
+  private async globalScaleFor({ role }: ModelWeight): Promise<number | undefined> {
     const set = role?.fusedSet;
-    if (set && !this.globalScales.has(set)) {
-      let least = Infinity;
+    if (!set) return undefined;
+    if (!this.globalScales.has(set)) {
+      const scales: (number | undefined)[] = [];
       for (const item of this.items.values()) {
-        const { weight, outline } = item;
-        using values = outline && weight.role?.fusedSet === set ? await loadFinite(weight) : undefined;
-        if (outline && values)
-          least = Math.min(
-            least,
-            globalScaleOf(values, quantSpecOf(item).format, outline.rotations ?? []) ?? Infinity,
-          );
+        if (!item.outline || item.weight.role?.fusedSet !== set) continue;
+        const { format, rotations } = quantSpecOf(item);
+        using values = await loadFinite(item.weight);
+        scales.push(globalScaleOf(values, format, rotations));
       }
-      this.globalScales.set(set, least);
+      this.globalScales.set(set, sharedGlobalScale(scales));
     }
-    return this.globalScales.get(set ?? '');
+    return this.globalScales.get(set);
   }
 }

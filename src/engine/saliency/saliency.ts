@@ -5,6 +5,7 @@ import { specify } from '../../checkpoint/containers/entry';
 import { planSafetensors } from '../../checkpoint/containers/safetensors/writer';
 import { checkFileDestination } from '../../checkpoint/output/destination';
 import { writeSingleFile } from '../../checkpoint/output/file';
+import { countParameters, type ModelWeight, weightNamed } from '../../loading/model';
 import { countTokens } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
@@ -17,11 +18,10 @@ import type {
   TensorSaliency,
 } from '../../protocol/saliency';
 import { plural, someOf } from '../../protocol/wording';
-import { countParameters, type ModelWeight, weightNamed } from '../../loading/model';
-import { Meter } from '../progress';
-import { type SaliencyJob, saliencyCost, runSaliencyPass, prepareSaliency, tally, withScores } from './job';
-import type { PassResult } from '../cache/passes';
 import { storedDimensions, writeMatrix } from '../../runtimes/folder/unquantized';
+import type { PassResult } from '../cache/passes';
+import { Meter } from '../progress';
+import { prepareSaliency, runSaliencyPass, saliencyCost, type SaliencyJob, tally, withScores } from './job';
 
 export async function saliency(
   request: SaliencyRequest,

@@ -7,10 +7,10 @@ import * as z from 'zod/mini';
 import { writeWholeFile } from '../../checkpoint/output/file';
 import { parseRecipe, parseWith, resolveRecipe } from '../../methods/recipes/resolve';
 import { RECIPE } from '../../methods/recipes/schema';
+import { readVersioned } from '../../plan/recipe-file';
 import { badInput, report } from '../../protocol/errors';
 import type { Recipe, RecipeRequest, TextChoice } from '../../protocol/recipe';
 import { RESULTS_SUFFIX, SWEEP_VERSION, type SweepPoint, type SweepResults } from '../../protocol/sweep';
-import { readVersioned } from '../../plan/scheme';
 
 const MOST_POINTS = 10_000;
 

@@ -3,6 +3,10 @@
 import path from 'node:path';
 
 import { statIfPresent } from '../../checkpoint/files';
+import { runnable } from '../../loading/network';
+import { openWholeModel } from '../../loading/open';
+import { bundledText, loadText, plainIds } from '../../loading/text';
+import { resolveRequest } from '../../plan/recipe-file';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput, Failure, isCancellation } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
@@ -18,11 +22,7 @@ import { withCache } from '../cache/bounds';
 import { digestFile, digestOf } from '../cache/digest';
 import { keyOf } from '../cache/store';
 import { compare } from '../compare/compare';
-import { openWholeModel } from '../../loading/model';
-import { resolveRequest } from '../../plan/scheme';
 import { type JobCall, Meter } from '../progress';
-import { runnable } from '../../loading/network';
-import { bundledText, loadText, plainIds } from '../../loading/text';
 import { readResults, readSweep, writeResults } from './files';
 import { connectToRay } from './ray';
 

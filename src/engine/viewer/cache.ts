@@ -2,26 +2,26 @@
 
 import { type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
 import { statIfPresent } from '../../checkpoint/files';
-import { resolveRecipe } from '../../methods/recipes/resolve';
-import { badInput } from '../../protocol/errors';
-import { area } from '../../protocol/geometry';
-import type { Subject, Viewed } from '../../protocol/view';
 import { counterpart, isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
 import {
   findWeight,
   type Model,
   type ModelWeight,
   nameParts,
-  openModel,
   summarizeWeight,
   weightNamed,
 } from '../../loading/model';
+import { openModel } from '../../loading/open';
+import { resolveRecipe } from '../../methods/recipes/resolve';
 import { assignFormats } from '../../plan/assign';
-import { outputKindFor, makeScheme } from '../../plan/scheme';
+import { makeScheme, outputKindFor } from '../../plan/scheme';
+import { badInput } from '../../protocol/errors';
+import { area } from '../../protocol/geometry';
+import type { Subject, Viewed } from '../../protocol/view';
+import { inputOf, reopenPass } from '../cache/passes';
 import { Rounder } from '../quantize/rounding';
 import { metricNamed } from '../saliency/metrics';
 import { openScores, type ScoreMatrix } from '../saliency/scores';
-import { inputOf, reopenPass } from '../cache/passes';
 
 const MOST_MODELS = 8;
 /** Compare's panes, which must not evict each other. */

@@ -1,13 +1,13 @@
 import { poolTile } from '../../analysis/tiles';
+import { openModel } from '../../loading/open';
+import { tokenizerOf } from '../../loading/text';
 import type { Tokenizer } from '../../model/text/tokenizer';
 import type { Queries } from '../../protocol/engine';
 import { badUsage } from '../../protocol/errors';
 import { area, inBlocks, overlap, whole } from '../../protocol/geometry';
 import type { InputReport } from '../../protocol/saliency';
 import type { Absence, Probe, TensorDetail, Tile, TileRequest, Viewed } from '../../protocol/view';
-import { openModel } from '../../loading/model';
 import { reopenPass } from '../cache/passes';
-import { tokenizerOf } from '../../loading/text';
 import { type Shown, ViewCache } from './cache';
 import { detail } from './detail';
 import { reportInput } from './inputs';

@@ -1,5 +1,7 @@
 /** An allocator is a score, which takes running the model, and a rule, which spends a budget by it in no time. */
 
+import { groups } from 'd3-array';
+
 import type { CalibrationPass } from '../../analysis/metrics';
 import type { Format } from '../../formats/format';
 import type { Along, FormatChoice } from '../../formats/split';
@@ -18,6 +20,10 @@ export interface AllocationTarget {
   layer?: number;
   /** Equal for weights that read the same input. */
   input: string;
+  /** Equal for weights that must get the same format. They have the same menu. */
+  group?: string;
+  /** For a weight that is never run, as in a draft layer: one like it, whose score it borrows. */
+  standIn?: string;
   /** What it would get with no allocator. */
   format: Format;
   /** Narrowest first. */
@@ -68,9 +74,13 @@ export interface Allocator<Own extends Score = Score> extends Stage {
   score(context: ScoringContext): Promise<Scores<Own>>;
   /** Set if it does not run the model, and then the same as `score`. */
   weigh?(context: WeightContext): Promise<Scores<Own>>;
-  /** A share for each seat; if the budget is too small, the cheapest. A seat with no score is an ordinary one. */
+  /** A choice for each target; if the budget is too small, the cheapest. A target with no score is an ordinary one. */
   solve(scores: Scores<Own>, problem: AllocationProblem): FormatChoice[];
 }
+
+/** The indices of the targets in each group. */
+export const groupsOf = (targets: readonly AllocationTarget[]): number[][] =>
+  groups(targets.keys(), (index) => targets[index]?.group ?? index).map(([, members]) => members);
 
 export const totalPrice = (problem: AllocationProblem, shares: readonly FormatChoice[]): number =>
   problem.targets.reduce(

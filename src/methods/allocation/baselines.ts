@@ -6,7 +6,7 @@ import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { ROW, type Tensor } from '../../tensor/tensor';
 import { rtnValues } from '../pipeline';
-import { type ScoringContext, type AllocationTarget, sum } from './allocator';
+import { type AllocationTarget, type ScoringContext, sum } from './allocator';
 
 type Baseline = (context: ScoringContext) => Promise<number[]>;
 

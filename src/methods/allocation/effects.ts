@@ -4,12 +4,12 @@ import { backpropagate, type Tap } from '../../analysis/backpropagation';
 import type { Format } from '../../formats/format';
 import type { Layer } from '../../model/architecture';
 import type { Network } from '../../model/stream';
-import { OVER_COLUMNS, matmul } from '../../tensor/algebra';
+import { matmul, OVER_COLUMNS } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { rtnValues } from '../pipeline';
-import type { ScoringContext, AllocationTarget } from './allocator';
+import type { AllocationTarget, ScoringContext } from './allocator';
 
 /** The original, with some of its weights rounded plainly as they are loaded. */
 export function roundedNetwork(

@@ -4,6 +4,7 @@ import type { Format } from '../../formats/format';
 import { nameFormat } from '../../formats/names';
 import type { FormatChoice } from '../../formats/split';
 import { area } from '../../protocol/geometry';
+import { itemAt } from '../../protocol/lists';
 import { ones } from '../../tensor/algebra';
 import { pause } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
@@ -11,14 +12,15 @@ import type { Tensor } from '../../tensor/tensor';
 import { rtnValues } from '../pipeline';
 import { declare, option } from '../stages';
 import {
-  type Allocator,
-  budgetOf,
   type AllocationProblem,
+  type AllocationTarget,
+  type Allocator,
+  bisectBudget,
+  budgetOf,
+  groupsOf,
   type Score,
   type Scores,
-  type AllocationTarget,
   sum,
-  bisectBudget,
   type WeightContext,
 } from './allocator';
 import { bitsOf, chooseByLoss, everyWidth, type Losses, worthMeasuring } from './losses';
@@ -69,15 +71,20 @@ async function predictLosses(
 /** An expert that no token chose is an ordinary tensor, for all that is known. */
 function fillGaps(scores: Scores<FisherScore>, targets: readonly AllocationTarget[]): Scores<FisherScore> {
   const known = targets.flatMap(({ name }) => scores[name] ?? []).sort((a, b) => a.demand - b.demand);
-  return Object.fromEntries(targets.map(({ name }) => [name, scores[name] ?? known[known.length >> 1]]));
+  const median = known[known.length >> 1];
+  return Object.fromEntries(
+    targets.map(({ name, standIn = name }) => [name, scores[name] ?? scores[standIn] ?? median]),
+  );
 }
 
 function closedForm(scores: Scores<FisherScore>, problem: AllocationProblem): FormatChoice[] {
   const { targets } = problem;
-  const [sizes, demands] = [
-    targets.map(({ shape }) => area(shape)),
-    targets.map(({ name }) => scores[name]?.demand ?? 0),
-  ];
+  const sizes = targets.map(({ shape }) => area(shape));
+  const demands = targets.map(({ name }) => scores[name]?.demand ?? 0);
+  for (const members of groupsOf(targets)) {
+    const shared = sum(members.map((index) => itemAt(demands, index))) / members.length;
+    for (const index of members) demands[index] = shared;
+  }
   const widths = targets.map(({ menu, shape }) => menu.map((format) => bitsOf(format, shape)));
   return bisectBudget({ ...problem, budget: budgetOf(problem) }, [-48, 4, 80], (target) =>
     idealBits(sizes, demands, target)

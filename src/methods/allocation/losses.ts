@@ -5,7 +5,15 @@ import { countBits, type Format } from '../../formats/format';
 import { atWidth, nameFormat } from '../../formats/names';
 import type { FormatChoice } from '../../formats/split';
 import { area, type Shape } from '../../protocol/geometry';
-import { budgetOf, type AllocationProblem, type Scores, type AllocationTarget } from './allocator';
+import { itemAt } from '../../protocol/lists';
+import {
+  type AllocationProblem,
+  type AllocationTarget,
+  budgetOf,
+  groupsOf,
+  type Scores,
+  sum,
+} from './allocator';
 import { solveKnapsack } from './knapsack';
 
 export interface Losses {
@@ -31,14 +39,20 @@ export function worthMeasuring({ menu, format }: AllocationTarget): Format[] {
 }
 
 export function chooseByLoss(scores: Scores<Losses>, problem: AllocationProblem): FormatChoice[] {
-  const groups = problem.targets.map((target) =>
-    target.menu.map((format) => ({
-      cost: problem.price(target, format),
-      loss: lossIn(scores[target.name], format, target.shape),
+  const sets = groupsOf(problem.targets).map((members) =>
+    members.map((index) => itemAt(problem.targets, index)),
+  );
+  const items = sets.map((members) =>
+    itemAt(members, 0).menu.map((format) => ({
+      cost: sum(members.map((target) => problem.price(target, format))),
+      loss: sum(members.map(({ name, shape }) => lossIn(scores[name], format, shape))),
     })),
   );
-  const choices = solveKnapsack(groups, budgetOf(problem));
-  return problem.targets.map(({ menu, format }, index) => menu[choices[index] ?? 0] ?? format);
+  const choices = solveKnapsack(items, budgetOf(problem));
+  const chosen = new Map(
+    sets.flatMap((members, set) => members.map((target) => [target, itemAt(choices, set)])),
+  );
+  return problem.targets.map((target) => itemAt(target.menu, chosen.get(target) ?? NaN));
 }
 
 const RATE_STEP = 1 / 8;

@@ -10,8 +10,8 @@ import {
   LOGITS_AT_ONCE,
   nameLayer,
   type Network,
-  type RunControl,
   rowSpans,
+  type RunControl,
   type Sequence,
 } from '../../model/stream';
 import { pick } from '../../tensor/algebra';
@@ -70,10 +70,10 @@ export async function coalitionLosses(
     for (const prefix of [...states.keys()]) {
       using inputs = states.get(prefix);
       states.delete(prefix);
-      for (const [digit, stage] of stages.entries()) {
+      for (const [digit, segment] of stages.entries()) {
         if (!inputs || !wanted.has(prefix + digit)) continue;
-        pace.advance?.(stage.cost * countTokens(sequences), nameLayer(layer));
-        states.set(prefix + digit, await eachInTurn(inputs, pace, (x) => stage.decoder().layer(layer, x)));
+        pace.advance?.(segment.cost * countTokens(sequences), nameLayer(layer));
+        states.set(prefix + digit, await eachInTurn(inputs, pace, (x) => segment.decoder().layer(layer, x)));
       }
     }
   }
@@ -81,9 +81,9 @@ export async function coalitionLosses(
   const losses = new Map<string, number>();
   for (const [coalition, finals] of states) {
     await pause(pace.signal);
-    pace.advance?.(head.cost * countTokens(sequences), high.architecture.head);
+    pace.advance?.(head.cost * countTokens(sequences), high.architecture.head.name);
     const sums = sequences.flatMap((ids, index) =>
-      rowSpans({ rows: ids.length - 1, columns: high.architecture.vocabulary }, LOGITS_AT_ONCE).map((span) =>
+      rowSpans({ rows: ids.length - 1, columns: high.architecture.vocabSize }, LOGITS_AT_ONCE).map((span) =>
         scoped(() => {
           const logits = finals[index] && head.decoder().logits(finals[index].sliceRows(span));
           return (

@@ -14,14 +14,14 @@ import { rtnValues } from '../pipeline';
 import { declare, option } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
 import {
+  type AllocationTarget,
   type Allocator,
+  bisectBudget,
   ranksOf,
   type Score,
   type Scores,
-  type AllocationTarget,
   sequencesOption,
   sum,
-  bisectBudget,
 } from './allocator';
 import { meanOverSequences, onFirst, rowEffects } from './effects';
 

@@ -6,7 +6,7 @@ import { atWidth, nameFormat, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import type { Hooks } from '../../model/forward';
 import { finalStates } from '../../model/stream';
-import { addMatmul, indices, OVER_COLUMNS, matmul, stackRows } from '../../tensor/algebra';
+import { addMatmul, indices, matmul, OVER_COLUMNS, stackRows } from '../../tensor/algebra';
 import { logSoftmax } from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
@@ -14,14 +14,14 @@ import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { rtnValues } from '../pipeline';
 import { declare } from '../stages';
 import {
+  type AllocationTarget,
   type Allocator,
+  bisectBudget,
   ranksOf,
   type Score,
   type Scores,
-  type AllocationTarget,
   sequencesOption,
   sum,
-  bisectBudget,
 } from './allocator';
 
 interface GroupScore extends Score {

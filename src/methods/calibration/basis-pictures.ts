@@ -5,16 +5,15 @@ import type { QuantizedWeight } from '../../formats/quantized';
 import { type Split, widthOf } from '../../formats/split';
 import { area } from '../../protocol/geometry';
 import type { Series } from '../../protocol/pictures';
-import { OVER_COLUMNS, matmul, stackRows } from '../../tensor/algebra';
+import { matmul, OVER_COLUMNS, stackRows } from '../../tensor/algebra';
 import { eigen } from '../../tensor/decompositions';
 import { allRows } from '../../tensor/matrix';
 import { COLUMN, Tensor } from '../../tensor/tensor';
 import { roundInput } from '../activations';
 import { type Frame, isSpecimen, type Journal } from '../journal';
 import { rtnValues } from '../pipeline';
-
 import type { Task } from '../stages';
-import type { Sighting } from '../transforms/bases';
+import type { BasisContext } from '../transforms/bases';
 import { peakCurve } from './pictures';
 
 const [CHANNEL, TOKEN, ROW_AXIS] = [{ label: 'Channel' }, { label: 'Token' }, { label: 'Row' }];
@@ -61,14 +60,13 @@ export function drawSpectrum(
 }
 
 export function drawBasis(
-  { name, journal, sample, weights }: Sighting,
+  { name, journal, stats, weights }: BasisContext,
   basis: Fitted[],
   split?: Split,
 ): void {
-  const [turned, cuts] = [
-    inputsToBasis(sample, basis),
-    split && !split.order ? cutsOf(split.bands) : undefined,
-  ];
+  const sample = stats.sample();
+  const turned = inputsToBasis(sample, basis);
+  const cuts = split && !split.order ? cutsOf(split.bands) : undefined;
   paintInputs(journal, `Inputs as they come: ${name}`, sample);
   paintInputs(journal, `Inputs in their basis: ${name}`, turned, cuts);
   const frame = {
@@ -104,7 +102,7 @@ export function drawBasis(
   }
 }
 
-/** `samples` has an input for each half of each block. */
+/** `samples` has an input for each branch of each layer. */
 export function drawStream(
   journal: Journal,
   samples: Tensor[],
@@ -115,7 +113,7 @@ export function drawStream(
   const [bands, sample] = [counts.map((count) => ({ count })), samples[2 * (samples.length >> 2)]];
   drawSpectrum(journal, 'the residual stream', moments, bands);
   if (!sample) return;
-  paintInputs(journal, 'The stream as it was, in the middle block', sample);
+  paintInputs(journal, 'The stream as it was, in the middle layer', sample);
   paintInputs(
     journal,
     'The same in its principal components',
@@ -125,7 +123,7 @@ export function drawStream(
   paintInputs(journal, 'The same with each band mixed', matmul(sample, axes), cutsOf(bands));
   const wide = axes.sliceColumns({ start: cutsOf(bands).at(-1) ?? 0, end: axes.shape.columns });
   journal.plot(
-    { title: 'Energy in the wide band', x: { label: 'Block' }, y: { label: 'Share of the energy' } },
+    { title: 'Energy in the wide band', x: { label: 'Layer' }, y: { label: 'Share of the energy' } },
     {
       name: 'Share',
       style: 'line',
@@ -175,9 +173,9 @@ export function drawNoise(
   const decibels = 20 * Math.log10(x.reduce('norm') / noise.reduce('norm'));
   if (!journal || !Number.isFinite(decibels)) return;
   journal.map('Signal to noise of the input, in dB', name, decibels);
-  const projection = name.replace(/^.*?\.\d+\.(self_attn\.|mlp\.)?|\.weight$/g, '');
+  const projection = name.replace(/^.*?\.\d+\.(self_attn\.|linear_attn\.|mlp\.)?|\.weight$/g, '');
   // Weights that share an input have one curve, and experts are too many for any.
-  if (!/^(k_|v_|up_|experts)/.test(projection))
+  if (!/^(k_|v_|up_|in_proj_z|experts|shared_expert)/.test(projection))
     journal.tally('Signal to noise of the inputs', { label: 'dB' }, projection, decibels);
   if (extras.residual?.length === 2) tallyError(journal, 'Inputs', matmul(noise, weights, OVER_COLUMNS));
 }

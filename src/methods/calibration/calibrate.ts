@@ -1,15 +1,16 @@
-/** A whole calibration: restating the model, walking it, and tuning the result. */
+/** A whole calibration: transforming the model as a whole, quantizing it layer by layer, and tuning the result. */
 
 import { measureError } from '../../analysis/error';
 import { QuantizedWeight } from '../../formats/quantized';
-import { allModules, biasOf, weightOf } from '../../model/modules';
+import { allModules } from '../../model/architecture';
+import { parameterNames } from '../../model/modules';
 import type { Network } from '../../model/stream';
 import { held } from '../../tensor/matrix';
 import { owning } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import type { Results } from '../stages';
 import type { Calibration } from './quantizer';
-import { walk } from './sequential';
+import { calibrateSequentially } from './sequential';
 
 /** Delivers the decoder's linear layers, the head, and whatever else has changed. Other weights are the caller's to round. */
 export async function calibrate(given: Network, job: Calibration): Promise<void> {
@@ -26,7 +27,7 @@ export async function calibrate(given: Network, job: Calibration): Promise<void>
 
   using results: Results & Disposable = owning(new Map());
   using folded = owning(new Map<string, Tensor>());
-  await walk(network, job, async (finished) => {
+  await calibrateSequentially(network, job, async (finished) => {
     for (const [name, { result, error, unrounded }] of finished) {
       const own = result instanceof QuantizedWeight ? unrounded : result;
       if (!tuning?.tune) await deliver(name, result.share(), error);
@@ -52,13 +53,13 @@ export async function calibrate(given: Network, job: Calibration): Promise<void>
     }
   }
 
-  for (const name of transformed ? parameterNames(network) : []) {
+  for (const name of transformed ? parametersIn(network) : []) {
     if (!delivered.has(name)) await deliver(name, await network.load(name));
     job.journal.entries.turned.add(name);
   }
 }
 
-const parameterNames = (network: Network): string[] =>
-  allModules(network.architecture).flatMap(({ name }) =>
-    [weightOf(name), biasOf(name)].filter((own) => network.has(own)),
-  );
+const parametersIn = (network: Network): string[] =>
+  allModules(network.architecture)
+    .flatMap(parameterNames)
+    .filter((name) => network.has(name));

@@ -1,79 +1,68 @@
-/** What an input looks like over all the text, before any weight that reads it is rounded. */
+/** What an input site looks like over all the text, before any weight that reads it is rounded. */
 
+import { InputStats } from '../../analysis/input-stats';
+import { readersOf, type Site } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
-import { Sums } from '../../tensor/sums';
-import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { isSpecimen } from '../journal';
-import type { Survey } from '../stages';
-import { readersOf, type BasisPlan, type Site } from '../transforms/bases';
-import type { Block } from './quantizer';
-import type { ActivationPair } from './input-stats';
+import type { SiteContext } from '../stages';
+import type { BasisPlan } from '../transforms/bases';
+import type { LayerQuantizer } from './quantizer';
+import type { ActivationPair } from './rounding-stats';
 
-export interface Observed extends Disposable {
-  magnitudes: Survey['magnitudes'];
-  sample: Tensor;
-  moments: Tensor[];
-  keys?: Tensor;
+export interface Observation extends Disposable {
+  stats: InputStats;
+  /** Of the attention's keys and values, if they were asked for. */
+  keys: InputStats;
+  values: InputStats;
 }
 
-/** `inputs` are those of the unit's first projections, and there must be one. */
-export async function observe(
-  { architecture, parameters, job }: Block,
-  { kind, unit }: Site,
+/** `inputs` are those of the site's mixer, and there must be one. */
+export async function observeSite(
+  { architecture, parameters, job }: LayerQuantizer,
+  site: Site,
   inputs: readonly ActivationPair[],
-  { moments, cache }: Pick<BasisPlan, 'moments' | 'cache'> = {},
-): Promise<Observed> {
-  using sums = new Sums();
-  const tokens = inputs.reduce((sum, { quantized }) => sum + quantized.shape.rows, 0);
-  const { headDim } = unit.layer.attention;
-  const shares = moments === 'inputs' ? 1 : architecture.keyValueHeads;
-  const addMoments = (x: Tensor): void => {
-    const width = x.shape.columns / shares;
-    for (let share = 0; share < shares; share++) {
-      const own = x.sliceColumns({ start: share * width, end: (share + 1) * width });
-      sums.addGram(`moments ${share}`, moments === 'inputs' ? own : own.reshape(headDim));
-    }
-  };
+  { hessianOf, cache }: Pick<BasisPlan, 'hessianOf' | 'cache'> = {},
+): Promise<Observation> {
+  const hessian = hessianOf === 'heads' ? site.heads : hessianOf === 'inputs';
+  using observation = owning([
+    new InputStats({ absMean: true, absMax: true, sample: true, hessian }),
+    new InputStats({ hessian: !!cache }),
+    new InputStats({ hessian: hessianOf === 'values' && site.heads }),
+  ] as [InputStats, InputStats, InputStats]);
+  const [stats, keys, values] = observation;
   const decoder = new Decoder(architecture, parameters, {
-    cached(x, of) {
-      if (of.kind === 'values' && moments === 'values') addMoments(x);
-      if (of.kind === 'keys' && cache) sums.addGram('keys', x.reshape(headDim));
+    cached(x, { kind, headDim }) {
+      if (kind === 'values') values.add(x);
+      else if (cache) keys.add(x.reshape(headDim));
       return x;
     },
   });
   for (const { quantized } of inputs) {
     await pause(job.signal);
     scoped(() => {
-      const inner = (kind !== 'stream' || cache) && decoder.expand(unit, quantized);
-      const x = inner && kind !== 'stream' ? inner : quantized;
-      const magnitudes = x.abs();
-      sums.add('mean', magnitudes.pool(COLUMN, 'sum').divide(tokens));
-      sums.add('peak', magnitudes.pool(COLUMN, 'max'), 'max');
-      if (!sums.get('sample')) sums.add('sample', x);
-      if (moments && moments !== 'values') addMoments(x);
+      const x = site.activation(decoder, quantized);
+      stats.add(x);
+      // Keys are made after this site, so the mixer must run on.
+      if (cache) site.output(decoder, x);
     });
   }
-  const [mean, peak, sample] = [sums.take('mean'), sums.take('peak'), sums.take('sample')];
-  if (!mean || !peak || !sample) throw new Error('There are no inputs to observe.');
-  const means = Array.from(
-    { length: shares },
-    (_, share) => sums.get(`moments ${share}`)?.divide(tokens) ?? [],
-  ).flat();
-  return owning({ magnitudes: { mean, peak }, sample, moments: means, keys: sums.take('keys') });
+  observation.splice(0);
+  return owning({ stats, keys, values });
 }
 
-export function surveyOf(
-  { parameters, job: { journal } }: Block,
+/** Pictures go by the specimen's name, if it is among the readers. */
+export function contextOf(
+  { parameters, job: { journal } }: LayerQuantizer,
   site: Site,
-  { magnitudes }: Observed,
-): Survey {
+  stats: InputStats,
+): SiteContext {
   const names = readersOf(site);
   return {
     name: names.find((name) => isSpecimen({ name, journal })) ?? names[0] ?? '',
     weights: names.flatMap((name) => parameters.get(name) ?? []),
-    magnitudes,
+    stats,
     journal,
   };
 }

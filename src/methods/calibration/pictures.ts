@@ -1,4 +1,4 @@
-/** What every walk draws, whichever its stages. Call these within a scope. */
+/** What every calibration draws, whichever its stages. Call these within a scope. */
 
 import { toBasis } from '../../formats/basis';
 import { blockOf } from '../../formats/catalogue';
@@ -9,10 +9,10 @@ import type { Tensor } from '../../tensor/tensor';
 import { fakeQuantize } from '../activations';
 import type { Journal } from '../journal';
 import type { QuantSpec } from '../pipeline';
-import type { Survey, Task } from '../stages';
+import type { SiteContext, Task } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
 import { drawBands } from './basis-pictures';
-import { type ActivationPair, rms } from './input-stats';
+import { type ActivationPair, rms } from './rounding-stats';
 
 const BINS = 81;
 const MOST_CHANNELS = 192;
@@ -24,7 +24,7 @@ export function drawDepth(journal: Journal, depth: number, pair?: ActivationPair
   const distance = (a: Tensor, b: Tensor): number => a.subtract(b).reduce('norm') / b.reduce('norm');
   const frame = {
     title: ERROR_BY_DEPTH,
-    x: { label: 'Blocks passed' },
+    x: { label: 'Layers passed' },
     y: { label: 'Relative error of the residual stream', log: true },
   };
   journal.plot(frame, {
@@ -142,9 +142,9 @@ export function peakCurve(name: string, peaks: Tensor): Series {
   return { name, style: 'line', x: y.map((_, index) => index * run), y };
 }
 
-export function drawScaling({ name, weights, magnitudes, journal }: Survey, scales: Tensor): void {
+export function drawScaling({ name, weights, stats, journal }: SiteContext, scales: Tensor): void {
   const sides = [
-    ['Input', magnitudes.peak, magnitudes.peak.divide(scales)],
+    ['Input', stats.absMax(), stats.absMax().divide(scales)],
     ['Weight', columnPeaks(weights), columnPeaks(weights).multiply(scales)],
   ] as const;
   for (const [side, before, after] of sides) {

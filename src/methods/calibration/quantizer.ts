@@ -1,28 +1,29 @@
-/** One stage of a model while it is being quantized: its weights as they were, and as they are by now. */
+/** A layer, or the head, while it is being quantized: its weights as they were, and as they are by now. */
 
 import { measureDifference, type WeightError } from '../../analysis/error';
-import { type Basis, type Fitted, fromBasis, inputsToBasis, toBasis } from '../../formats/basis';
+import { type Basis, type Fitted, fromBasis, inputsToBasis } from '../../formats/basis';
 import type { Format } from '../../formats/format';
 import type { InputRounding, InputTransform, QuantizedWeight } from '../../formats/quantized';
 import { reorderingOf } from '../../formats/split';
-import type { Architecture } from '../../model/architecture';
+import type { Architecture, Site } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
-import type { Sequence, Segment } from '../../model/stream';
+import type { Linear } from '../../model/modules';
+import type { Segment, Sequence } from '../../model/stream';
 import { ones } from '../../tensor/algebra';
 import { allRows } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Spill } from '../../tensor/spill';
 import type { Tensor } from '../../tensor/tensor';
-import { fixBlockScales, fixInput, type OnlineOps, activationHooks, onlineOpsOf } from '../activations';
+import { activationHooks, fixBlockScales, fixInput, type OnlineOps, onlineOpsOf } from '../activations';
+import { globalScaleOf, quantizeTensor, type RoundingJob, sharedGlobalScale } from '../driver';
 import { isSpecimen } from '../journal';
-import { type QuantSpec, globalScaleOf, quantizeWeight } from '../pipeline';
+import type { QuantSpec } from '../pipeline';
 import type { Job } from '../savepoints';
-import type { Method, Task } from '../stages';
-import { fold } from '../transforms/folding';
-import type { Site } from '../transforms/bases';
+import type { Method } from '../stages';
+import { foldAtSite } from '../transforms/folding';
 import { drawNoise } from './basis-pictures';
-import { gatherEvidence, type ResidualContext, type ActivationPair } from './input-stats';
 import { drawResult } from './pictures';
+import { type ActivationPair, gatherRoundingStats, type ResidualContext } from './rounding-stats';
 
 export interface Calibration extends Job {
   method: Method;
@@ -44,7 +45,7 @@ export const stowed = ({ spill }: Calibration, pair: ActivationPair): Activation
     ? { quantized: spill.stow(pair.quantized), original: pair.original && spill.stow(pair.original) }
     : pair;
 
-/** A parameter as a block leaves it. */
+/** A parameter as its layer leaves it. */
 export interface Finished {
   result: QuantizedWeight | Tensor;
   error?: WeightError;
@@ -52,7 +53,7 @@ export interface Finished {
   unrounded?: Tensor;
 }
 
-export class Block implements Disposable {
+export class LayerQuantizer implements Disposable {
   /** Both decoders compute the same until a weight is quantized, whatever is folded. */
   readonly original: Decoder;
   readonly quantized: Decoder;
@@ -62,34 +63,34 @@ export class Block implements Disposable {
   readonly fitted = new Map<string, InputTransform>();
   private readonly current: Map<string, Tensor>;
   private readonly rounded = owning(new Map<string, Tensor>());
-  private readonly running = new Map<string, OnlineOps>();
+  private readonly onlineOps = new Map<string, OnlineOps>();
   private readonly changed = new Set<string>();
 
   constructor(
     readonly architecture: Architecture,
-    private readonly stage: Segment,
+    private readonly segment: Segment,
     readonly job: Calibration,
   ) {
-    this.current = new Map(stage.parameters);
-    this.hooks = activationHooks((weight) => this.running.get(weight), job.kv);
-    this.original = new Decoder(architecture, stage.parameters);
+    this.current = new Map(segment.parameters);
+    this.hooks = activationHooks((weight) => this.onlineOps.get(weight), job.kv);
+    this.original = new Decoder(architecture, segment.parameters);
     this.quantized = new Decoder(architecture, this.current, this.hooks);
   }
 
   /** Before rounding. */
   get parameters(): ReadonlyMap<string, Tensor> {
-    return this.stage.parameters;
+    return this.segment.parameters;
   }
 
   [Symbol.dispose](): void {
-    for (const owner of [this.stage, this.rounded, this.results]) owner[Symbol.dispose]();
+    for (const owner of [this.segment, this.rounded, this.results]) owner[Symbol.dispose]();
   }
 
-  /** `inputs` are those of the unit's first projections, and change in place with their norm. */
+  /** `inputs` are the mixer's, and change in place with their norm. */
   fold(site: Site, step: Fitted, inputs: ActivationPair[]): void {
-    for (const [name, value] of scoped(() => fold(site, this.parameters, step))) {
-      this.stage.parameters.get(name)?.[Symbol.dispose]();
-      for (const parameters of [this.stage.parameters, this.current]) parameters.set(name, value);
+    for (const [name, value] of scoped(() => foldAtSite(site, this.parameters, step))) {
+      this.segment.parameters.get(name)?.[Symbol.dispose]();
+      for (const parameters of [this.segment.parameters, this.current]) parameters.set(name, value);
       this.changed.add(name);
       if (step.kind !== 'scaling') this.job.journal.entries.turned.add(name);
     }
@@ -111,62 +112,50 @@ export class Block implements Disposable {
     const values = scoped(() => fromBasis(result.decode(allRows(result.shape)), result.basis));
     this.results.set(name, result);
     for (const parameters of [this.rounded, this.current]) parameters.set(name, values);
-    this.running.set(name, onlineOpsOf(result));
+    this.onlineOps.set(name, onlineOpsOf(result));
   }
 
-  /** Quantizes weights that read the same inputs. `queriesAndKeys` names those among them that make attention scores. */
+  /** Quantizes those of the readers of one input that have a format. */
   async quantize(
-    names: string[],
+    readers: readonly Linear[],
     inputs: readonly ActivationPair[],
-    {
-      method = this.job.method,
-      junction,
-      queriesAndKeys = [],
-    }: { method?: Method; junction?: ResidualContext; queriesAndKeys?: string[] } = {},
+    { method = this.job.method, residual }: { method?: Method; residual?: ResidualContext } = {},
   ): Promise<void> {
     const { specs, journal } = this.job;
-    const members = names.flatMap((name) => {
-      const [spec, weights] = [specs.get(name), this.parameters.get(name)];
-      return spec && weights ? { name, spec, weights } : [];
+    const members = readers.flatMap((module) => {
+      const spec = specs.get(module.weight);
+      return spec ? { name: module.weight, module, spec, weights: this.original.weight(module) } : [];
     });
     const [first] = members;
     if (!first) return;
     const { basis: fitted = [], cache } = this.fitted.get(first.name) ?? {};
     const basis = [...fitted, ...first.spec.rotations];
-    using evidence = await gatherEvidence(first.name, inputs, basis, method, this.job, junction);
-    const { importance, peaks, hessian, moments, heldOut, range } = evidence;
-    const x = inputs[0]?.quantized;
-    using sample = x && inputsToBasis(x, basis);
-    const globalScale = Math.min(
-      ...members.map(({ weights, spec }) => globalScaleOf(weights, spec.format, basis) ?? Infinity),
+    using stats = await gatherRoundingStats(first.name, inputs, basis, method, this.job, residual);
+    const globalScale = sharedGlobalScale(
+      members.map(({ weights, spec }) => globalScaleOf(weights, spec.format, basis)),
     );
+    const x = inputs[0]?.quantized;
 
-    for (const { name, spec, weights } of members) {
-      const input = inputRounding(spec, basis, inputs, range, weights.shape.columns);
-      const inputTransform = { basis, input, cache: name === first.name ? cache : undefined };
+    for (const { name, module, spec, weights } of members) {
+      const input = inputRounding(spec, basis, inputs, stats.range, weights.shape.columns);
       using fisher = await this.job.fisher?.(name);
       if (inputs.length === 0) journal.note(name, 'no token of the calibration text reached it');
-      const result = scoped(() => {
-        const task: Task = {
-          name,
-          weights: toBasis(weights, basis),
-          format: spec.format,
-          importance,
-          peaks,
-          hessian,
-          sample,
-          fisher,
-          journal,
-          globalScale: Number.isFinite(globalScale) ? globalScale : undefined,
-          isQueryOrKey: queriesAndKeys.includes(name),
-        };
-        const target = (moments && method.target?.correct(task, moments, heldOut)) ?? task.weights;
-        const made = quantizeWeight({ ...task, weights: target }, method, inputTransform, spec);
-        if (x && input) drawNoise(task, x, weights, made);
-        if (isSpecimen(task)) drawResult(task, weights, x, spec, made);
-        return made;
-      });
-      this.adopt(name, result);
+      const job: RoundingJob = {
+        name,
+        weights,
+        spec,
+        known: stats,
+        inputTransform: { basis, input, cache: name === first.name ? cache : undefined },
+        fisher,
+        globalScale,
+        isQueryOrKey: module.makesScores,
+        journal,
+        inspect(task, result) {
+          if (x && input) drawNoise(task, x, weights, result);
+          if (isSpecimen(task)) drawResult(task, weights, x, spec, result);
+        },
+      };
+      this.adopt(name, quantizeTensor(job, method));
     }
   }
 
@@ -174,11 +163,9 @@ export class Block implements Disposable {
   finish(): Map<string, Finished> & Disposable {
     const finished = owning(new Map<string, Finished>());
     for (const [name, value] of this.parameters) {
-      const [result, values, isChanged] = [
-        this.results.get(name),
-        this.rounded.get(name),
-        this.changed.has(name),
-      ];
+      const result = this.results.get(name);
+      const values = this.rounded.get(name);
+      const isChanged = this.changed.has(name);
       if (result && values) {
         const unrounded = isChanged && this.job.method.tuning?.tune ? value.share() : undefined;
         finished.set(name, { result: result.share(), error: measureDifference(values, value), unrounded });

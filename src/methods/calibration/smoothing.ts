@@ -1,91 +1,72 @@
-/** Runs the transforms that scale channels on one unit, before any of its weights is rounded. */
+/** Runs a transform that scales channels, such as AWQ or SmoothQuant, on one input site. */
 
-import { fromBasis, toBasis } from '../../formats/basis';
+import { channelScaling, fromBasis, toBasis } from '../../formats/basis';
 import type { Format } from '../../formats/format';
+import { readersOf, type Site } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
-import { weightOf } from '../../model/modules';
-import type { Unit } from '../../model/units';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { fakeQuantize } from '../activations';
 import { isSpecimen } from '../journal';
 import { rtnValues } from '../pipeline';
-import type { Opening, Transform } from '../stages';
+import { isSmoothed, type ScalingContext, type Transform } from '../stages';
 import { scalingObstacle, tied } from '../transforms/folding';
-import { readersOf, sitesOf, channelScaling } from '../transforms/bases';
-import type { Block } from './quantizer';
-import type { ActivationPair } from './input-stats';
-import { observe, surveyOf } from './observation';
+import { contextOf, observeSite } from './observation';
 import { drawScaling } from './pictures';
+import type { LayerQuantizer } from './quantizer';
+import type { ActivationPair } from './rounding-stats';
 
 /** Enough to choose one number by. */
 const SAMPLED_TOKENS = 512;
 
-/** The inputs are divided in place by whatever is folded into their norm. */
-export async function balance(
-  block: Block,
-  unit: Unit,
+/** `inputs` are the mixer's. They are divided in place by whatever is folded into their norm. */
+export async function smoothSite(
+  quantizer: LayerQuantizer,
+  site: Site,
   inputs: ActivationPair[],
-  transform: Transform,
+  { scale, scalesInner }: Transform,
 ): Promise<void> {
-  const { architecture, job } = block;
-  for (const site of inputs.length > 0 ? sitesOf(architecture, unit).toReversed() : []) {
-    const [names, obstacle] = [readersOf(site), scalingObstacle(site)];
-    if (site.kind !== 'stream' && !transform.scalesInner) continue;
-    if (obstacle) {
-      for (const name of names) job.journal.note(name, `it was not scaled: ${obstacle}`);
-      continue;
-    }
-    using observed = await observe(block, site, inputs);
-    const stretch = scoped(() => {
-      const opening: Opening = {
-        ...surveyOf(block, site, observed),
-        tie: (scales) => tied(site, scales),
-        lossUnder: judge(block, unit, names, inputs),
-      };
-      const chosen = transform.scale?.(opening);
-      if (chosen && isSpecimen(opening)) drawScaling(opening, chosen);
-      return chosen && channelScaling(chosen);
-    });
-    if (stretch) block.fold(site, stretch, inputs);
-  }
+  if (!scale || inputs.length === 0 || !isSmoothed(site, scalesInner) || scalingObstacle(site)) return;
+  using observation = await observeSite(quantizer, site, inputs);
+  const scaling = scoped(() => {
+    const context: ScalingContext = {
+      ...contextOf(quantizer, site, observation.stats),
+      tie: (scales) => tied(site, scales),
+      lossUnder: outputLoss(quantizer, site, inputs),
+    };
+    const scales = scale(context);
+    if (isSpecimen(context)) drawScaling(context, scales);
+    return channelScaling(scales);
+  });
+  quantizer.fold(site, scaling, inputs);
 }
 
 /** Call it within a scope. */
-function judge(
-  { architecture, parameters, original, job }: Block,
-  unit: Unit,
-  names: string[],
+function outputLoss(
+  { architecture, parameters, original, job }: LayerQuantizer,
+  site: Site,
   inputs: readonly ActivationPair[],
-): Opening['lossUnder'] {
-  const isInner = names.includes(weightOf(unit.output));
+): ScalingContext['lossUnder'] {
+  const sample: { x: Tensor; expected: Tensor }[] = [];
   let tokens = 0;
-  const sample = inputs
-    .filter(({ quantized }) => (tokens += quantized.shape.rows) - quantized.shape.rows < SAMPLED_TOKENS)
-    .map(({ quantized }) => (isInner ? original.expand(unit, quantized) : quantized));
-  const run = (decoder: Decoder, x: Tensor): Tensor =>
-    decoder.contract(unit, isInner ? x : decoder.expand(unit, x));
-  const expected = sample.map((x) => run(original, x));
+  for (const { quantized } of inputs) {
+    if (tokens >= SAMPLED_TOKENS) break;
+    const x = site.activation(original, quantized);
+    sample.push({ x, expected: site.output(original, x) });
+    tokens += x.shape.rows;
+  }
   return (scales) => {
     const trial = new Map(parameters);
-    for (const name of names) {
-      const [weights, spec] = [parameters.get(name)?.multiply(scales), job.specs.get(name)];
-      if (weights && spec)
-        trial.set(
-          name,
-          fromBasis(roundQuickly(toBasis(weights, spec.rotations), spec.format), spec.rotations).divide(
-            scales,
-          ),
-        );
+    for (const name of readersOf(site)) {
+      const spec = job.specs.get(name);
+      const weights = spec && parameters.get(name)?.multiply(scales);
+      if (!weights) continue;
+      const basis = spec.rotations;
+      trial.set(name, fromBasis(roundQuickly(toBasis(weights, basis), spec.format), basis).divide(scales));
     }
     const decoder = new Decoder(architecture, trial);
     return sample.reduce(
-      (sum, x, index) =>
-        sum +
-        run(decoder, x)
-          .subtract(expected[index] ?? 0)
-          .reduce('norm') **
-          2,
+      (sum, { x, expected }) => sum + site.output(decoder, x).subtract(expected).reduce('norm') ** 2,
       0,
     );
   };

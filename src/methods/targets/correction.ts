@@ -1,5 +1,6 @@
 /** Shifting a weight, before it is rounded, so as to cancel some of the error that its input already has. */
 
+import { joinsStreamDirectly } from '../../model/architecture';
 import { matmul, solve } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
@@ -70,6 +71,10 @@ export const loaq = declare(
     cost: { passes: 3, tokens: 6000 },
     normalizes: normalize,
     followsResidual: beta > 0,
+    declines: (site, branch) =>
+      beta > 0 && site.writesStream && !joinsStreamDirectly(branch, site)
+        ? "its output is not simply added to the residual stream, so only its input's error is corrected"
+        : undefined,
     holdsOut: search,
     correct: (task, all, heldOut) =>
       scoped(() =>

@@ -6,13 +6,13 @@ import type { Format } from '../../formats/format';
 import { largestHadamard } from '../../formats/hadamard';
 import type { Layer } from '../../model/architecture';
 import { finalStates, type Network } from '../../model/stream';
-import { OVER_COLUMNS, OVER_ROWS, matmul, stackRows } from '../../tensor/algebra';
+import { matmul, OVER_COLUMNS, OVER_ROWS, stackRows } from '../../tensor/algebra';
 import { identity, spectralNorm } from '../../tensor/decompositions';
 import { owning, scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { fakeQuantize } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
-import { rms } from '../calibration/input-stats';
+import { rms } from '../calibration/rounding-stats';
 import type { Journal } from '../journal';
 import { outsideBlocks } from './affine';
 import { sizeFor } from './rotations';
@@ -49,10 +49,10 @@ export async function drawMap(
   format: Format,
   { journal, sequences, signal }: Calibration,
 ): Promise<void> {
-  const { width, norm } = network.architecture;
+  const { hiddenSize: width, finalNorm } = network.architecture;
   using samples = owning<Tensor[]>([]);
   const afterLayer = (_: Layer, inputs: readonly Tensor[]): void =>
-    void samples.push(...inputs.map((x) => scoped(() => x.divide(rms(x, norm.epsilon)))));
+    void samples.push(...inputs.map((x) => scoped(() => x.divide(rms(x, finalNorm?.epsilon ?? 0)))));
   (await finalStates(network, sequences.slice(0, 1), { signal, afterLayer }))[Symbol.dispose]();
   scoped(() => {
     const [all, block] = [stackRows(samples), blockOf(sizeFor(0, width, format))];
@@ -64,7 +64,7 @@ export async function drawMap(
       {
         title: 'Error of the rounded stream',
         x: { label: 'Block of channels' },
-        y: { label: 'Decoder block' },
+        y: { label: 'Layer' },
         unit: 'Mean squared error',
       },
       stackRows(samples.map((x) => errorsUnder(x, map, format).pool(block, 'sum').divide(block.columns))),

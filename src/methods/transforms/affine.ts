@@ -5,7 +5,7 @@ import * as z from 'zod/mini';
 import { type Rotation, rotationMatrix } from '../../formats/basis';
 import { parseFormat } from '../../formats/names';
 import type { Network } from '../../model/stream';
-import { bellNoise, diagonal, ones, OVER_ROWS, matmul } from '../../tensor/algebra';
+import { bellNoise, diagonal, matmul, ones, OVER_ROWS } from '../../tensor/algebra';
 import {
   belowDiagonal,
   blockDiagonal,
@@ -23,13 +23,21 @@ import { activationHooks } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
 import { onceOnly } from '../savepoints';
 import { declare, option, type Transform } from '../stages';
-import { addGradients, type TrainConfig, descend, type Variables } from '../tuning/descent';
+import { addGradients, descend, type TrainConfig, type Variables } from '../tuning/descent';
 import { divergence } from '../tuning/objectives';
 import { adamW, cosine } from '../tuning/optimizers';
 import { PASSES_PER_STEP, prepareBatches, type Student, throughModel } from '../tuning/student';
 import { drawDrift, drawMap } from './affine-pictures';
 import { sizeFor } from './rotations';
-import { type Affine, foldMaps, type Maps, NO_STREAM, withChangedParameters, streamFolds } from './stream';
+import {
+  type Affine,
+  foldMaps,
+  type Maps,
+  NO_STREAM,
+  streamFolds,
+  valueSitesOf,
+  withChangedParameters,
+} from './stream';
 
 const WARM_UP_SHARE = 0.1;
 /** On how far the logarithm of each pivot has moved. */
@@ -169,12 +177,16 @@ export const affine = declare(
   OPTIONS,
   (options): Transform => ({
     cost: { passes: 1, sequences: FOLDING * PASSES_PER_STEP * options.steps * options.batch },
+    declines: ({ kind, folds }) =>
+      kind === 'heads' && !folds.rotation
+        ? 'no map of its heads folds through their gate, so its input gets a fixed Hadamard rotation'
+        : undefined,
     basisTransform: {
-      shape({ architecture, kind, width }, { format, activations = format }) {
+      shape({ kind, width, folds }, { architecture, format, activations = format }) {
         const rotations: Rotation[] = [{ kind: 'hadamard', size: sizeFor(0, width, activations) }];
         if (kind === 'stream' && !streamFolds(architecture))
           return { rotations, remark: `${NO_STREAM}, so its readers get a fixed rotation` };
-        return kind === 'mlp' ? { rotations } : {};
+        return kind === 'stream' || folds.rotation ? {} : { rotations };
       },
     },
     modelTransform: {
@@ -198,8 +210,10 @@ async function train(network: Network, options: Options, job: Calibration): Prom
   const [spec] = job.specs.values();
   const format = spec?.input?.format ?? spec?.format ?? parseFormat('mxfp4');
   const sizes = [
-    ...(streamFolds(architecture) ? [[STREAM, architecture.width] as const] : []),
-    ...architecture.layers.map(({ prefix, attention }) => [prefix, attention.headDim] as const),
+    ...(streamFolds(architecture) ? [[STREAM, architecture.hiddenSize] as const] : []),
+    ...architecture.layers.flatMap((layer) =>
+      valueSitesOf(layer).map(({ heads }) => [layer.prefix, heads.headDim] as const),
+    ),
   ];
   const startOf = (size: number, index: number): Factored =>
     factorize(form, startingMatrix(form, size, sizeFor(0, size, format), noise, seed + 4096 * index));
@@ -244,7 +258,7 @@ async function train(network: Network, options: Options, job: Calibration): Prom
     );
     const { stream } = mapsIn(affines);
     if (stream && step % Math.ceil(steps / 32) === 0)
-      scoped(() => drawDrift(job.journal, step, stream.matrix, sizeFor(0, architecture.width, format)));
+      scoped(() => drawDrift(job.journal, step, stream.matrix, sizeFor(0, architecture.hiddenSize, format)));
     return loss;
   };
   const config = {

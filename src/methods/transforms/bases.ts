@@ -2,37 +2,27 @@
 
 import {
   type Basis,
+  type BlockRotation,
+  type ChannelScaling,
+  channelScaling,
   type Fitted,
   type FittedOutline,
   inputsToBasis,
   type Rotation,
-  type ChannelScaling,
   toBasis,
-  type BlockRotation,
 } from '../../formats/basis';
 import { blockOf } from '../../formats/catalogue';
 import { type Format, granule, narrowedTo } from '../../formats/format';
 import type { Band, Split } from '../../formats/split';
-import type { Architecture } from '../../model/architecture';
-import { weightOf } from '../../model/modules';
+import type { Architecture, Branch, Site } from '../../model/architecture';
 import type { Network } from '../../model/stream';
-import type { Half, Unit } from '../../model/units';
-import { ascending, OVER_COLUMNS, matmul } from '../../tensor/algebra';
+import { ascending, matmul, OVER_COLUMNS } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { fakeQuantize } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
-import type { Stage, Survey } from '../stages';
+import type { SiteContext, Stage } from '../stages';
 import { foldsExactly } from './folding';
-
-/** An input of a decoder's linear layers, as it is known before the model is run. */
-export interface Site {
-  architecture: Architecture;
-  unit: Unit;
-  /** `stream` is the input of the unit's first projections. The others are those of its output projection. */
-  kind: 'stream' | Half;
-  width: number;
-}
 
 export interface Formats {
   format: Format;
@@ -52,8 +42,8 @@ export interface BasisPlan {
   steps?: BasisStep[];
   /** Fixed ones, after those. */
   rotations?: Rotation[];
-  /** What `fit` needs the second moments of: all the inputs, or each head's, or the values that those mix. */
-  moments?: 'inputs' | 'heads' | 'values';
+  /** What `fit` needs a Hessian of: the whole input, each group of its heads, or the values that those mix. */
+  hessianOf?: 'inputs' | 'heads' | 'values';
   split?: Split;
   inputBands?: Band[];
   cache?: Band[];
@@ -61,46 +51,36 @@ export interface BasisPlan {
   remark?: string;
 }
 
-export interface Sighting extends Survey, Formats {
+export interface BasisContext extends SiteContext, Formats {
   site: Site;
-  /** The inputs of one sequence. */
-  sample: Tensor;
-  /** One, or one for each key head. */
-  moments: Tensor[];
+  /** One, or one for each group of heads. */
+  hessians: Tensor[];
+}
+
+/** Where a site lies, and the formats of the job. */
+export interface SiteSetting extends Formats {
+  architecture: Architecture;
+  branch: Branch;
 }
 
 /** Its functions are called within a scope. */
 export interface BasisTransform {
   makesBands?: boolean;
-  shape: (site: Site, formats: Formats) => BasisPlan;
+  shape: (site: Site, setting: SiteSetting) => BasisPlan;
   /** The numbers of each of the steps. */
-  fit?: (sighting: Sighting) => Fitted[];
-  /** For a shaping with a cache: from the second moments of a head's keys. */
-  fitKeys?: (moments: Tensor) => BlockRotation;
+  fit?: (context: BasisContext) => Fitted[];
+  /** For a plan with a cache: from the Hessian of a head's keys. */
+  fitKeys?: (hessian: Tensor) => BlockRotation;
 }
 
-/** Changes a whole model before it is walked. */
+/** Changes a whole model before its first layer is quantized. */
 export interface ModelTransform {
   /** Whether it gives biases to the layers that it changes. */
   addsBiases?: boolean;
   apply: (network: Network, job: Calibration) => Promise<Network & Disposable>;
 }
 
-/** A shaping as the walk needs it. */
-export interface SiteBasis extends BasisPlan, Formats {
-  site: Site;
-}
-
-export function sitesOf(architecture: Architecture, unit: Unit): [outer: Site, inner: Site] {
-  const inner = unit.mlp?.width ?? architecture.heads * unit.layer.attention.headDim;
-  return [
-    { architecture, unit, kind: 'stream', width: architecture.width },
-    { architecture, unit, kind: unit.half, width: inner },
-  ];
-}
-
-export const readersOf = ({ unit, kind }: Site): string[] =>
-  (kind === 'stream' ? unit.inputs : [unit.output]).map(weightOf);
+export type SiteBasis = BasisPlan & Formats;
 
 /** How many of the steps are folded. */
 export function countFolded(site: Site, steps: readonly BasisStep[]): number {
@@ -136,18 +116,14 @@ export const refuseWhole: Stage['refuse'] = ({ record, family, block, outliers }
     ? 'it needs a plain format with blocks along a row, such as int4 or mxfp4'
     : undefined;
 
-export const channelScaling = (scales: Tensor): ChannelScaling => ({
-  kind: 'scaling',
-  factors: scales.toArray(),
-});
-
 /** Of the scalings that `scalesAt` gives for a few powers, the one that leaves the least error in the outputs. */
 export function searchScaling(
-  { name, weights, sample, format, activations, journal }: Sighting,
+  { name, weights, stats, format, activations, journal }: BasisContext,
   powers: readonly number[],
   scalesAt: (power: number) => Tensor,
   after: Basis = [],
 ): ChannelScaling {
+  const sample = stats.sample();
   const expected = weights.map((weight) => matmul(sample, weight, OVER_COLUMNS));
   const lossAt = (power: number): number => {
     const basis = [channelScaling(scalesAt(power)), ...after];

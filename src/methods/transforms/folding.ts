@@ -1,97 +1,148 @@
-/** Where a step of an input's basis can be taken out of what makes the input, leaving the model's function as it is. */
+/**
+ * The one folding mechanism. A change of an activation's channels is applied by the modules that write
+ * it and undone by those that read it, so the model's function stays as it is. The sites of the
+ * architecture say which modules those are. Call all of this within a scope.
+ */
 
-import { type Fitted, type FittedOutline, inputsToBasis, toBasis } from '../../formats/basis';
-import { biasOf, weightOf } from '../../model/modules';
-import { normsOf } from '../../model/units';
-import { gatherColumns, indices } from '../../tensor/algebra';
+import { channelScaling, type Fitted, type FittedOutline, inputsToBasis, toBasis } from '../../formats/basis';
+import type { Site } from '../../model/architecture';
+import type { Embedding, Linear, Norm, Outputs } from '../../model/modules';
+import { gatherColumns, indices, ones } from '../../tensor/algebra';
+import * as f from '../../tensor/differentiable';
 import { COLUMN, Tensor } from '../../tensor/tensor';
-import { readersOf, type Site, channelScaling } from './bases';
 
-type Changes = [parameter: string, value: Tensor][];
-
-const sharingAt = ({ architecture, kind }: Site): number =>
-  kind === 'attention' ? architecture.heads / architecture.keyValueHeads : 1;
-
-/** Why no scaling can be folded, if so. */
-export function scalingObstacle({
-  architecture: { norm, activation },
-  unit: { expert, mlp },
-  kind,
-}: Site): string | undefined {
-  if (kind === 'stream' && norm.afterResidual) return 'its input is the residual stream itself';
-  if (kind === 'stream' && expert !== undefined)
-    return 'its input is shared with the router and the other experts';
-  if (kind === 'mlp' && !mlp?.gated && activation !== 'relu')
-    return `its input comes straight from ${activation}, which no factor passes through`;
-  return undefined;
+/** An invertible change of an activation's channels. */
+export interface ChannelMap {
+  /** Its linear part, on [tokens, channels]. */
+  apply: (x: Tensor) => Tensor;
+  /** Makes a weight, [out, channels], read what `apply` gives as it read the original. */
+  compensate: (weight: Tensor) => Tensor;
+  /** Added to each run of channels afterwards. */
+  shift?: Tensor;
 }
 
-export function foldsExactly(site: Site, step: FittedOutline): boolean {
-  if (step.kind === 'scaling') return !scalingObstacle(site) && sharingAt(site) === 1;
-  if (step.kind !== 'matrix') return site.kind === 'mlp';
-  return (
-    site.kind === 'attention' &&
-    step.size === site.unit.layer.attention.headDim &&
-    site.architecture.keyValueHeads % step.count === 0
-  );
-}
+export const basisMap = (step: Fitted): ChannelMap => ({
+  apply: (x) => inputsToBasis(x, [step]),
+  compensate: (weight) => toBasis(weight, [step]),
+});
 
-/** The mean over the query heads that share each head of values. */
-function perSource(site: Site, scales: Tensor): Tensor {
-  const sharing = sharingAt(site);
-  return sharing === 1
-    ? scales
-    : scales
-        .reshape(site.unit.layer.attention.headDim)
-        .pool({ ...COLUMN, rows: sharing }, 'sum')
-        .divide(sharing)
-        .reshape(site.width / sharing);
-}
+/** Keeps the parameters of a segment as they change. Those that it was not given are passed over. */
+export class Folding {
+  readonly changed = new Map<string, Tensor>();
 
-/** Query heads that share their values can only be scaled alike. Call it within a scope. */
-export function tied(site: Site, scales: Tensor): Tensor {
-  const [sharing, { headDim }] = [sharingAt(site), site.unit.layer.attention];
-  const sourceOf = (channel: number): number =>
-    Math.floor(channel / headDim / sharing) * headDim + (channel % headDim);
-  return sharing === 1 ? scales : gatherColumns(perSource(site, scales), indices(site.width).map(sourceOf));
-}
+  constructor(private readonly parameters: ReadonlyMap<string, Tensor>) {}
 
-/** The parameters that change. A scaling must be tied. Call it within a scope. */
-export function fold(site: Site, parameters: ReadonlyMap<string, Tensor>, step: Fitted): Changes {
-  const changing = (name: string, change: (value: Tensor) => Tensor): Changes => {
-    const value = parameters.get(name);
-    return value ? [[name, change(value)]] : [];
-  };
-  const readers = readersOf(site).flatMap((name) => changing(name, (weight) => toBasis(weight, [step])));
-  const { architecture, unit } = site;
-  if (site.kind === 'stream') {
-    const [norm, { gainOffset }] = [normsOf(unit.layer, unit.half).before, architecture.norm];
-    return [
-      ...readers,
-      ...changing(weightOf(norm), (gain) => inputsToBasis(gain.add(gainOffset), [step]).subtract(gainOffset)),
-      ...changing(biasOf(norm), (bias) => inputsToBasis(bias, [step])),
-    ];
+  /** The module undoes the map. A shift needs a bias. */
+  intoReader(module: Linear, { compensate, shift }: ChannelMap): void {
+    const weight = this.change(module.weight, compensate);
+    if (weight && shift)
+      this.change(module.bias, (bias) =>
+        f.subtract(bias, f.linear(repeated(shift, weight.shape.columns), weight)),
+      );
   }
 
-  // An order moves the gate with the up projection. Anything else acts on that, or on the values, which are the last rows.
-  const movesAll = step.kind === 'permutation';
-  const own = step.kind === 'scaling' ? channelScaling(perSource(site, Tensor.of(step.factors))) : step;
-  const width = site.width / sharingAt(site);
-  const changeOutputs = (outputs: Tensor): Tensor => {
-    const { columns } = outputs.shape;
-    if (movesAll) return inputsToBasis(outputs.reshape(width), [own]).reshape(columns);
-    const changed = outputs.add(0);
-    changed.paste(inputsToBasis(outputs.sliceColumns({ start: columns - width, end: columns }), [own]), {
-      row: 0,
-      column: columns - width,
-    });
-    return changed;
-  };
-  const sources = unit.inputs
-    .slice(movesAll ? 0 : -1)
-    .flatMap((module) => [
-      ...changing(weightOf(module), (weight) => changeOutputs(weight.transpose()).transpose()),
-      ...changing(biasOf(module), changeOutputs),
-    ]);
-  return [...readers, ...sources];
+  /** These outputs apply the map. A norm can take only a scale. */
+  intoWriter({ module, start, count }: Outputs<Linear | Norm>, { apply, shift }: ChannelMap): void {
+    const toRows = (matrix: Tensor, map: ChannelMap['apply']): Tensor =>
+      mapRows(matrix, start, count, (rows) => f.transpose(map(f.transpose(rows))));
+    const applyAll = (x: Tensor): Tensor => (shift ? f.add(apply(x), repeated(shift, count)) : apply(x));
+    this.change(module.weight, (weight) =>
+      module.kind === 'norm'
+        ? apply(weight.add(module.gainOffset)).subtract(module.gainOffset)
+        : toRows(weight, apply),
+    );
+    this.change(module.bias, (bias) => f.transpose(toRows(f.transpose(bias), applyAll)));
+  }
+
+  /** Each row of the table is an activation. */
+  intoEmbedding({ weight }: Embedding, { apply, shift }: ChannelMap): void {
+    this.change(weight, (table) => (shift ? f.add(apply(table), shift) : apply(table)));
+  }
+
+  /** Moves a norm's gain into its readers, so that a rotation passes through the norm. */
+  absorbGain({ weight, gainOffset }: Norm, readers: readonly Linear[]): void {
+    const gain = this.parameters.get(weight)?.add(gainOffset);
+    if (!gain) return;
+    this.change(weight, ({ shape }) => ones(shape).subtract(gainOffset));
+    for (const reader of readers) this.change(reader.weight, (values) => values.multiply(gain));
+  }
+
+  private change(name: string, change: (value: Tensor) => Tensor): Tensor | undefined {
+    const value = this.changed.get(name) ?? this.parameters.get(name);
+    if (value) this.changed.set(name, change(value));
+    return this.changed.get(name);
+  }
+}
+
+const repeated = (row: Tensor, width: number): Tensor => f.repeatColumns(row, width / row.shape.columns);
+
+function mapRows(matrix: Tensor, start: number, count: number, map: (rows: Tensor) => Tensor): Tensor {
+  const { rows, columns } = matrix.shape;
+  if (count === rows) return map(matrix);
+  const part = (row: number, height: number): Tensor[] =>
+    height > 0 ? [f.slice(matrix, { row, rows: height, column: 0, columns })] : [];
+  return f.stackRows([
+    ...part(0, start),
+    ...part(start, count).map(map),
+    ...part(start + count, rows - start - count),
+  ]);
+}
+
+/** Why no scaling can be folded, if so. */
+export const scalingObstacle = ({ folds: { scale } }: Site): string | undefined =>
+  typeof scale === 'string' ? scale : undefined;
+
+/** How many of the site's heads share each channel that a scale folds into. */
+const sharingAt = ({ folds: { scale }, width }: Site): number =>
+  typeof scale === 'string' ? 1 : width / scale.count;
+
+/** What a step folds into, if it does. */
+function writersOf(
+  { folds: { scale, permutation, rotation } }: Site,
+  kind: Fitted['kind'],
+): Outputs<Linear | Norm>[] | undefined {
+  if (kind === 'scaling') return typeof scale === 'string' ? undefined : [scale];
+  return kind === 'matrix' ? rotation && [rotation] : permutation;
+}
+
+/** Whether any step of this outline folds, whatever its numbers. */
+export function foldsExactly(site: Site, step: FittedOutline): boolean {
+  if (!writersOf(site, step.kind)) return false;
+  if (step.kind === 'matrix') return step.size === site.heads.headDim && site.heads.groups % step.count === 0;
+  return step.kind === 'permutation' || sharingAt(site) === 1;
+}
+
+/** The mean over the heads that share each of the writer's channels. */
+function perWriter(site: Site, scales: Tensor): Tensor {
+  const sharing = sharingAt(site);
+  if (sharing === 1) return scales;
+  const byHead = scales.reshape(site.heads.headDim);
+  return byHead
+    .pool({ ...COLUMN, rows: sharing }, 'sum')
+    .divide(sharing)
+    .reshape(site.width / sharing);
+}
+
+/** Heads that share their values, or their gain, can only be scaled alike. */
+export function tied(site: Site, scales: Tensor): Tensor {
+  const sharing = sharingAt(site);
+  const { headDim } = site.heads;
+  const writerOf = (channel: number): number =>
+    Math.floor(channel / headDim / sharing) * headDim + (channel % headDim);
+  return sharing === 1 ? scales : gatherColumns(perWriter(site, scales), indices(site.width).map(writerOf));
+}
+
+/** The parameters that change. A scaling must be tied. */
+export function foldAtSite(
+  site: Site,
+  parameters: ReadonlyMap<string, Tensor>,
+  step: Fitted,
+): Map<string, Tensor> {
+  const writers = writersOf(site, step.kind);
+  if (!writers) throw new Error(`No ${step.kind} folds into the input of ${site.readers[0]?.name}.`);
+  const folding = new Folding(parameters);
+  const written = step.kind === 'scaling' ? channelScaling(perWriter(site, Tensor.of(step.factors))) : step;
+  for (const reader of site.readers) folding.intoReader(reader, basisMap(step));
+  for (const writer of writers) folding.intoWriter(writer, basisMap(written));
+  return folding.changed;
 }

@@ -1,16 +1,17 @@
 /** Bases of principal components, in which a few channels hold most of the energy and get more bits. */
 
-import { type Fitted, blockRotation } from '../../formats/basis';
+import { InputStats } from '../../analysis/input-stats';
+import { blockRotation, type Fitted } from '../../formats/basis';
 import { HALF_FLOATS } from '../../formats/catalogue';
 import { type Format, granule } from '../../formats/format';
 import { largestHadamard } from '../../formats/hadamard';
 import { atWidth, nameFormat, parseFormat } from '../../formats/names';
 import type { Band } from '../../formats/split';
+import type { Site } from '../../model/architecture';
 import type { Hooks } from '../../model/forward';
-import { weightOf } from '../../model/modules';
-import { countTokens, finalStates, type Network } from '../../model/stream';
+import { finalStates, type Network } from '../../model/stream';
 import { matmul, stackRows } from '../../tensor/algebra';
-import { blockDiagonal, eigen, identity, randomOrthogonal } from '../../tensor/decompositions';
+import { blockDiagonal, eigen, randomOrthogonal } from '../../tensor/decompositions';
 import { scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import type { Tensor } from '../../tensor/tensor';
@@ -19,19 +20,19 @@ import type { Calibration } from '../calibration/quantizer';
 import { isSpecimen } from '../journal';
 import { onceOnly } from '../savepoints';
 import { declare, option, type Transform } from '../stages';
-import { centred, power } from './scaling';
 import {
   banded,
+  type BasisContext,
+  type BasisPlan,
+  type BasisStep,
   type Formats,
   refuseWhole,
   searchScaling,
-  type BasisPlan,
-  type Sighting,
-  type Site,
+  type SiteSetting,
   splitByHead,
-  type BasisStep,
 } from './bases';
-import { foldMaps, junctionsOf, NO_STREAM, withChangedParameters, streamFolds } from './stream';
+import { centred, power } from './scaling';
+import { foldMaps, NO_STREAM, streamFolds, streamNormsOf, withChangedParameters } from './stream';
 
 const AWQ_POWERS = Array.from({ length: 10 }, (_, step) => step / 10);
 
@@ -46,10 +47,10 @@ export function mixedAxes(moments: Tensor, counts: readonly number[], seed: numb
   );
 }
 
-const headMatrices = ({ architecture, unit }: Site): BasisStep => ({
+const headMatrices = ({ heads }: Site): BasisStep => ({
   kind: 'matrix',
-  size: unit.layer.attention.headDim,
-  count: architecture.keyValueHeads,
+  size: heads.headDim,
+  count: heads.groups,
 });
 
 /** From "ROSAQ: Rotation-based Saliency-Aware Weight Quantization for Efficiently Compressing Large Language Models". */
@@ -61,9 +62,9 @@ export const rosaq = declare(
     head: option.number(0.25, 0, 1, "The share of each head's channels that do"),
   },
   ({ salient, head }): Transform => {
-    const bandsOf = ({ kind, width, unit }: Site, format: Format): Band[] => {
+    const bandsOf = ({ kind, width, heads }: Site, format: Format): Band[] => {
       const usual = Math.min(Math.ceil(width / 32 / granule(format)) * granule(format), Math.ceil(width / 4));
-      const all = kind === 'stream' ? width : unit.layer.attention.headDim;
+      const all = heads.headDim;
       const kept = Math.min(all, kind === 'stream' ? salient || usual : Math.round(head * all));
       return [
         { format, count: all - kept },
@@ -72,27 +73,27 @@ export const rosaq = declare(
     };
     const shape = (site: Site, { format }: Formats): BasisPlan => {
       const bands = bandsOf(site, format);
-      if (site.kind === 'mlp') return { steps: [{ kind: 'scaling' }] };
-      if (site.kind === 'attention')
+      if (site.kind === 'hidden') return { steps: [{ kind: 'scaling' }] };
+      if (site.kind === 'heads')
         return {
           steps: [headMatrices(site)],
-          moments: 'heads',
-          split: splitByHead(bands, site.architecture.heads),
+          hessianOf: 'heads',
+          split: splitByHead(bands, site.heads.count),
         };
       return {
         steps: [{ kind: 'matrix', size: site.width, count: 1 }],
-        moments: 'inputs',
+        hessianOf: 'inputs',
         split: { along: 'columns', bands: banded(bands) },
         remark: `${bands.at(-1)?.count} of the ${site.width} principal components of each input stay in F16. The true bits count them, and the rotations`,
       };
     };
-    const fit = (sighting: Sighting): Fitted[] => {
-      const { site, magnitudes, moments, format } = sighting;
-      if (site.kind === 'mlp')
-        return [searchScaling(sighting, AWQ_POWERS, (exponent) => centred(power(magnitudes.mean, exponent)))];
-      if (isSpecimen(sighting) && moments[0])
-        drawSpectrum(sighting.journal, sighting.name, moments[0], bandsOf(site, format));
-      return [blockRotation(stackRows(moments.map(principalAxes)))];
+    const fit = (context: BasisContext): Fitted[] => {
+      const { site, stats, hessians, format } = context;
+      if (site.kind === 'hidden')
+        return [searchScaling(context, AWQ_POWERS, (exponent) => centred(power(stats.absMean(), exponent)))];
+      if (isSpecimen(context) && hessians[0])
+        drawSpectrum(context.journal, context.name, hessians[0], bandsOf(site, format));
+      return [blockRotation(stackRows(hessians.map(principalAxes)))];
     };
     return {
       cost: { passes: 1.2, tokens: 3000 },
@@ -126,19 +127,21 @@ export const resq = declare(
     const axesOf = (moments: Tensor): Tensor =>
       mixedAxes(moments, countsOf(moments.shape.rows).filter(Boolean), seed);
 
-    const shape = (site: Site, { format, activations, kv }: Formats): BasisPlan => {
-      const { architecture, unit, kind, width } = site;
-      if (kind === 'mlp') return { rotations: [{ kind: 'hadamard', size: largestHadamard(width) }] };
-      const { headDim } = unit.layer.attention;
-      const inputBands = activations && banded(bandsOf(activations, kind === 'stream' ? width : headDim));
-      if (kind === 'attention')
+    const shape = (site: Site, { format, activations, kv, architecture, branch }: SiteSetting): BasisPlan => {
+      const { kind, width, heads } = site;
+      if (kind === 'hidden') return { rotations: [{ kind: 'hadamard', size: largestHadamard(width) }] };
+
+      const inputBands = activations && banded(bandsOf(activations, heads.headDim));
+      if (kind === 'heads')
         return {
           steps: [headMatrices(site)],
-          moments: 'values',
-          split: splitByHead(bandsOf(format, headDim), architecture.heads),
+          // Where the matrices cannot fold into the values, they are applied to the heads' outputs as the model runs.
+          hessianOf: site.folds.rotation ? 'values' : 'heads',
+          split: splitByHead(bandsOf(format, heads.headDim), heads.count),
           inputBands,
         };
-      const cache = kv && !unit.mlp ? banded(bandsOf(kv, headDim)) : undefined;
+      const { attention } = branch.mixer;
+      const cache = kv && attention && banded(bandsOf(kv, attention.headDim));
       const bands: BasisPlan = {
         split: { along: 'columns', bands: banded(bandsOf(format, width)) },
         inputBands,
@@ -149,7 +152,7 @@ export const resq = declare(
         : {
             ...bands,
             steps: [{ kind: 'matrix', size: width, count: 1 }],
-            moments: 'inputs',
+            hessianOf: 'inputs',
             remark: `${NO_STREAM}, so each input stores a basis of its own`,
           };
     };
@@ -159,12 +162,12 @@ export const resq = declare(
       basisTransform: {
         makesBands: true,
         shape,
-        fit: ({ moments }) => [blockRotation(stackRows(moments.map(axesOf)))],
-        fitKeys: (moments) => blockRotation(axesOf(moments)),
+        fit: ({ hessians }) => [blockRotation(stackRows(hessians.map(axesOf)))],
+        fitKeys: (hessian) => blockRotation(axesOf(hessian)),
       },
       modelTransform: {
         apply: (network, job) =>
-          turnStream(network, job, axesOf, countsOf(network.architecture.width).filter(Boolean)),
+          turnStream(network, job, axesOf, countsOf(network.architecture.hiddenSize).filter(Boolean)),
       },
     };
   },
@@ -187,13 +190,14 @@ async function turnStream(
   const { architecture } = network;
   if (!streamFolds(architecture)) return withChangedParameters(network, () => new Map());
   const { axes } = await onceOnly(job, 'stream', async () => {
-    using sums = new Sums();
-    const firsts = junctionsOf(architecture).map(({ readers }) => weightOf(readers[0] ?? ''));
+    using stats = new InputStats({ hessian: true });
+    using samples = new Sums();
+    const firsts = streamNormsOf(architecture).flatMap(({ readers }) => readers[0]?.weight ?? []);
     const hooksFor = (sequence: number): Hooks => ({
       input(weights, x) {
         const [first = ''] = weights;
-        if (firsts.includes(first)) sums.addGram('all', x);
-        if (firsts.includes(first) && sequence === 0) sums.add(first, x);
+        if (firsts.includes(first)) stats.add(x);
+        if (firsts.includes(first) && sequence === 0) samples.add(first, x);
         return x;
       },
     });
@@ -204,13 +208,11 @@ async function turnStream(
       Symbol.dispose
     ]();
     return scoped(() => {
-      const moments =
-        sums.get('all')?.divide(countTokens(job.sequences) * (firsts.length - 1)) ??
-        identity(architecture.width);
+      const moments = stats.hessian();
       const found = axesOf(moments);
       drawStream(
         job.journal,
-        firsts.flatMap((name) => sums.get(name) ?? []),
+        firsts.flatMap((name) => samples.get(name) ?? []),
         moments,
         found,
         counts,

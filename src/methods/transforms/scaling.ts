@@ -1,14 +1,16 @@
 /** Moving range from a layer's inputs into its weights, channel by channel. */
 
-import { toBasis, type BlockRotation, blockRotation } from '../../formats/basis';
+import { type BlockRotation, blockRotation, toBasis } from '../../formats/basis';
 import { largestHadamard } from '../../formats/hadamard';
+import type { Site } from '../../model/architecture';
 import { ascending, stackRows } from '../../tensor/algebra';
 import { identity } from '../../tensor/decompositions';
 import { scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { spaced } from '../scales/search';
-import { declare, option, type Transform } from '../stages';
-import { refuseWhole, searchScaling, type Site, type BasisStep } from './bases';
+import { declare, isSmoothed, option, type Stage, type Transform } from '../stages';
+import { type BasisStep, refuseWhole, searchScaling } from './bases';
+import { scalingObstacle } from './folding';
 
 /** Keeps a dead channel from asking for an endless scale. */
 const LEAST_MAGNITUDE = 1e-4;
@@ -25,6 +27,11 @@ export const columnPeaks = (weights: readonly Tensor[]): Tensor =>
     .pool(COLUMN, 'extreme')
     .abs();
 
+const declinesScaling =
+  (scalesInner: boolean): Stage['declines'] =>
+  (site) =>
+    isSmoothed(site, scalesInner) ? scalingObstacle(site) : undefined;
+
 /** From "SmoothQuant: Accurate and Efficient Post-Training Quantization for Large Language Models". */
 export const smoothquant = declare(
   'smoothquant',
@@ -35,8 +42,9 @@ export const smoothquant = declare(
   },
   ({ alpha, inner }): Transform => ({
     scalesInner: inner,
-    scale: ({ magnitudes, weights, tie }) =>
-      tie(power(magnitudes.peak, alpha).divide(power(columnPeaks(weights), 1 - alpha))),
+    declines: declinesScaling(inner),
+    scale: ({ stats, weights, tie }) =>
+      tie(power(stats.absMax(), alpha).divide(power(columnPeaks(weights), 1 - alpha))),
   }),
 );
 
@@ -47,9 +55,10 @@ export const awq = declare(
   { steps: option.count(20, 1, 200, 'How many powers from 0 to 1 to try') },
   ({ steps }): Transform => ({
     scalesInner: true,
+    declines: declinesScaling(true),
     cost: { passes: 0.7, tokens: 1100 * steps },
-    scale({ name, magnitudes, tie, lossUnder, journal }) {
-      const scalesAt = (exponent: number): Tensor => centred(tie(power(magnitudes.mean, exponent)));
+    scale({ name, stats, tie, lossUnder, journal }) {
+      const scalesAt = (exponent: number): Tensor => centred(tie(power(stats.absMean(), exponent)));
       const x = Array.from({ length: steps }, (_, step) => step / steps);
       const y = x.map((exponent) => scoped(() => lossUnder(scalesAt(exponent))));
       const best = x[y.indexOf(Math.min(...y))] ?? 0;
@@ -78,8 +87,11 @@ export const flatten = declare(
     cost: { passes: 0.8 },
     basisTransform: {
       shape: () => ({ steps: [{ kind: 'scaling' }, { kind: 'permutation' }] }),
-      fit({ magnitudes }) {
-        const factors = magnitudes.peak.toArray().map((peak) => peak || 1);
+      fit({ stats }) {
+        const factors = stats
+          .absMax()
+          .toArray()
+          .map((peak) => peak || 1);
         return [
           { kind: 'scaling', factors },
           { kind: 'permutation', order: ascending(factors.map((factor) => -factor)), sortsInputs: true },
@@ -95,8 +107,7 @@ export const smoothTurn = declare(
   'Smoothing by the best power for each input, then a stored rotation of the stream and of each head, for tuning to learn.',
   { steps: option.count(5, 2, 200, 'How many powers from 0 to 1 to try') },
   ({ steps }): Transform => {
-    const sizeAt = ({ kind, width, unit }: Site): number[] =>
-      ({ stream: [width], attention: [unit.layer.attention.headDim], mlp: [] })[kind];
+    const sizeAt = ({ kind, heads }: Site): number[] => (kind === 'hidden' ? [] : [heads.headDim]);
     const start = (size: number): BlockRotation =>
       blockRotation(toBasis(identity(size), [{ kind: 'hadamard', size: largestHadamard(size), seed: 0 }]));
     return {
@@ -115,11 +126,12 @@ export const smoothTurn = declare(
             })),
           ],
         }),
-        fit(sighting) {
-          const [turns, { magnitudes, weights }] = [sizeAt(sighting.site).map(start), sighting];
+        fit(context) {
+          const { site, stats, weights } = context;
+          const turns = sizeAt(site).map(start);
           const scalesAt = (alpha: number): Tensor =>
-            centred(power(magnitudes.peak, alpha).divide(power(columnPeaks(weights), 1 - alpha)));
-          return [searchScaling(sighting, spaced(0, 1, steps), scalesAt, turns), ...turns];
+            centred(power(stats.absMax(), alpha).divide(power(columnPeaks(weights), 1 - alpha)));
+          return [searchScaling(context, spaced(0, 1, steps), scalesAt, turns), ...turns];
         },
       },
     };

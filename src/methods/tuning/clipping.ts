@@ -70,12 +70,12 @@ export const learnedClipping = declare(
     cost: { passes: 3 + PASSES_PER_LAYER_STEP * epochs },
     refuse: ({ nested, family, scale }) =>
       nested || family || scale === 'e8m0' ? 'it needs plain scales that can move a little' : undefined,
-    async tuneLayer(block, layer, entering, leaving) {
+    async tuneLayer(quantizer, layer, entering, leaving) {
       const inputs = entering.map(({ quantized }) => quantized);
       // Two squared errors are least where one is from the mean of their goals.
-      using goals = await eachInTurn(leaving, block.job, ({ quantized, original = quantized }, index) =>
+      using goals = await eachInTurn(leaving, quantizer.job, ({ quantized, original = quantized }, index) =>
         auxiliary
-          ? original.add(block.original.layer(layer, inputs[index] ?? original)).divide(2)
+          ? original.add(quantizer.original.layer(layer, inputs[index] ?? original)).divide(2)
           : original.share(),
       );
       const config = {
@@ -86,7 +86,7 @@ export const learnedClipping = declare(
         schedule: CONSTANT,
         optimizer: adamW(),
       };
-      await tuneLayer(block, layer, inputs, goals, CLIPS, config);
+      await tuneLayer(quantizer, layer, inputs, goals, CLIPS, config);
     },
   }),
 );

@@ -1,7 +1,7 @@
 /** Training a whole quantized model towards its original. */
 
 import { QuantizedWeight } from '../../formats/quantized';
-import { layerModules, weightOf } from '../../model/modules';
+import { layerModules } from '../../model/architecture';
 import { loadLayer, type Network } from '../../model/stream';
 import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
@@ -9,7 +9,7 @@ import { Tensor } from '../../tensor/tensor';
 import { activationHooks, onlineOpsOf } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
 import type { Results } from '../stages';
-import { type TrainConfig, descend, type Variables } from './descent';
+import { descend, type TrainConfig, type Variables } from './descent';
 import { type Learner, Learning } from './learners';
 import { adamW } from './optimizers';
 import { type Objective, prepareBatches, type Student, throughModel } from './student';
@@ -17,7 +17,7 @@ import { type Objective, prepareBatches, type Student, throughModel } from './st
 export interface ModelTrainConfig extends Pick<TrainConfig, 'title' | 'steps' | 'rate' | 'schedule'> {
   batch: number;
   objective: Objective;
-  /** Whether the gains of the blocks' norms learn too. */
+  /** Whether the gains of the layers' norms learn too. */
   gains?: boolean;
 }
 
@@ -31,14 +31,17 @@ export async function tuneModel(
 ): Promise<void> {
   const { architecture } = original;
   const learning = new Learning(results, learner, job.method);
-  const norms = architecture.layers
-    .flatMap((layer) => layerModules(architecture, layer))
-    .flatMap(({ kind, name }) => (gains && kind === 'norm' ? weightOf(name) : []));
+  const norms = new Map(
+    architecture.layers
+      .flatMap(layerModules)
+      .flatMap((module) => (gains && module.kind === 'norm' ? [[module.weight, module] as const] : [])),
+  );
   /** A gain learns a relative change, so that one rate suits gains of any size. */
   const tunedGains = (parameters: ReadonlyMap<string, Tensor>, variables: Variables): [string, Tensor][] =>
     [...parameters].flatMap(([name, gain]) => {
+      const norm = norms.get(name);
       const change = variables.get(name);
-      return change ? [[name, f.add(gain, f.multiply(gain.add(architecture.norm.gainOffset), change))]] : [];
+      return norm && change ? [[name, f.add(gain, f.multiply(gain.add(norm.gainOffset), change))]] : [];
     });
   const running = new Map(
     [...results].flatMap(([name, result]) =>
@@ -54,10 +57,10 @@ export async function tuneModel(
 
   using start = owning(new Map<string, Tensor>());
   for (const layer of architecture.layers) {
-    using stage = await loadLayer(original, layer);
-    for (const [name, value] of scoped(() => learning.start(stage.parameters))) start.set(name, value);
-    for (const [name, { shape }] of stage.parameters)
-      if (norms.includes(name)) start.set(name, Tensor.zeros(shape));
+    using segment = await loadLayer(original, layer);
+    for (const [name, value] of scoped(() => learning.start(segment.parameters))) start.set(name, value);
+    for (const [name, { shape }] of segment.parameters)
+      if (norms.has(name)) start.set(name, Tensor.zeros(shape));
   }
   using batches = await prepareBatches(original, { ...config, batch }, job);
   const lossAndGradients: TrainConfig['lossAndGradients'] = (variables, step, gradients) =>
@@ -69,10 +72,10 @@ export async function tuneModel(
   );
 
   for (const layer of architecture.layers) {
-    using stage = await loadLayer(original, layer);
+    using segment = await loadLayer(original, layer);
     for (const [name, result] of scoped(() => [
-      ...learning.finalize(stage.parameters, learned),
-      ...tunedGains(stage.parameters, learned),
+      ...learning.finalize(segment.parameters, learned),
+      ...tunedGains(segment.parameters, learned),
     ])) {
       results.get(name)?.[Symbol.dispose]();
       results.set(name, result);

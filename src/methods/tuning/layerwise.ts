@@ -1,16 +1,15 @@
 /** Training one block to give the original's outputs from the quantized model's inputs. */
 
 import type { QuantizedWeight } from '../../formats/quantized';
-import type { Layer } from '../../model/architecture';
-import { layerModules } from '../../model/modules';
+import { type Layer, layerModules } from '../../model/architecture';
 import { costOf } from '../../model/stream';
 import { area } from '../../protocol/geometry';
 import { allRows } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { largestPlaces, overwrite } from '../../tensor/sparse';
 import type { Tensor } from '../../tensor/tensor';
-import type { Block } from '../calibration/quantizer';
-import { batchAt, type TrainConfig, descend } from './descent';
+import type { LayerQuantizer } from '../calibration/quantizer';
+import { batchAt, descend, type TrainConfig } from './descent';
 import { type Learner, Learning } from './learners';
 import { backwards } from './student';
 
@@ -34,14 +33,14 @@ export function withoutLargest(error: Tensor, share: number): Tensor {
 }
 
 export async function tuneLayer(
-  block: Block,
+  quantizer: LayerQuantizer,
   layer: Layer,
   inputs: readonly Tensor[],
   goals: readonly Tensor[],
   learner: Learner,
   { batch, dropped = 0, ...config }: LayerTrainConfig,
 ): Promise<void> {
-  const { architecture, parameters, results, hooks, job } = block;
+  const { architecture, parameters, results, hooks, job } = quantizer;
   const learning = new Learning(results, learner, job.method);
   const student = { architecture, hooks, derive: learning.derive };
   const lossAndGradients: TrainConfig['lossAndGradients'] = (variables, step, gradients) => {
@@ -62,8 +61,7 @@ export async function tuneLayer(
     )[Symbol.dispose]();
     return squares / count;
   };
-  const work =
-    PASSES_PER_LAYER_STEP * batch * (inputs[0]?.shape.rows ?? 0) * costOf(layerModules(architecture, layer));
+  const work = PASSES_PER_LAYER_STEP * batch * (inputs[0]?.shape.rows ?? 0) * costOf(layerModules(layer));
 
   using start = owning(scoped(() => learning.start(parameters)));
   using learned = await descend(
@@ -77,7 +75,7 @@ export async function tuneLayer(
       name,
       scoped(() => changedShare(results.get(name) ?? result, result)),
     );
-    block.adopt(name, result);
+    quantizer.adopt(name, result);
   }
 }
 

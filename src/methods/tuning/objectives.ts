@@ -37,7 +37,7 @@ export const divergence = (temperature = 1): Objective => ({
     using head = await loadHead(network);
     const tokens = finals.reduce((sum, { shape }) => sum + shape.rows, 0);
     const spans = finals.map(({ shape }) =>
-      rowSpans({ ...shape, columns: network.architecture.vocabulary }, LOGITS_AT_ONCE),
+      rowSpans({ ...shape, columns: network.architecture.vocabSize }, LOGITS_AT_ONCE),
     );
     const cut = (states: readonly Tensor[]): States =>
       owning(states.flatMap((x, index) => spans[index]?.map((span) => x.sliceRows(span)) ?? []));

@@ -1,21 +1,20 @@
 /** Trains a small model from nothing, to predict the next token. All of it stays in memory. */
 
 import { followingTokens } from '../../analysis/loss';
-import type { Architecture } from '../../model/architecture';
+import { allModules, type Architecture, layerModules } from '../../model/architecture';
 import { Decoder } from '../../model/forward';
-import { allModules, weightOf } from '../../model/modules';
+import { isProjection } from '../../model/modules';
 import type { Sequence } from '../../model/stream';
-import { HALVES, unitsOf } from '../../model/units';
 import { inBlocks } from '../../protocol/geometry';
 import { bellNoise, ones } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
-import { Sums } from '../../tensor/sums';
+import type { Sums } from '../../tensor/sums';
 import { differentiateAll } from '../../tensor/tape';
 import { ELEMENT, Tensor } from '../../tensor/tensor';
 import { tileFor } from '../allocation/tiles';
 import type { Job } from '../savepoints';
-import { addGradients, type TrainConfig, descend, type Variables } from './descent';
+import { addGradients, descend, type TrainConfig, type Variables } from './descent';
 import { drawNoises, penaltyOn, type Widths, widthsFrom, withNoise } from './noise';
 import { adamW, cosine, type Optimizer } from './optimizers';
 
@@ -36,11 +35,11 @@ export interface Pretraining {
 }
 
 function initialize(architecture: Architecture, seed: number): Map<string, Tensor> & Disposable {
-  const entries = allModules(architecture).map(({ name, kind, shape }, index): [string, Tensor] => [
-    weightOf(name),
+  const entries = allModules(architecture).map((module, index): [string, Tensor] => [
+    module.weight,
     scoped(() => {
-      if (kind === 'norm') return Tensor.zeros(shape).add(1 - architecture.norm.gainOffset);
-      return bellNoise(shape, Math.imul(seed, 0x9e3779b1) + 4 * index).multiply(INITIAL_SPREAD);
+      if (module.kind === 'norm') return Tensor.zeros(module.shape).add(1 - module.gainOffset);
+      return bellNoise(module.shape, Math.imul(seed, 0x9e3779b1) + 4 * index).multiply(INITIAL_SPREAD);
     }),
   ]);
   return owning(new Map(entries));
@@ -64,8 +63,8 @@ export async function pretrain(
   using start = initialize(architecture, seed);
   const names = [...start.keys()];
   const noisy = architecture.layers
-    .flatMap((layer) => HALVES.flatMap((half) => unitsOf(layer, half)))
-    .flatMap(({ inputs, output }) => (widths ? [...inputs, output].map(weightOf) : []));
+    .flatMap(layerModules)
+    .flatMap((module) => (widths && isProjection(module) ? module.weight : []));
   for (const name of noisy) {
     const { shape = ELEMENT } = start.get(name) ?? {};
     start.set(sharesOf(name), ones(inBlocks(shape, { rows: tileFor(shape), columns: tileFor(shape) })));

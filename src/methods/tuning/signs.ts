@@ -93,9 +93,9 @@ export const signs = declare(
       cost: { passes: 2, sequences: PASSES_PER_LAYER_STEP * steps * batch },
       refuse: ({ rate }) =>
         rate ? 'other codes would not fit the room of an entropy-coded grid' : undefined,
-      tuneLayer: (block, layer, entering, leaving) =>
+      tuneLayer: (quantizer, layer, entering, leaving) =>
         tuneLayer(
-          block,
+          quantizer,
           layer,
           entering.map(({ quantized }) => quantized),
           leaving.flatMap(({ original }) => original ?? []),

@@ -1,8 +1,7 @@
 /** A model whose parameters follow from the variables that are trained, and the way back to those, a stage at a time. */
 
-import type { Architecture } from '../../model/architecture';
+import { type Architecture, embeddingModules } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
-import { embeddingModules } from '../../model/modules';
 import {
   costs,
   finalStates,
@@ -118,9 +117,9 @@ export async function throughModel(
   states.push(forwards(state, table.parameters, goals, lookUp));
   for (const layer of layers) {
     await pause(signal);
-    using stage = await loadLayer(network, layer);
+    using segment = await loadLayer(network, layer);
     states.push(
-      forwards(state, stage.parameters, states.at(-1) ?? [], (decoder, x) => decoder.layer(layer, x)),
+      forwards(state, segment.parameters, states.at(-1) ?? [], (decoder, x) => decoder.layer(layer, x)),
     );
   }
   using finals = states.pop() ?? owning([]);
@@ -128,13 +127,13 @@ export async function throughModel(
   using flowing = gradients;
   for (const layer of layers.toReversed()) {
     await pause(signal);
-    using stage = await loadLayer(network, layer);
+    using segment = await loadLayer(network, layer);
     using above = owning(flowing.splice(0));
     using inputs = states.pop() ?? owning([]);
     flowing.push(
       ...backwards(
         state,
-        stage.parameters,
+        segment.parameters,
         inputs,
         (decoder, x) => decoder.layer(layer, x),
         (y, index) => above[index] ?? y,

@@ -1,6 +1,6 @@
 /** From "TwinQuant: Learnable Subspace Decomposition for 4-Bit LLM Quantization". */
 
-import { type Basis, inputsToBasis, toBasis, blockRotation } from '../../formats/basis';
+import { type Basis, blockRotation, inputsToBasis, toBasis } from '../../formats/basis';
 import { type Format, narrowedTo } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
 import { type InputRounding, QuantizedWeight } from '../../formats/quantized';
@@ -22,7 +22,7 @@ import type { Calibration } from '../calibration/quantizer';
 import { quantizeWeight } from '../pipeline';
 import { roundFactors } from '../residuals';
 import { declare, option, type Results, type Tuning } from '../stages';
-import { addGradients, type TrainConfig, descend, type Variables } from './descent';
+import { addGradients, descend, type TrainConfig, type Variables } from './descent';
 import { cayley, CONSTANT, type Optimizer, withMomentum } from './optimizers';
 
 const WEIGHT_DECAY = 1e-3;
@@ -126,8 +126,10 @@ export const twin = declare(
       using start = owning(new Map<string, Tensor>());
       using twins = await init(original, results, start, job);
       const lossAndGradients: TrainConfig['lossAndGradients'] = async (variables, step, gradients) => {
+        const movesBoth = step >= 0.8 * steps;
+        const movesRotations = step < 0.4 * steps;
         const isMoving = (name: string): boolean =>
-          step >= 0.8 * steps || name.startsWith('rotation') === step < 0.4 * steps;
+          movesBoth || name.startsWith('rotation') === movesRotations;
         let loss = 0;
         await eachProduct(
           original,
@@ -217,13 +219,13 @@ async function eachProduct(
   for (const [depth, layer] of network.architecture.layers.entries()) {
     await pause(signal);
     journal.depth = depth;
-    using stage = await loadLayer(network, layer);
+    using segment = await loadLayer(network, layer);
     using inputs = owning(states.splice(0));
     const output: Hooks['output'] = (name, x, y) => (
-      scoped(() => see(name, stage.parameters.get(name) ?? x, x, y)),
+      scoped(() => see(name, segment.parameters.get(name) ?? x, x, y)),
       y
     );
-    states.push(...inputs.map((x) => scoped(() => stage.decoder({ output }).layer(layer, x))));
+    states.push(...inputs.map((x) => scoped(() => segment.decoder({ output }).layer(layer, x))));
   }
 }
 

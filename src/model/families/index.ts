@@ -1,25 +1,33 @@
-import type { Architecture } from '../architecture';
 import type { Config } from '../config';
-import { gemma2, gemma3, gemma3Text } from './gemma';
+import type { Family } from './family';
+import { gemma2, gemma3 } from './gemma';
 import { gpt2 } from './gpt2';
-import { llamaLike, mistral, phi3 } from './llama';
+import { llama, mistral, phi3 } from './llama';
 import { opt } from './opt';
 import { qwen2, qwen3, qwen3Moe } from './qwen';
+import { qwen35, qwen35Moe } from './qwen35';
 
-/** By `model_type`. */
-const ARCHITECTURES: Record<string, (config: Config) => Architecture> = {
-  llama: llamaLike,
+const FAMILIES: Family[] = [
+  llama,
   mistral,
   qwen2,
   qwen3,
-  qwen3_moe: qwen3Moe,
+  qwen3Moe,
+  qwen35,
+  qwen35Moe,
   gemma2,
   gemma3,
-  gemma3_text: gemma3Text,
   phi3,
   gpt2,
   opt,
-};
+];
 
-export const readArchitecture = (config: Config): Architecture =>
-  config.choice('model_type', ARCHITECTURES)(config);
+const BY_MODEL_TYPE = Object.fromEntries(
+  FAMILIES.flatMap((family) => family.modelTypes.map((type) => [type, family])),
+);
+
+/** Throws if the config's `model_type` is of no family. */
+export const familyOf = (config: Config): Family => config.choice('model_type', BY_MODEL_TYPE);
+
+export const familyOfGguf = (name: unknown): Family | undefined =>
+  FAMILIES.find(({ gguf }) => gguf && gguf.name === name);

@@ -1,112 +1,150 @@
 /** Llama, and the models that differ from it in a few details. */
 
-import type { Architecture, Layer, LayerModules, Mlp } from '../architecture';
+import { type Architecture, type Branch, branch } from '../architecture';
 import type { Config } from '../config';
+import { attention, type AttentionOptions } from '../mixers/attention';
+import type { Mixer } from '../mixers/mixer';
+import { mlp, type MlpOptions } from '../mixers/mlp';
 import { readRope, type RopeOptions, SCALINGS } from '../rope';
+import { Scope } from '../scope';
+import { type Family, headFor, layersAt } from './family';
 
-export const gatedMlp = (prefix: string, width: number): Mlp => ({
-  width,
-  inputs: [`${prefix}.gate_proj`, `${prefix}.up_proj`],
-  gated: true,
-  output: `${prefix}.down_proj`,
+/** For what a config may leave out. */
+export const LLAMA_DEFAULTS = {
+  hidden_act: 'silu',
+  rms_norm_eps: 1e-6,
+  rope_theta: 10000,
+  max_position_embeddings: 2048,
+};
+
+export const rootScope = (config: Config, gainOffset = 0): Scope =>
+  new Scope({
+    hiddenSize: config.count('hidden_size'),
+    norm: { epsilon: config.number('rms_norm_eps'), gainOffset },
+  });
+
+/** Llama's embedding, final norm and head, around any layers. */
+export function decoder(
+  config: Config,
+  root: Scope,
+  branches: (layer: Scope, index: number) => Branch[],
+): Architecture {
+  const { hiddenSize } = root;
+  const layers = layersAt(root, 'model.layers', config.repeats('num_hidden_layers'), branches);
+  const vocabSize = config.count('vocab_size');
+  const embedding = root.embedding('model.embed_tokens', 'token_embd', {
+    rows: vocabSize,
+    columns: hiddenSize,
+  });
+  return {
+    vocabSize,
+    hiddenSize,
+    maxPositions: config.count('max_position_embeddings'),
+    embedding,
+    layers,
+    finalNorm: root.norm('model.norm', 'output_norm'),
+    head: headFor(root, embedding, config.flag('tie_word_embeddings')),
+  };
+}
+
+export function readAttention(config: Config, rope?: RopeOptions): AttentionOptions {
+  const hiddenSize = config.count('hidden_size');
+  const heads = config.count('num_attention_heads');
+  const kvHeads = config.count('num_key_value_heads', heads);
+  if (heads % kvHeads !== 0)
+    throw config.refuse('num_key_value_heads', `which does not divide the ${heads} heads`);
+  const headDim = config.count('head_dim', Math.floor(hiddenSize / heads));
+  return { heads, kvHeads, headDim, rope: readRope(config, headDim, rope) };
+}
+
+export const readMlp = (config: Config, activationKey = 'hidden_act'): MlpOptions => ({
+  intermediateSize: config.count('intermediate_size'),
+  activation: config.activation(activationKey),
 });
 
-export const HEAD_NORMS = { queryNorm: 'self_attn.q_norm', keyNorm: 'self_attn.k_norm' };
+/** A layer's sliding window, if it has one. `slides` answers for configs that do not list `layer_types`. */
+export function windowAt(config: Config, index: number, slides: boolean): number | undefined {
+  const type = config.layerType(index, ['full_attention', 'sliding_attention']);
+  return (type ? type === 'sliding_attention' : slides) ? config.count('sliding_window') : undefined;
+}
 
 export interface Variation {
-  /** For what a config may leave out, where it differs from Llama's. */
-  defaults?: Record<string, unknown>;
-  modules?: Partial<LayerModules>;
   rope?: RopeOptions;
-  /** Precedes `model.` and `lm_head`, in a checkpoint that holds more than a decoder. */
-  root?: string;
-  /** Whether a layer has a sliding window, for configs that do not list `layer_types`. */
-  slides?: (config: Config, index: number) => boolean;
-  layer?: (config: Config, layer: Layer, index: number, slides: boolean) => Partial<Layer>;
+  attention?: (index: number) => Partial<AttentionOptions>;
+  feedForward?: (scope: Scope, index: number) => Mixer;
 }
-
-const DEFAULTS = { hidden_act: 'silu', rms_norm_eps: 1e-6, rope_theta: 10000, max_position_embeddings: 2048 };
 
 export function llamaLike(given: Config, variation: Variation = {}): Architecture {
-  const config = given.withDefaults({ ...DEFAULTS, ...variation.defaults });
-  const [width, heads] = [config.count('hidden_size'), config.count('num_attention_heads')];
-  const keyValueHeads = config.count('num_key_value_heads', heads);
-  if (heads % keyValueHeads !== 0)
-    throw config.refuse('num_key_value_heads', `which does not divide the ${heads} heads`);
-  const headDim = config.count('head_dim', Math.floor(width / heads));
-  const rope = readRope(config, headDim, variation.rope);
-  const { root = '' } = variation;
-
-  const readLayer = (index: number): Layer => {
-    const slides = variation.slides ? isSliding(config, index, variation.slides) : false;
-    const layer: Layer = {
-      prefix: `${root}model.layers.${index}.`,
-      modules: {
-        attentionNorm: 'input_layernorm',
-        qkv: ['self_attn.q_proj', 'self_attn.k_proj', 'self_attn.v_proj'],
-        output: 'self_attn.o_proj',
-        mlpNorm: 'post_attention_layernorm',
-        ...variation.modules,
-      },
-      attention: {
-        headDim,
-        scale: headDim ** -0.5,
-        window: slides ? config.count('sliding_window') : undefined,
-      },
-      rope,
-      mlp: gatedMlp('mlp', config.count('intermediate_size')),
-    };
-    return { ...layer, ...variation.layer?.(config, layer, index, slides) };
-  };
-
-  const embedding = `${root}model.embed_tokens`;
-  return {
-    vocabulary: config.count('vocab_size'),
-    width,
-    heads,
-    keyValueHeads,
-    positions: config.count('max_position_embeddings'),
-    norm: { centred: false, epsilon: config.number('rms_norm_eps'), gainOffset: 0, afterResidual: false },
-    activation: config.activation('hidden_act'),
-    embedding: { module: embedding, width, scale: 1 },
-    layers: config.times('num_hidden_layers', readLayer),
-    finalNorm: `${root}model.norm`,
-    head: config.flag('tie_word_embeddings') ? embedding : `${root}lm_head`,
-  };
+  const config = given.withDefaults(LLAMA_DEFAULTS);
+  const options = readAttention(config, variation.rope);
+  const { feedForward = (scope) => mlp(scope, readMlp(config)) } = variation;
+  return decoder(config, rootScope(config), (layer, index) => [
+    branch(
+      layer.norm('input_layernorm', 'attn_norm'),
+      attention(layer.within('self_attn'), { ...options, ...variation.attention?.(index) }),
+    ),
+    branch(layer.norm('post_attention_layernorm', 'ffn_norm'), feedForward(layer.within('mlp'), index)),
+  ]);
 }
 
-function isSliding(config: Config, index: number, byRule: NonNullable<Variation['slides']>): boolean {
-  if (!config.has('layer_types')) return byRule(config, index);
-  const type = config.list('layer_types')[index];
-  if (type === 'sliding_attention' || type === 'full_attention') return type === 'sliding_attention';
-  throw config.refuse(
-    'layer_types',
-    `and layer ${index} is neither "full_attention" nor "sliding_attention"`,
-  );
-}
+export const llama: Family = {
+  modelTypes: ['llama'],
+  architecture: (config) => llamaLike(config, { attention: () => ({ ggufInterleaves: true }) }),
+  gguf: {
+    name: 'llama',
+    className: 'Llama',
+    config: (read) => (read('expert_count') ? { model_type: 'mixtral' } : {}),
+  },
+};
 
-const hasWindow = (config: Config): boolean => config.has('sliding_window');
+export const mistral: Family = {
+  modelTypes: ['mistral'],
+  architecture(given) {
+    const config = given.withDefaults({
+      sliding_window: 4096,
+      num_key_value_heads: 8,
+      max_position_embeddings: 131072,
+    });
+    return llamaLike(config, {
+      attention: (index) => ({
+        window: windowAt(config, index, config.has('sliding_window')),
+        ggufInterleaves: true,
+      }),
+    });
+  },
+  gguf: llama.gguf,
+};
 
-export const mistral = (config: Config): Architecture =>
-  llamaLike(config, {
-    defaults: { sliding_window: 4096, num_key_value_heads: 8, max_position_embeddings: 131072 },
-    slides: hasWindow,
-  });
-
-export const phi3 = (config: Config): Architecture =>
-  llamaLike(config, {
-    defaults: { rms_norm_eps: 1e-5, max_position_embeddings: 4096, original_max_position_embeddings: 4096 },
-    modules: { qkv: ['self_attn.qkv_proj'] },
-    // Its first releases had other names for LongRoPE.
-    rope: {
-      partial: true,
-      scalings: {
-        default: SCALINGS.default,
-        longrope: SCALINGS.longrope,
-        su: SCALINGS.longrope,
-        yarn: SCALINGS.longrope,
+export const phi3: Family = {
+  modelTypes: ['phi3'],
+  architecture(given) {
+    const config = given.withDefaults({
+      ...LLAMA_DEFAULTS,
+      rms_norm_eps: 1e-5,
+      max_position_embeddings: 4096,
+      original_max_position_embeddings: 4096,
+    });
+    const { longrope } = SCALINGS;
+    return llamaLike(config, {
+      // Its first releases had other names for LongRoPE.
+      rope: {
+        partial: true,
+        scalings: { default: SCALINGS.default, longrope, su: longrope, yarn: longrope },
       },
-    },
-    slides: hasWindow,
-    layer: (_, { mlp }) => ({ mlp: { ...mlp, inputs: ['mlp.gate_up_proj'] } }),
-  });
+      attention: (index) => ({
+        fused: 'qkv_proj',
+        window: windowAt(config, index, config.has('sliding_window')),
+      }),
+      feedForward: (scope) => mlp(scope, { ...readMlp(config), fused: 'gate_up_proj' }),
+    });
+  },
+  gguf: {
+    name: 'phi3',
+    className: 'Phi3',
+    config: (read, { head_dim: headDim, max_position_embeddings: positions }) => ({
+      partial_rotary_factor: Number(read('rope.dimension_count') ?? headDim) / Number(headDim),
+      original_max_position_embeddings: read('rope.scaling.original_context_length') ?? positions,
+      pad_token_id: null,
+    }),
+  },
+};

@@ -23,7 +23,7 @@ export async function cutSequences(
   architecture: Architecture,
   { count, length: asked, strict }: Wanted,
 ): Promise<{ sequences: Sequence[]; problems: Problem[] }> {
-  const length = asked ?? Math.min(DEFAULT_LENGTH, architecture.positions);
+  const length = asked ?? Math.min(DEFAULT_LENGTH, architecture.maxPositions);
   const lead = architecture.bos === undefined ? [] : [architecture.bos];
   const run = length - lead.length;
 
@@ -67,7 +67,7 @@ export async function cutSequences(
 function checkFit(
   { path }: Corpus,
   sequences: number[][],
-  { vocabulary, positions, positionTable }: Architecture,
+  { vocabSize: vocabulary, maxPositions: positions, positionTable }: Architecture,
 ): Problem[] {
   const stray = sequences.flat().find((id) => id >= vocabulary);
   if (stray !== undefined) {

@@ -4,11 +4,11 @@ import { type Json, openValues } from '../../checkpoint/checkpoint';
 import { type Dtype, encodeBytes } from '../../checkpoint/containers/dtypes';
 import { SPARE_BYTES, spareBuffer, withBytes } from '../../checkpoint/containers/entry';
 import type { Appender } from '../../checkpoint/containers/writer';
+import { folderName, type ModelWeight } from '../../loading/model';
 import { badInput } from '../../protocol/errors';
 import { bands, held, type Matrix, pause, readAll } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import type { ModelWeight } from '../../loading/model';
 
 /** From here on, a value rounds to infinity in F16. */
 const F16_OVERFLOW = 65520;
@@ -29,7 +29,7 @@ export async function writeUnquantized(
     for (let start = 0; start < entry.bytes; start += SPARE_BYTES) {
       await pause(signal);
       await withBytes(entry, { start, end: Math.min(start + SPARE_BYTES, entry.bytes) }, (bytes) =>
-        file.append(weight.name, bytes),
+        file.append(folderName(weight), bytes),
       );
     }
     return;
@@ -50,7 +50,7 @@ export async function writeMatrix(
   using flipped = whole?.transpose();
   for await (const { band } of bands(flipped ? held(flipped) : values, { signal })) {
     if (dtype === 'F16') refuseOverflow(weight, band);
-    file.append(weight.name, encodeBytes(band, dtype, spareBuffer()));
+    file.append(folderName(weight), encodeBytes(band, dtype, spareBuffer()));
   }
 }
 

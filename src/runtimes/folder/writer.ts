@@ -7,43 +7,53 @@ import {
   compressedTensorsHolds,
   compressedTensorsWriter,
 } from '../../checkpoint/layouts/compressed-tensors/writer';
+import type { LayoutWriter } from '../../checkpoint/layouts/layout';
 import { packedWriter } from '../../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../../checkpoint/output/destination';
 import { planShards, writeFolder } from '../../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE } from '../../checkpoint/output/record';
+import type { Model } from '../../loading/model';
+import type { Scheme } from '../../methods/recipes/scheme';
 import type { Problem } from '../../protocol/inspection';
-import { inFolder, type Model } from '../../loading/model';
+import type { Output, TensorPlan, Writer } from '../writer';
+import { restacked } from './stacks';
 import { storedDimensions, unquantizedConfig, writeMatrix, writeUnquantized } from './unquantized';
-import type { TensorPlan } from '../../plan/folder-formats';
-import type { Output } from '../output';
-import type { Scheme } from '../../plan/scheme';
 
-export function planFolder(model: Model, items: TensorPlan[], { kv, method }: Scheme): Output {
+export const compressedTensorsFolder: Writer = {
+  outputKind: 'folder',
+  audience: 'transformers, and other runtimes that read compressed-tensors',
+  holds(model, items, { kv, method }) {
+    const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
+    // A runtime finds quantized layers by their full module path, and only among its `Linear`s.
+    const suitsRuntimes = ({ weight: { role, place }, name, outline }: TensorPlan): boolean =>
+      !outline ||
+      (name.startsWith('model.') && !!place && !role?.transposed && compressedTensorsHolds(outline));
+    return model.isDecoder && !kv && !addsBiases && items.every(suitsRuntimes);
+  },
+  plan: (model, items, scheme) => planFolder(compressedTensorsWriter, model, items, scheme),
+};
+
+export const packedFolder: Writer = {
+  outputKind: 'folder',
+  audience: 'Quantlens only; dequantize it for other runtimes',
+  holds: () => true,
+  plan: (model, items, scheme) => planFolder(packedWriter, model, items, scheme),
+};
+
+function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { kv }: Scheme): Output {
   const outlines = items.flatMap(({ outline }) => outline ?? []);
-  // A runtime finds quantized layers by their full module path, and only among its `Linear`s.
-  const suitsRuntimes = ({ weight, name, outline }: TensorPlan): boolean => {
-    const { role } = inFolder(model, weight);
-    return (
-      !outline || (name.startsWith('model.') && !!role && !role.transposed && compressedTensorsHolds(outline))
-    );
-  };
-  const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
-  const layout =
-    model.isDecoder && !kv && !addsBiases && items.every(suitsRuntimes)
-      ? compressedTensorsWriter
-      : packedWriter;
   const planned = new Map(
     items.map((item) => [
       item,
       {
-        outline: item.outline,
+        ...item,
         entries: item.outline
           ? layout.entries(item.outline)
-          : [specify(item.name, item.dtype, storedDimensions(inFolder(model, item.weight)))],
+          : [specify(item.name, item.dtype, storedDimensions(item.weight))],
       },
     ]),
   );
-  const shards = planShards([...planned.values()], outlines.length > 0 ? layout : undefined);
+  const shards = planShards(restacked([...planned.values()]), outlines.length > 0 ? layout : undefined);
   const entriesOf = (item: TensorPlan): ReturnType<typeof layout.entries> => planned.get(item)?.entries ?? [];
 
   const config = (): Json | undefined => {
@@ -59,7 +69,7 @@ export function planFolder(model: Model, items: TensorPlan[], { kv, method }: Sc
   };
   return {
     layout: outlines.length > 0 ? layout.name : 'safetensors',
-    runtimes: outlines.length > 0 ? layout.runtimes(outlines) : 'any runtime',
+
     bytes: sumBytes(shards),
     problems: [...nameClashes(model, items.flatMap(entriesOf)), ...leftOutProblems(model)],
     bytesOf: (item) => sumBytes(entriesOf(item)),
@@ -82,8 +92,8 @@ export function planFolder(model: Model, items: TensorPlan[], { kv, method }: Sc
               },
               dense: ({ weight, dtype }, values) =>
                 values
-                  ? writeMatrix(inFolder(model, weight), values, dtype, files, signal)
-                  : writeUnquantized(inFolder(model, weight), dtype, files, signal),
+                  ? writeMatrix(weight, values, dtype, files, signal)
+                  : writeUnquantized(weight, dtype, files, signal),
             });
           },
         },

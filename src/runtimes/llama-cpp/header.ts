@@ -1,14 +1,14 @@
 /** The metadata of a GGUF that we write. */
 
 import { encodeMetadata, type GgufValue } from '../../checkpoint/containers/gguf/values';
-import type { Architecture } from '../../model/architecture';
-import { readArchitecture } from '../../model/families';
+import { architectureIn } from '../../loading/architecture';
+import type { Model } from '../../loading/model';
+import { type Architecture, isTied } from '../../model/architecture';
 import { Config } from '../../model/config';
 import { configOfGguf, type GgufFacts } from '../../model/gguf/config';
-import { describeArchitecture, differences } from './metadata';
 import type { Problem } from '../../protocol/inspection';
-import type { Model } from '../../loading/model';
 import { describeGeneral } from './general';
+import { describeArchitecture, differences } from './metadata';
 import { describeTokenizer } from './tokenizer';
 
 /** These describe the source's files and quantization, and not the model. */
@@ -59,12 +59,11 @@ function faithfulness(
   values: Header['values'],
   ropeFactors: Header['ropeFactors'],
 ): Problem[] {
-  const { vocabulary, head, embedding } = architecture;
   const dimensions = (name: string): number[] | undefined =>
-    name === 'token_embd.weight' || (name === 'output.weight' && head !== embedding.module)
-      ? [vocabulary]
+    name === 'token_embd.weight' || (name === 'output.weight' && !isTied(architecture))
+      ? [architecture.vocabSize]
       : undefined;
-  const theirs = readArchitecture(
+  const theirs = architectureIn(
     new Config(
       path,
       configOfGguf({ value: (key) => values.get(key)?.decode(), dimensions, ropeFactors }) ?? {},

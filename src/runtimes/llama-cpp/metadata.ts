@@ -1,9 +1,10 @@
 /** From an architecture to GGUF's metadata, and what llama.cpp would then do differently. */
 
 import type { Metadata } from '../../checkpoint/containers/gguf/values';
-import type { Architecture, Layer } from '../../model/architecture';
-import { geometric, type Rope } from '../../model/rope';
+import { type Architecture, attentionsOf, type Branch, branchesOf, isTied } from '../../model/architecture';
 import type { GgufFacts } from '../../model/gguf/config';
+import { geometric, type Rope } from '../../model/rope';
+import { itemAt } from '../../protocol/lists';
 
 const float = (value?: number): { float: number } | undefined =>
   value === undefined ? undefined : { float: value };
@@ -12,39 +13,26 @@ export function describeArchitecture(
   architecture: Architecture,
   family: string,
 ): { metadata: Metadata; ropeFactors: GgufFacts['ropeFactors'] } {
-  const { layers, norm, logitCap } = architecture;
-  const [first, sliding] = [layers[0], layers.find(({ attention }) => attention.window)];
-  const full = layers.findIndex(({ attention }) => !attention.window);
-  const [mlp, rope] = [first?.mlp, (layers[full] ?? first)?.rope];
-  const experts = mlp && 'router' in mlp ? mlp : undefined;
-  const width = mlp && ('router' in mlp ? mlp.experts[0]?.width : mlp.width);
+  const { layers, draft, hiddenSize } = architecture;
+  const branches = branchesOf(architecture);
+  const { centred, epsilon } = itemAt(branches, 0).norm;
+  const attentions = attentionsOf(architecture);
+  const rope = (attentions.find(({ window }) => !window) ?? attentions[0])?.rope;
   const { scaling = {}, ropeFactors = {} } = rope ? describeRope(rope, family) : {};
+  // Of the mixers that have a key, the first gives its value. Those that disagree show in the traits.
+  const ofMixers = branches.toReversed().flatMap(({ mixer }) => Object.entries(mixer.hyperparameters));
   const own: Metadata = {
-    block_count: layers.length,
-    context_length: architecture.positions,
-    embedding_length: architecture.width,
-    feed_forward_length: width,
-    vocab_size: architecture.vocabulary,
-    'attention.head_count': architecture.heads,
-    'attention.head_count_kv': architecture.keyValueHeads,
-    'attention.key_length': first?.attention.headDim,
-    'attention.value_length': first?.attention.headDim,
-    [norm.centred ? 'attention.layer_norm_epsilon' : 'attention.layer_norm_rms_epsilon']: float(norm.epsilon),
+    block_count: layers.length + (draft?.layers.length ?? 0),
+    nextn_predict_layers: draft?.layers.length,
+    context_length: architecture.maxPositions,
+    embedding_length: hiddenSize,
+    vocab_size: architecture.vocabSize,
+    ...Object.fromEntries(ofMixers),
+    [centred ? 'attention.layer_norm_epsilon' : 'attention.layer_norm_rms_epsilon']: float(epsilon),
     'rope.dimension_count': rope?.basis.width,
     'rope.freq_base': float(rope?.basis.theta),
     ...scaling,
-    ...(experts && {
-      expert_count: experts.experts.length,
-      expert_used_count: experts.perToken,
-      expert_feed_forward_length: width,
-    }),
-    ...(family.startsWith('gemma') && {
-      'attention.sliding_window': sliding?.attention.window,
-      'attention.sliding_window_pattern': full < 0 ? layers.length + 1 : full + 1,
-      'rope.freq_base_swa': float(sliding?.rope?.basis.theta),
-      attn_logit_softcapping: float(first?.attention.cap),
-      final_logit_softcapping: float(logitCap),
-    }),
+    ...architecture.hyperparameters,
   };
   const prefixed = Object.entries(own).map(([key, value]) => [`${family}.${key}`, value] as const);
   return { metadata: { 'general.architecture': family, ...Object.fromEntries(prefixed) }, ropeFactors };
@@ -86,26 +74,35 @@ function describeRope(
   };
 }
 
-const rounded = (value = 0): number => Number(value.toPrecision(4));
+function traitsOf(architecture: Architecture, { mixer }: Branch): Record<string, unknown> {
+  const { maxPositions } = architecture;
+  const { rope, window = maxPositions } = mixer.attention ?? {};
+  return {
+    ...mixer.traits,
+    'rope scaling': rope && [rope(1), rope(maxPositions)],
+    'untied head': isTied(architecture),
+    'sliding window': Math.min(maxPositions, window),
+  };
+}
 
-const TRAITS: Record<string, (architecture: Architecture, layer: Layer) => unknown> = {
-  'activation function': ({ activation }) => activation,
-  'attention scale': (_, { attention }) => rounded(attention.scale),
-  'cap on attention scores': (_, { attention }) => rounded(attention.cap),
-  'rope scaling': ({ positions }, { rope }) =>
-    [1, positions].map(
-      (length) => rope && [rope(length).amplitude, ...rope(length).frequencies].map(rounded),
-    ),
-  'mix of experts': (_, { mlp }) => 'router' in mlp && mlp.renormalize,
-  'untied head': ({ head, embedding }) => head === embedding.module,
-  'sliding window': ({ positions }, { attention }) => Math.min(positions, attention.window ?? positions),
-};
+/** F32 metadata keeps only some digits. */
+const spell = (value: unknown): string =>
+  JSON.stringify(value, (_, own: unknown) =>
+    typeof own === 'number' && !Number.isInteger(own) ? Number(own.toPrecision(4)) : own,
+  );
 
 /** The traits in which two architectures differ. */
 export function differences(a: Architecture, b: Architecture): string[] {
-  const describe = (architecture: Architecture, trait: (typeof TRAITS)[string]): string =>
-    JSON.stringify(architecture.layers.map((layer) => trait(architecture, layer)));
-  return Object.entries(TRAITS).flatMap(([name, trait]) =>
-    describe(a, trait) === describe(b, trait) ? [] : name,
+  const kinds = (architecture: Architecture): string =>
+    branchesOf(architecture)
+      .map(({ mixer }) => mixer.title)
+      .join();
+  if (kinds(a) !== kinds(b)) return ['order of the kinds of layer'];
+  const others = branchesOf(b).map((branch) => traitsOf(b, branch));
+  const differing = branchesOf(a).flatMap((branch, index) =>
+    Object.entries(traitsOf(a, branch)).flatMap(([name, value]) =>
+      spell(value) === spell(others[index]?.[name]) ? [] : name,
+    ),
   );
+  return [...new Set(differing)];
 }

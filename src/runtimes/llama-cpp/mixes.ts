@@ -1,6 +1,8 @@
 /** What llama.cpp means by the name of a file type: a main type, and better ones where it matters most. */
 
 import { GGML_TYPES, type GgmlName } from '../../formats/ggml';
+import { parseFormat } from '../../formats/names';
+import { badUsage } from '../../protocol/errors';
 
 /** A tensor's place in its model. */
 export interface TensorPosition {
@@ -109,7 +111,7 @@ export const mixNamed = (name: string): Mix | undefined =>
 export function typeInMix({ type, raises }: Mix, tensor: TensorPosition): GgmlName {
   if (tensor.kind === 'output') return type === 'q8_0' || type === 'mxfp4' ? 'q8_0' : 'q6_k';
   // A fused projection holds the values too.
-  return raises?.[tensor.kind.replace('attn_qkv', 'attn_v').replace(/_exps$/, '')]?.(tensor) || type;
+  return raises?.[tensor.kind.replace('attn_qkv', 'attn_v').replace(/_(exps|shexp)$/, '')]?.(tensor) || type;
 }
 
 const NARROWER: Partial<Record<GgmlName, GgmlName>> = {
@@ -124,4 +126,13 @@ const NARROWER: Partial<Record<GgmlName, GgmlName>> = {
 /** The type itself, or the one of short records that stands in where its own do not divide the width. */
 export function typeThatFits(type: GgmlName, width: number): GgmlName | undefined {
   return [type, NARROWER[type]].find((own) => own && width % GGML_TYPES[own].weights === 0);
+}
+
+export function mixFor(format: string): Mix {
+  const mix = mixNamed(format.trim().toLowerCase());
+  if (mix) return mix;
+  parseFormat(format);
+  throw badUsage(
+    `GGUF cannot hold ${format}. Its formats are f32, f16, bf16, ${Object.keys(MIXES).join(', ')}.`,
+  );
 }

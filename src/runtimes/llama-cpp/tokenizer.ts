@@ -7,6 +7,7 @@ import { TOKEN_ROLES } from '../../loading/gguf-tokenizer';
 import type { Model } from '../../loading/model';
 import { readTokenizerSettings, tokenIdsIn, type TokenizerSettings } from '../../loading/tokenizer-settings';
 import { readVocabulary } from '../../loading/vocabulary';
+import type { Architecture } from '../../model/architecture';
 import type { Framing } from '../../model/text/framing';
 import { stopsByName } from '../../model/text/stops';
 import { fitted, isAdded, type Vocabulary } from '../../model/text/vocabulary';
@@ -16,12 +17,7 @@ import { templateKey, templateName } from '../../protocol/metadata';
 import { plural, someOf } from '../../protocol/wording';
 import { type Described, described, joined, under } from './described';
 
-interface Embedding {
-  /** Its rows. */
-  vocabulary: number;
-  /** A token that the family puts before every text. */
-  bos?: number;
-}
+type TokenTable = Pick<Architecture, 'vocabSize' | 'bos'>;
 
 interface Source {
   model: Model;
@@ -33,13 +29,13 @@ interface Source {
   framing?: Framing;
 }
 
-export async function describeTokenizer(model: Model, embedding: Embedding): Promise<Described> {
+export async function describeTokenizer(model: Model, embedding: TokenTable): Promise<Described> {
   try {
     const settings = await readTokenizerSettings(model);
     const { vocabulary: whole, framing } = await readVocabulary(model, settings);
-    const cut = describeCut(model, whole, embedding.vocabulary);
+    const cut = describeCut(model, whole, embedding.vocabSize);
     const generation = (await companionJson(model, 'generation_config.json')) ?? {};
-    const source = { model, settings, generation, framing, vocabulary: fitted(whole, embedding.vocabulary) };
+    const source = { model, settings, generation, framing, vocabulary: fitted(whole, embedding.vocabSize) };
     return joined([
       cut,
       described(vocabularyMetadata(source.vocabulary)),
@@ -116,7 +112,7 @@ function framingIds(source: Source): { bos?: number; eos?: number } {
   };
 }
 
-function describeRoles(source: Source, embedding: Embedding): Described {
+function describeRoles(source: Source, embedding: TokenTable): Described {
   const { model, settings, framing, vocabulary } = source;
   const ids: Partial<Record<string, number>> = {
     ...Object.fromEntries(Object.keys(TOKEN_ROLES).map((role) => [role, idOf(source, role)])),

@@ -3,30 +3,43 @@
 import { greatest, rollups, sum } from 'd3-array';
 
 import { openValues } from '../../checkpoint/checkpoint';
-import { encodeBytes } from '../../checkpoint/containers/dtypes';
+import { type Dtype, encodeBytes, plainDtype } from '../../checkpoint/containers/dtypes';
+import { encodeMetadata } from '../../checkpoint/containers/gguf/values';
 import { ggufBytes, type GgufTensor, planGguf } from '../../checkpoint/containers/gguf/writer';
 import type { Appender } from '../../checkpoint/containers/writer';
 import { encodeRecords } from '../../checkpoint/layouts/ggml/codec';
-import { reorderHeads } from '../../checkpoint/layouts/ggml/reader';
+import { reorderRows } from '../../checkpoint/layouts/ggml/reader';
 import { checkFileDestination } from '../../checkpoint/output/destination';
 import { writeSingleFile } from '../../checkpoint/output/file';
-import { isGgmlName } from '../../formats/ggml';
+import { type GgmlName, isGgmlName } from '../../formats/ggml';
+import { architectureOf, type Model } from '../../loading/model';
+import type { Scheme } from '../../methods/recipes/scheme';
+import type { GgufMapping } from '../../model/modules';
+import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
+import { gatherColumns } from '../../tensor/algebra';
 import { bands } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
-import type { Model } from '../../loading/model';
-import { type TensorPlan, plainDtype } from '../../plan/folder-formats';
-import type { Output, Sink } from '../output';
-import type { Scheme } from '../../plan/scheme';
-import { architectureOf } from '../../loading/network';
+import type { Tensor } from '../../tensor/tensor';
 import { refuseOverflow } from '../folder/unquantized';
-import { familyFor, mixFor, typeOf } from '../../plan/gguf-types';
-import { encodeMetadata } from '../../checkpoint/containers/gguf/values';
+import type { Output, Sink, TensorPlan, Writer } from '../writer';
 import { headerOf } from './header';
+import { mixFor } from './mixes';
 
 const QUANTIZATION_VERSION = 2;
 const PLAIN_FILE_TYPES: Partial<Record<TensorPlan['dtype'], number>> = { F32: 0, F16: 1, BF16: 32 };
+
+export function ggufNameOf({ path, modelType, ggufName }: Model): string {
+  if (ggufName) return ggufName;
+  const cause = modelType
+    ? `is of the architecture ${modelType}, for which Quantlens cannot write GGUF`
+    : 'has no config with a model_type, so it cannot become a GGUF';
+  throw badInput(`${path} ${cause}. Write a model folder instead.`);
+}
+
+export const typeOf = ({ outline, dtype }: TensorPlan): GgmlName | Dtype =>
+  [outline?.parts[0]?.format.record?.name].find(isGgmlName) ?? dtype;
 
 const bytesOf = (item: TensorPlan): number => ggufBytes(typeOf(item), item.weight.dimensions);
 
@@ -44,8 +57,16 @@ function fileTypeOf(items: TensorPlan[], { format, method }: Scheme): number | u
   return mixFor(commonest).id;
 }
 
-export async function planGgufFile(model: Model, items: TensorPlan[], scheme: Scheme): Promise<Output> {
-  const header = await headerOf(model, architectureOf(model), familyFor(model));
+export const ggufWriter: Writer = {
+  outputKind: 'gguf',
+  audience: 'llama.cpp, and the programs built on it',
+  // Nothing else writes a GGUF, so what it cannot hold is an error of the plan.
+  holds: () => true,
+  plan: planGgufFile,
+};
+
+async function planGgufFile(model: Model, items: TensorPlan[], scheme: Scheme): Promise<Output> {
+  const header = await headerOf(model, architectureOf(model), ggufNameOf(model));
   const own = encodeMetadata({
     'general.file_type': fileTypeOf(items, scheme),
     'general.quantization_version': QUANTIZATION_VERSION,
@@ -58,7 +79,7 @@ export async function planGgufFile(model: Model, items: TensorPlan[], scheme: Sc
   ]);
   return {
     layout: 'gguf',
-    runtimes: 'llama.cpp, and the programs built on it',
+
     bytes: plan.bytes,
     problems: [...header.problems, ...beyondGguf(scheme)],
     bytesOf,
@@ -75,13 +96,17 @@ export async function planGgufFile(model: Model, items: TensorPlan[], scheme: Sc
 function tensorsOf(items: TensorPlan[]): GgufTensor[] {
   const tensors = new Map<string, GgufTensor>();
   for (const item of items) {
-    const [name, { dimensions }] = [item.name.replace(/\[\d+\]$/, ''), item.weight];
-    const layers = [...(tensors.get(name)?.layers ?? []), item.name];
+    const { shape, dimensions, module } = item.weight;
+    const name = item.gguf?.name ?? item.name;
+    const layers = tensors.get(name)?.layers ?? [];
+    layers.push(item.name);
+    // A convolution's taps lose the axis of one that PyTorch gives them.
+    const own = dimensions.length > 2 ? [shape.rows, shape.columns] : dimensions;
     tensors.set(name, {
       name,
       type: typeOf(item),
       layers,
-      dimensions: name === item.name ? dimensions : [layers.length, ...dimensions],
+      dimensions: module?.expert === undefined ? own : [layers.length, ...own],
     });
   }
   return [...tensors.values()];
@@ -105,15 +130,25 @@ function beyondGguf({ method, activations, kv }: Scheme): Problem[] {
   );
 }
 
+/** Call it within a scope. Quantized weights had their columns put in order before they were rounded. */
+function asStored(band: Tensor, { columnOrder, values }: Partial<GgufMapping> = {}): Tensor {
+  const ordered = columnOrder ? gatherColumns(band, columnOrder) : band;
+  return values ? values.toGguf(ordered) : ordered;
+}
+
 function sinkInto(file: Appender, signal: AbortSignal): Sink {
+  // Rows that are stored in another order wait until all of their run have come.
+  const waiting = new Map<TensorPlan, Uint8Array[]>();
   const append = (item: TensorPlan, bytes: Uint8Array): void => {
-    const {
-      name,
-      module,
-      weight: { dimensions, shape },
-    } = item;
-    const unitBytes = bytesOf(item) / (dimensions.length === 1 ? area(shape) : shape.rows);
-    file.append(name, module?.headDim ? reorderHeads(bytes, unitBytes, module.headDim, 'gguf') : bytes);
+    const { dimensions, shape } = item.weight;
+    const order = item.gguf?.rowOrder;
+    if (!order) return file.append(item.name, bytes);
+    const rowBytes = bytesOf(item) / (dimensions.length === 1 ? area(shape) : shape.rows);
+    const pieces = [...(waiting.get(item) ?? []), bytes];
+    waiting.set(item, pieces);
+    if (sum(pieces, ({ length }) => length) % (rowBytes * order.length) !== 0) return;
+    waiting.delete(item);
+    file.append(item.name, reorderRows(Buffer.concat(pieces), rowBytes, order));
   };
   return {
     quantized(item, { parts: [part] }) {
@@ -125,14 +160,14 @@ function sinkInto(file: Appender, signal: AbortSignal): Sink {
         );
     },
     async dense(item, values) {
-      const { weight, dtype, module } = item;
+      const { weight, dtype, gguf } = item;
       using own = values ? undefined : await openValues(weight);
       const matrix = values ?? own?.values;
-      for await (const { band } of matrix ? bands(matrix, { signal, multipleOf: module?.headDim }) : []) {
+      for await (const { band } of matrix ? bands(matrix, { signal }) : []) {
         if (dtype === 'F16') refuseOverflow(weight, band);
         append(
           item,
-          scoped(() => encodeBytes(module?.shift ? band.add(module.shift) : band, dtype)),
+          scoped(() => encodeBytes(asStored(band, gguf), dtype)),
         );
       }
     },

@@ -9,8 +9,11 @@ export function planSafetensors(specs: EntrySpec[], metadata: Record<string, str
   const sorted = specs.toSorted((a, b) => DTYPES[b.dtype].bits - DTYPES[a.dtype].bits);
   const extents: FilePlan['extents'] = new Map();
   let start = 0;
-  const described = sorted.map(({ name, dtype, dimensions, bytes }): [string, unknown] => {
-    extents.set(name, { start, end: start + bytes });
+  const described = sorted.map(({ name, dtype, dimensions, bytes, pieces = [name] }): [string, unknown] => {
+    const length = bytes / pieces.length;
+    pieces.forEach((piece, index) =>
+      extents.set(piece, { start: start + index * length, end: start + (index + 1) * length }),
+    );
     return [name, { dtype, shape: dimensions, data_offsets: [start, (start += bytes)] }];
   });
   const json = Buffer.from(JSON.stringify(Object.fromEntries([['__metadata__', metadata], ...described])));

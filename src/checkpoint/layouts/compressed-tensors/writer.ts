@@ -75,6 +75,13 @@ function soleScheme<Part extends PartOutline>(
 
 const moduleOf = (name: string): string => name.replace(/\.weight$/, '');
 
+/** transformers can load the text model of a wrapper alone, and then knows its modules by shorter names. */
+const spellingsOf = (module: string): string[] => [
+  ...new Set([module, module.replace(/^model\.language_model\./, 'model.')]),
+];
+
+const isExpert = ({ name }: Outline): boolean => name.includes('.experts.');
+
 /** The modules that have each description. If all have the same one, their class names them. */
 function targetsBy<Description>(
   outlines: Outline[],
@@ -83,7 +90,9 @@ function targetsBy<Description>(
   const groups = new Map<string, string[]>();
   for (const outline of outlines) {
     const key = JSON.stringify(describe(outline) ?? null);
-    groups.set(key, [...(groups.get(key) ?? []), moduleOf(outline.name)]);
+    const modules = groups.get(key) ?? [];
+    modules.push(...spellingsOf(moduleOf(outline.name)));
+    groups.set(key, modules);
   }
   return [...groups]
     .filter(([key]) => key !== 'null')
@@ -92,10 +101,6 @@ function targetsBy<Description>(
 
 export const compressedTensorsWriter: LayoutWriter = {
   name: 'compressed-tensors',
-  runtimes: (outlines) =>
-    outlines.some(({ rotations }) => rotations?.length)
-      ? 'runtimes that apply its transforms; not transformers, which would ignore the rotation'
-      : 'transformers, and other runtimes that read compressed-tensors',
 
   entries(outline) {
     const { part, storage } = soleScheme(outline.parts, outline.input);
@@ -130,7 +135,9 @@ export const compressedTensorsWriter: LayoutWriter = {
   metadata: () => ({}),
 
   quantizationConfig(outlines, kept) {
-    const groups = targetsBy(outlines, ({ parts, input }) => {
+    // transformers decodes experts by the first group.
+    const expertsFirst = outlines.toSorted((a, b) => Number(isExpert(b)) - Number(isExpert(a)));
+    const groups = targetsBy(expertsFirst, ({ parts, input }) => {
       const { part, storage } = soleScheme(parts, input);
       return {
         format: storage,
@@ -140,7 +147,7 @@ export const compressedTensorsWriter: LayoutWriter = {
       };
     });
     // A tied head is a linear layer with no tensor of its own.
-    const ignore = [...new Set(['lm_head', ...kept.map(moduleOf)])];
+    const ignore = [...new Set(['lm_head', ...kept.map(moduleOf).flatMap(spellingsOf)])];
     const transforms = targetsBy(outlines, ({ rotations }) => rotations?.[0]?.size).map(
       ([size, targets]): [string, Json] => {
         const apply = [

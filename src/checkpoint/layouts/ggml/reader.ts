@@ -1,6 +1,9 @@
+import { extent } from 'd3-array';
+
 import { ggmlFormat } from '../../../formats/ggml';
 import { decodeBand, QuantizedWeight } from '../../../formats/quantized';
 import { area, matrixShape, type Span, whole } from '../../../protocol/geometry';
+import { ascending, indices } from '../../../tensor/algebra';
 import { allRows, type Matrix } from '../../../tensor/matrix';
 import { scoped } from '../../../tensor/scope';
 import type { Weight } from '../../checkpoint';
@@ -29,44 +32,55 @@ export const ggufReader: LayoutReader = {
   },
 };
 
-/**
- * llama.cpp turns neighbouring rows of a head together, where transformers turns row j with row
- * j + half. Rows are whole records, so they are reordered as bytes. `bytes` holds whole heads.
- */
-export function reorderHeads(
-  bytes: Uint8Array,
-  rowBytes: number,
-  headDim: number,
-  towards: 'gguf' | 'transformers',
-): Uint8Array {
-  const reordered = new Uint8Array(bytes.length);
-  for (let row = 0; row * rowBytes < bytes.length; row++) {
-    const place = row % headDim;
-    const theirs = row - place + (place >> 1) + ((place % 2) * headDim) / 2;
-    const [from, to] = towards === 'gguf' ? [theirs, row] : [row, theirs];
-    reordered.set(bytes.subarray(from * rowBytes, (from + 1) * rowBytes), to * rowBytes);
-  }
-  return reordered;
+/** Where a row of the model lies in the file, or the reverse, by an order that repeats. */
+const through = (order: Uint32Array, row: number): number =>
+  row - (row % order.length) + (order[row % order.length] ?? NaN);
+
+/** The listed rows, one after another. Rows are whole records, so they are moved as bytes. */
+function pickRows(bytes: Uint8Array, rowBytes: number, rows: ArrayLike<number>): Uint8Array {
+  const picked = new Uint8Array(rows.length * rowBytes);
+  Array.from(rows).forEach((row, index) =>
+    picked.set(bytes.subarray(row * rowBytes, (row + 1) * rowBytes), index * rowBytes),
+  );
+  return picked;
 }
 
-/** With `headDim`, its rows are put in the order of transformers. */
-export function ggufWeight(entry: Entry, headDim?: number): Weight {
+/** Row i of the result is row `order[i]`, in each run of that many rows. `bytes` holds whole runs. */
+export const reorderRows = (bytes: Uint8Array, rowBytes: number, order: Uint32Array): Uint8Array =>
+  pickRows(
+    bytes,
+    rowBytes,
+    indices(bytes.length / rowBytes).map((row) => through(order, row)),
+  );
+
+/** `rowOrder` is that of the stored rows, which it undoes. */
+export function ggufWeight(entry: Entry, rowOrder?: Uint32Array): Weight {
   if (entry.unknownType !== undefined) return unknownWeight(entry, entry.unknownType);
-  if (entry.scale) return applyScale(ggufWeight({ ...entry, scale: undefined }, headDim), entry, entry.scale);
+  if (entry.scale)
+    return applyScale(ggufWeight({ ...entry, scale: undefined }, rowOrder), entry, entry.scale);
   const { name, ggml, dtype } = entry;
   const dimensions = ggml?.dimensions ?? entry.dimensions;
   const shape = matrixShape(dimensions);
   const rowBytes = entry.bytes / shape.rows;
-  // A bias is one row, in which each number belongs to a row of its weight.
-  const [unitBytes, step] =
-    dimensions.length === 1 ? [entry.bytes / area(shape), 1] : [rowBytes, headDim ?? 1];
-
+  const inverse = rowOrder && ascending(rowOrder);
   const withRows = <Result>({ start, end }: Span, use: (bytes: Uint8Array) => Result): Promise<Result> => {
-    const [first, last] = [start - (start % step), Math.ceil(end / step) * step];
-    return withBytes(entry, { start: first * rowBytes, end: last * rowBytes }, (bytes) => {
-      const ordered = headDim ? reorderHeads(bytes, unitBytes, headDim, 'transformers') : bytes;
-      return scoped(() => use(ordered.subarray((start - first) * rowBytes, (end - first) * rowBytes)));
-    });
+    const read = (first: number, last: number, arrange = (bytes: Uint8Array) => bytes): Promise<Result> =>
+      withBytes(entry, { start: first * rowBytes, end: last * rowBytes }, (bytes) =>
+        scoped(() => use(arrange(bytes))),
+      );
+    if (!inverse) return read(start, end);
+    // A vector is one row, in which each number belongs to a row of some weight.
+    if (dimensions.length === 1)
+      return read(start, end, (bytes) => reorderRows(bytes, entry.bytes / area(shape), inverse));
+    const stored = indices(end - start).map((row) => through(inverse, start + row));
+    const [first = 0, last = 0] = extent(stored);
+    return read(first, last + 1, (bytes) =>
+      pickRows(
+        bytes,
+        rowBytes,
+        stored.map((row) => row - first),
+      ),
+    );
   };
   const heightOf = ({ start, end }: Span): typeof shape => ({ ...shape, rows: end - start });
   const common = { name, dimensions, shape, entries: [entry] };

@@ -14,17 +14,17 @@ import { packOrder } from './order';
 import {
   codeBytes,
   METADATA_KEY,
+  PACKED_VERSION,
   packedEntries,
   residualOutlines,
   spellFormat,
-  PACKED_VERSION,
   type WeightDescription,
 } from './schema';
 import { holdsStep, writeStep } from './steps';
 
 export const packedWriter: LayoutWriter = {
   name: 'quantlens',
-  runtimes: () => 'Quantlens only; dequantize it for other runtimes',
+
   entries: packedEntries,
   serialize,
   metadata: (outlines) => ({

@@ -1,6 +1,6 @@
-/** What each tensor of a decoder is for, as told by its name. */
+/** The fallback for tensors that no architecture declares: what each is for, as told by its name. */
 
-import type { Place } from '../protocol/inspection';
+import { folderName, type ModelWeight } from './model';
 
 /** How one family of models names its decoder. */
 interface Naming {
@@ -73,29 +73,39 @@ const NAMINGS: Naming[] = [
   },
 ];
 
-/** The role of a linear layer's weight in the decoder. */
-export interface Role extends Place {
-  /** Equal for the weights that runtimes fuse. */
-  fusedSet?: string;
-  transposed: boolean;
-}
+/** Captures the layer, and the path of the module within it. */
+const VISION_TOWER =
+  /(?:^|\.)(?:visual|vision_tower|vision_model)\.(?:.*?\.)?(?:blocks|layers)\.(\d+)\.(.+)\.weight$/;
 
 /** `modelType` is config.json's: GPT-2's names are borrowed by models that store [out, in]. */
-export function roleOf(name: string, modelType?: string): Role | undefined {
+export function guessRole(weight: ModelWeight, modelType?: string): Pick<ModelWeight, 'role' | 'place'> {
+  if (weight.dimensions.length < 2) return {};
+  const name = folderName(weight);
+  const [, depth, projection] = VISION_TOWER.exec(name) ?? [];
+  if (projection) return { place: { layer: Number(depth), projection, order: 0, tower: 'Vision tower' } };
+
   for (const { module, linears, fused = [], transposed = false } of NAMINGS) {
-    const [, layer, path = ''] = module.exec(name) ?? [];
+    const [, index, path = ''] = module.exec(name) ?? [];
     const linear = linears.find((known) => `.${path}`.endsWith(`.${known}`));
     if (!linear) continue;
+    const layer = Number(index);
     const set = fused.find((members) => members.includes(linear));
-    const expert = /experts\.(\d+)\./.exec(path)?.[1];
-    const owner = expert ? `expert ${expert} ` : path.includes('shared_expert') ? 'shared ' : '';
+    const number = /experts\.(\d+)\./.exec(path)?.[1];
+    const expert = number === undefined ? undefined : Number(number);
+    const owner = number ? `expert ${number} ` : path.includes('shared_expert') ? 'shared ' : '';
     return {
-      layer: Number(layer),
-      projection: owner + linear,
-      order: linears.indexOf(linear) + (owner ? linears.length * (Number(expert ?? -1) + 2) : 0),
-      fusedSet: set && `${layer}.${path.slice(0, -linear.length)}${set.join('+')}`,
-      transposed: transposed && modelType === 'gpt2',
+      role: {
+        layer,
+        fusedSet: set && `${layer}.${path.slice(0, -linear.length)}${set.join('+')}`,
+        transposed: transposed && modelType === 'gpt2',
+      },
+      place: {
+        layer,
+        projection: owner + linear,
+        order: linears.indexOf(linear) + (owner ? linears.length * ((expert ?? -1) + 2) : 0),
+        expert,
+      },
     };
   }
-  return undefined;
+  return {};
 }

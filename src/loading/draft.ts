@@ -1,0 +1,29 @@
+/** A family declares its draft layers, and the tensors say whether this checkpoint has them. */
+
+import { draftModules } from '../model/architecture';
+import { Failure } from '../protocol/errors';
+import type { Problem } from '../protocol/inspection';
+import { someOf } from '../protocol/wording';
+import { findWeight, type Model } from './model';
+
+export function settleDraft(model: Model): Model {
+  const { architecture, path } = model;
+  if (architecture instanceof Failure || !architecture.draft) return model;
+  const modules = draftModules(architecture);
+  const missing = modules.filter(({ weight }) => !findWeight(model, weight)).map(({ weight }) => weight);
+  if (missing.length === 0) return model;
+
+  const isPartial = missing.length < modules.length;
+  const fault = isPartial
+    ? `has only part of its draft layer: ${someOf(missing)} ${missing.length === 1 ? 'is' : 'are'} missing`
+    : 'has no draft layer, though its config announces one. transformers drops it whenever it saves a model';
+  const message = `${path} ${fault}. The model runs, but runtimes cannot speculate with it. Copy the draft layer's tensors from the model that this one was made from.`;
+  // A missing shard has a warning of its own.
+  const isNews = model.missing.length === 0 && (isPartial || architecture.draft.isAnnounced);
+  const problems: Problem[] = isNews ? [{ severity: 'warning', message }] : [];
+  return {
+    ...model,
+    architecture: { ...architecture, draft: undefined },
+    problems: [...model.problems, ...problems],
+  };
+}

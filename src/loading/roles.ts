@@ -1,0 +1,100 @@
+/** Gives each weight its module, its role and its place on the map: from the architecture, or failing that from its name. */
+
+import { allModules, type Architecture, draftModules } from '../model/architecture';
+import { isProjection, type Module, parameterNames } from '../model/modules';
+import { Failure } from '../protocol/errors';
+import { transposed } from '../protocol/geometry';
+import type { Place } from '../protocol/inspection';
+import { transposeMatrix } from '../tensor/matrix';
+import { findWeight, folderName, type Model, type ModelWeight } from './model';
+import { guessRole } from './naming';
+
+const DRAFT = 'Draft layer';
+
+export function withRoles(model: Model): ModelWeight[] {
+  const declared =
+    model.architecture instanceof Failure ? undefined : declarations(model, model.architecture);
+  const describe = (weight: ModelWeight): ModelWeight => {
+    const members = weight.members?.map(describe);
+    const own = declared?.get(weight) ?? stackOf(weight, members) ?? guessRole(weight, model.modelType);
+    const described = { ...weight, ...own, members };
+    // A GGUF and every packed layout have turned theirs already.
+    const isInOut = described.role?.transposed && !model.gguf && weight.dimensions.length === 2;
+    return isInOut && described.kind === 'dense' ? transposedView(described) : described;
+  };
+  return model.listed.map(describe);
+}
+
+type Description = Pick<ModelWeight, 'module' | 'role' | 'place' | 'alias'>;
+
+function declarations(model: Model, architecture: Architecture): Map<ModelWeight, Description> {
+  const places = placesOf(architecture);
+  const described = new Map<ModelWeight, Description>();
+  for (const module of [...allModules(architecture), ...draftModules(architecture)]) {
+    for (const parameter of parameterNames(module)) {
+      const weight = findWeight(model, parameter);
+      if (!weight) continue;
+      const place = parameter === module.weight ? places.get(module) : undefined;
+      const hasRole = place && !place.tower && module.kind === 'linear' && isProjection(module);
+      const isGgufTensor = model.gguf && module.expert === undefined;
+      described.set(weight, {
+        module,
+        role: hasRole
+          ? { layer: place.layer, fusedSet: module.fusedSet, transposed: module.isTransposed }
+          : undefined,
+        place: place && isGgufTensor ? { ...place, projection: module.gguf.kind } : place,
+        // A bare decoder's names lack the prefix by which runtimes find its layers.
+        alias: `model.${folderName(weight)}` === parameter ? parameter : weight.alias,
+      });
+    }
+  }
+  return described;
+}
+
+/** Of the linear modules in the layers, but for routers. A row of the map keeps one `order` in all layers. */
+function placesOf({ layers, draft }: Architecture): Map<Module, Place> {
+  const places = new Map<Module, Place>();
+  const rows = new Map<string, number>();
+  const add = (module: Module, mixer: string | undefined, tower?: string): void => {
+    if (module.kind !== 'linear' || module.role === 'router' || module.layer === undefined) return;
+    const row = `${mixer} ${module.label}`;
+    const order = rows.get(row) ?? rows.size;
+    rows.set(row, order);
+    places.set(module, {
+      layer: module.layer,
+      projection: module.label,
+      order,
+      mixer,
+      expert: module.expert,
+      tower,
+    });
+  };
+  const all = [...layers, ...(draft?.layers ?? [])];
+  // Branch by branch, so that the mixers that take turns in one place lie next to each other.
+  for (let position = 0; all.some(({ branches }) => position < branches.length); position++) {
+    for (const [index, { branches }] of all.entries()) {
+      const { modules = [], title } = branches[position]?.mixer ?? {};
+      for (const module of modules) add(module, title, index < layers.length ? undefined : DRAFT);
+    }
+  }
+  for (const module of draft?.modules ?? []) add(module, undefined, DRAFT);
+  return places;
+}
+
+/** A stack lies where its first expert does. */
+function stackOf({ name }: ModelWeight, members: ModelWeight[] = []): Description | undefined {
+  const [first] = members;
+  if (!first?.place) return undefined;
+  const projection = name.replace(/\.weight$/, '').replace(/^.*\.(?=experts\.)|^blk\.\d+\./, '');
+  return { role: first.role, place: { ...first.place, projection, expert: undefined } };
+}
+
+function transposedView(weight: ModelWeight & { kind: 'dense' }): ModelWeight {
+  const shape = transposed(weight.shape);
+  return {
+    ...weight,
+    shape,
+    dimensions: [shape.rows, shape.columns],
+    values: transposeMatrix(weight.values),
+  };
+}

@@ -1,0 +1,79 @@
+/** The one rounding driver. Every weight goes through it, in a calibrated layer or alone, whole or a band at a time. */
+
+import { type Basis, toBasis } from '../formats/basis';
+import { type Format, hasGlobalScale } from '../formats/format';
+import type { InputTransform, QuantizedWeight } from '../formats/quantized';
+import { scoped } from '../tensor/scope';
+import type { Tensor } from '../tensor/tensor';
+import { PLAIN, quantizeWeight, type QuantSpec } from './pipeline';
+import { fitGlobalScale } from './scales/moments';
+import { type Method, type Moments, needsHessian, stagesOf, type Task } from './stages';
+
+/** What is known of a weight's input, in the basis that the weight is stored in. */
+export interface KnownInput extends Pick<Task, 'importance' | 'peaks' | 'hessian' | 'sample'> {
+  moments?: Moments;
+  heldOut?: Moments;
+}
+
+export interface RoundingJob extends Pick<
+  Task,
+  'name' | 'fisher' | 'globalScale' | 'isQueryOrKey' | 'journal'
+> {
+  /** As the model has them, in no basis. */
+  weights: Tensor;
+  spec: QuantSpec;
+  known?: KnownInput;
+  /** What calibration has fitted for its input. Without it, the input is as `spec` says. */
+  inputTransform?: InputTransform;
+  /** Draws on the task and its result, within the driver's scope. */
+  inspect?: (task: Task, result: QuantizedWeight) => void;
+}
+
+/** Changes the basis, corrects the target, and takes the weight through the rest of the pipeline. */
+export function quantizeTensor(job: RoundingJob, method: Method): QuantizedWeight {
+  const { weights, spec, known = {}, inputTransform: fitted, inspect, ...rest } = job;
+  const { importance, peaks, hessian, sample, moments, heldOut } = known;
+  const inputTransform = fitted ?? {
+    basis: spec.rotations,
+    input: spec.input && { format: spec.input.format },
+  };
+  return scoped(() => {
+    const task = {
+      ...rest,
+      importance,
+      peaks,
+      hessian,
+      sample,
+      format: spec.format,
+      weights: toBasis(weights, inputTransform.basis ?? []),
+    };
+    const target = (moments && method.target?.correct(task, moments, heldOut)) ?? task.weights;
+    const result = quantizeWeight({ ...task, weights: target }, method, inputTransform, spec);
+    inspect?.(task, result);
+    return result;
+  });
+}
+
+const refuses = (method: Method, format: Format): boolean =>
+  stagesOf({ ...method, allocator: undefined }).some(({ refuse }) => refuse?.(format));
+
+/** For a weight that no Hessian is gathered for, such as the embedding or a draft layer. */
+export const methodWithoutHessian = (method: Method, format: Format): Method =>
+  needsHessian({ ...method, allocator: undefined }) || refuses(method, format) ? PLAIN : method;
+
+/** A head that is the embedding too must stay near its own values, so its target is never corrected. */
+export function methodForHead(method: Method, format: Format, isTied: boolean): Method {
+  if (refuses(method, format)) return PLAIN;
+  return isTied ? { ...PLAIN, rounding: method.rounding } : method;
+}
+
+/** The global scale that a weight would choose alone, if its format has one. */
+export function globalScaleOf(weights: Tensor, format: Format, basis: Basis): number | undefined {
+  return hasGlobalScale(format) ? scoped(() => fitGlobalScale(toBasis(weights, basis), format)) : undefined;
+}
+
+/** Runtimes fuse q, k and v into one matrix with one global scale, and gate and up likewise. The least clips none of them. */
+export function sharedGlobalScale(scales: readonly (number | undefined)[]): number | undefined {
+  const least = Math.min(...scales.map((scale) => scale ?? Infinity));
+  return Number.isFinite(least) ? least : undefined;
+}

@@ -1,0 +1,140 @@
+/** Qwen3.5, dense and MoE: three layers of Gated DeltaNet to each of gated attention, and a draft layer. */
+
+import { type Architecture, type Branch, branch } from '../architecture';
+import type { Config } from '../config';
+import { attention } from '../mixers/attention';
+import { experts, readExperts } from '../mixers/experts';
+import { gatedDeltaNet, type GatedDeltaNetOptions } from '../mixers/gated-delta-net';
+import type { Mixer } from '../mixers/mixer';
+import { mlp } from '../mixers/mlp';
+import type { Scope } from '../scope';
+import { type Family, layersAt, type ReadKey } from './family';
+import { decoder, LLAMA_DEFAULTS, readAttention, readMlp, rootScope } from './llama';
+import { expertsOfGguf } from './qwen';
+
+const DEFAULTS = {
+  ...LLAMA_DEFAULTS,
+  vocab_size: 248320,
+  max_position_embeddings: 32768,
+  head_dim: 256,
+  partial_rotary_factor: 0.25,
+  full_attention_interval: 4,
+  linear_conv_kernel_dim: 4,
+  linear_key_head_dim: 128,
+  linear_value_head_dim: 128,
+  linear_num_key_heads: 16,
+  linear_num_value_heads: 32,
+};
+
+const USUAL_SECTIONS = [11, 11, 10];
+
+function qwen35Like(config: Config, feedForward: (scope: Scope) => Mixer): Architecture {
+  // M-RoPE gives an image patch three positions. On text they are equal, which makes it plain RoPE.
+  const options = readAttention(config, { partial: true, ignored: ['mrope_section', 'mrope_interleaved'] });
+  const isFull = (index: number): boolean => {
+    const type = config.layerType(index, ['full_attention', 'linear_attention']);
+    return type ? type === 'full_attention' : (index + 1) % config.count('full_attention_interval') === 0;
+  };
+  const branches = (layer: Scope, attends: boolean): Branch[] => [
+    branch(
+      layer.norm('input_layernorm', 'attn_norm'),
+      attends
+        ? attention(layer.within('self_attn'), { ...options, qkNorm: true, outputGate: true })
+        : gatedDeltaNet(layer.within('linear_attn'), readDeltaNet(config)),
+    ),
+    branch(layer.norm('post_attention_layernorm', 'post_attention_norm'), feedForward(layer.within('mlp'))),
+  ];
+
+  const root = rootScope(config, 1);
+  const base = decoder(config, root, (layer, index) => branches(layer, isFull(index)));
+  const { hiddenSize, layers } = base;
+  const mtp = root.within('mtp', { layer: layers.length });
+  const isAnnounced = config.number('mtp_num_hidden_layers', 0) > 0;
+  const draftCount = isAnnounced ? config.repeats('mtp_num_hidden_layers') : 1;
+  const sections = options.rope?.settings.list('mrope_section').map(Number) ?? [];
+  return {
+    ...base,
+    draft: {
+      isAnnounced,
+      layers: layersAt(mtp, 'layers', draftCount, (layer) => branches(layer, true), layers.length),
+      modules: [
+        mtp.norm('pre_fc_norm_embedding', 'nextn.enorm'),
+        mtp.norm('pre_fc_norm_hidden', 'nextn.hnorm'),
+        mtp.linear('fc', 'nextn.eh_proj', { rows: hiddenSize, columns: 2 * hiddenSize }),
+        mtp.norm('norm', 'nextn.shared_head_norm'),
+      ],
+    },
+    hyperparameters: {
+      full_attention_interval: layers.findIndex((_, index) => isFull(index)) + 1 || layers.length + 1,
+      'rope.dimension_sections': Int32Array.of(...(sections.length === 3 ? sections : USUAL_SECTIONS), 0),
+    },
+  };
+}
+
+function readDeltaNet(config: Config): GatedDeltaNetOptions {
+  const keyHeads = config.repeats('linear_num_key_heads');
+  const valueHeads = config.repeats('linear_num_value_heads');
+  if (valueHeads % keyHeads !== 0)
+    throw config.refuse('linear_num_key_heads', `which does not divide the ${valueHeads} value heads`);
+  return {
+    keyHeads,
+    valueHeads,
+    keyDim: config.repeats('linear_key_head_dim'),
+    valueDim: config.repeats('linear_value_head_dim'),
+    taps: config.repeats('linear_conv_kernel_dim'),
+    activation: config.activation('hidden_act'),
+  };
+}
+
+function configOfGguf(read: ReadKey, common: Record<string, unknown>): Record<string, unknown> {
+  const drafts = Number(read('nextn_predict_layers') ?? 0);
+  const sections = read('rope.dimension_sections');
+  return {
+    num_hidden_layers: Number(common.num_hidden_layers) - drafts,
+    mtp_num_hidden_layers: drafts,
+    full_attention_interval: read('full_attention_interval'),
+    linear_conv_kernel_dim: read('ssm.conv_kernel'),
+    linear_key_head_dim: read('ssm.state_size'),
+    linear_value_head_dim: read('ssm.state_size'),
+    linear_num_key_heads: read('ssm.group_count'),
+    linear_num_value_heads: read('ssm.time_step_rank'),
+    rope_scaling: undefined,
+    rope_parameters: {
+      rope_type: 'default',
+      ...(common.rope_scaling as object | undefined),
+      rope_theta: common.rope_theta,
+      partial_rotary_factor: Number(read('rope.dimension_count')) / Number(common.head_dim),
+      mrope_section: Array.isArray(sections) ? sections.slice(0, 3) : undefined,
+      mrope_interleaved: true,
+    },
+  };
+}
+
+export const qwen35: Family = {
+  modelTypes: ['qwen3_5_text', 'qwen3_5'],
+  architecture(given) {
+    const config = given.withDefaults({ ...DEFAULTS, num_key_value_heads: 4 });
+    return qwen35Like(config, (scope) => mlp(scope, readMlp(config)));
+  },
+  gguf: { name: 'qwen35', className: 'Qwen3_5', config: configOfGguf },
+};
+
+export const qwen35Moe: Family = {
+  modelTypes: ['qwen3_5_moe_text', 'qwen3_5_moe'],
+  architecture(given) {
+    const config = given.withDefaults({ ...DEFAULTS, num_key_value_heads: 2 });
+    const sharedSize = config.count('shared_expert_intermediate_size');
+    return qwen35Like(config, (scope) =>
+      experts(scope, { ...readExperts(config), sharedSize, renormalize: true }),
+    );
+  },
+  gguf: {
+    name: 'qwen35moe',
+    className: 'Qwen3_5Moe',
+    config: (read, common) => ({
+      ...configOfGguf(read, common),
+      ...expertsOfGguf(read),
+      shared_expert_intermediate_size: read('expert_shared_feed_forward_length'),
+    }),
+  },
+};

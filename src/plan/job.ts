@@ -1,0 +1,161 @@
+/** A job flows one way: it is opened, its model is scored, and then it is planned. This file opens and plans, and runs nothing. */
+
+import os from 'node:os';
+import path from 'node:path';
+
+import { sumBytes } from '../checkpoint/checkpoint';
+import { isGguf } from '../checkpoint/locate';
+import { runnable } from '../loading/network';
+import { openWholeModel } from '../loading/open';
+import { loadText, type Text } from '../loading/text';
+import type { Scores } from '../methods/allocation/allocator';
+import { sequentialCost } from '../methods/calibration/sequential';
+import type { Scheme } from '../methods/recipes/scheme';
+import { workOfStage } from '../methods/stages';
+import { costs, countTokens, type Sequence } from '../model/stream';
+import type { EngineSettings } from '../protocol/engine';
+import { hasErrors, type Problem } from '../protocol/inspection';
+import type { Destination, Plan, QuantizeRequest } from '../protocol/jobs';
+import { plural } from '../protocol/wording';
+import { type SizedPlan, smallestAllocation } from './budget';
+import { backwardMemory, sequentialMemory } from './memory';
+import {
+  allocatorOf,
+  finishPlan,
+  type FlatPlan,
+  type ModelPlan,
+  planFlat,
+  summarizeItem,
+} from './model-plan';
+import { resolveRequest } from './recipe-file';
+import { goesInBands, memoryProblems, roundingMemory, secondsFor } from './resources';
+
+/** All that is known of a job before its model has been run. */
+export interface OpenJob extends FlatPlan {
+  destination: Destination;
+  settings: EngineSettings;
+  text?: Text;
+  /** In weights times tokens. */
+  calibrationWork: number;
+  /** What running the model takes. */
+  runningBytes: number;
+  /** If calibration's activations do not all fit: how much of them stays in memory. */
+  streamBytes?: number;
+}
+
+export interface JobPlan extends ModelPlan, Pick<OpenJob, 'text' | 'streamBytes'> {
+  plan: Plan;
+}
+
+export async function openJob(request: QuantizeRequest, settings: EngineSettings): Promise<OpenJob> {
+  const resolved = await resolveRequest(request);
+  const destination = { ...request, out: path.resolve(request.out) };
+  const flat = await planFlat(
+    await openWholeModel(request.path),
+    resolved,
+    isGguf(destination.out) ? 'gguf' : 'folder',
+  );
+  const { model, scheme, lasting, ofFormats, output } = flat;
+  const job = { ...flat, destination, settings };
+  const runsModel = (scheme.calibration ?? scheme.scoresFirst) && !scheme.imatrix;
+  if (!runsModel || hasErrors([...lasting, ...ofFormats, ...output.problems]))
+    return { ...job, calibrationWork: 0, runningBytes: 0 };
+
+  const network = runnable(model);
+  const text = await loadText(network, 'calibration', scheme.recipe.calibration);
+  const { fixed = 0, streams = 0 } = scheme.calibration
+    ? sequentialMemory(network, text.sequences, scheme.method)
+    : {};
+  const room = Math.max(0, (settings.memoryBytes ?? os.totalmem() / 2) - fixed);
+  return {
+    ...job,
+    text,
+    calibrationWork: workOf(scheme, costs(network.architecture).layers, text.sequences),
+    runningBytes: Math.max(
+      fixed + Math.min(streams, room),
+      scheme.scoresFirst ? backwardMemory(network, text.sequences, settings) : 0,
+    ),
+    streamBytes: streams > room ? room : undefined,
+  };
+}
+
+/** What would stop the job whatever its scores, so that it stops before they are computed. */
+export async function obstaclesToScoring(job: OpenJob): Promise<Problem[]> {
+  const allocator = allocatorOf(job);
+  const smallest = allocator && (await smallestAllocation(job.model, job.scheme, allocator, job));
+  const { problems } = await assess(job, smallest ?? job);
+  return [
+    ...job.lasting,
+    ...job.ofFormats,
+    ...(smallest?.problems ?? []),
+    ...job.output.problems,
+    ...problems,
+  ];
+}
+
+/** Without scores, as in a dry run, an allocator's choices only show the size. */
+export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
+  const { model, scheme, text, streamBytes } = job;
+  const planned = await finishPlan(job, scores);
+  const { items, output } = planned;
+  const { memoryBytes, replaces, problems } = await assess(job, planned);
+  const textName = scheme.recipe.calibration?.file ?? 'the bundled text';
+  const plan: Plan = {
+    out: job.destination.out,
+    format: scheme.format,
+    allocated: !!scheme.method.allocator,
+    method: scheme.preset.name,
+    layout: output.layout,
+    runtimes: planned.runtimes,
+    bitsPerWeight: planned.bitsPerWeight,
+    bytes: output.bytes,
+    sourceBytes: sumBytes(model.files),
+    memoryBytes,
+    seconds: text && secondsFor(job.calibrationWork),
+    calibration: scheme.imatrix ?? (text && `${plural(countTokens(text.sequences), 'token')} of ${textName}`),
+    replaces,
+    tensors: items.map((item) => summarizeItem(item, output.bytesOf(item))),
+    problems: [...model.problems, ...planned.problems, ...problems],
+  };
+  return { ...planned, plan, text, streamBytes };
+}
+
+/** Whether the source, the text, the machine and the destination will do. */
+async function assess(
+  { model, scheme, text, destination, settings, runningBytes }: OpenJob,
+  { items, output }: SizedPlan,
+): Promise<Pick<Plan, 'memoryBytes' | 'replaces' | 'problems'>> {
+  const memoryBytes = Math.max(roundingMemory(items, goesInBands(scheme)), runningBytes);
+  const { replaces, obstacle } = await output.check(destination);
+  const problems = [...(text?.problems ?? []), ...memoryProblems(model, memoryBytes, settings)];
+  if (obstacle) problems.push({ severity: 'error', message: obstacle });
+  if (model.weights.some(({ kind }) => kind === 'packed')) {
+    problems.push({
+      severity: 'warning',
+      message: `${model.path} is quantized already, so the errors of both roundings add up. Start from the original if you have it.`,
+    });
+  }
+  return { memoryBytes, replaces, problems };
+}
+
+/** Fisher is a pass forwards and two back, through the head as well. */
+const FISHER_COST = { passes: 3.8 };
+
+export function workOf(
+  { calibration, scoresFirst, method }: Scheme,
+  weights: number,
+  text: readonly Sequence[],
+): number {
+  const scoring = workOfStage(method.allocator ?? (scoresFirst ? { cost: FISHER_COST } : {}), text);
+  const training = [
+    method.tuning ?? {},
+    ...method.transforms.map(({ cost }) => ({ cost: { sequences: cost?.sequences } })),
+  ];
+  const sequential = training.reduce(
+    (sum, stage) => sum + workOfStage(stage, text),
+    sequentialCost(method, text),
+  );
+  return (
+    weights * (scoring + (calibration === 'sequential' ? sequential : calibration ? countTokens(text) : 0))
+  );
+}

@@ -1,0 +1,109 @@
+/** All that follows from a model and a recipe, wherever the result goes. It reads headers only. */
+
+import { refuseUndecodable } from '../checkpoint/checkpoint';
+import { bitsPer, type Model, nameParts, summarizeWeight } from '../loading/model';
+import type { Allocator, Scores } from '../methods/allocation/allocator';
+import type { Resolved } from '../methods/recipes/resolve';
+import type { Scheme } from '../methods/recipes/scheme';
+import { area } from '../protocol/geometry';
+import { hasErrors, type Problem } from '../protocol/inspection';
+import type { OutputKind, PlannedTensor } from '../protocol/jobs';
+import { whereItRuns } from '../runtimes';
+import type { TensorPlan } from '../runtimes/writer';
+import { assignFormats } from './assign';
+import { allocate, givenIn, type SizedPlan, sizeUp } from './budget';
+import { noteProblems, withDeclines } from './declines';
+import { recipeProblems } from './obstacles';
+import { withRoomFor } from './room';
+import { makeScheme } from './scheme';
+
+export interface ModelPlan extends SizedPlan {
+  model: Model;
+  scheme: Scheme;
+  /** Over the tensors that are given a format. */
+  bitsPerWeight: number;
+  runtimes: string;
+  problems: Problem[];
+}
+
+/** A model with the formats that its recipe names, before any allocator. */
+export interface FlatPlan extends SizedPlan {
+  model: Model;
+  scheme: Scheme;
+  /** What holds whatever an allocator chooses, and what holds for these formats alone. */
+  lasting: Problem[];
+  ofFormats: Problem[];
+}
+
+export async function planFlat(given: Model, resolved: Resolved, outputKind: OutputKind): Promise<FlatPlan> {
+  // A GGUF takes only the model's parameters, which are checked as they are matched.
+  if (outputKind !== 'gguf') refuseUndecodable(given.weights);
+  const { model, problems: remarks } = withRoomFor(given, resolved.method);
+  const scheme = await makeScheme(model, resolved, outputKind);
+  const assigned = assignFormats(model, scheme);
+  const items = withDeclines(model, scheme, assigned.items);
+  const ofRecipe = hasErrors(assigned.problems) ? [] : recipeProblems(model, scheme, items);
+  return {
+    ...(await sizeUp(model, scheme, items)),
+    model,
+    scheme,
+    lasting: [
+      ...scheme.problems,
+      ...remarks,
+      ...assigned.problems,
+      ...noteProblems(items, ({ declined }) => declined),
+    ],
+    ofFormats: [...(assigned.fallbacks ?? []), ...ofRecipe],
+  };
+}
+
+/** The allocator, unless there is none or the recipe has a fault that it could not mend. */
+export const allocatorOf = ({ scheme, lasting, ofFormats }: FlatPlan): Allocator | undefined =>
+  hasErrors([...lasting, ...ofFormats]) ? undefined : scheme.method.allocator;
+
+/** Without scores, an allocator's choices only show the size. */
+export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<ModelPlan> {
+  const { model, scheme } = flat;
+  const allocator = allocatorOf(flat);
+  const allocated = allocator && (await allocate(model, scheme, allocator, flat, scores));
+  const { items, writer, output } = allocated ?? flat;
+  // An allocator's formats fit, so nothing falls back; but each of them must suit the other stages.
+  const ofFormats = allocated
+    ? [...allocated.problems, ...recipeProblems(model, scheme, items)]
+    : flat.ofFormats;
+  const { bytes, parameters } = givenIn({ items, output });
+  const { runtimes, problems: ofRuntimes } = whereItRuns(writer, items);
+  return {
+    model,
+    scheme,
+    items,
+    writer,
+    output,
+    runtimes,
+    bitsPerWeight: bitsPer(bytes, parameters),
+    problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes],
+  };
+}
+
+export const planModel = async (
+  model: Model,
+  resolved: Resolved,
+  outputKind: OutputKind,
+): Promise<ModelPlan> => finishPlan(await planFlat(model, resolved, outputKind));
+
+export function summarizeItem(
+  { weight, name, outline, dtype, kept, note, declined = [] }: TensorPlan,
+  bytes: number,
+): PlannedTensor {
+  const notes = note ? [note, ...declined] : declined;
+  return {
+    ...summarizeWeight(weight),
+    name,
+    format: outline ? nameParts(outline.parts) : dtype.toLowerCase(),
+    quantized: !!outline,
+    bytes,
+    bitsPerWeight: bitsPer(bytes, area(weight.shape)),
+    kept,
+    notes: notes.length > 0 ? notes : undefined,
+  };
+}

@@ -1,0 +1,80 @@
+/** A recipe, read from wherever it was given: a file, a request, or both. */
+
+import path from 'node:path';
+
+import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
+
+import { isJsonObject, readText } from '../checkpoint/files';
+import { asHubPath } from '../checkpoint/hub/address';
+import { isTooDeep, TOO_DEEP } from '../checkpoint/limits';
+import { parseRecipe, type Resolved, resolveRecipe } from '../methods/recipes/resolve';
+import { RECIPE, type RecipeFile } from '../methods/recipes/schema';
+import { badInput, report } from '../protocol/errors';
+import { RECIPE_VERSION, type RecipeRequest } from '../protocol/recipe';
+
+const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
+
+/** A file that people write, so comments and trailing commas are fine. `kind` and `version` are what it should be. */
+export async function readVersioned(
+  file: string,
+  kind: string,
+  version: number,
+  unsaved?: string,
+): Promise<unknown> {
+  const [text, errors]: [string, ParseError[]] = [unsaved ?? (await readText(file)), []];
+  if (isTooDeep(text)) throw badInput(`${file} is no ${kind}: ${TOO_DEEP}. Choose another file.`);
+  const value: unknown = parse(text, errors, { allowTrailingComma: true });
+  const [fault] = errors;
+  if (fault)
+    throw badInput(
+      `${file}, line ${text.slice(0, fault.offset).split('\n').length}: it is not valid JSON (${printParseErrorCode(fault.error)}). Mend it.`,
+    );
+  if (isJsonObject(value) && Number(value.version) > version)
+    throw badInput(
+      `${file} is a ${kind} of version ${Number(value.version)}, and this Quantlens reads up to ${version}. Update Quantlens.`,
+    );
+  return value;
+}
+
+/** Its paths are resolved. */
+export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
+  const value = await readVersioned(file, 'recipe', RECIPE_VERSION, unsaved);
+  try {
+    const { model, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
+    resolveRecipe(recipe);
+    const beside = (own?: string): string | undefined => own && path.resolve(path.dirname(file), own);
+    return {
+      ...recipe,
+      model: model?.startsWith('hf:') ? asHubPath(model) : beside(model),
+      out: beside(out),
+      calibration: calibration && { ...calibration, file: beside(calibration.file) },
+    };
+  } catch (error) {
+    throw badInput(`${file}: ${report(error).message.replace('The recipe: ', '')}`);
+  }
+}
+
+const defined = <Fields extends object>(fields: Fields): Fields =>
+  Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as Fields;
+
+export async function resolveRequest({
+  recipe: file,
+  recipeText,
+  set,
+  ...request
+}: RecipeRequest): Promise<Resolved> {
+  const stored: RecipeFile = file ? await readRecipeFile(file, recipeText) : {};
+  // Either kind of budget outranks the file's.
+  const budget = (request.bits ?? request.size) === undefined ? {} : { bits: undefined, size: undefined };
+  const fields = Object.entries({ ...stored, ...budget, ...defined(request) }).filter(
+    ([key]) => key in RECIPE.shape && !ABOUT_THE_FILE.includes(key),
+  );
+  const calibration = defined({ ...stored.calibration, ...defined(request.calibration ?? {}) });
+  return resolveRecipe(
+    {
+      ...Object.fromEntries(fields),
+      calibration: (stored.calibration ?? request.calibration) && calibration,
+    },
+    set,
+  );
+}

@@ -1,0 +1,162 @@
+/** The table of runtimes: what each can run, which weights must share a format there, and who writes its files. */
+
+import { type Format, hasGlobalScale, hasZeroPoints } from '../formats/format';
+import { type Model, type ModelWeight, nameParts } from '../loading/model';
+import type { Scheme } from '../methods/recipes/scheme';
+import type { Problem } from '../protocol/inspection';
+import { compressedTensorsFolder, packedFolder } from './folder/writer';
+import { ggufWriter } from './llama-cpp/writer';
+import type { TensorPlan, Writer } from './writer';
+
+/** Each clause follows the runtime's name: "not transformers, which ...". */
+interface Limit {
+  applies: (item: TensorPlan) => boolean;
+  clause: string;
+  /** If there is one, the plan warns too. */
+  wayOut?: string;
+}
+
+interface Runtime {
+  name: string;
+  writer: Writer;
+  limits: Limit[];
+  /** Equal for weights that must have the same format. */
+  formatGroup?: (weight: ModelWeight) => string | undefined;
+}
+
+/** Of the decoder's. A folder keeps those of a draft layer in floats. */
+const isExpert = ({ role, place }: ModelWeight): boolean => !!role && place?.expert !== undefined;
+
+const quantizedExpert =
+  (has: (format: Format) => boolean): Limit['applies'] =>
+  ({ weight, outline }) =>
+    isExpert(weight) && !!outline?.parts.some(({ format }) => has(format));
+
+/** Of those whose writer can hold a result, the first decides its layout. */
+const RUNTIMES: Runtime[] = [
+  {
+    name: 'llama.cpp',
+    writer: ggufWriter,
+    limits: [],
+    formatGroup: ({ module }) => (module?.expert === undefined ? undefined : module.gguf.name),
+  },
+  {
+    name: 'transformers',
+    writer: compressedTensorsFolder,
+    limits: [
+      { applies: ({ outline }) => !!outline?.rotations?.length, clause: 'would ignore the rotation' },
+      {
+        applies: quantizedExpert(hasZeroPoints),
+        clause: 'cannot load experts that have zero points',
+        wayOut: 'Use a symmetric format, such as int4',
+      },
+      {
+        applies: quantizedExpert(hasGlobalScale),
+        clause: 'would load the experts without their global scale, thousands of times too large',
+        wayOut: 'Use mxfp4 or int4',
+      },
+      {
+        applies: quantizedExpert(({ block }) => block.rows > 1 && block.rows < Infinity),
+        clause: 'cannot load experts that are scaled in tiles',
+        wayOut: 'Use fp8:block=row',
+      },
+      {
+        applies: ({ weight, outline }) =>
+          isExpert(weight) && !!outline?.input && outline.parts[0]?.format.element.name === 'int8',
+        clause:
+          'would leave out experts that are stored as plain bytes, as int8 with quantized activations is',
+        wayOut: 'Use fp8 for weights and activations',
+      },
+      {
+        applies: ({ weight, outline }) => isExpert(weight) && !outline && !weight.stack,
+        clause: 'would leave out experts that are kept in floats, one matrix each, beside quantized layers',
+        wayOut: 'Quantize the experts too',
+      },
+    ],
+    // It decodes the experts of all layers by one scheme.
+    formatGroup: (weight) => (isExpert(weight) ? 'experts' : undefined),
+  },
+  {
+    name: 'vLLM',
+    writer: compressedTensorsFolder,
+    limits: [],
+    formatGroup: (weight) => (isExpert(weight) ? `experts ${weight.role?.layer}` : weight.role?.fusedSet),
+  },
+  { name: 'Quantlens', writer: packedFolder, limits: [] },
+];
+
+export function writerFor(model: Model, items: readonly TensorPlan[], scheme: Scheme): Writer {
+  const runtime = RUNTIMES.find(
+    ({ writer }) => writer.outputKind === scheme.outputKind && writer.holds(model, items, scheme),
+  );
+  if (!runtime) throw new Error(`No writer makes a ${scheme.outputKind}.`);
+  return runtime.writer;
+}
+
+const readersOfLayout = (writer: Writer): Runtime[] =>
+  RUNTIMES.filter((runtime) => runtime.writer === writer);
+
+/** What a weight must share its format with, to suit every runtime that reads the writer's files. */
+export const formatGroupOf = (writer: Writer, weight: ModelWeight): string | undefined =>
+  readersOfLayout(writer)
+    .map(({ formatGroup }) => formatGroup?.(weight))
+    .find(Boolean);
+
+/** Where a result runs, in words, and a warning for each runtime that the user could bring back. */
+export function whereItRuns(
+  writer: Writer,
+  items: readonly TensorPlan[],
+): { runtimes: string; problems: Problem[] } {
+  if (writer.outputKind === 'folder' && !items.some(({ outline }) => outline))
+    return { runtimes: 'any runtime', problems: [] };
+  const verdicts = readersOfLayout(writer).map((runtime) => ({
+    name: runtime.name,
+    breach: breachOf(runtime, items),
+  }));
+  const able = verdicts.filter(({ breach }) => !breach).map(({ name }) => name);
+  if (able.length === verdicts.length) return { runtimes: writer.audience, problems: [] };
+
+  const unable = verdicts.flatMap(({ name, breach }) => (breach ? { name, ...breach } : []));
+  return {
+    runtimes: [
+      able.join(' and ') || 'Quantlens',
+      ...unable.map(({ name, clause }) => `not ${name}, which ${clause}`),
+    ].join('; '),
+    problems: unable.flatMap(({ name, clause, wayOut, tensor }): Problem[] =>
+      wayOut
+        ? [
+            {
+              severity: 'warning',
+              message: `The result will not run in ${name}, which ${clause}. ${wayOut}.`,
+              tensor,
+            },
+          ]
+        : [],
+    ),
+  };
+}
+
+function breachOf(
+  { limits, formatGroup }: Runtime,
+  items: readonly TensorPlan[],
+): (Omit<Limit, 'applies'> & { tensor: string }) | undefined {
+  for (const { applies, ...limit } of limits) {
+    const item = items.find(applies);
+    if (item) return { ...limit, tensor: item.name };
+  }
+  const formatOf = ({ outline }: TensorPlan): string => (outline ? nameParts(outline.parts) : 'none');
+  const firsts = new Map<string, TensorPlan>();
+  for (const item of items) {
+    const group = item.weight.dimensions.length === 2 && formatGroup?.(item.weight);
+    if (!group) continue;
+    const first = firsts.get(group) ?? item;
+    firsts.set(group, first);
+    if (formatOf(first) !== formatOf(item))
+      return {
+        clause: `needs one format for ${first.name} and ${item.name}`,
+        wayOut: 'Let each override cover all of those that go together',
+        tensor: item.name,
+      };
+  }
+  return undefined;
+}
