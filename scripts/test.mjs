@@ -83,6 +83,7 @@ async function runAll() {
   await build();
   step('Prettier', () => verdict(tool('prettier/bin/prettier.cjs', '--check', '.', ...cached('prettier'))));
   step('ESLint', () => verdict(tool('eslint/bin/eslint.js', '.', ...cached('eslint'))));
+  step('import cycles and dead exports', () => verdict(tool('knip/bin/knip.js', '--no-progress')));
   for (const project of ['.', 'webview'])
     step(`types of ${project === '.' ? 'src' : project}`, () =>
       verdict(tool('typescript/bin/tsc', '--project', project)),

@@ -130,7 +130,7 @@ function figuresOf({ stats, byToken }: Watched): InputFigures['tensors'] {
 }
 
 /** An outlier is at least this many times the median of its kind. */
-export const OUTLIER_RATIO = 6;
+const OUTLIER_RATIO = 6;
 
 /** The indices whose peak stands out, largest first. Zeros, where an expert saw nothing, do not count. */
 export function findOutliers(peaks: Float32Array): { index: number; ratio: number }[] {

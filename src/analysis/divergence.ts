@@ -20,8 +20,8 @@ import { ROW, type Tensor } from '../tensor/tensor';
 import { followingTokens } from './loss';
 
 /** The reference's likeliest tokens that the top-k KL keeps apart. */
-export const TOP_K = 128;
-export const PREDICTIONS = 5;
+const TOP_K = 128;
+const PREDICTIONS = 5;
 
 /** One side's view of each position. The predictions have `PREDICTIONS` entries per position. */
 interface Opinions {

@@ -1,12 +1,12 @@
 /** The formats that have a name. */
 
 import type { Shape } from '../protocol/geometry';
-import { MIXES } from '../runtimes/llama-cpp/mixes';
 import { ALL, ROW } from '../tensor/tensor';
 import { withCodebook } from './codebooks';
 import { codeIndex, type Element, elementNamed, fixedPoint, float, nf4, signedInteger } from './elements';
 import { FAMILIES, type Format } from './format';
 import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from './ggml';
+import { MIXES } from './mixes';
 
 export interface NamedFormat {
   name: string;

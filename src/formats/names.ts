@@ -3,7 +3,6 @@
 import { badUsage } from '../protocol/errors';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { didYouMean } from '../protocol/wording';
-import { mixNamed } from '../runtimes/llama-cpp/mixes';
 import { ALL, ROW } from '../tensor/tensor';
 import {
   blockOf,
@@ -16,6 +15,7 @@ import {
 import { withCodebook } from './codebooks';
 import { type Format, hasGlobalScale, hasTable, SCALINGS } from './format';
 import { isGgmlName } from './ggml';
+import { mixNamed } from './mixes';
 import { MX_RULES, SCALE_TYPES } from './scales';
 
 const CHOICES = {

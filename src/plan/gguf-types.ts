@@ -2,6 +2,7 @@
 
 import { plainDtype } from '../checkpoint/containers/dtypes';
 import { GGML_TYPES, ggmlFormat } from '../formats/ggml';
+import { typeInMix, typeThatFits } from '../formats/mixes';
 import { countParameters, findWeight, type Model, type ModelWeight } from '../loading/model';
 import { runnable } from '../loading/network';
 import type { Scheme } from '../methods/recipes/scheme';
@@ -9,8 +10,7 @@ import { allModules, attentionsOf, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural, someOf } from '../protocol/wording';
-import { mixFor, typeInMix, typeThatFits } from '../runtimes/llama-cpp/mixes';
-import { ggufNameOf, typeOf } from '../runtimes/llama-cpp/writer';
+import { ggufNameOf, ggufTypeOf, mixFor } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
 
@@ -86,7 +86,7 @@ function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan
   const fallen = items.filter(({ note, weight }) => note && weight.module?.layer !== undefined);
   const share =
     countParameters(fallen.map(({ weight }) => weight)) / countParameters(items.map(({ weight }) => weight));
-  const types = [...new Set(fallen.map((item) => typeOf(item).toLowerCase()))].join(', ');
+  const types = [...new Set(fallen.map((item) => ggufTypeOf(item).toLowerCase()))].join(', ');
   const message = `${path} has rows that the blocks of ${format} do not divide, so ${plural(fallen.length, 'tensor')} (${formatPercent(share)} of its weights) fall back to ${types}, as in llama.cpp. The bits shown are the true ones.`;
   return fallen.length > 0 ? [{ severity: 'warning', message }] : [];
 }

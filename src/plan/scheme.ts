@@ -3,6 +3,7 @@
 import { isGguf } from '../checkpoint/locate';
 import { blockOf } from '../formats/catalogue';
 import { hasGlobalScale } from '../formats/format';
+import { mixNamed } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
 import { isImatrix } from '../loading/imatrix';
 import { canRun, isTarget, type Model } from '../loading/model';
@@ -13,7 +14,6 @@ import { needsHessian, stagesOf } from '../methods/stages';
 import type { Problem } from '../protocol/inspection';
 import type { OutputKind } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
-import { mixNamed } from '../runtimes/llama-cpp/mixes';
 import { readRecipeFile } from './recipe-file';
 
 const USUAL_GGUF_FORMAT = 'q4_k_m';

@@ -7,6 +7,7 @@ import { ggufBytes } from '../checkpoint/containers/gguf/writer';
 import { packedEntries } from '../checkpoint/layouts/packed/schema';
 import { fits } from '../formats/format';
 import { ggmlFormat } from '../formats/ggml';
+import { mixNamed } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
 import { type FormatChoice, isSplit, partsOf } from '../formats/split';
 import { type Model, type ModelWeight, weightNamed } from '../loading/model';
@@ -17,8 +18,7 @@ import { allModules, branchesOf, draftModules, layerModules, readersOf } from '.
 import type { Module } from '../model/modules';
 import { badInput } from '../protocol/errors';
 import { formatGroupOf, writerFor } from '../runtimes';
-import { mixFor, mixNamed } from '../runtimes/llama-cpp/mixes';
-import { typeOf } from '../runtimes/llama-cpp/writer';
+import { ggufTypeOf, mixFor } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 
 const GGUF_MENU = [
@@ -149,7 +149,7 @@ export function pricesIn({ outputKind }: Scheme): AllocationProblem['price'] {
   const known = new Map<FormatChoice, Map<string, number>>();
   const priceOf = (item: TensorPlan): number =>
     outputKind === 'gguf'
-      ? ggufBytes(typeOf(item), item.weight.dimensions)
+      ? ggufBytes(ggufTypeOf(item), item.weight.dimensions)
       : sumBytes(item.outline ? packedEntries(item.outline) : []);
   return (target, choice) => {
     const { item, kind } = target as PlannedTarget;

@@ -1,7 +1,7 @@
 /** Decompositions. Call these within a scope. */
 
 import { addon } from './addon';
-import { bellNoise, gatherColumns, indices, oneHot, OVER_ROWS, matmul } from './algebra';
+import { bellNoise, gatherColumns, indices, matmul, oneHot, ones, OVER_ROWS } from './algebra';
 import { scoped } from './scope';
 import { Tensor } from './tensor';
 
@@ -72,3 +72,7 @@ export function lowRank(x: Tensor, rank: number): { up: Tensor; down: Tensor; si
 
 export const spectralNorm = (x: Tensor): number =>
   scoped(() => Math.sqrt(Math.max(0, eigen(matmul(x, x, OVER_ROWS)).values.reduce('max'))));
+
+/** Zeros in the square blocks along the diagonal, and ones elsewhere. */
+export const outsideBlocks = (size: number, block: number): Tensor =>
+  blockDiagonal(Array.from({ length: size / block }, () => ones({ rows: block, columns: block }))).equals(0);

@@ -4,8 +4,8 @@ import { expect, test } from 'vitest';
 import { plainDtype } from '../../src/checkpoint/containers/dtypes';
 import { FORMAT_CATALOGUE } from '../../src/formats/catalogue';
 import { countBits } from '../../src/formats/format';
+import { mixNamed } from '../../src/formats/mixes';
 import { nameFormat, parseFormat } from '../../src/formats/names';
-import { mixNamed } from '../../src/runtimes/llama-cpp/mixes';
 import { formats } from '../support/arbitraries';
 
 test.each([

@@ -12,7 +12,7 @@ export function normals(count, seed = 1) {
   return Float32Array.from({ length: count }, next);
 }
 
-export function llamaShapes({ layers = 2, width = 128, hidden = 256, kv = 64, vocabulary = 64 } = {}) {
+function llamaShapes({ layers = 2, width = 128, hidden = 256, kv = 64, vocabulary = 64 } = {}) {
   const block = {
     input_layernorm: [width],
     'self_attn.q_proj': [width, width],

@@ -52,7 +52,7 @@ export const slice = (x, { row, column, rows, columns }) =>
   build(rows, columns, (r, c) => at(x, row + r, column + c));
 
 /** The code of the nearest finite entry of the table, by trying them all. */
-export function nearest(table, value) {
+function nearest(table, value) {
   const distance = (code) => (Number.isFinite(table[code]) ? Math.abs(table[code] - value) : Infinity);
   const sameSign = (code) => Math.sign(1 / table[code]) === Math.sign(1 / value);
   const preference = (code) => (code % 2 === 0 ? 2 : 0) + (sameSign(code) ? 1 : 0);

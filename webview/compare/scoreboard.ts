@@ -11,7 +11,7 @@ import { nameCandidate } from '../../src/protocol/wording';
 import { host } from '../host';
 import { subjectOf } from '../parts/names';
 
-export const MOST_PANES = 4;
+const MOST_PANES = 4;
 
 export interface Entry {
   candidate: CandidateRequest;

@@ -2,12 +2,12 @@
 
 import { sumBytes } from '../../checkpoint/checkpoint';
 import { GGML_TYPES } from '../../formats/ggml';
+import { MIXES } from '../../formats/mixes';
 import { bitsPer, countParameters, type Model, nameParts } from '../../loading/model';
 import { Mismatch, runnable } from '../../loading/network';
 import { Failure } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { formatBits, formatPercent } from '../../protocol/wording';
-import { MIXES } from '../../runtimes/llama-cpp/mixes';
 
 /** Of the linear weights. */
 const MISLEADING_FROM = 0.1;

@@ -14,7 +14,7 @@ import { type Frame, isSpecimen, type Journal } from '../journal';
 import { rtnValues } from '../pipeline';
 import type { Task } from '../stages';
 import type { BasisContext } from '../transforms/bases';
-import { peakCurve } from './pictures';
+import { peakCurve } from './peak-curve';
 
 const [CHANNEL, TOKEN, ROW_AXIS] = [{ label: 'Channel' }, { label: 'Token' }, { label: 'Row' }];
 
@@ -152,7 +152,7 @@ export function drawBands({ name, journal, weights, importance }: Task, result: 
   );
 }
 
-export const ERROR_BY_BRANCH = 'Error by branch';
+const ERROR_BY_BRANCH = 'Error by branch';
 
 const tallyError = (journal: Journal | undefined, branch: string, error: Tensor): void =>
   journal?.tally(

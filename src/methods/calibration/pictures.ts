@@ -12,10 +12,10 @@ import type { QuantSpec } from '../pipeline';
 import type { SiteContext, Task } from '../stages';
 import { columnPeaks } from '../transforms/scaling';
 import { drawBands } from './basis-pictures';
+import { peakCurve } from './peak-curve';
 import { type ActivationPair, rms } from './rounding-stats';
 
 const BINS = 81;
-const MOST_CHANNELS = 192;
 
 /** Of the first sequence. A few tokens have huge states, which only the normalized error does not let rule. */
 export function drawDepth(journal: Journal, depth: number, pair?: ActivationPair): void {
@@ -133,13 +133,6 @@ function drawScales(journal: Journal, name: string, { parts: [part] }: Quantized
     { title: `Block scales: ${name}`, x: { label: 'log₂ of the stored scale' }, y: { label: 'Blocks' } },
     { name: 'Blocks', style: 'bins', x: counts.map((_, bin) => low + (bin + 0.5) / 4), y: counts },
   );
-}
-
-/** A figure for each channel, thinned to the largest of each run. */
-export function peakCurve(name: string, peaks: Tensor): Series {
-  const run = Math.ceil(peaks.shape.columns / MOST_CHANNELS);
-  const y = [...peaks.pool(blockOf(run), 'max').toArray()];
-  return { name, style: 'line', x: y.map((_, index) => index * run), y };
 }
 
 export function drawScaling({ name, weights, stats, journal }: SiteContext, scales: Tensor): void {

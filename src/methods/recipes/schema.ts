@@ -20,7 +20,7 @@ const whole = (least: number): z.ZodMiniInt => z.int().check(z.gte(least));
 
 /** `stage` says what a stage may look like: loosely for reading, since `resolve` has better words, and exactly for completion. */
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- The type is the schema itself.
-export function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage) {
+function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage) {
   const examples = { examples: FORMAT_CATALOGUE.map(({ name }) => name) };
   return z.strictObject({
     $schema: z.optional(z.string()),

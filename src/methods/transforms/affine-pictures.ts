@@ -7,14 +7,13 @@ import { largestHadamard } from '../../formats/hadamard';
 import type { Layer } from '../../model/architecture';
 import { finalStates, type Network } from '../../model/stream';
 import { matmul, OVER_COLUMNS, OVER_ROWS, stackRows } from '../../tensor/algebra';
-import { identity, spectralNorm } from '../../tensor/decompositions';
+import { identity, outsideBlocks, spectralNorm } from '../../tensor/decompositions';
 import { owning, scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { fakeQuantize } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
 import { rms } from '../calibration/rounding-stats';
 import type { Journal } from '../journal';
-import { outsideBlocks } from './affine';
 import { sizeFor } from './rotations';
 import type { Affine } from './stream';
 

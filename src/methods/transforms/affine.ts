@@ -11,6 +11,7 @@ import {
   blockDiagonal,
   identity,
   orthonormalize,
+  outsideBlocks,
   pivotedLu,
   randomOrthogonal,
 } from '../../tensor/decompositions';
@@ -74,9 +75,6 @@ export function startingMatrix(
       .multiply(noise),
   );
 }
-
-export const outsideBlocks = (size: number, block: number): Tensor =>
-  blockDiagonal(Array.from({ length: size / block }, () => ones({ rows: block, columns: block }))).equals(0);
 
 export function factorize(form: Factored['form'], matrix: Tensor): Factored {
   const byQr = (left: Tensor): ReturnType<typeof pivotedLu> => ({

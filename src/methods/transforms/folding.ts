@@ -21,7 +21,7 @@ export interface ChannelMap {
   shift?: Tensor;
 }
 
-export const basisMap = (step: Fitted): ChannelMap => ({
+const basisMap = (step: Fitted): ChannelMap => ({
   apply: (x) => inputsToBasis(x, [step]),
   compensate: (weight) => toBasis(weight, [step]),
 });

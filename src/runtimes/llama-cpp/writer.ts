@@ -3,7 +3,7 @@
 import { greatest, rollups, sum } from 'd3-array';
 
 import { openValues } from '../../checkpoint/checkpoint';
-import { type Dtype, encodeBytes, plainDtype } from '../../checkpoint/containers/dtypes';
+import { encodeBytes, plainDtype } from '../../checkpoint/containers/dtypes';
 import { encodeMetadata } from '../../checkpoint/containers/gguf/values';
 import { ggufBytes, type GgufTensor, planGguf } from '../../checkpoint/containers/gguf/writer';
 import type { Appender } from '../../checkpoint/containers/writer';
@@ -11,11 +11,10 @@ import { encodeRecords } from '../../checkpoint/layouts/ggml/codec';
 import { reorderRows } from '../../checkpoint/layouts/ggml/reader';
 import { checkFileDestination } from '../../checkpoint/output/destination';
 import { writeSingleFile } from '../../checkpoint/output/file';
-import { type GgmlName, isGgmlName } from '../../formats/ggml';
+import { isGgmlName } from '../../formats/ggml';
 import { architectureOf, type Model } from '../../loading/model';
 import type { Scheme } from '../../methods/recipes/scheme';
 import type { GgufMapping } from '../../model/modules';
-import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
 import { gatherColumns } from '../../tensor/algebra';
@@ -25,23 +24,12 @@ import type { Tensor } from '../../tensor/tensor';
 import { refuseOverflow } from '../folder/unquantized';
 import type { Output, Sink, TensorPlan, Writer } from '../writer';
 import { headerOf } from './header';
-import { mixFor } from './mixes';
+import { ggufNameOf, ggufTypeOf, mixFor } from './types';
 
 const QUANTIZATION_VERSION = 2;
 const PLAIN_FILE_TYPES: Partial<Record<TensorPlan['dtype'], number>> = { F32: 0, F16: 1, BF16: 32 };
 
-export function ggufNameOf({ path, modelType, ggufName }: Model): string {
-  if (ggufName) return ggufName;
-  const cause = modelType
-    ? `is of the architecture ${modelType}, for which Quantlens cannot write GGUF`
-    : 'has no config with a model_type, so it cannot become a GGUF';
-  throw badInput(`${path} ${cause}. Write a model folder instead.`);
-}
-
-export const typeOf = ({ outline, dtype }: TensorPlan): GgmlName | Dtype =>
-  [outline?.parts[0]?.format.record?.name].find(isGgmlName) ?? dtype;
-
-const bytesOf = (item: TensorPlan): number => ggufBytes(typeOf(item), item.weight.dimensions);
+const bytesOf = (item: TensorPlan): number => ggufBytes(ggufTypeOf(item), item.weight.dimensions);
 
 /** Runtimes only show it. An allocated file follows no mix, so it is named for the type of most of its weights. */
 function fileTypeOf(items: TensorPlan[], { format, method }: Scheme): number | undefined {
@@ -51,7 +39,7 @@ function fileTypeOf(items: TensorPlan[], { format, method }: Scheme): number | u
   const weights = rollups(
     items.filter(({ outline, weight }) => outline && weight.role),
     (some) => sum(some, ({ weight }) => area(weight.shape)),
-    typeOf,
+    ggufTypeOf,
   );
   const [commonest = format] = greatest(weights, ([, count]) => count) ?? [];
   return mixFor(commonest).id;
@@ -104,7 +92,7 @@ function tensorsOf(items: TensorPlan[]): GgufTensor[] {
     const own = dimensions.length > 2 ? [shape.rows, shape.columns] : dimensions;
     tensors.set(name, {
       name,
-      type: typeOf(item),
+      type: ggufTypeOf(item),
       layers,
       dimensions: module?.expert === undefined ? own : [layers.length, ...own],
     });
@@ -152,7 +140,7 @@ function sinkInto(file: Appender, signal: AbortSignal): Sink {
   };
   return {
     quantized(item, { parts: [part] }) {
-      const type = typeOf(item);
+      const type = ggufTypeOf(item);
       if (part && isGgmlName(type))
         append(
           item,

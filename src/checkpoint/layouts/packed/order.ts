@@ -1,7 +1,7 @@
 import { indices } from '../../../tensor/algebra';
 
 /** An order is stored as indices of just enough bits. */
-export const orderBits = (count: number): number => Math.max(1, Math.ceil(Math.log2(count)));
+const orderBits = (count: number): number => Math.max(1, Math.ceil(Math.log2(count)));
 
 export function packOrder(order: Uint32Array): Uint8Array {
   const bits = orderBits(order.length);

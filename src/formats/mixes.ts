@@ -1,8 +1,6 @@
 /** What llama.cpp means by the name of a file type: a main type, and better ones where it matters most. */
 
-import { GGML_TYPES, type GgmlName } from '../../formats/ggml';
-import { parseFormat } from '../../formats/names';
-import { badUsage } from '../../protocol/errors';
+import { GGML_TYPES, type GgmlName } from './ggml';
 
 /** A tensor's place in its model. */
 export interface TensorPosition {
@@ -126,13 +124,4 @@ const NARROWER: Partial<Record<GgmlName, GgmlName>> = {
 /** The type itself, or the one of short records that stands in where its own do not divide the width. */
 export function typeThatFits(type: GgmlName, width: number): GgmlName | undefined {
   return [type, NARROWER[type]].find((own) => own && width % GGML_TYPES[own].weights === 0);
-}
-
-export function mixFor(format: string): Mix {
-  const mix = mixNamed(format.trim().toLowerCase());
-  if (mix) return mix;
-  parseFormat(format);
-  throw badUsage(
-    `GGUF cannot hold ${format}. Its formats are f32, f16, bf16, ${Object.keys(MIXES).join(', ')}.`,
-  );
 }
