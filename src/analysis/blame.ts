@@ -17,42 +17,42 @@ import { scoreTokens, summarizeScores } from './divergence';
 export interface Ablation {
   name: string;
   layer: Layer;
-  /** The network with this suspect's weights changed, and no others. */
+  /** The network with this ablation's weights changed, and no others. */
   network: Network;
 }
 
-export function blameCost({ architecture }: Network, suspects: readonly Ablation[], tokens: number): number {
+export function blameCost({ architecture }: Network, ablations: readonly Ablation[], tokens: number): number {
   const { layers, head } = costs(architecture);
   const from = (layer: Layer): number =>
     costOf(architecture.layers.slice(architecture.layers.indexOf(layer)).flatMap(layerModules));
-  return tokens * suspects.reduce((sum, { layer }) => sum + from(layer) + 2 * head, 2 * layers);
+  return tokens * ablations.reduce((sum, { layer }) => sum + from(layer) + 2 * head, 2 * layers);
 }
 
-/** The layers before a suspect's are unchanged, so its run starts from the original's states there. */
+/** The layers before an ablation's are unchanged, so its run starts from the original's states there. */
 export async function measureBlame<Own extends Ablation>(
   network: Network,
-  suspects: readonly Own[],
+  ablations: readonly Own[],
   sequences: readonly Sequence[],
   pace: RunControl,
-  deliver: (suspect: Own, kl: number, klError: number) => void,
+  deliver: (ablation: Own, kl: number, klError: number) => void,
 ): Promise<void> {
   const { layers } = network.architecture;
   using finals = await finalStates(network, sequences, pace);
   using embedded = await embed(network, sequences, pace);
   const afterLayer = async (layer: Layer, inputs: readonly Tensor[]): Promise<void> => {
-    for (const suspect of suspects.filter((own) => own.layer === layer)) {
-      using changed = await runLayers(suspect.network, inputs, {
+    for (const ablation of ablations.filter((own) => own.layer === layer)) {
+      using changed = await runLayers(ablation.network, inputs, {
         ...pace,
         layers: layers.slice(layers.indexOf(layer)),
       });
       const scores = await scoreTokens(
         { network, finals },
-        { network: suspect.network, finals: changed },
+        { network: ablation.network, finals: changed },
         sequences,
         pace,
       );
       const { kl, klError } = summarizeScores(scores, sequences);
-      deliver(suspect, kl, klError);
+      deliver(ablation, kl, klError);
     }
   };
   (await runLayers(network, embedded, { ...pace, afterLayer }))[Symbol.dispose]();

@@ -26,7 +26,7 @@ export interface Metric {
   /** Or the name of the allocator whose score it shows. */
   study: CalibrationPass | { allocator: string };
   weighsError?: boolean;
-  /** For a study of inputs: from an input's channel figures or Hessian to a number per channel. */
+  /** For a pass of inputs: from an input's channel figures or Hessian to a number per channel. */
   byChannel?: (input: Tensor, name: string) => Tensor;
   score: (inputs: MetricInputs) => Tensor;
 }

@@ -25,7 +25,7 @@ export function placeIn({ query }: vscode.Uri): Pick<Page, 'tensor' | 'at'> {
   }
 }
 
-export class Findings implements vscode.Disposable {
+export class Diagnostics implements vscode.Disposable {
   private readonly collection = vscode.languages.createDiagnosticCollection('quantlens');
 
   /** Replaces whatever was said of the model before. */

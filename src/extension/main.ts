@@ -4,7 +4,7 @@ import { formatBytes } from '../protocol/wording';
 import { CheckpointList } from './checkpoint-list';
 import { EditorEngine } from './engine';
 import { copyCommandLine } from './exports';
-import { check, Findings, placeIn } from './findings';
+import { check, Diagnostics, placeIn } from './findings';
 import { openHubModel } from './hub';
 import { JobList, type ListedJob } from './job-list';
 import { log } from './log';
@@ -104,7 +104,7 @@ export function activate(context: vscode.ExtensionContext): void {
   const panels = new Panels(context.extensionUri, engine, (page, watch) =>
     pageHandlers(workbench, page, watch),
   );
-  const workbench: Workbench = { engine, panels, findings: new Findings() };
+  const workbench: Workbench = { engine, panels, findings: new Diagnostics() };
   const checkpoints = new CheckpointList(engine);
   context.subscriptions.push(
     ...commands(workbench, checkpoints, jobs),

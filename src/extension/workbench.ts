@@ -1,10 +1,10 @@
 import type { Engine } from '../engine/client';
-import type { Findings } from './findings';
+import type { Diagnostics } from './findings';
 import type { Panels } from './panels';
 
 /** What every command works with. */
 export interface Workbench {
   engine: Engine;
   panels: Panels;
-  findings: Findings;
+  findings: Diagnostics;
 }

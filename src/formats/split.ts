@@ -30,7 +30,7 @@ export interface Split {
 /** What an allocator gives a weight. */
 export type FormatChoice = Format | Split;
 
-export const isSplit = (share: FormatChoice): share is Split => 'bands' in share;
+export const isSplit = (choice: FormatChoice): choice is Split => 'bands' in choice;
 
 /** `choices` has an index into `formats` for each row or column. Within a band they lie by `rank`, or else as they were. */
 export function splitBy(
@@ -53,16 +53,16 @@ export function splitBy(
     : { along, order, bands: first ? [first, ...others] : [] };
 }
 
-export function partsOf(shape: Shape, share: FormatChoice): PartOutline[] {
-  if (!isSplit(share)) return [{ region: whole(shape), format: share }];
+export function partsOf(shape: Shape, choice: FormatChoice): PartOutline[] {
+  if (!isSplit(choice)) return [{ region: whole(shape), format: choice }];
   let end = 0;
-  return share.bands.flatMap(({ format, count }) => {
+  return choice.bands.flatMap(({ format, count }) => {
     const start = (end += count) - count;
     const regions = {
       rows: () => [{ ...whole(shape), row: start, rows: count }],
       columns: () => [{ ...whole(shape), column: start, columns: count }],
       tiles: () => regionsOfTiles({ start, end }, format.block.rows, shape),
-    }[share.along]();
+    }[choice.along]();
     return regions.map((region) => ({ format, region }));
   });
 }

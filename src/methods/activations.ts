@@ -7,7 +7,7 @@ import type { InputRounding, InputTransform, QuantizedWeight } from '../formats/
 import { type Band, widthOf } from '../formats/split';
 import type { Hooks } from '../model/forward';
 import { sameShape } from '../protocol/geometry';
-import { OVER_COLUMNS, matmul, stackRows } from '../tensor/algebra';
+import { matmul, OVER_COLUMNS, stackRows } from '../tensor/algebra';
 import { straightThrough } from '../tensor/differentiable';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
@@ -91,7 +91,7 @@ export function onlineOpsOf({
   return { ...inputTransform, pair };
 }
 
-/** Weights are run as what they amount to, so an input that is rounded in a basis is turned back from it. */
+/** A rotated weight is run with its rotation folded in. So its input is rotated, quantized, and rotated back. */
 export function roundInput(x: Tensor, { basis = [], input }: InputTransform): Tensor {
   if (!input) return x.share();
   // An order that only says how a weight is stored leaves the inputs alone, unless their scales were fixed in it.

@@ -47,7 +47,7 @@ export interface SaliencyResult {
 export const GRAINS = ['block', 'tensor'] as const;
 
 export interface BlameRequest extends Pick<SaliencyRequest, 'path' | 'labels' | 'calibration' | 'candidate'> {
-  /** Also run the model with one block, or one tensor, quantized at a time. */
+  /** Also run the model with one layer (`block`), or one tensor, quantized at a time. */
   measure?: (typeof GRAINS)[number];
   /** In place of a candidate: noise of this share of each tensor's RMS. */
   noise?: number;

@@ -54,7 +54,7 @@ export async function pause(signal?: AbortSignal): Promise<void> {
   signal?.throwIfAborted();
 }
 
-export interface Walk {
+export interface BandOptions {
   signal?: AbortSignal;
   rows?: Span;
   /** Every band but the last is a multiple of this many rows high. */
@@ -62,8 +62,11 @@ export interface Walk {
 }
 
 /** Each band is freed when the next is asked for. */
-export async function* bands(matrix: Matrix, walk: Walk = {}): AsyncGenerator<{ band: Tensor; rows: Span }> {
-  const { signal, rows: { start: first, end: last } = allRows(matrix.shape), multipleOf = 1 } = walk;
+export async function* bands(
+  matrix: Matrix,
+  options: BandOptions = {},
+): AsyncGenerator<{ band: Tensor; rows: Span }> {
+  const { signal, rows: { start: first, end: last } = allRows(matrix.shape), multipleOf = 1 } = options;
   const height = multipleOf * Math.ceil(BAND_ELEMENTS / matrix.shape.columns / multipleOf);
   for (let start = first; start < last; start += height) {
     await pause(signal);

@@ -16,16 +16,16 @@ const MOST_LOADED = 4;
 const bytesOf = (shape: Shape): number => 4 * area(shape);
 
 /** The values that some owners share. */
-interface Place {
+interface Storage {
   owners: number;
   load(): Tensor;
   free(): void;
 }
 
 class Stowed extends Tensor {
-  readonly #place: Place;
+  readonly #place: Storage;
 
-  constructor(place: Place, { shape, device }: Tensor) {
+  constructor(place: Storage, { shape, device }: Tensor) {
     let isFreed = false;
     const free = (): void => {
       if (!isFreed && --place.owners === 0) place.free();
@@ -74,7 +74,7 @@ export class Spill implements Disposable {
     );
   }
 
-  private inMemory(x: Tensor): Place {
+  private inMemory(x: Tensor): Storage {
     const kept = unscoped(() => x.share());
     this.held += bytesOf(x.shape);
     return {
@@ -84,7 +84,7 @@ export class Spill implements Disposable {
     };
   }
 
-  private onDisk(x: Tensor): Place {
+  private onDisk(x: Tensor): Storage {
     const [{ shape, device }, length] = [x, bytesOf(x.shape)];
     const offset = this.gaps.get(length)?.pop() ?? (this.end += length) - length;
     this.transfer(writeSync, x.toBytes('F32', this.room(length)), offset);

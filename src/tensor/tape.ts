@@ -7,17 +7,17 @@ import type { Tensor } from './tensor';
 /** From the gradient of an output to that of one input. It may give back what it got. */
 export type Pullback = (gradient: Tensor) => Tensor;
 
-interface Step {
+interface TapeEntry {
   output: Tensor;
   pull: (gradient: Tensor, give: (input: Tensor, gradient: Tensor) => void) => void;
 }
 
-let recording: { steps: Step[]; followed: Set<Tensor> } | undefined;
+let recording: { steps: TapeEntry[]; followed: Set<Tensor> } | undefined;
 
 const isFollowed = (tensor: Tensor): boolean => recording?.followed.has(tensor) ?? false;
 
 /** Records an operation, if a gradient could flow through it. */
-export function recordJointly(output: Tensor, inputs: readonly Tensor[], pull: Step['pull']): Tensor {
+export function recordJointly(output: Tensor, inputs: readonly Tensor[], pull: TapeEntry['pull']): Tensor {
   if (inputs.some(isFollowed)) {
     recording?.followed.add(output);
     recording?.steps.push({ output, pull });
@@ -72,7 +72,7 @@ export function differentiateAll(
 ): (Tensor | undefined)[] {
   if (recording) throw new Error('Gradients of gradients are not supported.');
   return scoped(() => {
-    const [steps, followed]: [Step[], Set<Tensor>] = [[], new Set(variables)];
+    const [steps, followed]: [TapeEntry[], Set<Tensor>] = [[], new Set(variables)];
     let results: Tensor[];
     recording = { steps, followed };
     try {

@@ -17,7 +17,7 @@ import { matmul, OVER_ROWS } from '../../src/tensor/algebra';
 import { allRows } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { ROW, Tensor } from '../../src/tensor/tensor';
-import { allocatorOf, hearingOf, lossWith, marketOf, widthsOf } from '../support/allocation';
+import { allocatorOf, scoringContextOf, lossWith, marketOf, widthsOf } from '../support/allocation';
 import { fixture } from '../support/files.mjs';
 import { expectClose } from '../support/harness';
 import { times, transpose } from '../support/linear-algebra';
@@ -38,7 +38,7 @@ const NAME = 'model.layers.0.mlp.down_proj.weight';
 const MENU = ['uint4:block=16,scale=f32', 'int8:block=16,scale=f32'];
 
 async function effectsIn(sequences, term) {
-  const context = await hearingOf(fixture('models/llama'), sequences, MENU);
+  const context = await scoringContextOf(fixture('models/llama'), sequences, MENU);
   return {
     context,
     values: [...(await meanOverSequences(context, ({ menu }) => menu[0], 'original', term)).get(NAME)],
@@ -88,7 +88,7 @@ test("its square, averaged, is the error under the row's Fisher matrix; SHMQ's s
     1e-4,
   );
 
-  const context = await hearingOf(folder, sequences, MENU);
+  const context = await scoringContextOf(folder, sequences, MENU);
   const text = await loadText(context.network, 'calibration', { file });
   const study = (name) =>
     openPass(

@@ -55,20 +55,20 @@ async function correct(target, { x = X, xq = XQ, hq = STREAM_Q, chunks = 4, fact
       return { original: own(original), quantized: own(quantized) };
     });
   using held = owning({ inputs: pairs(x, xq), states: pairs(STREAM, hq), weights: tensorOf(W) });
-  const junction = {
+  const residualContext = {
     states: held.states,
     epsilon: EPSILON,
     project: (input) => matmul(input, held.weights, OVER_COLUMNS),
   };
-  using evidence = await gatherRoundingStats('w', held.inputs, [], method, {}, junction);
+  using stats = await gatherRoundingStats('w', held.inputs, [], method, {}, residualContext);
   return scoped(() => {
     const task = {
       name: 'w',
       weights: held.weights,
       format: parseFormat('uint3:block=8'),
-      hessian: evidence.hessian,
+      hessian: stats.hessian,
     };
-    const weights = method.target?.correct(task, evidence.moments, evidence.heldOut) ?? task.weights;
+    const weights = method.target?.correct(task, stats.moments, stats.heldOut) ?? task.weights;
     return {
       weights: arrayOf(weights),
       codes: arrayOf(quantizeWeight({ ...task, weights }, method).parts[0].codes),

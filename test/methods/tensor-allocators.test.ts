@@ -16,7 +16,7 @@ import {
   shapleyMoments,
 } from '../../src/methods/allocation/shapley';
 import { ALL } from '../../src/tensor/tensor';
-import { allocatorOf, hearingOf, lossWith, marketOf } from '../support/allocation';
+import { allocatorOf, scoringContextOf, lossWith, marketOf } from '../support/allocation';
 import { expectClose } from '../support/harness';
 import { plus, scaled, sumOfSquares } from '../support/linear-algebra';
 import { expectRatio, matrix, roundWith } from '../support/methods';
@@ -73,7 +73,7 @@ describe('DeltaLoss', () => {
       folder,
       sequences: [ids],
     } = referenceOf('llama');
-    const context = await hearingOf(folder, [ids], ['uint3:block=16']);
+    const context = await scoringContextOf(folder, [ids], ['uint3:block=16']);
     const [format] = context.targets[0].menu;
     const [signed] = (
       await meanOverSequences(
@@ -98,7 +98,7 @@ describe('DeltaLoss', () => {
   });
 
   test('is zero for a format that changes nothing', async () => {
-    const context = await hearingOf(SAMPLE, [[5, 9, 200, 31]], ['e8m7:block=tensor,scaling=none']);
+    const context = await scoringContextOf(SAMPLE, [[5, 9, 200, 31]], ['e8m7:block=tensor,scaling=none']);
     expect((await allocatorOf('deltaloss').score(context))[NAME].losses[0][2]).toBe(0);
   });
 
@@ -197,7 +197,7 @@ describe('CoopQ', () => {
 
   test('coalitions that share their states have the losses of whole passes', async () => {
     const ids = [...normals(24, 2).map((z) => Math.floor(300 * Math.abs(z)))];
-    const context = await hearingOf(SAMPLE, [ids], ['uint2', 'uint4']);
+    const context = await scoringContextOf(SAMPLE, [ids], ['uint2', 'uint4']);
     const coalitions = [
       [3, 0, 5, 1, 4, 2],
       [3, 1, 0, 2, 5, 4],

@@ -1,4 +1,4 @@
-/** Allocators on their own: with made-up scores, or hearing a small model. */
+/** Allocators on their own: with made-up scores, or scoring a small model. */
 
 import { countBits } from '../../src/formats/format';
 import { parseFormat } from '../../src/formats/names';
@@ -37,7 +37,7 @@ export function widthsOf(share, count) {
 }
 
 /** Of the linear layers of a model. */
-export async function hearingOf(folder, ids, menu) {
+export async function scoringContextOf(folder, ids, menu) {
   const network = runnable(await openModel(folder));
   const formats = menu.map(parseFormat);
   const targets = [...network.parameters]

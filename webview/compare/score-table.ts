@@ -5,7 +5,7 @@ import { type ScoreColumn, scoreColumns } from '../../src/protocol/scores';
 import { formatPercent } from '../../src/protocol/wording';
 import { host } from '../host';
 import { iconButton } from '../parts/states';
-import type { Entry, Scoreboard } from './scoreboard';
+import type { Scored, Scoreboard } from './scoreboard';
 
 export function scoreTable(board: Scoreboard, tensor: string | undefined): TemplateResult {
   const inTensor: Omit<ScoreColumn, 'field'> = {
@@ -17,7 +17,7 @@ export function scoreTable(board: Scoreboard, tensor: string | undefined): Templ
         .map(({ relativeError }) => formatPercent(relativeError))[0],
   };
   const columns = [...scoreColumns(!!board.text), inTensor];
-  const row = (entry: Entry): TemplateResult => {
+  const row = (entry: Scored): TemplateResult => {
     const [{ candidate, label, shown, failure }, score] = [entry, board.scoreOf(entry)];
     const cell = ({ text }: typeof inTensor): TemplateResult =>
       html`<td>${(score && text(score)) ?? '–'}</td>`;

@@ -13,7 +13,7 @@ import { subjectOf } from '../parts/names';
 
 const MOST_PANES = 4;
 
-export interface Entry {
+export interface Scored {
   candidate: CandidateRequest;
   label: string;
   /** Whether it has a pane. */
@@ -26,32 +26,32 @@ export interface Entry {
 }
 
 export class Scoreboard {
-  entries: Entry[] = [];
+  entries: Scored[] = [];
   /** Given this, the models are run too. */
   text?: TextChoice;
   /** What the last run on that text said of the reference. */
   run?: Omit<Comparison, 'candidates'>;
   runFailure?: string;
-  running?: { entry: Entry; progress?: Progress; controller: AbortController };
+  running?: { entry: Scored; progress?: Progress; controller: AbortController };
 
   constructor(
     private readonly page: ReactiveControllerHost,
     private readonly reference: string,
   ) {}
 
-  get waiting(): Entry | undefined {
+  get waiting(): Scored | undefined {
     const sound = this.entries.filter(({ failure }) => !failure);
     // Weight errors are quick, so they all come first.
     return sound.find(({ score }) => !score) ?? sound.find(({ text }) => this.text && text !== this.text);
   }
 
   /** Those that have been run on the current text. */
-  get evaluated(): Entry[] {
+  get evaluated(): Scored[] {
     return this.entries.filter(({ text }) => text && text === this.text);
   }
 
   /** Under the entry's label, and with no KL of an earlier text. */
-  scoreOf({ label, score, text }: Entry): CandidateScore | undefined {
+  scoreOf({ label, score, text }: Scored): CandidateScore | undefined {
     if (!score || (text && text === this.text)) return score && { ...score, name: label };
     const { bitsPerWeight, relativeError, bytes, tensors, pictures } = score;
     return { name: label, bitsPerWeight, relativeError, bytes, tensors, pictures };
@@ -85,7 +85,7 @@ export class Scoreboard {
   }
 
   /** With all panes taken, the last one gives way. */
-  show(entry: Entry, shown: boolean): void {
+  show(entry: Scored, shown: boolean): void {
     const taken = this.entries.filter((other) => other.shown);
     const displaced = shown && taken.length === MOST_PANES ? taken.at(-1) : undefined;
     if (displaced) displaced.shown = false;
@@ -93,7 +93,7 @@ export class Scoreboard {
     this.page.requestUpdate();
   }
 
-  remove(entry: Entry): void {
+  remove(entry: Scored): void {
     this.entries = this.entries.filter((other) => other !== entry);
     if (this.running?.entry === entry) this.running.controller.abort();
     this.page.requestUpdate();
@@ -132,7 +132,7 @@ export class Scoreboard {
   }
 
   /** A model or a text that cannot be run still leaves the weight errors standing. */
-  private fail(entry: Entry, message: string, text?: TextChoice): void {
+  private fail(entry: Scored, message: string, text?: TextChoice): void {
     if (!text || this.run) entry.failure = message;
     else [this.text, this.runFailure] = [undefined, message];
   }

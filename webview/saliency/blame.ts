@@ -19,7 +19,7 @@ import { empty } from '../parts/states';
 import { View } from '../parts/view';
 
 const GRAIN_CHOICES: Choice<(typeof GRAINS)[number]>[] = [
-  { key: 'block', label: 'One block at a time' },
+  { key: 'block', label: 'One layer at a time' },
   { key: 'tensor', label: 'One tensor at a time' },
 ];
 

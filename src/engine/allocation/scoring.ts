@@ -57,7 +57,7 @@ export function scoringBasis(scheme: Scheme, allocator: Allocator): unknown[] {
 export const scoringCost = (stage: Stage, network: Runnable, { sequences }: Text): number =>
   costs(network.architecture).layers * workOfStage(stage, sequences);
 
-/** Its shelf has each weight's saliency as a row, a column or one number, spread so that it adds up over the weights. */
+/** Its cache holds each weight's saliency as a row, a column or one number, spread so that it adds up over the weights. */
 export async function scoreModel(
   network: Runnable,
   scheme: Scheme,

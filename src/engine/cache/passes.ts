@@ -15,11 +15,11 @@ import { type Cached, keyOf, lookUp, remember, type TensorCache } from './store'
 
 export interface PassNotes {
   sequences: number[][];
-  /** For a study of inputs: where each weight's input is filed, and how many tokens reached it. */
+  /** For a pass of inputs: where each weight's input is filed, and how many tokens reached it. */
   inputs: [weight: string, input: { id: string; tokens: number }][];
 }
 
-/** A study, finished or not. Weights go by the names that their file gives them. */
+/** A pass, finished or not. Weights go by the names that their file gives them. */
 export interface PassResult {
   cache: TensorCache;
   notes: PassNotes;

@@ -38,7 +38,7 @@ export class Evaluation {
     return countTokens(this.text.sequences) * (layers + candidates * (layers + 2 * head));
   }
 
-  /** Refuses a contender that cannot be compared. */
+  /** Refuses a candidate that cannot be compared. */
   async vet(candidate: Candidate, formats: RunningFormats): Promise<void> {
     const network = this.networkOf(candidate, formats);
     if (!candidate.model || !(await tokenizerOf(network.model)).exists) return;

@@ -9,7 +9,7 @@ import { badInput } from '../../protocol/errors';
 import { readAll } from '../../tensor/matrix';
 import type { Candidate } from './candidates';
 
-/** The reference, with the contender's version of the named tensors. */
+/** The reference, with the candidate's version of the named tensors. */
 export function substitute(
   reference: Runnable,
   candidate: Candidate,

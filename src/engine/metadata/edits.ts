@@ -1,8 +1,8 @@
 /** Applies edits to a GGUF's metadata. One that cannot be made becomes a problem, and the others still apply. */
 
 import {
+  arrayItemAt,
   formatValue,
-  itemAt,
   parseValue,
   scalarOf,
   typeOf,
@@ -123,7 +123,7 @@ function setItem(values: Values, { key: place, type: stated, value: text }: Assi
     );
   const scalar = scalarOf(type);
   if (stated && stated !== scalar) throw badInput(`The items of ${key} are all ${scalar}. State no type.`);
-  const before = itemAt(array, scalar, index);
+  const before = arrayItemAt(array, scalar, index);
   const after = parseValue(place, scalar, text);
   if (before.encoded.equals(after.encoded)) return [];
   values.set(key, withItem(array, scalar, index, after));

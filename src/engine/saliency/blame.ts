@@ -1,7 +1,8 @@
 /** Which tensors a format's KL comes from: as Fisher predicts it and, on request, as measured. */
 
-import { blameCost, measureBlame, type Ablation } from '../../analysis/blame';
+import { type Ablation, blameCost, measureBlame } from '../../analysis/blame';
 import { FISHER_ERROR } from '../../analysis/metrics';
+import { loadText, plainIds } from '../../loading/text';
 import { countTokens, nameLayer } from '../../model/stream';
 import type { EngineSettings } from '../../protocol/engine';
 import type { Call } from '../../protocol/rpc';
@@ -9,12 +10,11 @@ import type { Blamed, BlameProgress, BlameRequest, BlameResult } from '../../pro
 import { digestOf } from '../cache/digest';
 import { keyOf, remember } from '../cache/store';
 import { identify } from '../compare/candidates';
-import { Meter } from '../progress';
-import { type SaliencyJob, saliencyCost, runSaliencyPass, prepareSaliency, tally } from './job';
 import { substitute } from '../compare/substitution';
-import { loadText, plainIds } from '../../loading/text';
+import { Meter } from '../progress';
+import { prepareSaliency, runSaliencyPass, saliencyCost, type SaliencyJob, tally } from './job';
 
-/** Each suspect is a run of the model, so there is less text by default than in a comparison. */
+/** Each ablation is a run of the model, so there is less text by default than in a comparison. */
 const DEFAULT_SEQUENCES = 2;
 
 export async function blame(
@@ -63,9 +63,9 @@ export async function blame(
       suspects,
       text.sequences,
       { signal: meter.signal, advance: meter.advance },
-      (suspect, kl, klError) => {
+      (ablation, kl, klError) => {
         results.push({ kl, klError });
-        meter.report({ suspects: [{ ...describe(suspect), kl, klError }] });
+        meter.report({ suspects: [{ ...describe(ablation), kl, klError }] });
       },
     );
     return results;
@@ -73,7 +73,7 @@ export async function blame(
   const problems = [...job.text.problems, ...text.problems];
   return {
     candidate: candidate.name,
-    suspects: suspects.map((suspect, index) => ({ ...describe(suspect), ...measured[index] })),
+    suspects: suspects.map((ablation, index) => ({ ...describe(ablation), ...measured[index] })),
     problems,
   };
 }

@@ -1,4 +1,4 @@
-/** What saliency and blame share: a model, a text, a metric, and the contender whose error is weighed. */
+/** What saliency and blame share: a model, a text, a metric, and the candidate whose error is weighed. */
 
 import path from 'node:path';
 
@@ -69,7 +69,7 @@ export async function prepareSaliency(
   };
 }
 
-/** The recipe that made the contender, if this allocator chose its formats; or else the allocator's preset. */
+/** The recipe that made the candidate, if this allocator chose its formats; or else the allocator's preset. */
 async function schemeBehind(model: Model, allocator: string, { model: result }: Candidate): Promise<Scheme> {
   const record = result && (await readRecord(result));
   if (!result || !record || allocatorIn(record) !== allocator)
@@ -106,7 +106,7 @@ export function runSaliencyPass(
   return scoreModel(job.network, scheme, scheme.method.allocator, job.text, job.settings, meter);
 }
 
-/** Shows `use` a weight's scores by each metric. A weight that the contender leaves alone has no error. */
+/** Shows `use` a weight's scores by each metric. A weight that the candidate leaves alone has no error. */
 export async function withScores<Result>(
   { candidate }: SaliencyJob,
   metrics: Metric[],

@@ -1,11 +1,11 @@
 import { type Metric, scoreMatrix } from '../../analysis/metrics';
 import { type Matrix, readAll } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
-import { type PassResult, inputOf } from '../cache/passes';
+import { inputOf, type PassResult } from '../cache/passes';
 
 export type ScoreMatrix = Matrix & Disposable;
 
-/** A weight's scores by a metric, or nothing if the study never saw the weight at work. */
+/** A weight's scores by a metric, or nothing if the pass never saw the weight at work. */
 export async function openScores(
   metric: Metric,
   pass: PassResult,

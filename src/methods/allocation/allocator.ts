@@ -1,4 +1,4 @@
-/** An allocator is a score, which takes running the model, and a rule, which spends a budget by it in no time. */
+/** An allocator chooses formats in two steps: it scores the weights by running the model, and then solves for a budget, which is quick. */
 
 import { groups } from 'd3-array';
 
@@ -57,7 +57,7 @@ export interface ScoringContext extends WeightContext {
 export interface AllocationProblem {
   targets: readonly AllocationTarget[];
   /** In bytes, as is the budget. */
-  price(target: AllocationTarget, share: FormatChoice): number;
+  price(target: AllocationTarget, choice: FormatChoice): number;
   budget?: number;
 }
 
@@ -82,9 +82,9 @@ export interface Allocator<Own extends Score = Score> extends Stage {
 export const groupsOf = (targets: readonly AllocationTarget[]): number[][] =>
   groups(targets.keys(), (index) => targets[index]?.group ?? index).map(([, members]) => members);
 
-export const totalPrice = (problem: AllocationProblem, shares: readonly FormatChoice[]): number =>
+export const totalPrice = (problem: AllocationProblem, choices: readonly FormatChoice[]): number =>
   problem.targets.reduce(
-    (sum, target, index) => sum + problem.price(target, shares[index] ?? target.format),
+    (sum, target, index) => sum + problem.price(target, choices[index] ?? target.format),
     0,
   );
 
@@ -97,17 +97,17 @@ const HALVINGS = 14;
 export function bisectBudget(
   problem: AllocationProblem,
   [least, usual, most]: [number, number, number],
-  sharesAt: (setting: number) => FormatChoice[],
+  choicesAt: (setting: number) => FormatChoice[],
 ): FormatChoice[] {
   const { budget } = problem;
-  if (budget === undefined) return sharesAt(usual);
-  const fits = (setting: number): boolean => totalPrice(problem, sharesAt(setting)) <= budget;
+  if (budget === undefined) return choicesAt(usual);
+  const fits = (setting: number): boolean => totalPrice(problem, choicesAt(setting)) <= budget;
   let [low, high] = [fits(most) ? most : least, most];
   for (let halving = 0; halving < HALVINGS && low < most; halving++) {
     const middle = (low + high) / 2;
     [low, high] = fits(middle) ? [middle, high] : [low, middle];
   }
-  return sharesAt(low);
+  return choicesAt(low);
 }
 
 /** How many values are less than each. Equals rank by their index. */

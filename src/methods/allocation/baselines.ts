@@ -1,4 +1,4 @@
-/** The simpler scores that CoopQ is judged against. Each gives a number for every block: the higher, the more it needs its bits. */
+/** The simpler scores that CoopQ is judged against. Each gives a number for every layer: the higher, the more it needs its bits. */
 
 import { embed, runLayer } from '../../model/stream';
 import { area } from '../../protocol/geometry';
@@ -10,7 +10,7 @@ import { type AllocationTarget, type ScoringContext, sum } from './allocator';
 
 type Baseline = (context: ScoringContext) => Promise<number[]>;
 
-/** Sums a figure of each weight over its block. */
+/** Sums a figure of each weight over its layer. */
 async function overWeights(
   { network, targets, signal }: ScoringContext,
   figure: (weights: Tensor, target: AllocationTarget) => Promise<number> | number,
@@ -24,7 +24,7 @@ async function overWeights(
   return sums;
 }
 
-/** Sums a figure of each block's input and output over the sequences. */
+/** Sums a figure of each layer's input and output over the sequences. */
 async function overStates(
   context: ScoringContext,
   figure: (input: Tensor, output: Tensor) => number,
@@ -52,9 +52,9 @@ export const BASELINES = {
           .equals(0)
           .reduce('sum');
       });
-    const sizeOf = (block: number): number =>
-      sum(context.targets.filter(({ layer }) => layer === block).map(({ shape }) => area(shape)));
-    return (await overWeights(context, above)).map((count, block) => count / (sizeOf(block) || 1));
+    const sizeOf = (depth: number): number =>
+      sum(context.targets.filter(({ layer }) => layer === depth).map(({ shape }) => area(shape)));
+    return (await overWeights(context, above)).map((count, depth) => count / (sizeOf(depth) || 1));
   },
 
   /** How far it turns its input. */
@@ -77,7 +77,7 @@ export const BASELINES = {
   async 'llm-mq'(context) {
     const gradientOf = await context.study('gradient');
     const [narrow = [], wide = []] = [await effectsAt(0), await effectsAt(1)];
-    return narrow.map((effect, block) => Math.abs(effect) - Math.abs(wide[block] ?? 0));
+    return narrow.map((effect, depth) => Math.abs(effect) - Math.abs(wide[depth] ?? 0));
 
     function effectsAt(place: number): Promise<number[]> {
       return overWeights(context, async (weights, { name, menu, format }) => {

@@ -7,10 +7,10 @@ import { atWidth } from '../../formats/names';
 import type { Network } from '../../model/stream';
 import { declare, option } from '../stages';
 import {
-  type Allocator,
-  type ScoringContext,
-  type Score,
   type AllocationTarget,
+  type Allocator,
+  type Score,
+  type ScoringContext,
   sequencesOption,
   sum,
 } from './allocator';
@@ -19,7 +19,7 @@ import { onFirst, roundedNetwork } from './effects';
 import { type Programme, solveProgramme } from './quadratic';
 import { coalitionLosses, coalitionsOf, marginals, shapleyMoments } from './shapley';
 
-/** Every weight of a block has the block's. */
+/** Every weight of a layer has the layer's. */
 interface LayerScore extends Score {
   value: number;
   covariances: number[];
@@ -59,14 +59,14 @@ async function sampleShapley(
 
 export const coopq = declare(
   'coopq',
-  'One of two formats for each block, by Shapley values and their covariance, or by a simpler score.',
+  'One of two formats for each layer, by Shapley values and their covariance, or by a simpler score.',
   {
     score: option.choice(
       ['shapley', 'zd', 'lim', 'llm-mq', 'activation'],
       "The paper's own, or one of its baselines",
     ),
-    orders: option.count(6, 1, 1e4, 'How many random orders the blocks are lowered in'),
-    alpha: option.number(0.5, 0, 1, 'How much of the coupling between blocks to ignore'),
+    orders: option.count(6, 1, 1e4, 'How many random orders the layers are lowered in'),
+    alpha: option.number(0.5, 0, 1, 'How much of the coupling between layers to ignore'),
     sequences: sequencesOption(1),
     seed: option.count(0, 0, 2 ** 32 - 1, 'For the orders'),
   },
@@ -81,30 +81,30 @@ export const coopq = declare(
         score === 'shapley'
           ? await sampleShapley(context, orders, seed)
           : { values: await BASELINES[score](context) };
-      const scoreOf = (block = 0): LayerScore => ({
+      const scoreOf = (depth = 0): LayerScore => ({
         along: 'rows',
-        saliency: [Math.max(0, values[block] ?? 0)],
-        value: values[block] ?? 0,
-        covariances: covariance[block] ?? [],
+        saliency: [Math.max(0, values[depth] ?? 0)],
+        value: values[depth] ?? 0,
+        covariances: covariance[depth] ?? [],
       });
       return Object.fromEntries(context.targets.map(({ name, layer }) => [name, scoreOf(layer)]));
     },
     solve(scores, problem) {
       const { targets } = problem;
-      const blocks = Array.from(
+      const layers = Array.from(
         { length: 1 + Math.max(-1, ...targets.map(({ layer = 0 }) => layer)) },
-        (_, block) => targets.filter(({ layer }) => layer === block),
+        (_, depth) => targets.filter(({ layer }) => layer === depth),
       );
       const priceAt = (own: readonly AllocationTarget[], place: number): number =>
         sum(own.map((target) => problem.price(target, target.menu[place] ?? target.format)));
-      const known = blocks.map((own) => own.map(({ name }) => scores[name]).find(Boolean));
+      const known = layers.map((own) => own.map(({ name }) => scores[name]).find(Boolean));
       const lowered = solveProgramme({
         ...objectiveOf(
           known.map((own) => own?.value ?? 1),
-          known.map((own) => own?.covariances.slice(0, blocks.length) ?? []),
+          known.map((own) => own?.covariances.slice(0, layers.length) ?? []),
           alpha,
         ),
-        savings: blocks.map((own) => priceAt(own, 1) - priceAt(own, 0)),
+        savings: layers.map((own) => priceAt(own, 1) - priceAt(own, 0)),
         needed: priceAt(targets, 1) - (problem.budget ?? (priceAt(targets, 0) + priceAt(targets, 1)) / 2),
       });
       return targets.map(({ menu, layer = 0, format }) => menu[lowered[layer] ? 0 : 1] ?? format);

@@ -1,4 +1,4 @@
-/** What each block of a model adds to the loss when it is lowered, in random company. */
+/** What each layer of a model adds to the loss when it is lowered, in random company. */
 
 import { followingTokens } from '../../analysis/loss';
 import {
@@ -20,13 +20,13 @@ import { owning, scoped } from '../../tensor/scope';
 import { ROW } from '../../tensor/tensor';
 import { sum } from './allocator';
 
-/** The coalitions that an order passes through, from none lowered to all: a digit for each block. */
+/** The coalitions that an order passes through, from none lowered to all: a digit for each layer. */
 export const coalitionsOf = (order: readonly number[]): string[] =>
   Array.from({ length: order.length + 1 }, (_, count) =>
-    order.map((_, block) => Number(order.indexOf(block) < count)).join(''),
+    order.map((_, depth) => Number(order.indexOf(depth) < count)).join(''),
   );
 
-/** A row for each order, with the change in the loss at each block's turn. */
+/** A row for each order, with the change in the loss at each layer's turn. */
 export function marginals(
   orders: readonly (readonly number[])[],
   lossOf: (coalition: string) => number,
@@ -34,7 +34,7 @@ export function marginals(
   return orders.map((order) => {
     const losses = coalitionsOf(order).map(lossOf);
     return order.map(
-      (_, block) => (losses[order.indexOf(block) + 1] ?? NaN) - (losses[order.indexOf(block)] ?? NaN),
+      (_, depth) => (losses[order.indexOf(depth) + 1] ?? NaN) - (losses[order.indexOf(depth)] ?? NaN),
     );
   });
 }
@@ -44,7 +44,7 @@ export function shapleyMoments(changes: readonly (readonly number[])[]): {
   covariance: number[][];
 } {
   const mean = (term: (row: readonly number[]) => number): number => sum(changes.map(term)) / changes.length;
-  const values = (changes[0] ?? []).map((_, block) => mean((row) => row[block] ?? NaN));
+  const values = (changes[0] ?? []).map((_, depth) => mean((row) => row[depth] ?? NaN));
   return {
     values,
     covariance: values.map((a, i) =>
@@ -54,7 +54,7 @@ export function shapleyMoments(changes: readonly (readonly number[])[]): {
 }
 
 /**
- * The mean loss of each coalition. All go through the model together, so each block is loaded
+ * The mean loss of each coalition. All go through the model together, so each layer is loaded
  * once, and those that agree so far share their states.
  */
 export async function coalitionLosses(

@@ -6,6 +6,7 @@ import { atWidth, nameFormat, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import type { Hooks } from '../../model/forward';
 import { finalStates } from '../../model/stream';
+import { itemAt } from '../../protocol/lists';
 import { addMatmul, indices, matmul, OVER_COLUMNS, stackRows } from '../../tensor/algebra';
 import { logSoftmax } from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
@@ -112,10 +113,13 @@ export const slim = declare(
           const saliency = [
             ...weights.divide(pivotsOf(hessian, target.name)).map('square').pool(COLUMN, 'sum').toArray(),
           ];
-          const [narrow = weights, usual = weights, wide = weights] = target.menu.map((format) =>
-            rtnValues(weights, format),
+          const rounded = (width: number): Tensor => rtnValues(weights, itemAt(target.menu, width));
+          const kls = divergences(
+            x,
+            weights,
+            [rounded(0), rounded(1), rounded(2)],
+            groupRanks(saliency, groupOf(target)),
           );
-          const kls = divergences(x, weights, [narrow, usual, wide], groupRanks(saliency, groupOf(target)));
           return { along: 'columns', saliency, moved: kls.indexOf(Math.min(...kls)) };
         });
       };

@@ -3,7 +3,7 @@ import { type Preset, withSignedScales } from './preset';
 export const signroundV2: Preset = {
   name: 'signround-v2',
   description:
-    'Searched scales, then rounding learned block by block. With a budget, DeltaLoss chooses the formats.',
+    'Searched scales, then rounding learned layer by layer. With a budget, DeltaLoss chooses the formats.',
   stages: { scales: 'signed', tuning: 'signs' },
   formats: { format: 'int4' },
   spends: 'deltaloss',

@@ -74,19 +74,19 @@ export function idealScales(weights: Tensor, format: Format): ScaleCandidate {
 /** `globalScale` is for tensors that must share one; by default each gets its own. */
 export function fitByMoments(weights: Tensor, format: Format, globalScale?: number): Scales {
   return scoped(() => {
-    const stretch = hasGlobalScale(format) ? (globalScale ?? fitGlobalScale(weights, format)) : undefined;
+    const tensorScale = hasGlobalScale(format) ? (globalScale ?? fitGlobalScale(weights, format)) : undefined;
     if (format.offset ?? format.nested) {
       const ideal = idealScales(weights, format);
-      return storable(ideal, format, sharedScalesFor(ideal, format, stretch));
+      return storable(ideal, format, sharedScalesFor(ideal, format, tensorScale));
     }
     const rule = ruleOf(format);
-    const target = rule.target(format.element) / (format.scale === 'e8m0' ? 1 : (stretch ?? 1));
+    const target = rule.target(format.element) / (format.scale === 'e8m0' ? 1 : (tensorScale ?? 1));
     const scales = roundScales(rule.reach(weights, format), target, format.scale, format.rule);
     const zeros =
       format.scaling === 'minmax'
-        ? zerosFor(bottom(weights, format), scales.divide(stretch ?? 1), format)
+        ? zerosFor(bottom(weights, format), scales.divide(tensorScale ?? 1), format)
         : undefined;
-    return { scales, zeros, globalScale: stretch };
+    return { scales, zeros, globalScale: tensorScale };
   });
 }
 

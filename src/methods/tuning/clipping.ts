@@ -60,11 +60,11 @@ export const CLIPS: Learner = {
 
 export const learnedClipping = declare(
   'clipping',
-  "Learns how far to draw in each end of each block's range, on the output of each decoder block.",
+  "Learns how far to draw in each end of each block's range, on the output of each layer.",
   {
     epochs: option.count(2, 0, 1e6, 'Passes over the calibration text'),
     rate: option.number(0.1, 0, 10, 'The learning rate'),
-    auxiliary: option.flag(true, "Also aim at what the original block makes of the quantized model's inputs"),
+    auxiliary: option.flag(true, "Also aim at what the original layer makes of the quantized model's inputs"),
   },
   ({ epochs, rate, auxiliary }): Tuning => ({
     cost: { passes: 3 + PASSES_PER_LAYER_STEP * epochs },

@@ -25,7 +25,7 @@ export interface TrainConfig {
   work: number;
   /** Whether the result is the variables that had the least loss, or the last. */
   keepsBest?: boolean;
-  /** Of several courses that share a curve. */
+  /** Of several runs that share a curve. */
   round?: number;
 }
 
@@ -70,7 +70,7 @@ export async function descend(
       message = `${title}, step ${state.step + 1}, loss ${loss.toPrecision(3)}`;
       const frame = {
         title,
-        x: { label: config.round === undefined ? 'Step' : 'Step, block after block' },
+        x: { label: config.round === undefined ? 'Step' : 'Step, layer after layer' },
         y: { label: unit, log: true },
       };
       const isDrawn = state.step % Math.ceil(steps / MOST_POINTS) === 0;

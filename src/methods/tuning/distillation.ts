@@ -49,7 +49,7 @@ const SCALES: Learner = {
 
 export const distill = declare(
   'distill',
-  "Trains scales, offsets and norm gains, with the codes fixed, on the error of the last block's normalized output. Scales of 8 bits or fewer stay.",
+  "Trains scales, offsets and norm gains, with the codes fixed, on the error of the last layer's normalized output. Scales of 8 bits or fewer stay.",
   {
     epochs: option.count(1, 1, 1000, 'Passes over the calibration text'),
     rate: option.number(0.003, 0, 1, 'The peak learning rate, relative to each scale or gain'),

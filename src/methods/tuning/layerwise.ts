@@ -1,4 +1,4 @@
-/** Training one block to give the original's outputs from the quantized model's inputs. */
+/** Training one layer to give the original's outputs from the quantized model's inputs. */
 
 import type { QuantizedWeight } from '../../formats/quantized';
 import { type Layer, layerModules } from '../../model/architecture';
@@ -66,7 +66,7 @@ export async function tuneLayer(
   using start = owning(scoped(() => learning.start(parameters)));
   using learned = await descend(
     start,
-    { ...config, lossAndGradients, work, unit: 'Mean squared error of each block', round: job.journal.depth },
+    { ...config, lossAndGradients, work, unit: 'Mean squared error of each layer', round: job.journal.depth },
     job,
   );
   for (const [name, result] of scoped(() => learning.finalize(parameters, learned))) {

@@ -44,7 +44,7 @@ export class Learning {
     private readonly method: Method,
   ) {}
 
-  /** Call these within a scope, with a stage's parameters before rounding. */
+  /** Call these within a scope, with a segment's parameters before rounding. */
   start(parameters: Parameters): Map<string, Tensor> {
     const entries = this.within(parameters).flatMap(({ name, pieces }) =>
       pieces.flatMap((piece, index) => {

@@ -67,9 +67,9 @@ function stretched(part: Part, first: Tensor, stretch: Tensor, weights: Tensor):
 
 export const signs = declare(
   'signs',
-  'Learns which way each weight rounds, and a stretch of each scale, by sign descent on the output of each block.',
+  'Learns which way each weight rounds, and a stretch of each scale, by sign descent on the output of each layer.',
   {
-    steps: option.count(50, 0, 1e6, 'For each block'),
+    steps: option.count(50, 0, 1e6, 'For each layer'),
     batch: option.count(4, 1, 1e6, 'Sequences in each'),
     reach: option.number(1, 0, 100, 'The first learning rate, times the steps'),
     dropped: option.number(0.001, 0, 0.5, 'The share of the errors, the largest, that do not count'),

@@ -1,4 +1,4 @@
-/** A model whose parameters follow from the variables that are trained, and the way back to those, a stage at a time. */
+/** A model whose parameters follow from the variables that are trained, and the way back to those, a layer at a time. */
 
 import { type Architecture, embeddingModules } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
@@ -23,7 +23,7 @@ import { addGradients, batchAt, type Variables } from './descent';
 export interface Student {
   architecture: Architecture;
   hooks?: Hooks;
-  /** The parameters of a stage that it changes, from those that it was given. It runs on the tape, within a scope. */
+  /** The parameters of a segment that it changes, from those that it was given. It runs on the tape, within a scope. */
   derive: (parameters: ReadonlyMap<string, Tensor>, variables: Variables) => ReadonlyMap<string, Tensor>;
 }
 
@@ -35,7 +35,7 @@ export interface TrainState {
 }
 
 type Parameters = ReadonlyMap<string, Tensor>;
-type Step = (decoder: Decoder, x: Tensor, index: number) => Tensor;
+type Forward = (decoder: Decoder, x: Tensor, index: number) => Tensor;
 
 /** A pass forwards, and one back with its recomputation. */
 export const PASSES_PER_STEP = 4.5;
@@ -47,7 +47,7 @@ function forwards(
   { student, variables }: TrainState,
   parameters: Parameters,
   inputs: readonly Tensor[],
-  step: Step,
+  step: Forward,
 ): States {
   return owning(
     scoped(() => {
@@ -62,7 +62,7 @@ export function backwards(
   { student, variables, gradients }: TrainState,
   parameters: Parameters,
   inputs: readonly Tensor[],
-  step: Step,
+  step: Forward,
   seed: (output: Tensor, index: number) => Tensor,
 ): States {
   using below = new Sums<number>();
@@ -111,7 +111,7 @@ export async function throughModel(
   { signal }: RunControl,
 ): Promise<number> {
   const { layers } = network.architecture;
-  const lookUp: Step = (decoder, _, index) => decoder.embed(batch[index] ?? new Uint32Array());
+  const lookUp: Forward = (decoder, _, index) => decoder.embed(batch[index] ?? new Uint32Array());
   using states = owning<States[]>([]);
   using table = await loadSegment(network, embeddingModules(network.architecture));
   states.push(forwards(state, table.parameters, goals, lookUp));
@@ -144,7 +144,7 @@ export async function throughModel(
   return loss;
 }
 
-/** The original's last states, for each step of a course, and the work of a step. */
+/** The original's last states, for each step of training, and the work of a step. */
 export async function prepareBatches(
   original: Network,
   { steps, batch }: { steps: number; batch: number },

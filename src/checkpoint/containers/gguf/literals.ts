@@ -163,7 +163,7 @@ export function formatValue(value: GgufValue): string {
 }
 
 /** One item of an array of `type`, as a value of its own. */
-export function itemAt(array: GgufValue, type: ScalarType, index: number): GgufValue {
+export function arrayItemAt(array: GgufValue, type: ScalarType, index: number): GgufValue {
   return new GgufValue(
     Buffer.concat([u32(CODECS[type].id), ...itemsOf(array, type).slice(index, index + 1)]),
   );

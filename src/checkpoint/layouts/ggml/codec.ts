@@ -8,11 +8,11 @@ import { SCALE_TYPES } from '../../../formats/scales';
 import { area, type Region } from '../../../protocol/geometry';
 import { bits, Fields } from '../../../tensor/fields';
 import { Tensor } from '../../../tensor/tensor';
-import { type Place, RECORDS } from './records';
+import { type BitLayout, RECORDS } from './records';
 
-const compiled = new Map<Place, Map<GgmlName, Fields>>();
+const compiled = new Map<BitLayout, Map<GgmlName, Fields>>();
 
-function fieldsOf(type: GgmlName, place: Place, count: number): Fields {
+function fieldsOf(type: GgmlName, place: BitLayout, count: number): Fields {
   const byType = compiled.get(place) ?? new Map<GgmlName, Fields>();
   const fields = byType.get(type) ?? new Fields(GGML_TYPES[type].bytes, count, place);
   compiled.set(place, byType.set(type, fields));
@@ -22,8 +22,9 @@ function fieldsOf(type: GgmlName, place: Place, count: number): Fields {
 export function decodeRecords(type: GgmlName, bytes: Uint8Array, region: Region): Part {
   const [format, layout, { weights }] = [ggmlFormat(type), RECORDS[type], GGML_TYPES[type]];
   const blocks = weights / format.block.columns;
-  const read = (place: Place, count: number): Tensor => fieldsOf(type, place, count).read(bytes, region.rows);
-  const floats = (place: Place | number, count: number): Tensor => {
+  const read = (place: BitLayout, count: number): Tensor =>
+    fieldsOf(type, place, count).read(bytes, region.rows);
+  const floats = (place: BitLayout | number, count: number): Tensor => {
     if (typeof place !== 'number')
       return read(place, count).decode((SCALE_TYPES[format.scale].element?.() ?? float(5, 10)).values);
     const words = new Fields(GGML_TYPES[type].bytes, 2, (i) => [bits(place + 2 * i, 0, 16)])
@@ -75,7 +76,7 @@ export function encodeRecords(
   if (Array.isArray(layout.codes) || typeof layout.scale === 'number' || !isWritable(type))
     throw new Error(`There is no encoder for ${type}.`);
   const bytes = new Uint8Array((area(region) / weights) * recordBytes);
-  const write = (place: Place | undefined, own: Tensor | undefined): void => {
+  const write = (place: BitLayout | undefined, own: Tensor | undefined): void => {
     if (place && own) fieldsOf(type, place, (own.shape.columns * weights) / region.columns).write(own, bytes);
   };
   write(layout.codes, codes);

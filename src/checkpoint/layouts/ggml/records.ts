@@ -5,26 +5,26 @@ import { type Bits, bits } from '../../../tensor/fields';
 import LATTICES from './lattices.json';
 
 /** The pieces of the i-th code of its kind in a record, from the lowest bits up. */
-export type Place = (i: number) => Bits[];
+export type BitLayout = (i: number) => Bits[];
 
 /** Codes that stand for the values of a table. */
 export interface Lookup {
-  place: Place;
+  place: BitLayout;
   table: () => Float32Array;
 }
 
 export interface RecordLayout {
   /** The codes; or for a type that stores several weights in one index, lookups whose product is each element. */
-  codes: Place | Lookup[];
+  codes: BitLayout | Lookup[];
   /** One per block; or in a nested type, one per record, over `nested`. An F32 is given by its byte. */
-  scale: Place | number;
-  offset?: Place;
-  nested?: { scales: Place; offsets?: Place };
+  scale: BitLayout | number;
+  offset?: BitLayout;
+  nested?: { scales: BitLayout; offsets?: BitLayout };
 }
 
 const over = (i: number, length: number): number => Math.floor(i / length);
 const half =
-  (byte: number): Place =>
+  (byte: number): BitLayout =>
   () => [bits(byte, 0, 16)];
 
 /** One after another, lowest bits first. */
@@ -40,18 +40,18 @@ function striped(byte: number, width: number, span: number, i: number): Bits {
 }
 
 const nibbles =
-  (byte: number): Place =>
+  (byte: number): BitLayout =>
   (i) => [striped(byte, 4, 16, i)];
 const fiveBits =
-  (byte: number): Place =>
+  (byte: number): BitLayout =>
   (i) => [striped(byte + 4, 4, 16, i), stream(byte, 1, i)];
 const bytes =
-  (byte: number): Place =>
+  (byte: number): BitLayout =>
   (i) => [stream(byte, 8, i)];
 
 /** Eight scales and eight minima of six bits, in twelve bytes. `which` is 0 for scales and 1 for minima. */
 const sixBits =
-  (which: number): Place =>
+  (which: number): BitLayout =>
   (i) =>
     i < 4 ? [bits(4 + 4 * which + i, 0, 6)] : [bits(8 + i, 4 * which, 4), bits(4 * which + i, 6, 2)];
 const K_HEAD = { scale: half(0), offset: half(2), nested: { scales: sixBits(0), offsets: sixBits(1) } };
