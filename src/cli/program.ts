@@ -76,7 +76,11 @@ export function buildProgram(engineScript: string): Command {
             `Give ${path ? '--out' : 'a checkpoint'}, or a --recipe that names ${path ? 'an "out"' : 'a "model"'}.`,
           );
         const request = { ...toRecipe(recipe), path, out, force };
-        if (!dryRun) return session.print(await session.run('quantize', request), reports.quantizedLines);
+        if (!dryRun)
+          return session.print(
+            await session.run('quantize', { ...request, downloads: true }),
+            reports.quantizedLines,
+          );
         const plan = await session.engine.ask('plan', request);
         session.print(plan, reports.planLines);
         failOnErrors(plan);

@@ -27,7 +27,11 @@ export interface Destination {
   force?: boolean;
 }
 
-export type QuantizeRequest = { path: string } & RecipeRequest & Destination;
+export interface QuantizeRequest extends RecipeRequest, Destination {
+  path: string;
+  /** Whether to fetch a model of the Hub that is not in its cache. The editor asks the user first. */
+  downloads?: boolean;
+}
 
 export interface PlannedTensor extends TensorSummary {
   /** Why the tensor is left as it is. */

@@ -98,6 +98,18 @@ test('nothing that needs the whole model downloads it unasked', async () => {
   expect(hub.sent).toBeLessThan(1e5);
 });
 
+test('quantize, as the command line asks for it, downloads the model once', async () => {
+  const { hub, id } = await hubWith();
+  const request = () => ({ path: id, out: path.join(scratch(), 'model.gguf'), downloads: true });
+  await expect(engine().quantize({ ...request(), method: 'gtpq' })).rejects.toThrow(/no method "gtpq"/);
+  expect(hub.sent).toBeLessThan(1e5);
+  const { out } = await engine().quantize({ ...request(), format: 'f32' });
+  expect(await valuesIn(out, K)).toEqual(await valuesIn(SAMPLE, K));
+  const sent = hub.sent;
+  await engine().quantize(request());
+  expect(hub.sent - sent).toBeLessThan(1e4);
+});
+
 test('a private model needs HF_TOKEN, which goes to the Hub alone', async () => {
   const { hub, id } = await hubWith();
   hub.token = 'secret';

@@ -3,6 +3,8 @@ import path from 'node:path';
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../../analysis/error';
 import { summarize } from '../../analysis/statistics';
 import { openValues } from '../../checkpoint/checkpoint';
+import { asHubPath, isRemote } from '../../checkpoint/hub/address';
+import { locate } from '../../checkpoint/locate';
 import { type JobRecord, RECORD_VERSION } from '../../checkpoint/output/record';
 import { fromBasis } from '../../formats/basis';
 import { countParameters, holdsFloats, refuseOnErrors } from '../../loading/model';
@@ -12,6 +14,7 @@ import { Journal } from '../../methods/journal';
 import { stagesOf } from '../../methods/stages';
 import { noteProblems } from '../../plan/declines';
 import { type JobPlan, obstaclesToScoring, openJob, type OpenJob, planJob } from '../../plan/job';
+import { resolveRequest } from '../../plan/recipe-file';
 import { goesInBands } from '../../plan/resources';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
@@ -38,6 +41,7 @@ export async function quantize(
   settings: EngineSettings,
   call: JobCall,
 ): Promise<QuantizeResult> {
+  const fetched = request.downloads ? await fetchIfRemote(request, call) : [];
   const opened = await openJob(request, settings);
   refuseOnErrors(await obstaclesToScoring(opened));
   const rest = opened.items.filter(
@@ -52,7 +56,7 @@ export async function quantize(
   const { plan, scheme, items, output } = job;
   refuseOnErrors(plan.problems);
 
-  const result: QuantizeResult = { ...plan, problems: [...plan.problems], relativeError: 0 };
+  const result: QuantizeResult = { ...plan, problems: [...fetched, ...plan.problems], relativeError: 0 };
 
   using spill = job.streamBytes === undefined ? undefined : new Spill(job.streamBytes, cacheFolder());
   const savepoints =
@@ -89,6 +93,14 @@ export async function quantize(
   await output.write(opened.destination, fill, call.signal);
   await savepoints?.discard();
   return result;
+}
+
+async function fetchIfRemote(request: QuantizeRequest, call: JobCall): Promise<Problem[]> {
+  if (!asHubPath(request.path) || !isRemote((await locate(request.path)).path)) return [];
+  // A mistyped recipe should not cost a download.
+  await resolveRequest(request);
+  const { download } = await import('../download');
+  return (await download(request, call)).problems;
 }
 
 /** Runs the model for whatever must be known before the first weight is rounded. */
