@@ -20,7 +20,7 @@ export function draw(surface: Surface, drawing: Drawing): void {
     case 'tradeoff':
       return drawTradeoff(surface, drawing);
     case 'map':
-      return drawMap(surface, drawing);
+      return void drawMap(surface, drawing);
     case 'tensor':
       return drawTensor(surface, drawing);
     case 'histogram':

@@ -1,5 +1,7 @@
 /** The per-tensor figures that can colour the model map. */
 
+import { max } from 'd3';
+
 import type { Notation } from '../protocol/drawings';
 import { product } from '../protocol/geometry';
 import type { Inspection, TensorFigures, TensorSummary } from '../protocol/inspection';
@@ -77,12 +79,22 @@ export const PREDICTED_KL = scored('kl', 'Predicted KL', ({ predictedKl }) => pr
 /** Each tensor with what is known of it. */
 export function withFigures(tensors: TensorSummary[], figures: Iterable<{ name: string }> = []): Row[] {
   const byName = new Map(Array.from(figures, (tensor) => [tensor.name, tensor]));
-  return tensors.map((tensor) => ({ ...tensor, ...byName.get(tensor.name) }));
+  const rowOf = (tensor: TensorSummary): Row => ({
+    ...tensor,
+    ...byName.get(tensor.name),
+    members: tensor.members?.map(rowOf),
+  });
+  return tensors.map(rowOf);
 }
 
+/** Experts are measured one by one, so a stack of them goes by its largest. */
+export const figureOrLargest = (figure: TensorFigure, row: Row): number | undefined =>
+  figure.value(row) ?? max(row.members ?? [], figure.value);
+
 export function describeFigure(figure: TensorFigure, row: Row): string {
-  const value = figure.value(row);
-  return value === undefined ? '–' : NOTATIONS[figure.notation](value);
+  const value = figureOrLargest(figure, row);
+  if (value === undefined) return '–';
+  return `${figure.value(row) === undefined ? '≤ ' : ''}${NOTATIONS[figure.notation](value)}`;
 }
 
 export const figureOf = ({ title, log, values }: TensorMap): TensorFigure => ({
@@ -96,3 +108,7 @@ export const figureOf = ({ title, log, values }: TensorMap): TensorFigure => ({
 /** With each stack of experts taken apart, as jobs see them. */
 export const matricesOf = ({ tensors }: Inspection): TensorSummary[] =>
   tensors.flatMap((tensor) => tensor.members ?? tensor).filter(({ shape }) => shape.length === 2);
+
+/** With each stack of experts followed by its matrices. */
+export const withMembers = (tensors: TensorSummary[]): TensorSummary[] =>
+  tensors.flatMap((tensor) => [tensor, ...(tensor.members ?? [])]);

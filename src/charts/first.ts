@@ -4,7 +4,8 @@ import type { TensorSummary } from '../../src/protocol/inspection';
 
 /** The one that is `wanted`; or the decoder's first linear layer; or failing that, the most telling tensor there is. */
 export function firstToShow(tensors: TensorSummary[], wanted?: string): TensorSummary | undefined {
-  const placed = tensors.filter(({ place }) => place);
+  const inDecoder = tensors.filter(({ place }) => place && !place.tower);
+  const placed = inDecoder.length > 0 ? inDecoder : tensors.filter(({ place }) => place);
   const first = least(
     placed,
     (a, b) => (a.place?.layer ?? 0) - (b.place?.layer ?? 0) || (a.place?.order ?? 0) - (b.place?.order ?? 0),

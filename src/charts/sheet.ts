@@ -8,7 +8,8 @@ import { INFINITY_COLOUR, NAN_COLOUR } from './colours';
 import { keyedSeries, seriesColour } from './curves';
 import { describeDrawing, draw } from './draw';
 import { extentOf, LAYER_STYLES, unitOf } from './layers';
-import { hasGaps } from './model-map';
+import { hasGaps } from './map-grid';
+import { HATCHING } from './model-map';
 import { drawRamp } from './ramp';
 import type { Box, Brush, Corner, Plot, Raster, Surface } from './surface';
 
@@ -46,7 +47,7 @@ function legendOf(drawing: Drawing): Legend {
       return { keys: [], colours: drawing };
     case 'map':
       return {
-        keys: when(hasGaps(drawing), 'No data', 'var(--paper)'),
+        keys: when(hasGaps(drawing.cells), 'No data', HATCHING),
         colours: drawing.scale && { ...drawing, scale: drawing.scale },
       };
     case 'tensor': {

@@ -28,6 +28,7 @@ import { View } from '../parts/view';
 import type { PaneSpec } from '../tensor/pane';
 import { scoreTable } from './score-table';
 import { Scoreboard } from './scoreboard';
+import { tensorChoice } from './tensor-choice';
 
 /** What Compare opens with. The first few get a pane. */
 const STARTERS = ['uint4', 'nvfp4', 'mxfp4', 'nf4', 'uint3', 'uint5', 'fp8'];
@@ -201,9 +202,8 @@ export class ComparePage extends View {
         const subject = subjectOf(this.model.path, candidate, score?.path);
         return subject ? [{ label, subject }] : [];
       });
-    const choices = matrices.map(({ name }) => ({ key: name, label: name }));
     return html`<div class="section-title">
-        ${dropdown('Tensor', choices, tensor.name, (name) => (this.chosen = name))}<span class="muted"
+        ${tensorChoice(matrices, tensor, (name) => (this.chosen = name))}<span class="muted"
           >${formatShape(tensor.shape)}</span
         >
       </div>

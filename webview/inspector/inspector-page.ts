@@ -13,6 +13,7 @@ import {
   type Row,
   type TensorFigure,
   withFigures,
+  withMembers,
 } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { colouredAmong } from '../../src/charts/matrix';
@@ -68,7 +69,7 @@ export class InspectorPage extends View {
     const { tensors, bytes, original, isRemote, pictures } = this.model;
     if (changes.has('model')) {
       // Showing a tensor of the Hub fetches it, so the user chooses which.
-      this.chosen = isRemote ? undefined : firstToShow(tensors, recalled.tensor)?.name;
+      this.chosen = isRemote ? undefined : firstToShow(withMembers(tensors), recalled.tensor)?.name;
       this.figures = [
         ...FIGURES.filter((figure) => (figure !== ERROR || original) && !(isRemote && figure.measured)),
         ...pictures.flatMap((picture) => (picture.kind === 'tensors' ? figureOf(picture) : [])),
@@ -147,7 +148,7 @@ export class InspectorPage extends View {
       ${
         this.tab === 'tensors'
           ? html`<ql-tensor-list
-              .rows=${this.rows.filter(({ name, format }) => matches(`${name} ${format}`))}
+              .rows=${this.listed(matches)}
               .figure=${this.figure}
               .chosen=${this.chosen}
               @choose=${this.onChoose}
@@ -160,6 +161,17 @@ export class InspectorPage extends View {
                   : 'This checkpoint has no metadata.',
               )
       }`;
+  }
+
+  /** A stack shows its experts while it or one of them is chosen, and when a search finds only them. */
+  private listed(matches: (text: string) => boolean): Row[] {
+    const isFound = ({ name, format }: Row): boolean => matches(`${name} ${format}`);
+    return this.rows.flatMap((row) => {
+      const { members = [] } = row;
+      if (!isFound(row)) return members.filter(isFound);
+      const family = [row, ...members];
+      return family.some(({ name }) => name === this.chosen) ? family : row;
+    });
   }
 
   private detail(): TemplateResult {
@@ -177,9 +189,7 @@ export class InspectorPage extends View {
 
   private tensor(): TemplateResult {
     const { tensors, isRemote, original } = this.model;
-    const tensor = tensors
-      .flatMap((own) => [own, ...(own.members ?? [])])
-      .find(({ name }) => name === this.chosen);
+    const tensor = withMembers(tensors).find(({ name }) => name === this.chosen);
     if (!tensor)
       return empty(
         tensors.length === 0

@@ -1,7 +1,7 @@
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, query, state } from 'lit/decorators.js';
 
-import { BITS, describeFigure, type Row, type TensorFigure } from '../../src/charts/figures';
+import { BITS, describeFigure, figureOrLargest, type Row, type TensorFigure } from '../../src/charts/figures';
 import { meaningsIn } from '../../src/charts/glossary';
 import type { Table } from '../../src/protocol/exports';
 import { product } from '../../src/protocol/geometry';
@@ -36,7 +36,7 @@ export class TensorList extends View {
     return [
       {
         title: 'Name',
-        text: ({ name }) => name.replace(/^model\.(.+)\.weight$/, '$1'),
+        text: ({ name }) => name.replace(/^model\.(?:language_model\.)?(.+?)(?:\.weight)?$/, '$1'),
         rank: (_, index) => index,
       },
       { title: 'Shape', text: ({ shape }) => formatShape(shape), rank: ({ shape }) => product(shape) },
@@ -44,7 +44,7 @@ export class TensorList extends View {
       {
         title: figure.label,
         text: (row) => describeFigure(figure, row),
-        rank: (row) => figure.value(row) ?? -Infinity,
+        rank: (row) => figureOrLargest(figure, row) ?? -Infinity,
       },
     ];
   }
@@ -80,7 +80,7 @@ export class TensorList extends View {
         role="grid"
         aria-label="Tensors"
         aria-rowcount=${sorted.length + 1}
-        class="rows"
+        class="rows ${sorted.some(({ shape }) => shape.length > 2) ? 'stacked' : ''}"
         aria-activedescendant=${chosenInSight ? 'chosen-tensor' : nothing}
         tabindex="0"
         @keydown=${this.onKey}

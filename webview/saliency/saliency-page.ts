@@ -7,7 +7,7 @@ import { Task } from '@lit/task';
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
-import { matricesOf, MEAN, PREDICTED_KL, TOTAL, withFigures } from '../../src/charts/figures';
+import { matricesOf, MEAN, PREDICTED_KL, type Row, TOTAL, withFigures } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
 import type { CandidateRequest } from '../../src/protocol/jobs';
@@ -54,6 +54,9 @@ export class SaliencyPage extends View {
   @state() private tab: (typeof TABS)[number]['key'] = 'weights';
   /** What is known while the job runs. */
   private readonly estimates = new Map<string, TensorSaliency>();
+  /** Kept while only the choice of tensor changes, so that the map is not worked out again. */
+  private rows: Row[] = [];
+  private rowsOf?: SaliencyResult;
 
   private readonly metrics = new Task(this, {
     args: () => [],
@@ -65,7 +68,13 @@ export class SaliencyPage extends View {
     ({ tensors = [] }) => tensors.forEach((tensor) => this.estimates.set(tensor.name, tensor)),
   );
 
-  protected override willUpdate(changes: PropertyValues<this>): void {
+  protected override willUpdate(changes: PropertyValues): void {
+    const isOnlyChoice =
+      changes.size === 1 && changes.has('chosen') && !this.job.isRunning && this.job.result === this.rowsOf;
+    if (!isOnlyChoice) {
+      this.rowsOf = this.job.result;
+      this.rows = withFigures(matricesOf(this.model), this.job.result?.tensors ?? this.estimates.values());
+    }
     if (!changes.has('model')) return;
     this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
     this.request = {
@@ -92,11 +101,10 @@ export class SaliencyPage extends View {
 
   protected override render(): TemplateResult {
     const { result } = this.job;
-    const matrices = matricesOf(this.model);
-    const rows = withFigures(matrices, result?.tensors ?? this.estimates.values());
+    const { rows } = this;
     const figures = [TOTAL, MEAN, ...(rows.some(PREDICTED_KL.value) ? [PREDICTED_KL] : [])];
     const figure = figures.includes(this.figure) ? this.figure : TOTAL;
-    const tensor = matrices.find(({ name }) => name === this.chosen);
+    const tensor = rows.find(({ name }) => name === this.chosen);
     const quantize = html`<vscode-button secondary @click=${() => host.call('startQuantize', {})}
         >Quantize…</vscode-button
       >${copyCommand(() => ({ name: this.tab === 'blame' ? 'blame' : 'saliency', input: this.request }))}`;

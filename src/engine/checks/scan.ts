@@ -39,21 +39,29 @@ export async function measureFigures(
   };
 }
 
+/** Stacks are taken apart, since the map shows each expert. */
 export async function survey({ path, original }: Subject, call: JobCall): Promise<ValueScan> {
-  return surveyModel(await openModel(path), original ? await openModel(original) : undefined, call);
+  const model = await openModel(path);
+  const weights = readableWeights(model).flatMap((weight) => weight.members ?? weight);
+  return surveyModel(model, weights, original ? await openModel(original) : undefined, call);
 }
 
 /** An inspection that has also read every value. */
 export async function check({ path }: { path: string }, call: JobCall): Promise<Inspection> {
   const model = await openModel(path);
-  const { problems } = await surveyModel(model, undefined, call);
+  const { problems } = await surveyModel(model, readableWeights(model), undefined, call);
   return { ...(await inspect(model)), problems: [...problems, ...(await chatProblems(model))] };
 }
 
 /** Tensors that cannot be read are left out; the model's own problems say why. */
-async function surveyModel(model: Model, reference: Model | undefined, call: JobCall): Promise<ValueScan> {
+async function surveyModel(
+  model: Model,
+  readable: ModelWeight[],
+  reference: Model | undefined,
+  call: JobCall,
+): Promise<ValueScan> {
   refuseRemote(model);
-  const weights = readableWeights(model).filter(holdsFloats);
+  const weights = readable.filter(holdsFloats);
   const [meter, folded] = [Meter.over(weights, call), !!reference && (await isFolded(model, reference))];
   const found: ValueScan = { figures: [], problems: [...model.problems, ...labelProblems(model)] };
   const turned = await turnedWeights(model);

@@ -7,7 +7,7 @@ import { initWasm, Resvg } from '@resvg/resvg-wasm';
 import { DOMParser } from 'linkedom';
 import { PNG } from 'pngjs';
 
-import { mapHeight } from '../../charts/model-map';
+import { mapHeight } from '../../charts/map-layout';
 import { drawSheet } from '../../charts/sheet';
 import type { Raster } from '../../charts/surface';
 import { checkExport, writeWholeFile } from '../../checkpoint/output/file';
@@ -18,7 +18,8 @@ import { PACKAGE_ROOT } from '../../tensor/package-root';
 
 const FONT = 'DejaVu Sans Condensed';
 const USUAL_SIZE = { width: 840, height: 460 };
-const MAP_ROW_HEIGHT = 32;
+/** A map's rows are this much higher than on a page. */
+const MAP_ZOOM = 2;
 /** So that a PNG is sharp on a dense screen. */
 const ZOOM = 2;
 
@@ -79,7 +80,7 @@ export async function toSvg(
   const svg = document.documentElement as unknown as SVGSVGElement;
   const size = sizeOf({
     width,
-    height: height ?? (drawing.kind === 'map' ? mapHeight(drawing, MAP_ROW_HEIGHT) : undefined),
+    height: height ?? (drawing.kind === 'map' ? mapHeight(drawing.cells, MAP_ZOOM) : undefined),
   });
   drawSheet(svg, drawing, { ...size, theme, encode });
 

@@ -1,0 +1,42 @@
+/** A hybrid mixture of experts with a tower, as it is released. */
+
+import { cpSync, readFileSync } from 'node:fs';
+import path from 'node:path';
+
+import { expect } from 'vitest';
+
+import { faultsOf } from '../../support/editor.mjs';
+import { fixture } from '../../support/files.mjs';
+import { withSampleTokenizer } from '../../support/running';
+import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
+
+useWorkspace((workspace) => {
+  const release = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
+  cpSync(release, path.join(workspace, 'hybrid'), { recursive: true });
+});
+
+test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts and the tower', async ({
+  editor,
+}) => {
+  await editor.rightClick('hybrid', 'Quantize…');
+  await editor.pick('llama.cpp', 'q8_0', /^rtn/);
+  await editor.option('Change the destination').waitFor();
+  await editor.pick('Quantize');
+  const result = await editor.view('ql-model-map canvas[data-drawn=error]');
+  expect(readFileSync(path.join(editor.workspace, 'hybrid-q8_0.gguf')).includes('qwen35moe')).toBe(true);
+
+  const source = await editor.view('ql-model-map canvas[data-drawn=peak]');
+  const titles = (view) => view.locator('ql-model-map :is(.mixer, .tower)').allTextContents();
+  const decoder = ['Gated DeltaNet', 'Gated attention', 'Shared expert', '4 routed experts', 'Draft layer'];
+  expect(await titles(source)).toEqual([...decoder, 'Vision tower']);
+  expect(await titles(result)).toEqual(decoder);
+  expect(await source.getByText('No data').count()).toBe(0);
+
+  const strip = result.locator('ql-experts canvas');
+  await strip.click({ position: { x: 5, y: 5 } });
+  await strip.press('ArrowRight');
+  await result.locator('ql-model-map canvas').press('ArrowRight');
+  await poll(() => result.locator('h2.name').textContent()).toMatch(/layers\.1\.mlp\.experts\.1\.gate_proj/);
+  await poll(() => result.locator('#chosen-tensor').innerText()).toMatch(/\d%$/);
+  expect(await faultsOf(result)).toEqual([]);
+});
