@@ -34,6 +34,8 @@ export interface Shown extends OpenWeight {
   original?: OpenWeight;
   /** Whether a rotation or an order was folded into it, which leaves it no original. */
   isTurned?: boolean;
+  /** Whether the pane's format leaves it as it is. */
+  isKept?: boolean;
   saliency?: ScoreMatrix;
   /** Measured when first needed. */
   rms?: number;
@@ -145,7 +147,8 @@ async function show(model: Model, weight: ModelWeight, subject: Subject, referen
         ? nameParts(item.outline.parts)
         : item.dtype.toLowerCase()
       : summarizeWeight(weight).format;
-    return { ...opened, format, original, isTurned, saliency, [Symbol.dispose]: dispose };
+    const isKept = !!rounder && !item;
+    return { ...opened, format, original, isTurned, isKept, saliency, [Symbol.dispose]: dispose };
   } catch (error) {
     dispose();
     throw error;

@@ -76,13 +76,15 @@ export const LAYERS: Record<LayerName, Layer> = {
   },
   error: {
     reducer: 'extreme',
-    matrix: ({ values, original, isTurned }) =>
+    matrix: ({ values, original, isTurned, isKept }) =>
       original
         ? difference(values, original.values)
         : {
             reason: isTurned
               ? "A rotation or an order was folded into this tensor, so no weight answers to one of the original's. The model map has its error as a whole."
-              : 'Error is measured against an original, and this has none. Compare Formats shows the error of a format or of another checkpoint.',
+              : isKept
+                ? 'This format leaves the tensor unquantized, so it has no error.'
+                : 'Error is measured against an original, and this has none. Compare Formats shows the error of a format or of another checkpoint.',
           },
   },
 };
