@@ -12,7 +12,7 @@ import { area } from '../protocol/geometry';
 import type { Place, Problem, TensorSummary } from '../protocol/inspection';
 import { formatBytes } from '../protocol/wording';
 
-/** Of a projection in one of the decoder's layers. These are what a format is for, unless the user says otherwise. */
+/** Of a projection in a layer of the decoder, or of any tower if there is no decoder. These are what a format is for, unless the user says otherwise. */
 export interface Role {
   layer: number;
   /** Equal for the weights that runtimes fuse. */
@@ -28,6 +28,8 @@ export type ModelWeight = Weight & {
   module?: Module;
   role?: Role;
   place?: Place;
+  /** What a matrix in a layer is, if its name or shape shows it to be no projection. */
+  whyKept?: string;
   /** The matrices of a stack of experts. */
   members?: ModelWeight[];
   /** For one of those in a folder: the tensor that it is part of. */
@@ -47,7 +49,9 @@ export interface Model extends Checkpoint {
   weights: ModelWeight[];
   /** By names and aliases. */
   byName: Map<string, ModelWeight>;
-  /** Whether a config and the names of the tensors show it to be a decoder. */
+  /** Whether a config and the names of the tensors tell the projections of its layers from its other matrices. */
+  knowsLayers: boolean;
+  /** Whether they show it to be a language model with a decoder, beside which any other tower counts for less. */
   isDecoder: boolean;
 }
 
@@ -119,9 +123,9 @@ export function readableWeights({ files, listed: weights }: Pick<Model, 'files' 
 export const holdsFloats = (weight: Weight): boolean =>
   !isEmpty(weight) && (weight.kind === 'packed' || DTYPES[weight.dtype].isFloat);
 
-/** A decoder's linear layers; in any other file, every matrix of floats. */
+/** The projections that have a role; in a file of no known layers, every matrix of floats. */
 export function isTarget(model: Model, weight: ModelWeight): boolean {
-  return weight.dimensions.length === 2 && holdsFloats(weight) && (!model.isDecoder || !!weight.role);
+  return weight.dimensions.length === 2 && holdsFloats(weight) && (!model.knowsLayers || !!weight.role);
 }
 
 export const countParameters = (weights: readonly Weight[]): number =>

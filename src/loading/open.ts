@@ -40,12 +40,18 @@ async function open(path: string, reading: HeadReading): Promise<Model> {
   const declared = readArchitecture(checkpoint);
   const views = checkpoint.gguf
     ? ggufViews(checkpoint.weights, declared.architecture)
-    : withExpertsApart(checkpoint.weights.map(unwrapped));
+    : withExpertsApart(checkpoint.weights.map(unwrapped), modelType);
 
-  const stored: Model = { ...checkpoint, ...declared, ...indexWeights(views), modelType, isDecoder: false };
+  const stored: Model = {
+    ...checkpoint,
+    ...declared,
+    ...indexWeights(views),
+    modelType,
+    knowsLayers: false,
+    isDecoder: false,
+  };
   const settled = settleDraft(await settleHead(stored, reading));
-  const weights = indexWeights(withRoles(settled));
-  return { ...settled, ...weights, isDecoder: !!modelType && weights.weights.some(({ role }) => role) };
+  return withRoles(settled);
 }
 
 function unwrapped(weight: Weight): ModelWeight {

@@ -6,23 +6,25 @@ import { Failure } from '../protocol/errors';
 import { transposed } from '../protocol/geometry';
 import type { Place } from '../protocol/inspection';
 import { transposeMatrix } from '../tensor/matrix';
-import { findWeight, folderName, type Model, type ModelWeight } from './model';
-import { guessRole } from './naming';
+import { findWeight, folderName, indexWeights, type Model, type ModelWeight } from './model';
+import { guessRoles } from './naming';
+import { DRAFT_LAYER } from './towers';
 
-const DRAFT = 'Draft layer';
-
-export function withRoles(model: Model): ModelWeight[] {
+export function withRoles(model: Model): Model {
+  const { guesses, hasDecoder } = guessRoles(model);
   const declared =
     model.architecture instanceof Failure ? undefined : declarations(model, model.architecture);
   const describe = (weight: ModelWeight): ModelWeight => {
     const members = weight.members?.map(describe);
-    const own = declared?.get(weight) ?? stackOf(weight, members) ?? guessRole(weight, model.modelType);
+    const own = declared?.get(weight) ?? stackOf(weight, members) ?? guesses.get(weight);
     const described = { ...weight, ...own, members };
     // A GGUF and every packed layout have turned theirs already.
     const isInOut = described.role?.transposed && !model.gguf && weight.dimensions.length === 2;
     return isInOut && described.kind === 'dense' ? transposedView(described) : described;
   };
-  return model.listed.map(describe);
+  const indexed = indexWeights(model.listed.map(describe));
+  const knowsLayers = !!model.modelType && indexed.weights.some(({ role }) => role);
+  return { ...model, ...indexed, knowsLayers, isDecoder: knowsLayers && (hasDecoder || !!declared) };
 }
 
 type Description = Pick<ModelWeight, 'module' | 'role' | 'place' | 'alias'>;
@@ -74,10 +76,10 @@ function placesOf({ layers, draft }: Architecture): Map<Module, Place> {
   for (let position = 0; all.some(({ branches }) => position < branches.length); position++) {
     for (const [index, { branches }] of all.entries()) {
       const { modules = [], title } = branches[position]?.mixer ?? {};
-      for (const module of modules) add(module, title, index < layers.length ? undefined : DRAFT);
+      for (const module of modules) add(module, title, index < layers.length ? undefined : DRAFT_LAYER);
     }
   }
-  for (const module of draft?.modules ?? []) add(module, undefined, DRAFT);
+  for (const module of draft?.modules ?? []) add(module, undefined, DRAFT_LAYER);
   return places;
 }
 

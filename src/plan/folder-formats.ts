@@ -1,6 +1,7 @@
 /** Which tensor of a model folder gets which format. */
 
 import { plainDtype } from '../checkpoint/containers/dtypes';
+import { holdsWithFloatScales } from '../checkpoint/layouts/compressed-tensors/writer';
 import { blockOf } from '../formats/catalogue';
 import { fits, type Format, granule } from '../formats/format';
 import { nameFormat, parseFormat } from '../formats/names';
@@ -8,15 +9,18 @@ import { folderName, holdsFloats, isTarget, type Model, type ModelWeight } from 
 import type { Scheme } from '../methods/recipes/scheme';
 import type { Problem } from '../protocol/inspection';
 import { plural, someOf } from '../protocol/wording';
+import { scaleTypeFor } from '../runtimes/folder/transformers';
 import type { TensorPlan } from '../runtimes/writer';
 import { withBases } from './bases';
 import { type FormatAssignment, KEEP, matches, outlineOf, overrideOf } from './overrides';
 import { fittingBlock } from './scheme';
+import { isBesideDecoder, unquantizedProblems, whyKept } from './unquantized';
 
 export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignment {
+  const scaleType = scaleTypeFor(model);
   const parsed = new Map<string, Format>();
   const formatNamed = (text: string): Format => {
-    const format = parsed.get(text) ?? parseFormat(text);
+    const format = parsed.get(text) ?? withLoadableScales(text, scaleType);
     parsed.set(text, format);
     return scheme.preset.adapt?.(format) ?? format;
   };
@@ -26,7 +30,9 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
   const forTowers = towerScheme(model, scheme);
   const items = model.weights.map((weight): TensorPlan => {
     const name = folderName(weight);
-    const override = overrideOf(weight.place?.tower ? forTowers : scheme, weight, name);
+    const named = overrideOf(weight.place?.tower && !weight.role ? forTowers : scheme, weight, name)?.format;
+    // No calibration reaches a tower, so its format is pinned and no allocator changes it.
+    const override = named ?? (scheme.recipe.towers && isBesideDecoder(weight) ? scheme.format : undefined);
     const isAltered =
       scheme.altersNorms &&
       weight.dimensions.length === 1 &&
@@ -38,7 +44,7 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
       isPinned: !!override,
       dtype: weight.kind === 'dense' && !isAltered ? weight.dtype : ('F32' as const),
     };
-    const wanted = override?.format ?? (isTarget(model, weight) ? scheme.format : undefined);
+    const wanted = override ?? (isTarget(model, weight) ? scheme.format : undefined);
     if (!wanted)
       return {
         ...item,
@@ -68,10 +74,16 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
   });
 
   const problems = unfitProblems(model, unfit, !!scheme.recipe.skipUnfit);
+  const keptUnasked = items.filter(({ weight, isPinned }) => !isPinned && !isTarget(model, weight));
+  if (main) problems.push(...unquantizedProblems(model, keptUnasked));
   if (main && nameFormat(main) !== nameFormat(parseFormat(scheme.format))) {
+    const isForLoading = nameFormat(main) === nameFormat(withLoadableScales(scheme.format, scaleType));
+    const change = isForLoading
+      ? `transformers needs this model's scales in its own dtype, so ${scheme.format} is stored`
+      : `${scheme.preset.name} stores ${scheme.format}`;
     problems.push({
       severity: 'warning',
-      message: `${scheme.preset.name} stores ${scheme.format} as ${nameFormat(main)}, and the true bits count that.`,
+      message: `${change} as ${nameFormat(main)}, and the true bits count that.`,
     });
   }
   const siteBasis =
@@ -81,20 +93,18 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
   return { items: siteBasis.items, problems: [...problems, ...siteBasis.problems] };
 }
 
-/** `k_proj` means the decoder's. A tower or a draft layer follows only the overrides that match nothing there. */
+/** A scale type that the name states is left as it is. */
+function withLoadableScales(name: string, scale?: Format['scale']): Format {
+  const format = parseFormat(name);
+  return scale && !/\bscale=/.test(name) && holdsWithFloatScales(format) ? { ...format, scale } : format;
+}
+
+/** `k_proj` means the decoder's. A tower or a draft layer beside it follows only the overrides that match nothing there. */
 function towerScheme({ weights }: Model, scheme: Scheme): Scheme {
   const overrides = scheme.recipe.overrides?.filter(
     ({ pattern }) => !weights.some((weight) => weight.role && matches(pattern, folderName(weight))),
   );
   return { ...scheme, recipe: { ...scheme.recipe, overrides } };
-}
-
-function whyKept({ isDecoder }: Model, { place }: ModelWeight): string {
-  if (!isDecoder) return 'not a matrix of floats';
-  if (place?.tower) return `part of the ${place.tower.toLowerCase()}`;
-  return place
-    ? 'a gate of one number for each head, which runtimes keep in floats'
-    : "not one of the decoder's linear layers";
 }
 
 function unfitProblems(model: Model, unfit: [ModelWeight, Format][], skips: boolean): Problem[] {
@@ -104,7 +114,11 @@ function unfitProblems(model: Model, unfit: [ModelWeight, Format][], skips: bool
   const cause = `${model.path}: a block of ${granule(format)} does not divide the width of ${plural(unfit.length, 'tensor')}: ${named}.`;
   if (skips)
     return [{ severity: 'warning', message: `${cause} They are left as they are.`, tensor: first.name }];
-  const block = fittingBlock(model, format.block.columns);
+  const block = fittingBlock(
+    model,
+    format.block.columns,
+    unfit.map(([weight]) => weight),
+  );
   const alternative = format.record
     ? 'Write a .gguf file, where they fall back to a narrower type'
     : `Use ${nameFormat({ ...format, block: blockOf(block === 'row' ? Infinity : block) })}, which fits them all`;

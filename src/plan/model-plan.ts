@@ -72,7 +72,7 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     ? [...allocated.problems, ...recipeProblems(model, scheme, items)]
     : flat.ofFormats;
   const { bytes, parameters } = givenIn({ items, output });
-  const { runtimes, problems: ofRuntimes } = whereItRuns(writer, items);
+  const { runtimes, problems: ofRuntimes } = whereItRuns(model, writer, items);
   return {
     model,
     scheme,

@@ -6,7 +6,7 @@ import { hasGlobalScale } from '../formats/format';
 import { mixNamed } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
 import { isImatrix } from '../loading/imatrix';
-import { canRun, isTarget, type Model } from '../loading/model';
+import { canRun, isTarget, type Model, type ModelWeight } from '../loading/model';
 import { tileFor } from '../methods/allocation/tiles';
 import { type Resolved, resolveRecipe } from '../methods/recipes/resolve';
 import type { Scheme } from '../methods/recipes/scheme';
@@ -92,8 +92,8 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
 }
 
 /** The largest usual block up to `limit` that divides the width of every weight that would be quantized. */
-export function fittingBlock(model: Model, limit: number): number | 'row' {
-  const targets = model.weights.filter((weight) => isTarget(model, weight));
+export function fittingBlock(model: Model, limit: number, others: ModelWeight[] = []): number | 'row' {
+  const targets = [...model.weights.filter((weight) => isTarget(model, weight)), ...others];
   return (
     [256, 128, 64, 32, 16, 8, 4].find(
       (block) => block <= limit && targets.every(({ shape }) => shape.columns % block === 0),

@@ -16,10 +16,10 @@ export interface Place {
   projection: string;
   /** Sorts the projections of a layer into the order they run. */
   order: number;
-  /** What it is part of, such as "Gated DeltaNet", if the architecture is known. */
+  /** What it is part of, such as "Gated DeltaNet" or "Cross-attention". */
   mixer?: string;
   expert?: number;
-  /** Set if it lies outside the decoder, as in "Vision tower" or "Draft layer". */
+  /** Such as "Encoder", "Vision tower" or "Draft layer". A model's only stack has none, nor has a language model's decoder. */
   tower?: string;
 }
 

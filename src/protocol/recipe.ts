@@ -37,6 +37,8 @@ export interface Recipe {
   pure?: boolean;
   /** Leave tensors as they are where the block does not divide their width. */
   skipUnfit?: boolean;
+  /** In a folder, round the vision and audio towers beside a language model's decoder too. */
+  towers?: boolean;
   activations?: string;
   /** Fix the activations' scale by calibration. */
   staticActivations?: boolean;

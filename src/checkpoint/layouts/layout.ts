@@ -43,7 +43,15 @@ export interface LayoutWriter {
   /** For the header of the file that holds these weights. */
   metadata(outlines: Outline[]): Record<string, string>;
   /** `kept` names the matrices that are not quantized. */
-  quantizationConfig(outlines: Outline[], kept: string[], kv?: Format): Json;
+  quantizationConfig(outlines: Outline[], kept: string[], kv?: Format, names?: ModuleNames): Json;
+}
+
+/** For a model whose modules a runtime may call otherwise than the file does. */
+export interface ModuleNames {
+  /** Patterns that match these modules there, and no others. */
+  patternsFor(modules: string[]): string[];
+  /** Patterns for modules that are never quantized. */
+  alwaysIgnored: string[];
 }
 
 /** The stored entries that answer to `specs`, which is what the layout would have written. */

@@ -51,6 +51,10 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
     ),
     pure: optional(z.boolean(), 'Give every tensor of a GGUF the main type, the head too'),
     skipUnfit: optional(z.boolean(), 'Leave tensors as they are where the block does not divide their width'),
+    towers: optional(
+      z.boolean(),
+      "In a folder, round the vision and audio towers beside a language model's decoder too",
+    ),
     activations: optional(z.string(), 'The format of the inputs of quantized layers', examples),
     staticActivations: optional(z.boolean(), "Fix the activations' scales by calibration"),
     kv: optional(z.string(), 'The format of keys and values', examples),

@@ -12,24 +12,19 @@ import { packedWriter } from '../../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../../checkpoint/output/destination';
 import { planShards, writeFolder } from '../../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE } from '../../checkpoint/output/record';
-import type { Model } from '../../loading/model';
+import { canRun, type Model } from '../../loading/model';
 import type { Scheme } from '../../methods/recipes/scheme';
 import type { Problem } from '../../protocol/inspection';
 import type { Output, TensorPlan, Writer } from '../writer';
+import { moduleNamesIn } from './module-patterns';
 import { restacked } from './stacks';
+import { lacksLinears } from './transformers';
 import { storedDimensions, unquantizedConfig, writeMatrix, writeUnquantized } from './unquantized';
 
 export const compressedTensorsFolder: Writer = {
   outputKind: 'folder',
   audience: 'transformers, and other runtimes that read compressed-tensors',
-  holds(model, items, { kv, method }) {
-    const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
-    // A runtime finds quantized layers by their full module path, and only among its `Linear`s.
-    const suitsRuntimes = ({ weight: { role, place }, name, outline }: TensorPlan): boolean =>
-      !outline ||
-      (name.startsWith('model.') && !!place && !role?.transposed && compressedTensorsHolds(outline));
-    return model.isDecoder && !kv && !addsBiases && items.every(suitsRuntimes);
-  },
+  holds: (model, items, scheme) => holdsFormats(items, scheme) && !namesObstacle(model, items),
   plan: (model, items, scheme) => planFolder(compressedTensorsWriter, model, items, scheme),
 };
 
@@ -37,8 +32,34 @@ export const packedFolder: Writer = {
   outputKind: 'folder',
   audience: 'Quantlens only; dequantize it for other runtimes',
   holds: () => true,
-  plan: (model, items, scheme) => planFolder(packedWriter, model, items, scheme),
+  plan(model, items, scheme) {
+    const output = planFolder(packedWriter, model, items, scheme);
+    // A loose file of tensors is no model to any runtime, so nothing is lost.
+    const cause = model.modelType && holdsFormats(items, scheme) && namesObstacle(model, items);
+    if (!cause) return output;
+    const message = `compressed-tensors could hold these formats, but ${cause}. So the result is in the packed layout, which only Quantlens opens. Dequantize it for other runtimes.`;
+    return { ...output, problems: [...output.problems, { severity: 'warning', message }] };
+  },
 };
+
+function holdsFormats(items: readonly TensorPlan[], { kv, method }: Scheme): boolean {
+  const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
+  return !kv && !addsBiases && items.every(({ outline }) => !outline || compressedTensorsHolds(outline));
+}
+
+/** A runtime builds the model from its config, and finds quantized weights only among that model's `Linear`s. */
+function namesObstacle(model: Model, items: readonly TensorPlan[]): string | undefined {
+  const quantized = items.filter(({ outline }) => outline);
+  if (quantized.length === 0) return undefined;
+  if (!model.config) return `${model.path} has no config from which a runtime could build the model`;
+  if (!model.knowsLayers) return `the names in ${model.path} do not show which matrices are linear layers`;
+  if (lacksLinears(model))
+    return `runtimes quantize only Linear modules, and ${model.modelType} has none in its layers`;
+  const stranger = quantized.find(
+    ({ weight: { place, role, module } }) => !place || (canRun(model) && role && !module),
+  );
+  return stranger && `runtimes would not find ${stranger.name} among the linear modules of the layers`;
+}
 
 function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { kv }: Scheme): Output {
   const outlines = items.flatMap(({ outline }) => outline ?? []);
@@ -63,7 +84,10 @@ function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { k
     return (
       model.config && {
         ...unquantizedConfig(model.config),
-        quantization_config: outlines.length > 0 ? layout.quantizationConfig(outlines, kept, kv) : undefined,
+        quantization_config:
+          outlines.length > 0
+            ? layout.quantizationConfig(outlines, kept, kv, moduleNamesIn(model))
+            : undefined,
       }
     );
   };

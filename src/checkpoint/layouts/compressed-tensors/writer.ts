@@ -8,7 +8,7 @@ import { sameShape } from '../../../protocol/geometry';
 import { scoped } from '../../../tensor/scope';
 import { ALL, ROW } from '../../../tensor/tensor';
 import type { Json, Outline } from '../../checkpoint';
-import type { LayoutWriter } from '../layout';
+import type { LayoutWriter, ModuleNames } from '../layout';
 import { writeNumber, writeScales } from '../scales';
 import { rowPacking } from '../words';
 import { inputEntries, packZeros, type StorageName, STORAGES, storedEntries } from './storage';
@@ -36,6 +36,10 @@ function storageOf(format: Format, hasInput = false): StorageName | undefined {
   if (element.name === 'int8' && block.rows === 1 && hasInput) return 'int-quantized';
   return /^u?int[48]$/.test(element.name) && block.rows === 1 ? 'pack-quantized' : undefined;
 }
+
+/** Whether it can hold the format, with scales that are ordinary floats. */
+export const holdsWithFloatScales = (format: Format): boolean =>
+  !!storageOf(format) && ['f32', 'f16', 'bf16'].includes(format.scale);
 
 export function compressedTensorsHolds({
   parts: [part, ...others],
@@ -82,21 +86,34 @@ const spellingsOf = (module: string): string[] => [
 
 const isExpert = ({ name }: Outline): boolean => name.includes('.experts.');
 
+function listModules(weights: string[], names?: ModuleNames): string[] {
+  const modules = weights.map(moduleOf);
+  return [...modules.flatMap(spellingsOf), ...(names?.patternsFor(modules) ?? [])];
+}
+
+/** Whether its codes are stored as `weight_packed`, so that its module has no `weight`. */
+export const isPacked = ({ parts, input }: Outline): boolean =>
+  soleScheme(parts, input).storage.endsWith('pack-quantized');
+
 /** The modules that have each description. If all have the same one, their class names them. */
 function targetsBy<Description>(
   outlines: Outline[],
+  names: ModuleNames | undefined,
   describe: (outline: Outline) => Description | undefined,
 ): [Description, string[]][] {
   const groups = new Map<string, string[]>();
   for (const outline of outlines) {
     const key = JSON.stringify(describe(outline) ?? null);
-    const modules = groups.get(key) ?? [];
-    modules.push(...spellingsOf(moduleOf(outline.name)));
-    groups.set(key, modules);
+    const weights = groups.get(key) ?? [];
+    weights.push(outline.name);
+    groups.set(key, weights);
   }
   return [...groups]
     .filter(([key]) => key !== 'null')
-    .map(([key, modules]) => [JSON.parse(key) as Description, groups.size === 1 ? ['Linear'] : modules]);
+    .map(([key, weights]) => [
+      JSON.parse(key) as Description,
+      groups.size === 1 ? ['Linear'] : listModules(weights, names),
+    ]);
 }
 
 export const compressedTensorsWriter: LayoutWriter = {
@@ -134,10 +151,10 @@ export const compressedTensorsWriter: LayoutWriter = {
 
   metadata: () => ({}),
 
-  quantizationConfig(outlines, kept) {
+  quantizationConfig(outlines, kept, _kv, names) {
     // transformers decodes experts by the first group.
     const expertsFirst = outlines.toSorted((a, b) => Number(isExpert(b)) - Number(isExpert(a)));
-    const groups = targetsBy(expertsFirst, ({ parts, input }) => {
+    const groups = targetsBy(expertsFirst, names, ({ parts, input }) => {
       const { part, storage } = soleScheme(parts, input);
       return {
         format: storage,
@@ -147,8 +164,8 @@ export const compressedTensorsWriter: LayoutWriter = {
       };
     });
     // A tied head is a linear layer with no tensor of its own.
-    const ignore = [...new Set(['lm_head', ...kept.map(moduleOf).flatMap(spellingsOf)])];
-    const transforms = targetsBy(outlines, ({ rotations }) => rotations?.[0]?.size).map(
+    const ignore = [...new Set(['lm_head', ...listModules(kept, names), ...(names?.alwaysIgnored ?? [])])];
+    const transforms = targetsBy(outlines, names, ({ rotations }) => rotations?.[0]?.size).map(
       ([size, targets]): [string, Json] => {
         const apply = [
           { targets, location: 'input', inverse: false, ignore },
