@@ -67,7 +67,7 @@ export function checkLines(inspection: Inspection): string[] {
 function planSummary(plan: Plan): string[] {
   const quantized = plan.tensors.filter((tensor) => tensor.quantized).length;
   return [
-    `  Format   ${describeRecipe(plan)}, on ${quantized} of ${plural(plan.tensors.length, 'tensor')}`,
+    `  Format   ${describeRecipe(plan)}, on ${quantized.toLocaleString('en-US')} of ${plural(plan.tensors.length, 'tensor')}`,
     `  Bits     ${formatBits(plan.bitsPerWeight)} per quantized weight`,
     `  Size     ${sizeChange(plan.sourceBytes, plan.bytes)}`,
     `  Layout   ${plan.layout}, for ${plan.runtimes}`,
