@@ -1,7 +1,5 @@
 /** From a checkpoint to something that runs. */
 
-import path from 'node:path';
-
 import { openValues, openWeight, refuseUndecodable } from '../checkpoint/checkpoint';
 import { refuseIfInMissingShard } from '../checkpoint/inventory';
 import { activationHooks, type OnlineOps, onlineOpsOf } from '../methods/activations';

@@ -110,9 +110,10 @@ export function allocationTargets(
 type Scorable = Pick<AllocationTarget, 'name' | 'layer' | 'input' | 'standIn'> & { weight: ModelWeight };
 
 /** The weights that the allocator can score. */
-function scorableWeights(model: Model, { weigh, coversTables }: Allocator): Scorable[] {
+function scorableWeights(model: Model, allocator: Allocator): Scorable[] {
   // An allocator that does not run the model needs no architecture, and a weight goes by its own name.
-  if (weigh) return model.weights.map((weight) => ({ name: weight.name, input: weight.name, weight }));
+  if (allocator.weigh)
+    return model.weights.map((weight) => ({ name: weight.name, input: weight.name, weight }));
   const { architecture } = runnable(model);
   const inputs = new Map(
     branchesOf(architecture)
@@ -130,7 +131,9 @@ function scorableWeights(model: Model, { weigh, coversTables }: Allocator): Scor
     const weight = weightNamed(model, name);
     const input = inputs.get(name);
     if (input) return [{ name, weight, input, layer: module.layer }];
-    return coversTables ? [{ name, weight, input: name, standIn: lastOfKind.get(kindOf(module)) }] : [];
+    return allocator.coversTables
+      ? [{ name, weight, input: name, standIn: lastOfKind.get(kindOf(module)) }]
+      : [];
   });
 }
 
