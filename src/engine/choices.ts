@@ -50,10 +50,11 @@ function unlessRefused(error: unknown): undefined {
 }
 
 /** Where a name leaves the block open, it shrinks to fit the model. Formats that cannot fit are left out. */
-export async function formatChoices(model: Model): Promise<FormatOption[]> {
+export async function formatChoices(model: Model, only?: string[]): Promise<FormatOption[]> {
   const choices: FormatOption[] = [];
   for (const outputKind of ['folder', 'gguf'] as const) {
     for (const name of SUGGESTED[outputKind]) {
+      if (only && !only.includes(name)) continue;
       const format =
         outputKind === 'gguf'
           ? name

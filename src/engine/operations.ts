@@ -46,7 +46,8 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       return (await planJob(await openJob(request, settings))).plan;
     },
     checkExport: async (request) => (await import('../checkpoint/output/file')).checkExport(request),
-    choices: async (request) => (await import('./choices')).formatChoices(await openWholeModel(request.path)),
+    choices: async (request) =>
+      (await import('./choices')).formatChoices(await openWholeModel(request.path), request.only),
     methods: async (request) => (await import('./choices')).methodChoices(request),
     async outputKind(request) {
       const { resolveRequest } = await import('../plan/recipe-file');

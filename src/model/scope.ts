@@ -40,16 +40,16 @@ export class Scope {
   linear(path: string, ggufKind: string, shape: Shape, options: LinearOptions = {}): Linear {
     const { role = 'projection', fusedSet, makesScores, ...rearrangement } = options;
     const { labelPrefix = '', isTransposed } = this.settings;
-    return {
-      ...this.declare(path, ggufKind, shape, rearrangement),
-      kind: 'linear',
+    // V8 is slow to add keys after a spread, and a model may have 30,000 of these.
+    return Object.assign(this.declare(path, ggufKind, shape, rearrangement), {
+      kind: 'linear' as const,
       bias: `${this.prefix}${path}.bias`,
       role,
       label: labelPrefix + path,
       fusedSet: fusedSet && this.prefix + fusedSet,
       makesScores,
       isTransposed,
-    };
+    });
   }
 
   /** A norm that is narrower than its input norms each head apart. */

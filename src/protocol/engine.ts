@@ -60,7 +60,8 @@ export interface Queries {
   plan: Operation<QuantizeRequest, Plan>;
   /** Fails if an export could not be written there. */
   checkExport: Operation<Destination, void>;
-  choices: Operation<{ path: string }, FormatOption[]>;
+  /** Each takes a plan of the whole model, so `only` names those that are wanted. */
+  choices: Operation<{ path: string; only?: string[] }, FormatOption[]>;
   methods: Operation<{ path: string } & RecipeRequest, MethodChoice[]>;
   /** What a recipe's result goes into, unless the user says otherwise. */
   outputKind: Operation<{ path: string } & RecipeRequest, OutputKind>;

@@ -82,7 +82,7 @@ export class ComparePage extends View {
   }
 
   private async starters(): Promise<NonNullable<Choices['candidates']>> {
-    const choices = await host.call('choices', { path: this.model.path });
+    const choices = await host.call('choices', { path: this.model.path, only: STARTERS });
     const formats = STARTERS.flatMap((name) =>
       choices.filter(({ format }) => format.split(':')[0] === name).map(({ format }) => ({ format })),
     );
