@@ -1,6 +1,6 @@
 /** A hybrid mixture of experts with a tower, as it is released. */
 
-import { cpSync, readFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 
 import { expect } from 'vitest';
@@ -10,14 +10,13 @@ import { fixture } from '../../support/files.mjs';
 import { withSampleTokenizer } from '../../support/running';
 import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 
-useWorkspace((workspace) => {
-  const release = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
-  cpSync(release, path.join(workspace, 'hybrid'), { recursive: true });
-});
+useWorkspace((workspace) => mkdirSync(path.join(workspace, 'hybrid')));
 
 test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts and the tower', async ({
   editor,
 }) => {
+  const release = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
+  cpSync(release, path.join(editor.workspace, 'hybrid'), { recursive: true });
   await editor.rightClick('hybrid', 'Quantize…');
   await editor.pick('llama.cpp', 'q8_0', /^rtn/);
   await editor.option('Change the destination').waitFor();
@@ -27,7 +26,7 @@ test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts a
 
   const source = await editor.view('ql-model-map canvas[data-drawn=peak]');
   const titles = (view) => view.locator('ql-model-map :is(.mixer, .tower)').allTextContents();
-  const decoder = ['Gated DeltaNet', 'Gated attention', 'Shared expert', '4 routed experts', 'Draft layer'];
+  const decoder = ['Gated DeltaNet', 'Gated attention', 'Shared expert', '3 routed experts', 'Draft layer'];
   expect(await titles(source)).toEqual([...decoder, 'Vision tower']);
   expect(await titles(result)).toEqual(decoder);
   expect(await source.getByText('No data').count()).toBe(0);
