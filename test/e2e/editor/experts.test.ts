@@ -27,7 +27,7 @@ test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts a
   const source = await editor.view('ql-model-map canvas[data-drawn=peak]');
   const titles = (view) => view.locator('ql-model-map :is(.mixer, .tower)').allTextContents();
   const decoder = ['Gated DeltaNet', 'Gated attention', 'Shared expert', '3 routed experts', 'Draft layer'];
-  expect(await titles(source)).toEqual([...decoder, 'Vision tower']);
+  expect(await titles(source)).toEqual([...decoder, 'Vision tower', 'Self-attention', 'MLP']);
   expect(await titles(result)).toEqual(decoder);
   expect(await source.getByText('No data').count()).toBe(0);
 
