@@ -10,6 +10,7 @@ import { LAYER_NAMES } from '../protocol/view';
 import { addLengthOptions, CHECKPOINT, FORCE, type LengthOptions, wholeNumber } from './options';
 import { exportedLines } from './reports';
 import type { Session } from './session';
+import { addAdapterOption } from './adapter';
 
 type PlotOptions = LengthOptions & Omit<PlotRequest, 'path' | 'calibration'> & { calibration?: string };
 
@@ -22,7 +23,7 @@ function span(text: string): Span {
 export function addPlotCommand(program: Command, start: () => Session): void {
   const layers = [...LAYER_NAMES.filter((name) => name !== 'activations'), 'histogram'];
   const ofTensor = ['tensor', 'layer', 'rows', 'columns'];
-  addLengthOptions(program.command('plot'))
+  addLengthOptions(addAdapterOption(program.command('plot')))
     .description("draw the model map, a tensor, a method's picture or a sweep's results")
     .argument(CHECKPOINT[0], `${CHECKPOINT[1]}; a sweep's results`)
     .requiredOption('--out <file>', 'the .png or .svg file to write')

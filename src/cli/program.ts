@@ -15,8 +15,13 @@ import * as reports from './reports';
 import { addRunningCommands } from './running';
 import { Session } from './session';
 import { addSweepCommands } from './sweep';
+import { ADAPTER, addAdapterOption } from './adapter';
+import { withAdapter } from '../protocol/merged';
+
+type QuantizeOptions = RecipeOptions & Partial<Destination> & { adapter?: string; dryRun?: boolean };
 
 interface ExploreOptions {
+  adapter?: string;
   distribution: (typeof DISTRIBUTIONS)[number];
   nu?: number;
   checkpoint?: string;
@@ -34,8 +39,7 @@ export function buildProgram(engineScript: string): Command {
     .exitOverride();
   const start = (): Session => new Session(engineScript, program.opts<CommonOptions>());
 
-  program
-    .command('inspect')
+  addAdapterOption(program.command('inspect'))
     .description("list a checkpoint's tensors, from its headers alone")
     .argument(...CHECKPOINT)
     .action(async (path: string) => {
@@ -43,8 +47,7 @@ export function buildProgram(engineScript: string): Command {
       session.print(await session.engine.ask('inspect', { path }), reports.inspectionLines);
     });
 
-  program
-    .command('check')
+  addAdapterOption(program.command('check'))
     .description('read every value, and fail if anything is wrong')
     .argument(...CHECKPOINT)
     .action(async (path: string) => {
@@ -58,24 +61,27 @@ export function buildProgram(engineScript: string): Command {
     .description('write a smaller model')
     .argument('[checkpoint]', `${CHECKPOINT[1]} (default: the recipe's model)`)
     .option('--out <path>', "a .gguf file or a folder to write (default: the recipe's out)")
+    .option(...ADAPTER)
     .option('--dry-run', 'print the plan and write nothing')
     .option(...FORCE)
     .action(
       async (
         given: string | undefined,
-        { dryRun, force, out: asked, ...recipe }: RecipeOptions & Partial<Destination> & { dryRun?: boolean },
+        { adapter, dryRun, force, out: asked, ...recipe }: QuantizeOptions,
       ) => {
         using session = start();
-        const named =
-          recipe.recipe && !(given && asked)
-            ? await session.engine.ask('recipe', { file: recipe.recipe })
-            : {};
+        const named = recipe.recipe ? await session.engine.ask('recipe', { file: recipe.recipe }) : {};
         const [path, out] = [given ?? named.model, asked ?? named.out];
         if (!path || !out)
           throw badUsage(
             `Give ${path ? '--out' : 'a checkpoint'}, or a --recipe that names ${path ? 'an "out"' : 'a "model"'}.`,
           );
-        const request = { ...toRecipe(recipe), path, out, force };
+        const request = {
+          ...toRecipe(recipe),
+          path: withAdapter(path, adapter ?? named.adapter),
+          out,
+          force,
+        };
         if (!dryRun)
           return session.print(
             await session.run('quantize', { ...request, downloads: true }),
@@ -87,8 +93,7 @@ export function buildProgram(engineScript: string): Command {
       },
     );
 
-  program
-    .command('dequantize')
+  addAdapterOption(program.command('dequantize'))
     .description('write an ordinary Hugging Face folder')
     .argument(...CHECKPOINT)
     .requiredOption('--out <folder>', 'where to write it')
@@ -120,13 +125,17 @@ export function buildProgram(engineScript: string): Command {
     .addOption(new Option('--distribution <name>', 'of the data').choices(DISTRIBUTIONS).default('student'))
     .option('--nu <freedom>', "of Student's t (default: 5)", positive)
     .option('--checkpoint <checkpoint>', 'take the data from a model')
+    .option(...ADAPTER)
     .option('--tensor <name>', 'and from this tensor of it')
-    .action(async (formats: string[], { checkpoint: path, tensor, ...distribution }: ExploreOptions) => {
-      if (!path !== !tensor) throw badUsage('--checkpoint and --tensor go together.');
-      const source = path && tensor ? { path, tensor } : distribution;
-      using session = start();
-      session.print(await session.engine.ask('explore', { source, formats }), reports.explorationLines);
-    });
+    .action(
+      async (formats: string[], { checkpoint: path, adapter, tensor, ...distribution }: ExploreOptions) => {
+        if (!path !== !tensor) throw badUsage('--checkpoint and --tensor go together.');
+        if (adapter !== undefined && !path) throw badUsage('--adapter needs a --checkpoint to merge into.');
+        const source = path && tensor ? { path: withAdapter(path, adapter), tensor } : distribution;
+        using session = start();
+        session.print(await session.engine.ask('explore', { source, formats }), reports.explorationLines);
+      },
+    );
 
   program
     .command('list')

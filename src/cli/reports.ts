@@ -53,15 +53,37 @@ function headline({ name, architecture, layout, parameters, bytes, bitsPerWeight
   return `${name}: ${facts.filter(Boolean).join(', ')}`;
 }
 
+function changeColumns({ adapter }: Inspection): Column<TensorSummary>[] {
+  const rms = new Map(Object.entries(adapter?.changeRms ?? {}));
+  const cell = ({ name }: TensorSummary): string => rms.get(name)?.toPrecision(3) ?? '';
+  return rms.size > 0 ? [{ title: 'RMS of B·A', cell, numeric: true }] : [];
+}
+
+function adapterLines({ adapter }: Inspection): string[] {
+  if (!adapter) return [];
+  const { method, ranks, alpha, base, targets, saved } = adapter;
+  return [
+    `  Adapter  ${method} of rank ${ranks.join(', ')}, alpha ${alpha}${adapter.isMerged ? ', merged' : ''}`,
+    ...(base ? [`  Base     ${base}`] : []),
+    `  Targets  ${targets.join(', ')}`,
+    ...(saved.length > 0 ? [`  Replaces ${saved.join(', ')}`] : []),
+  ];
+}
+
 export const inspectionLines = (inspection: Inspection): string[] => [
-  ...table(inspection.tensors, TENSOR_COLUMNS),
+  ...table(inspection.tensors, [...TENSOR_COLUMNS, ...changeColumns(inspection)]),
   '',
   headline(inspection),
+  ...adapterLines(inspection),
 ];
 
 export function checkLines(inspection: Inspection): string[] {
   const { length } = inspection.problems;
-  return [headline(inspection), length > 0 ? `${plural(length, 'problem')} found.` : 'No problems found.'];
+  return [
+    headline(inspection),
+    ...adapterLines(inspection),
+    length > 0 ? `${plural(length, 'problem')} found.` : 'No problems found.',
+  ];
 }
 
 function planSummary(plan: Plan): string[] {

@@ -21,6 +21,7 @@ import {
 } from './options';
 import * as reports from './reports';
 import type { Session } from './session';
+import { addAdapterOption } from './adapter';
 
 type CompareOptions = LengthOptions &
   Pick<CompareRequest, 'skipUnfit' | 'activations' | 'kv'> & {
@@ -41,7 +42,7 @@ type TrainOptions = Omit<TrainRequest, 'texts' | 'widths'> & { method?: 'pqt' } 
   >;
 
 function addStudyOptions(command: Command): Command {
-  return addLengthOptions(command.argument(...CHECKPOINT))
+  return addLengthOptions(addAdapterOption(command).argument(...CHECKPOINT))
     .option('--calibration <file>', 'text to run (default: the bundled calibration text)')
     .addOption(
       new Option('--labels <source>', "where Fisher's labels come from").choices(LABELS).default('sampled'),
@@ -62,7 +63,7 @@ function toStudy(
 }
 
 export function addRunningCommands(program: Command, start: () => Session): void {
-  addLengthOptions(program.command('compare'))
+  addLengthOptions(addAdapterOption(program.command('compare')))
     .description('measure checkpoints, and formats tried on the fly, against a reference')
     .argument('<reference>', 'the original model')
     .argument('[checkpoints...]', 'quantized copies of it')

@@ -8,8 +8,10 @@ import { POINT_MARK } from '../protocol/sweep';
 import { wholeNumber } from './options';
 import { sweepLines } from './reports';
 import type { Session } from './session';
+import { ADAPTER } from './adapter';
 
 interface SweepOptions {
+  adapter?: string;
   force?: boolean;
   ray?: string;
   rayCommand?: string;
@@ -22,6 +24,7 @@ export function addSweepCommands(program: Command, start: () => Session): void {
     .command('sweep')
     .description('measure a grid of recipes; run it again to go on where it stopped')
     .argument('<sweep>', 'a JSON file with a model and a grid')
+    .option(...ADAPTER)
     .option('--ray <url>', "run each point as a job on a Ray cluster, by its dashboard's address")
     .option('--ray-command <command>', 'what starts Quantlens on a worker (default: this very installation)')
     .option('--ray-jobs <count>', 'the most jobs submitted at once', wholeNumber(1, 10_000), 16)
@@ -30,11 +33,12 @@ export function addSweepCommands(program: Command, start: () => Session): void {
     .action(
       async (
         file: string,
-        { force, ray: url, rayCommand: command, rayJobs: jobs, retries }: SweepOptions,
+        { adapter, force, ray: url, rayCommand: command, rayJobs: jobs, retries }: SweepOptions,
       ) => {
         using session = start();
         const outcome = await session.run('sweep', {
           file,
+          adapter,
           force,
           ray: url === undefined ? undefined : { url, command, jobs, retries },
         });

@@ -3,11 +3,13 @@ import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { isJsonObject, statIfPresent } from '../checkpoint/files';
 import { isRemote } from '../checkpoint/hub/address';
 import { allocatorIn, readRecord } from '../checkpoint/output/record';
-import { bitsPer, countParameters, type Model, summarizeWeight } from '../loading/model';
+import { bitsPer, countParameters, type Model, sizeOf, summarizeWeight } from '../loading/model';
 import { openModel } from '../loading/open';
 import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
 import { plural } from '../protocol/wording';
+import { splitAdapter } from '../protocol/merged';
+import { summarizeAdapter } from './adapter-summary';
 
 const LONGEST_VALUE = 2000;
 /** A longer array is shown only on request. */
@@ -21,31 +23,46 @@ export async function inspect(model: Model): Promise<Inspection> {
     ...summarizeWeight(weight),
     notes: notes.get(weight.name),
   }));
-  const [parameters, original] = [countParameters(model.listed), record?.source];
+  const adapter = model.adapter && (await summarizeAdapter(model.adapter, model.adapter.path !== model.path));
+  // An adapter alone lists products, which are far larger than the factors that it stores.
+  const parameters = countParameters(
+    adapter?.isMerged === false && model.adapter ? model.adapter.weights : model.listed,
+  );
   return {
     name: model.name,
     path: model.path,
     architecture: model.modelType,
     layout: model.layout,
     parameters,
-    bytes: sumBytes(model.files),
+    bytes: sizeOf(model),
     bitsPerWeight: bitsPer(sumBytes(tensors), parameters),
-    original: original && (await statIfPresent(original).catch(() => undefined)) && original,
+    original: record?.source && (await isThere(record.source)) ? record.source : undefined,
+    adapter,
     allocator: allocatorIn(record),
     tensors,
     files: model.files.map(({ path }) => path),
-    isRemote: isRemote(model.path),
+    isRemote: model.files.some(({ path }) => isRemote(path)),
     metadata: [
       ...flatten({
         recipe: record?.recipe,
+        adapter: model.adapter?.settings,
         config: model.gguf ? undefined : model.config,
         header: model.metadata,
       }),
       ...[...(model.gguf ?? [])].flatMap(([key, value]) => describe(key, value)),
     ],
-    pictures: record?.pictures ?? [],
+    pictures: adapter?.changeRms
+      ? [{ kind: 'tensors', title: 'RMS of B·A', values: adapter.changeRms }]
+      : (record?.pictures ?? []),
     problems: model.problems,
   };
+}
+
+async function isThere(model: string): Promise<boolean> {
+  const places = Object.values(splitAdapter(model));
+  return (await Promise.all(places.map((place) => statIfPresent(place).catch(() => undefined)))).every(
+    Boolean,
+  );
 }
 
 function flatten(object: Json, prefix = ''): Inspection['metadata'] {

@@ -7,7 +7,7 @@ import * as vscode from 'vscode';
 
 import { nameCandidate } from '../protocol/wording';
 
-const WEIGHTS = '**/{*.safetensors,*.SAFETENSORS,*.gguf,*.GGUF,pytorch_model*.bin}';
+const WEIGHTS = '**/{*.safetensors,*.SAFETENSORS,*.gguf,*.GGUF,pytorch_model*.bin,adapter_model.bin}';
 const MOST_FILES = 5000;
 const SETTLE_MS = 300;
 

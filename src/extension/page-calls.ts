@@ -17,6 +17,7 @@ import type { RecipeHandlers } from './recipe-editor';
 import { chooseCandidate } from './recipe-picker';
 import type { TrainingHandlers } from './training';
 import type { Workbench } from './workbench';
+import { splitAdapter } from '../protocol/merged';
 
 export type PageHandlers = Omit<Handlers<PageApi>, keyof (RecipeHandlers & TrainingHandlers)>;
 
@@ -31,14 +32,14 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     page: () => Promise.resolve(page),
     async inspect(input, { signal }) {
       const model = await engine.ask('inspect', input, signal).catch((error: unknown) => {
-        watch.add(input.path);
+        watch.add(...Object.values(splitAdapter(input.path)));
         throw error;
       });
       // A shard that is missing arrives in the folder.
       if (!model.isRemote)
         watch.add(
           ...model.files,
-          path.join(model.path, 'config.json'),
+          path.join(splitAdapter(model.path).base, 'config.json'),
           ...(hasErrors(model.problems) ? [path.dirname(model.files[0] ?? model.path)] : []),
         );
       return model;

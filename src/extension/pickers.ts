@@ -1,10 +1,13 @@
 /** Quick picks for files. Each gives nothing if it is dismissed. */
 
+import { dirname } from 'node:path';
+
 import * as vscode from 'vscode';
 
 import { RECIPE_SUFFIX, type TextChoice } from '../protocol/recipe';
 import { findCheckpoints, SAMPLE_MODEL } from './models';
 import { inert } from './notices';
+import { isAdapterFile } from '../protocol/merged';
 
 type Item<Value> = vscode.QuickPickItem & { value?: Value };
 
@@ -23,14 +26,22 @@ async function chooseFile(
     : picked?.value;
 }
 
-export async function chooseModel(title: string): Promise<string | undefined> {
-  const items = (await findCheckpoints()).map(({ name, path, where }): Item<string> => ({
+/** With `bases`, it is for an adapter: those come first, and other adapters are left out. */
+export async function chooseModel(title: string, bases?: Item<string>[]): Promise<string | undefined> {
+  const isOffered = (file: string): boolean =>
+    !!bases?.some(({ value }) => value === file || value === dirname(file));
+  const found = (await findCheckpoints()).filter(
+    ({ path }) => !(bases && isAdapterFile(path)) && !isOffered(path),
+  );
+  const items = found.map(({ name, path, where }): Item<string> => ({
     label: inert(name),
     description: inert(where),
     value: path,
   }));
   items.push({ label: '$(beaker) The sample model', description: 'bundled', value: SAMPLE_MODEL });
-  return chooseFile(title, items, { Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'] });
+  return chooseFile(title, [...(bases ?? []), ...items], {
+    Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'],
+  });
 }
 
 export async function chooseGguf(): Promise<string | undefined> {

@@ -16,6 +16,8 @@ import { approvePlan } from './plan-picker';
 import { chooseRecipe } from './recipe-picker';
 import { Training } from './training';
 import type { Workbench } from './workbench';
+import { withAdapter } from '../protocol/merged';
+import { chooseBase } from './adapters';
 
 /** With a recipe that says enough, only the plan is shown. */
 export async function quantizeInteractively(
@@ -25,6 +27,10 @@ export async function quantizeInteractively(
 ): Promise<void> {
   const { engine, panels } = workbench;
   const model = await engine.ask('inspect', { path: given });
+  if (model.adapter?.isMerged === false) {
+    const merged = await chooseBase(model.name, model.adapter);
+    return merged === undefined ? undefined : quantizeInteractively(workbench, merged, known);
+  }
   const title = inert(`Quantize ${model.name}`);
   const recipe =
     (known.format ?? known.recipe ?? known.method) ? known : await chooseRecipe(engine, title, given, true);
@@ -64,17 +70,18 @@ export async function runRecipe(
   await vscode.workspace.textDocuments
     .find((document) => document.uri.fsPath === file && document.isDirty)
     ?.save();
-  const { model: named } = await workbench.engine.ask('recipe', { file });
+  const { model: named, adapter } = await workbench.engine.ask('recipe', { file });
   const model = named ?? (await chooseModel('Choose the model to run the recipe on'));
-  if (model) await quantizeInteractively(workbench, model, { recipe: file });
+  if (model) await quantizeInteractively(workbench, withAdapter(model, adapter), { recipe: file });
 }
 
 /** Beside the model, unless that is inside the Hugging Face cache or the extension, or just outside the workspace. */
 export function homeFor(model: Inspection): string {
   const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
-  const beside = path.dirname(model.path);
-  const isNotOurs = model.path === SAMPLE_MODEL || beside.split(path.sep).slice(-2).includes('snapshots');
-  return roots.includes(model.path) ? model.path : isNotOurs ? workspaceHome() : beside;
+  const own = model.adapter?.path ?? model.path;
+  const beside = path.dirname(own);
+  const isNotOurs = own === SAMPLE_MODEL || beside.split(path.sep).slice(-2).includes('snapshots');
+  return roots.includes(own) ? own : isNotOurs ? workspaceHome() : beside;
 }
 
 function freeDestination(model: Inspection, recipe: RecipeRequest, outputKind: OutputKind): string {

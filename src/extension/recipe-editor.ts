@@ -14,6 +14,8 @@ import type { Handlers } from '../protocol/rpc';
 import { chooseModel } from './pickers';
 import { homeFor } from './quantize';
 import type { Workbench } from './workbench';
+import { modelKeys } from '../protocol/merged';
+import { chooseBase } from './adapters';
 
 export const ALLOCATION_EDITOR = 'quantlens.allocation';
 
@@ -74,8 +76,15 @@ export async function allocateBits({ engine }: Workbench, given: string): Promis
   let file = given;
   if (!given.toLowerCase().endsWith(RECIPE_SUFFIX)) {
     const model = await engine.ask('inspect', { path: given });
+    const whole =
+      model.adapter?.isMerged === false ? await chooseBase(model.name, model.adapter) : model.path;
+    if (!whole) return;
     file = path.join(homeFor(model), path.basename(model.name) + RECIPE_SUFFIX);
-    const recipe = { version: RECIPE_VERSION, model: relativeTo(file, model.path), ...STARTING_RECIPE };
+    const recipe = {
+      version: RECIPE_VERSION,
+      ...modelKeys(whole, (own) => relativeTo(file, own)),
+      ...STARTING_RECIPE,
+    };
     if (!existsSync(file))
       await vscode.workspace.fs.writeFile(
         vscode.Uri.file(file),

@@ -12,7 +12,7 @@ import { findWeight, indexWeights, type Model, type ModelWeight, readableWeights
 /** How much of the two is compared. A fine-tune may have changed only a few rows. */
 export type HeadReading = 'sample' | 'all';
 
-const HEAD = 'lm_head.weight';
+export const HEAD = 'lm_head.weight';
 const SAMPLE_BYTES = 2 ** 16;
 
 /** A copy of the embedding is dropped, and anything else is the head, as in transformers. */

@@ -11,6 +11,8 @@ import { badInput, Failure } from '../protocol/errors';
 import { area } from '../protocol/geometry';
 import type { Place, Problem, TensorSummary } from '../protocol/inspection';
 import { formatBytes } from '../protocol/wording';
+import { splitAdapter } from '../protocol/merged';
+import type { Adapter } from './adapters/adapter';
 
 /** Of a projection in a layer of the decoder, or of any tower if there is no decoder. These are what a format is for, unless the user says otherwise. */
 export interface Role {
@@ -53,6 +55,8 @@ export interface Model extends Checkpoint {
   knowsLayers: boolean;
   /** Whether they show it to be a language model with a decoder, beside which any other tower counts for less. */
   isDecoder: boolean;
+  /** What is merged into it; or if that has the model's own path, what it is. */
+  adapter?: Adapter;
 }
 
 export function indexWeights(listed: ModelWeight[]): Pick<Model, 'listed' | 'weights' | 'byName'> {
@@ -99,8 +103,10 @@ export function architectureOf({ architecture }: Model): Architecture {
   return architecture;
 }
 
-export function refuseRemote({ path, files }: Model): void {
-  if (isRemote(path))
+export function refuseRemote(model: Model): void {
+  const path = Object.values(splitAdapter(model.path)).find(isRemote);
+  const files = model.files.filter((file) => isRemote(file.path));
+  if (path)
     throw badInput(
       `${path} is on the Hub, and this needs all ${formatBytes(sumBytes(files))} of it. Download it first: quantlens download ${path}`,
     );
@@ -130,6 +136,12 @@ export function isTarget(model: Model, weight: ModelWeight): boolean {
 
 export const countParameters = (weights: readonly Weight[]): number =>
   weights.reduce((sum, { shape }) => sum + area(shape), 0);
+
+/** Of its files; but with an adapter merged in, of its tensors, since the factors are no part of the merged model. */
+export function sizeOf({ adapter, path, files, listed }: Model): number {
+  const isMerged = adapter && adapter.path !== path;
+  return sumBytes(isMerged ? listed.flatMap(({ entries }) => entries) : files);
+}
 
 export const bitsPer = (bytes: number, parameters: number): number =>
   parameters > 0 ? (8 * bytes) / parameters : 0;

@@ -2,12 +2,13 @@
  * The one door for checkpoints. How a model happens to be saved is settled here, as views that a
  * writer can reverse: prefixes, nested configs, stacked experts, a stored head, a draft layer, and
  * GGUF's names and orders. Where the tensors and the config disagree, the tensors win, with a warning.
+ * An adapter is merged here too, so that nothing above knows of it.
  */
 
-import type { Weight } from '../checkpoint/checkpoint';
+import type { Checkpoint, Weight } from '../checkpoint/checkpoint';
 import { asHubPath, isRemote } from '../checkpoint/hub/address';
 import { openCheckpoint } from '../checkpoint/open';
-import { badInput } from '../protocol/errors';
+import { badInput, Failure } from '../protocol/errors';
 import { readArchitecture } from './architecture';
 import { settleDraft } from './draft';
 import { ggufViews } from './gguf-views';
@@ -15,17 +16,16 @@ import { type HeadReading, settleHead } from './head';
 import { indexWeights, type Model, type ModelWeight, refuseOnErrors, refuseRemote } from './model';
 import { withRoles } from './roles';
 import { withExpertsApart } from './stacks';
-
-/** What torch.compile, DistributedDataParallel and PEFT put into names, at any depth. */
-const TRAINING_WRAPPERS =
-  /^(module\.|base_model\.model\.|_orig_mod\.)+|(?<=\.)(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\./g;
+import { isAdapterFile, splitAdapter } from '../protocol/merged';
+import { withoutWrappers } from './wrappers';
 
 /** Reads headers, and at most a sample of a stored head. */
 export const openModel = (path: string): Promise<Model> => open(path, 'sample');
 
 /** For jobs that read every tensor. */
 export async function openWholeModel(path: string): Promise<Model> {
-  const model = await open(path, isRemote(asHubPath(path) ?? path) ? 'sample' : 'all');
+  const { base } = splitAdapter(path);
+  const model = await open(path, isRemote(asHubPath(base) ?? base) ? 'sample' : 'all');
   refuseRemote(model);
   refuseOnErrors(model.problems);
   if (model.undecoded) throw badInput(model.undecoded);
@@ -33,7 +33,29 @@ export async function openWholeModel(path: string): Promise<Model> {
 }
 
 async function open(path: string, reading: HeadReading): Promise<Model> {
-  const opened = await openCheckpoint(path);
+  const { base, adapter } = splitAdapter(path);
+  const opened = await openCheckpoint(base);
+  if (adapter !== undefined) {
+    if (isAdapterFile(opened.files[0]?.path))
+      throw badInput(
+        `${opened.path} is an adapter itself. Give the base model as the checkpoint, and the adapter after --adapter.`,
+      );
+    const { merge } = await import('./adapters/merge');
+    return merge(await settle(opened, reading), adapter, reading);
+  }
+  if (!isAdapterFile(opened.files[0]?.path)) return withRoles(await settle(opened, reading));
+  try {
+    return await (await import('./adapters/alone')).adapterAlone(opened);
+  } catch (error) {
+    if (!(error instanceof Failure)) throw error;
+    // An adapter that cannot be merged still shows its tensors as they are stored.
+    const { message } = error;
+    const problems = [...opened.problems, { severity: 'warning' as const, message }];
+    return { ...withRoles(await settle(opened, reading)), architecture: error, undecoded: message, problems };
+  }
+}
+
+async function settle(opened: Checkpoint, reading: HeadReading): Promise<Model> {
   const checkpoint = opened.layout === 'gguf' ? await (await import('./gguf')).importGguf(opened) : opened;
   const named = checkpoint.config?.model_type ?? checkpoint.gguf?.get('general.architecture')?.decode();
   const modelType = typeof named === 'string' ? named : undefined;
@@ -50,11 +72,10 @@ async function open(path: string, reading: HeadReading): Promise<Model> {
     knowsLayers: false,
     isDecoder: false,
   };
-  const settled = settleDraft(await settleHead(stored, reading));
-  return withRoles(settled);
+  return settleDraft(await settleHead(stored, reading));
 }
 
 function unwrapped(weight: Weight): ModelWeight {
-  const alias = weight.name.replace(TRAINING_WRAPPERS, '');
+  const alias = withoutWrappers(weight.name);
   return alias === weight.name ? weight : { ...weight, alias };
 }

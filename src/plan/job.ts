@@ -3,7 +3,6 @@
 import os from 'node:os';
 import path from 'node:path';
 
-import { sumBytes } from '../checkpoint/checkpoint';
 import { isGguf } from '../checkpoint/locate';
 import { runnable } from '../loading/network';
 import { openWholeModel } from '../loading/open';
@@ -29,6 +28,7 @@ import {
 } from './model-plan';
 import { resolveRequest } from './recipe-file';
 import { goesInBands, memoryProblems, roundingMemory, secondsFor } from './resources';
+import { sizeOf } from '../loading/model';
 
 /** All that is known of a job before its model has been run. */
 export interface OpenJob extends FlatPlan {
@@ -109,7 +109,7 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     runtimes: planned.runtimes,
     bitsPerWeight: planned.bitsPerWeight,
     bytes: output.bytes,
-    sourceBytes: sumBytes(model.files),
+    sourceBytes: sizeOf(model),
     memoryBytes,
     seconds: text && secondsFor(job.calibrationWork),
     calibration: scheme.imatrix ?? (text && `${plural(countTokens(text.sequences), 'token')} of ${textName}`),

@@ -11,8 +11,9 @@ import { parseRecipe, type Resolved, resolveRecipe } from '../methods/recipes/re
 import { RECIPE, type RecipeFile } from '../methods/recipes/schema';
 import { badInput, report } from '../protocol/errors';
 import { RECIPE_VERSION, type RecipeRequest } from '../protocol/recipe';
+import { withAdapter } from '../protocol/merged';
 
-const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'out'];
+const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'adapter', 'out'];
 
 /** A file that people write, so comments and trailing commas are fine. `kind` and `version` are what it should be. */
 export async function readVersioned(
@@ -36,16 +37,20 @@ export async function readVersioned(
   return value;
 }
 
-/** Its paths are resolved. */
+/** Its paths are resolved, and that of `model` includes the adapter. */
 export async function readRecipeFile(file: string, unsaved?: string): Promise<RecipeFile> {
   const value = await readVersioned(file, 'recipe', RECIPE_VERSION, unsaved);
   try {
-    const { model, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
+    const { model, adapter, out, calibration, ...recipe } = parseRecipe(value, 'The recipe');
     resolveRecipe(recipe);
     const beside = (own?: string): string | undefined => own && path.resolve(path.dirname(file), own);
+    const located = (own?: string): string | undefined =>
+      own?.startsWith('hf:') ? asHubPath(own) : beside(own);
+    const base = located(model);
     return {
       ...recipe,
-      model: model?.startsWith('hf:') ? asHubPath(model) : beside(model),
+      model: base && withAdapter(base, located(adapter)),
+      adapter: located(adapter),
       out: beside(out),
       calibration: calibration && { ...calibration, file: beside(calibration.file) },
     };

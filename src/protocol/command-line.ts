@@ -5,6 +5,7 @@ import type { CompareRequest } from './jobs';
 import { formatAssignment } from './metadata';
 import type { RecipeRequest, TextChoice } from './recipe';
 import type { SaliencyRequest } from './saliency';
+import { splitAdapter } from './merged';
 
 /** A call to the engine. */
 export type Action = {
@@ -72,7 +73,18 @@ function studyFlags({ labels, candidate, calibration }: SaliencyRequest): Words 
 }
 
 /** The arguments of each command, in turn. There are none for what only a view asks. */
-export function commandsFor({ name, input }: Action): Words[] {
+export const commandsFor = (action: Action): Words[] => commandsByPath(action).map(withAdapterFlag);
+
+/** --adapter is for a command's first model. */
+function withAdapterFlag(words: Words): Words {
+  const first = words[0] === 'explore' ? words.indexOf('--checkpoint') + 1 : 1;
+  return words.flatMap((word, index) => {
+    const { base, adapter } = splitAdapter(word);
+    return index === first ? [base, ...flags({ adapter })] : word;
+  });
+}
+
+function commandsByPath({ name, input }: Action): Words[] {
   switch (name) {
     case 'inspect':
     case 'check':

@@ -72,7 +72,7 @@ export interface Queries {
   /** `bytes` is what it holds afterwards. */
   cache: Operation<{ clear?: boolean }, { folder: string; bytes: number; freed: number }>;
   /** The model and destination that a recipe file names. */
-  recipe: Operation<{ file: string; text?: string }, { model?: string; out?: string }>;
+  recipe: Operation<{ file: string; text?: string }, { model?: string; adapter?: string; out?: string }>;
   /** The first items of an array in the metadata that match a search, which may be an index. */
   items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
   /** The chat templates in a file, as edits to a GGUF's metadata. */

@@ -39,6 +39,25 @@ export interface TensorSummary {
   notes?: string[];
 }
 
+export interface AdapterSummary {
+  path: string;
+  /** Whether the tensors are a base's with the adapter merged in, rather than the changes alone. */
+  isMerged: boolean;
+  /** LoRA, rsLoRA or DoRA. */
+  method: string;
+  /** As its config names it. */
+  base?: string;
+  /** Where that is, on this disk or in the Hub's cache. */
+  baseOnDisk?: string;
+  ranks: number[];
+  alpha: number;
+  /** The kinds of module that it changes, and that it replaces whole. */
+  targets: string[];
+  saved: string[];
+  /** For an adapter alone on this disk: the RMS of the scaled B·A, by the name of the weight. */
+  changeRms?: Record<string, number>;
+}
+
 export interface Inspection {
   name: string;
   path: string;
@@ -50,6 +69,7 @@ export interface Inspection {
   bitsPerWeight: number;
   /** The checkpoint this one was quantized from, if it is still there. */
   original?: string;
+  adapter?: AdapterSummary;
   /** The allocator that chose its formats. */
   allocator?: string;
   tensors: TensorSummary[];

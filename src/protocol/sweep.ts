@@ -21,6 +21,8 @@ export interface RayOptions {
 
 export interface SweepRequest {
   file: string;
+  /** Outranks the file's. */
+  adapter?: string;
   force?: boolean;
   ray?: RayOptions;
 }
@@ -38,6 +40,8 @@ export interface SweepResults {
   version: number;
   /** In a file, paths are relative to it. */
   model: string;
+  /** Only in the file. Once that is read, it is part of the model's path. */
+  adapter?: string;
   text: TextChoice;
   /** Of the model and the text. Points with another cannot be compared. */
   basis: string;

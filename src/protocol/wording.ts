@@ -1,6 +1,7 @@
 /** How numbers and lists are worded, so that messages, tables and views agree. */
 
 import { closest, distance } from 'fastest-levenshtein';
+import { splitAdapter } from './merged';
 
 function withUnit(value: number, step: number, units: string[]): string {
   const power = Math.min(units.length - 1, Math.floor(Math.log(Math.max(value, 1)) / Math.log(step)));
@@ -70,10 +71,13 @@ export function nameCandidate(candidate: {
   size?: number | string;
 }): string {
   const { path = candidate.recipe, method = 'rtn', format, bits, size } = candidate;
+  const { base, adapter } = splitAdapter(path ?? '');
+  if (adapter) return `${nameCandidate({ path: base })} + ${nameCandidate({ path: adapter })}`;
   if (path)
     return (
-      path.split(/[/\\]/).findLast((part) => !/^(pytorch_)?model[.-].*(safetensors|bin|json)/.test(part)) ??
       path
+        .split(/[/\\]/)
+        .findLast((part) => !/^(pytorch_|adapter_)?model[.-].*(safetensors|bin|json)/.test(part)) ?? path
     ).replace(/(-\d+-of-\d+)?\.(quantlens\.json|gguf|safetensors)$/i, '');
   return [
     method === 'rtn' ? undefined : method,

@@ -18,11 +18,12 @@ import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { hubCache } from '../../src/checkpoint/hub/settings';
 import { openCheckpoint } from '../../src/checkpoint/open';
 import { tryLock } from '../../src/tensor/file-lock';
-import { fixture, put } from '../support/files.mjs';
+import { fixture, put, readJson } from '../support/files.mjs';
 import { cli, engine, scratch } from '../support/harness';
 import { COMMIT, listen, startHub } from '../support/hub.mjs';
 import { SAMPLE, valuesIn } from '../support/running';
 import { shardedSample } from '../support/shards';
+import { withAdapter } from '../../src/protocol/merged';
 
 // Pauses between attempts are recorded, in seconds, and cut short.
 const pauses = vi.hoisted(() => []);
@@ -71,6 +72,34 @@ async function hubWith(folder = SAMPLE) {
     snapshot: path.join(home, `hub/models--owner--${name}/snapshots`, COMMIT),
   };
 }
+
+test('an adapter is listed from the Hub, and fetched for a job', async () => {
+  const { id } = await hubWith(fixture('adapters/patterns'));
+  expect(await engine().inspect({ path: id })).toMatchObject({
+    isRemote: true,
+    adapter: { ranks: [1, 2, 3] },
+  });
+  const request = {
+    path: withAdapter(fixture('models/llama'), id),
+    out: path.join(scratch(), 'out'),
+    format: 'int8',
+  };
+  await expect(engine().quantize(request)).rejects.toThrow(`quantlens download hf:${id}`);
+  const { out } = await engine().quantize({ ...request, downloads: true });
+  expect((await engine().inspect({ path: out })).original).toContain(path.join('snapshots', COMMIT));
+});
+
+test("an adapter's base is found in the cache", async () => {
+  const { id } = await hubWith();
+  const adapter = scratch();
+  cpSync(fixture('adapters/patterns'), adapter, { recursive: true });
+  const config = path.join(adapter, 'adapter_config.json');
+  put(config, { ...readJson(config), base_model_name_or_path: id });
+  const offered = async () => (await engine().inspect({ path: adapter })).adapter.baseOnDisk;
+  expect(await offered()).toBeUndefined();
+  const { path: snapshot } = await engine().download({ path: id });
+  expect(await offered()).toBe(path.join(snapshot, 'model.safetensors'));
+});
 
 test('a model is listed, and one tensor read, with little fetched', async () => {
   const { hub, id } = await hubWith();

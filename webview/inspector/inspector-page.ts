@@ -66,7 +66,7 @@ export class InspectorPage extends View {
   }
 
   protected override willUpdate(changes: PropertyValues<this>): void {
-    const { tensors, bytes, original, isRemote, pictures } = this.model;
+    const { tensors, bytes, original, isRemote, pictures, adapter } = this.model;
     if (changes.has('model')) {
       // Showing a tensor of the Hub fetches it, so the user chooses which.
       this.chosen = isRemote ? undefined : firstToShow(withMembers(tensors), recalled.tensor)?.name;
@@ -74,7 +74,10 @@ export class InspectorPage extends View {
         ...FIGURES.filter((figure) => (figure !== ERROR || original) && !(isRemote && figure.measured)),
         ...pictures.flatMap((picture) => (picture.kind === 'tensors' ? figureOf(picture) : [])),
       ];
-      if (bytes <= QUICK_TO_READ_BYTES && !isRemote) this.show(original ? ERROR : PEAK);
+      // An adapter's file is small, but its products are as large as the model.
+      const [change] = adapter?.changeRms ? pictures : [];
+      if (change?.kind === 'tensors') this.show(figureOf(change));
+      else if (bytes <= QUICK_TO_READ_BYTES && !isRemote) this.show(original ? ERROR : PEAK);
     }
     if (changes.has('place') && this.place.tensor) [this.chosen, this.side] = [this.place.tensor, 'tensor'];
   }
@@ -112,6 +115,8 @@ export class InspectorPage extends View {
       return html`<vscode-button icon="cloud-download" @click=${() => host.call('startDownload', undefined)}
         >Download ${formatBytes(bytes)}</vscode-button
       >`;
+    if (this.model.adapter?.isMerged === false)
+      return html`<vscode-button @click=${() => host.call('startQuantize', {})}>Quantize…</vscode-button>`;
     const subject = original
       ? { path: original, candidates: [{ path }], metric: allocator && scoreMetric(allocator) }
       : { path };
@@ -196,10 +201,11 @@ export class InspectorPage extends View {
           ? 'This checkpoint has no tensors.'
           : `Choose a tensor.${isRemote ? ' Only that one is fetched from the Hub.' : ''}`,
       );
+    const isChange = Object.hasOwn(this.model.adapter?.changeRms ?? {}, tensor.name);
     const explore = iconButton('beaker', 'Try formats on this tensor', () =>
       host.call('open', { kind: 'explorer', path: this.model.path, tensor: tensor.name }),
     );
-    return html`${tensorTitle(tensor, tensor.shape.length === 2 && !tensor.quantized ? explore : nothing)}
+    return html`${tensorTitle(isChange ? { ...tensor, name: `Change to ${tensor.name}` } : tensor, tensor.shape.length === 2 && !tensor.quantized ? explore : nothing)}
       ${problemList((tensor.notes ?? []).map((note) => ({ severity: 'warning', message: `Note: ${note}.` })))}
       <ql-tensor-view
         .tensor=${tensor}

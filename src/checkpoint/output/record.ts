@@ -6,6 +6,7 @@ import * as z from 'zod/mini';
 
 import { isJsonObject } from '../files';
 import { readJson } from '../sources';
+import { splitAdapter, withAdapter } from '../../protocol/merged';
 
 export const RECORD_FILE = 'quantlens-record.json';
 export const RECORD_VERSION = 1;
@@ -45,6 +46,8 @@ const recordSchema = z.object({
   version: z.literal(RECORD_VERSION),
   /** Relative to the folder that holds the record, so that it survives moving both and does not name the user's home. A model that was trained has none. */
   source: z.optional(z.string()),
+  /** What was merged into the source, by the same kind of path. */
+  adapter: z.optional(z.string()),
   recipe: z.record(z.string(), z.unknown()),
   seed: z.optional(z.number()),
   tensors: z.array(
@@ -65,7 +68,7 @@ export type JobRecord = z.infer<typeof recordSchema>;
 
 export const recordBeside = (file: string): string => `${file}.${RECORD_FILE}`;
 
-/** A model is whole without its record, so one that cannot be read counts as absent. Its source is resolved. */
+/** A model is whole without its record, so one that cannot be read counts as absent. Its source is resolved, with any adapter. */
 export async function readRecord({
   folder,
   path: own,
@@ -73,9 +76,13 @@ export async function readRecord({
   folder?: string;
   path: string;
 }): Promise<JobRecord | undefined> {
+  // A base's record does not describe what an adapter makes of it.
+  if (splitAdapter(own).adapter) return undefined;
   const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(own);
   const { data } = recordSchema.safeParse(await readJson(file).catch(() => undefined));
-  return data && { ...data, source: data.source && path.resolve(path.dirname(file), data.source) };
+  const beside = (place?: string): string | undefined => place && path.resolve(path.dirname(file), place);
+  const source = beside(data?.source);
+  return data && { ...data, source: source && withAdapter(source, beside(data.adapter)) };
 }
 
 export function allocatorIn(record?: JobRecord): string | undefined {

@@ -66,6 +66,8 @@ async function findFaults(model: Model): Promise<string[]> {
         `${subject} ends a reply with ${end}, which is not a token of the model, so replies may run on. The template may be another model's. ${chat.replaceTemplate(name)}`,
       );
   }
+  // An adapter alone lacks its base's stop tokens.
+  if (model.adapter?.path === model.path) return faults;
   for (const [id, place] of chat.declared) {
     if (chat.stops.includes(id) || lost.has(id) || !isAdded(chat.types[id])) continue;
     lost.set(id, `${place} of ${model.path} lists`);

@@ -11,7 +11,14 @@ import {
   through,
   turnedWeights,
 } from '../../loading/alignment';
-import { isTarget, type Model, type ModelWeight, nameParts, refuseOnErrors } from '../../loading/model';
+import {
+  isTarget,
+  type Model,
+  type ModelWeight,
+  nameParts,
+  refuseOnErrors,
+  sizeOf,
+} from '../../loading/model';
 import { openWholeModel } from '../../loading/open';
 import { bundledText } from '../../loading/text';
 import { type ModelPlan, planModel } from '../../plan/model-plan';
@@ -136,7 +143,7 @@ async function stored(reference: Model, model: Model, name = model.name): Promis
   const message = `${name} has scales folded into neighbouring tensors, as AWQ leaves them. Its error is what remains once each row and column is scaled back.`;
   return {
     name,
-    bytes: sumBytes(model.files),
+    bytes: sizeOf(model),
     tensorBytes: new Map(
       measured.map((weight) => [weight.name, counterpart(model, weight, reference).bytes]),
     ),
@@ -170,7 +177,7 @@ export function noisy(reference: Model, share: number, { seed = 0 }: EngineSetti
   const targets = reference.weights.filter((weight) => isTarget(reference, weight));
   return {
     name: `noise of ${share} RMS`,
-    bytes: sumBytes(reference.files),
+    bytes: sizeOf(reference),
     tensorBytes: new Map(targets.map(({ name, entries }) => [name, sumBytes(entries)])),
     recipe: ['noise', share, seed],
     problems: [],

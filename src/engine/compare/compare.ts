@@ -3,7 +3,7 @@
 import { addErrors, measureError, NO_ERROR, relativeError, type WeightError } from '../../analysis/error';
 import { openValues, sumBytes } from '../../checkpoint/checkpoint';
 import { readRecord } from '../../checkpoint/output/record';
-import { bitsPer, countParameters, type Model, type ModelWeight } from '../../loading/model';
+import { bitsPer, countParameters, type Model, type ModelWeight, sizeOf } from '../../loading/model';
 import { runnable } from '../../loading/network';
 import { openWholeModel } from '../../loading/open';
 import { countTokens } from '../../model/stream';
@@ -35,7 +35,7 @@ export async function compare(
   const network = request.text && runnable(reference);
   const evaluation = network && (await Evaluation.prepare(network, request.text ?? {}));
   const comparison: Comparison = {
-    reference: { name: reference.name, bytes: sumBytes(reference.files) },
+    reference: { name: reference.name, bytes: sizeOf(reference) },
     candidates: [],
     problems: candidates.flatMap(({ problems }) => problems),
   };

@@ -115,6 +115,7 @@ async function movedRecord({ shard, out }: Copy, problems: Problem[]): Promise<s
       holder[key] = path.relative(path.dirname(out), target).replaceAll(path.sep, '/');
     };
     relocate(record, 'source');
+    relocate(record, 'adapter');
     if (isJsonObject(record.recipe)) relocate(record.recipe.calibration, 'file');
     return JSON.stringify(record, null, 2);
   } catch (error) {

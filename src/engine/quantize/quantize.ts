@@ -32,6 +32,7 @@ import { nonFiniteProblem } from '../checks/values';
 import { type JobCall, Meter } from '../progress';
 import { type Calibrated, calibrateInto, gatherImportance, keyOfJob } from './calibration';
 import { loadFinite, type PassFigures, Rounder } from './rounding';
+import { modelKeys, splitAdapter } from '../../protocol/merged';
 
 /** Rounding and measuring a weight takes about as long as running this many tokens through it. */
 export const ROUNDING_COST = 500;
@@ -96,11 +97,18 @@ export async function quantize(
 }
 
 async function fetchIfRemote(request: QuantizeRequest, call: JobCall): Promise<Problem[]> {
-  if (!asHubPath(request.path) || !isRemote((await locate(request.path)).path)) return [];
-  // A mistyped recipe should not cost a download.
-  await resolveRequest(request);
-  const { download } = await import('../download');
-  return (await download(request, call)).problems;
+  const { base, adapter } = splitAdapter(request.path);
+  const problems: Problem[] = [];
+  for (const place of adapter ? [adapter, base] : [base]) {
+    if (!asHubPath(place) || !isRemote((await locate(place)).path)) continue;
+    // A mistyped recipe or adapter should not cost a download.
+    await resolveRequest(request);
+    if (adapter && place === base)
+      await (await import('../../loading/adapters/adapter')).openAdapter(adapter);
+    const { download } = await import('../download');
+    problems.push(...(await download({ path: place }, call)).problems);
+  }
+  return problems;
 }
 
 /** Runs the model for whatever must be known before the first weight is rounded. */
@@ -193,10 +201,12 @@ function recordOf(
 ): JobRecord {
   const home = plan.layout === 'gguf' ? path.dirname(plan.out) : plan.out;
   const relative = (file: string): string => path.relative(home, file).replaceAll(path.sep, '/');
+  const { model: source, adapter } = modelKeys(model.path, relative);
   const { calibration } = scheme.recipe;
   return {
     version: RECORD_VERSION,
-    source: relative(model.path),
+    source,
+    adapter,
     recipe: {
       version: RECIPE_VERSION,
       ...scheme.recipe,

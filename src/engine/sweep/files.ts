@@ -11,6 +11,7 @@ import { readVersioned } from '../../plan/recipe-file';
 import { badInput, report } from '../../protocol/errors';
 import type { Recipe, RecipeRequest, TextChoice } from '../../protocol/recipe';
 import { RESULTS_SUFFIX, SWEEP_VERSION, type SweepPoint, type SweepResults } from '../../protocol/sweep';
+import { modelKeys, withAdapter } from '../../protocol/merged';
 
 const MOST_POINTS = 10_000;
 
@@ -24,6 +25,7 @@ const fields = z.record(z.string(), z.unknown());
 const SWEEP = z.strictObject({
   version: z.optional(z.literal(SWEEP_VERSION)),
   model: z.string(),
+  adapter: z.optional(z.string()),
   out: z.optional(z.string()),
   text: z.optional(text),
   recipe: z.optional(fields),
@@ -75,6 +77,7 @@ export async function readSweep(file: string): Promise<Sweep> {
   try {
     const {
       model,
+      adapter,
       out,
       text: choice,
       recipe = {},
@@ -95,7 +98,7 @@ export async function readSweep(file: string): Promise<Sweep> {
     );
     const all = [...(axes.length > 0 ? crossed : []), ...points.map((point) => Object.entries(point))];
     return {
-      model: beside(model),
+      model: withAdapter(beside(model), adapter && beside(adapter)),
       out: beside(out ?? path.basename(file).replace(/(\.quantlens-sweep)?\.\w+$/i, '') + RESULTS_SUFFIX),
       text: movedText(choice, beside) ?? {},
       points: all.map((settings) => ({
@@ -122,6 +125,7 @@ const score = z.looseObject({
 const RESULTS = z.looseObject({
   version: z.literal(SWEEP_VERSION),
   model: z.string(),
+  adapter: z.optional(z.string()),
   text,
   basis: z.string(),
   points: z.array(
@@ -140,7 +144,12 @@ function moved(results: SweepResults, move: (file: string) => string): SweepResu
     ...point,
     recipe: { ...point.recipe, calibration: movedText(point.recipe.calibration, move) },
   }));
-  return { ...results, model: move(results.model), text: movedText(results.text, move) ?? {}, points };
+  return {
+    ...results,
+    ...modelKeys(withAdapter(results.model, results.adapter), move),
+    text: movedText(results.text, move) ?? {},
+    points,
+  };
 }
 
 export async function readResults(file: string): Promise<SweepResults> {
@@ -149,7 +158,10 @@ export async function readResults(file: string): Promise<SweepResults> {
     throw badInput(
       `${file} does not hold the results of a sweep. Give the sweep another "out", or pass --force to replace it.`,
     );
-  return moved(data as SweepResults, (own) => path.resolve(path.dirname(file), own));
+  const { model, adapter, ...results } = moved(data as SweepResults, (own) =>
+    path.resolve(path.dirname(file), own),
+  );
+  return { ...results, model: withAdapter(model, adapter) };
 }
 
 /** The file is always whole. */

@@ -25,6 +25,8 @@ import { compare } from '../compare/compare';
 import { type JobCall, Meter } from '../progress';
 import { readResults, readSweep, writeResults } from './files';
 import { connectToRay } from './ray';
+import { withAdapter } from '../../protocol/merged';
+import { openAdapter } from '../../loading/adapters/adapter';
 
 /** Measures one point. The share is how far it has come. */
 export type Runner = (
@@ -39,8 +41,9 @@ export async function sweep(
   call: JobCall,
 ): Promise<SweepOutcome> {
   const { out, ...asked } = await readSweep(request.file);
+  const model = withAdapter(asked.model, request.adapter && (await openAdapter(request.adapter)).path);
   const { signal } = call;
-  const network = runnable(await openWholeModel(asked.model));
+  const network = runnable(await openWholeModel(model));
   const basis = keyOf(
     await digestOf(network.model, signal),
     plainIds(await loadText(network, 'evaluation', asked.text)),
@@ -68,7 +71,7 @@ export async function sweep(
   const results: SweepResults = {
     ...earlier,
     version: SWEEP_VERSION,
-    model: asked.model,
+    model,
     text: asked.text,
     basis,
     points: [...points.values(), ...others],
@@ -93,11 +96,7 @@ export async function sweep(
         candidates: [score],
         reference,
         tokens,
-      } = await run(
-        { reference: asked.model, candidates: [point.recipe], text: asked.text },
-        point.key,
-        advance,
-      );
+      } = await run({ reference: model, candidates: [point.recipe], text: asked.text }, point.key, advance);
       point.score = score && { ...score, name: point.name, path: undefined };
       Object.assign(results, { reference, tokens });
     } catch (error) {

@@ -53,6 +53,10 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   const isField = ([key]: [string, unknown]): boolean =>
     key.includes('.') ? /^(calibration|specimen)\./.test(key) : key in RECIPE.shape;
   const recipe = parseRecipe(pairs.filter(isField).reduce(setField, given), '--set');
+  if (recipe.adapter !== undefined)
+    throw badUsage(
+      'An adapter belongs to the model. Give it with --adapter, or as "adapter" beside "model".',
+    );
   const preset = presetNamed(recipe.method);
 
   if (recipe.effort && !preset.variants?.quick)

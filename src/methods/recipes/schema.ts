@@ -26,6 +26,7 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
     $schema: z.optional(z.string()),
     version: optional(z.literal(RECIPE_VERSION), 'The version of the recipe format'),
     model: optional(z.string(), 'The checkpoint that Run quantizes, relative to this file'),
+    adapter: optional(z.string(), 'A PEFT LoRA folder to merge into the model, relative to this file'),
     out: optional(z.string(), 'Where Run writes, relative to this file: a folder, or a .gguf file'),
     method: optional(z.string(), 'A preset, which fills the stages that are not given', {
       examples: PRESETS.map(({ name }) => name),
