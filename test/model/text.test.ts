@@ -53,6 +53,13 @@ test("chat messages go through the model's template", async () => {
   expect((await load('chat.jsonl', line)).problems[0].message).toMatch(/the model has no chat template/);
 });
 
+test('a template that cannot be run is blamed, and not the rows', async () => {
+  const model = altered(SAMPLE, {});
+  put(path.join(model, 'chat_template.jinja'), '{% for m in messages %}{{ m.content }}');
+  const line = JSON.stringify({ messages: [{ role: 'user', content: 'Hello there' }] });
+  await expect(load('chat.jsonl', line, {}, model)).rejects.toThrow(/chat template beside .* cannot be run/);
+});
+
 test('Gemma starts each sequence with its BOS', async () => {
   const model = altered(fixture('models/gemma2'), {});
   const vocab = { a: 5, b: 6 };

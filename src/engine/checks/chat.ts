@@ -11,7 +11,7 @@ import { report } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { templateKey } from '../../protocol/metadata';
 import { sampleConversations } from '../metadata/conversations';
-import { renderTemplate } from '../metadata/render';
+import { renderTemplate } from '../../model/text/chat-template';
 import { markSpecialTokens } from '../metadata/vocabulary';
 
 /** What a GGUF and a folder both say about conversations, and how each is mended. */

@@ -3,7 +3,7 @@
 import type { ChatPreview, MetadataProblem } from '../../protocol/metadata';
 import { someOf } from '../../protocol/wording';
 import { type Conversation, sampleConversations } from './conversations';
-import { renderTemplate } from './render';
+import { renderTemplate } from '../../model/text/chat-template';
 import { markSpecialTokens, specialTokens, tokenNamedBy, tokensIn, type Values } from './vocabulary';
 
 /** How model makers spell their special tokens. */

@@ -1,6 +1,6 @@
 /** From a file's rows to what is in them: running text, or sequences that are tokenized already. */
 
-import { badInput, report } from '../../protocol/errors';
+import { badInput, Failure, report } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { plural } from '../../protocol/wording';
 import { contentOf, type Message } from './rows';
@@ -52,6 +52,7 @@ export async function* readDocuments(
       if ('ids' in content) return content.ids;
       return ('text' in content ? content.text : render(content.messages)).replace(/\r\n?/g, '\n');
     } catch (error) {
+      if (error instanceof Failure) throw error;
       firstFault ||= `${row.place}: ${report(error).message}`;
       return undefined;
     }

@@ -1,7 +1,6 @@
-import { Template } from '@huggingface/jinja';
-
 import { badInput, report } from '../../protocol/errors';
 import { compileTokenizer, type NativeTokenizer } from '../../tensor/tokenizer';
+import { renderTemplate } from './chat-template';
 
 /** What a model's folder says about its text. */
 interface TokenizerFiles {
@@ -59,18 +58,24 @@ export class Tokenizer {
     return this.exists ? this.after([previous], [id]) : String(id);
   }
 
+  /** Throws a `Failure` if the template is at fault, and a plain error if it refuses this conversation. */
   renderChat(messages: unknown[]): string {
     const { template, special, path } = this.files;
     if (template === undefined)
       throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
     const { bos_token = '', eos_token = '' } = special ?? {};
-    return new Template(template).render({
+    const rendering = renderTemplate(template, {
       ...special,
       bos_token,
       eos_token,
       messages,
       add_generation_prompt: false,
     });
+    if ('text' in rendering) return rendering.text;
+    if (!rendering.isFinal) throw new Error(rendering.fault);
+    throw badInput(
+      `The chat template beside ${path} cannot be run: ${rendering.fault}. Mend it, or give rows with "text" in place of conversations.`,
+    );
   }
 
   private after(context: number[], ids: number[]): string {
