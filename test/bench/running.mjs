@@ -16,6 +16,7 @@ export async function bundle(source) {
     bundle: true,
     platform: 'node',
     target: 'node20',
+    mainFields: ['module', 'main'],
   });
   return outfile;
 }
