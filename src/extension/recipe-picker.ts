@@ -42,6 +42,13 @@ const EFFORT_ITEMS: Item<Effort>[] = [
   { label: 'Thorough', detail: 'As normal, and then scales and norms are trained on KL', value: 'thorough' },
 ];
 
+/** Each choice is planned to the byte, which takes a second or so for a model with 30,000 matrices. */
+const whileSizing = <Choices>(choices: Promise<Choices>): Thenable<Choices> =>
+  vscode.window.withProgress(
+    { location: vscode.ProgressLocation.Window, title: 'Sizing the choices' },
+    () => choices,
+  );
+
 /** The format only says which runtime it is for. The plan shows the time. */
 async function chooseSize(title: string, offered: FormatOption[]): Promise<RecipeRequest | undefined> {
   const size = await vscode.window.showInputBox({
@@ -68,11 +75,12 @@ export async function chooseRecipe(
   model: string,
   asksRuntime = false,
 ): Promise<RecipeRequest | undefined> {
-  const all = await engine.ask('choices', { path: model });
+  const all = await whileSizing(engine.ask('choices', { path: model }));
   const offered = asksRuntime ? await chooseRuntime(title, all) : all;
   const format = offered && (await chooseFormat(engine, title, model, offered, [BY_SIZE]));
   if (offered && format === BY_SIZE.value) return chooseSize(title, offered);
-  const method = format && (await chooseMethod(title, await engine.ask('methods', { path: model, format })));
+  const method =
+    format && (await chooseMethod(title, await whileSizing(engine.ask('methods', { path: model, format }))));
   return method ? { format, method } : undefined;
 }
 
@@ -159,7 +167,12 @@ export async function chooseCandidate(
   if (source === 'method') return chooseRecipe(engine, 'Add a method', model);
   const value = await {
     format: async () =>
-      chooseFormat(engine, 'Choose a format', model, await engine.ask('choices', { path: model })),
+      chooseFormat(
+        engine,
+        'Choose a format',
+        model,
+        await whileSizing(engine.ask('choices', { path: model })),
+      ),
     recipe: chooseRecipeFile,
     path: () => chooseModel('Add a checkpoint'),
   }[source]();

@@ -88,7 +88,7 @@ export async function describeFolder(folder) {
   const model = await openModel(folder);
   const parts = [
     await describeGeneral(model, 'llama'),
-    await describeTokenizer(model, { vocabulary: model.config.vocab_size }),
+    await describeTokenizer(model, { vocabSize: model.config.vocab_size }),
   ];
   return {
     values: new Map(parts.flatMap(({ metadata }) => encodeMetadata(metadata))),
