@@ -87,7 +87,7 @@ describe("the merge equals PEFT's merge_and_unload", () => {
     }
     for (const model of [mergedOf(name), result.out])
       expectClose((await logitsOf(model, [IDS])).slice(-logits.data.length), logits.data, 1e-4);
-    expect(messagesOf(result)).toMatch(name.startsWith('tied-lora') ? /not the one that was trained/ : /^$/);
+    expect(messagesOf(result)).toBe('');
   });
 
   test('quantizing gives the bytes that quantizing the merged folder does', async () => {
@@ -135,6 +135,15 @@ test('a weight of several bands merges in each, with DoRA by row and by column',
     norms('table.weight', columns, (i) => i % columns),
     lengths(columns).data,
     1e-5,
+  );
+});
+
+test('a GGUF cannot be untied, so a LoRA on its tied head is said to give another model', async () => {
+  const base = outFor('tied.gguf');
+  await engine().quantize({ path: SAMPLE, out: base, format: 'q8_0' });
+  const { folder } = loraOn('lm_head', [1024, 128]);
+  expect(messagesOf(await engine().check({ path: withAdapter(base, folder) }))).toMatch(
+    /not the one that was trained/,
   );
 });
 

@@ -5,7 +5,7 @@ import { isJsonObject } from '../../checkpoint/files';
 import { isTied } from '../../model/architecture';
 import { badInput, Failure } from '../../protocol/errors';
 import { readArchitecture } from '../architecture';
-import { HEAD, type HeadReading, settleHead } from '../head';
+import { HEAD, type HeadReading, settleHead, untied } from '../head';
 import { findWeight, indexWeights, type Model, type ModelWeight } from '../model';
 import type { Adapter } from './adapter';
 import type { SavedTensor } from './changes';
@@ -32,12 +32,15 @@ export async function withSavedTensors(base: Model, adapter: Adapter, reading: H
     throw badInput(
       `${adapter.path} replaces ${saved[0].name}, which Quantlens cannot do in a GGUF. Give the base as a model folder.`,
     );
-  if (!saved[0]) return base;
 
   const embedding = tiedEmbedding(base);
   const copiesEmbedding = saved.some(({ name, isCopy }) => isCopy && findWeight(base, name) === embedding);
+  const mustUntie = !!embedding && splitsTie(base, embedding, adapter);
+  if (!saved[0] && !mustUntie) return base;
   const mayUntie =
-    saved.some(({ name }) => isHead(name)) || (copiesEmbedding && !adapter.lora.ensure_weight_tying);
+    mustUntie ||
+    saved.some(({ name }) => isHead(name)) ||
+    (copiesEmbedding && !adapter.lora.ensure_weight_tying);
   const head = embedding && mayUntie ? [{ ...embedding, name: HEAD, alias: undefined }] : [];
   const whole = { ...base, ...indexWeights([...base.listed, ...head]) };
 
@@ -46,8 +49,19 @@ export async function withSavedTensors(base: Model, adapter: Adapter, reading: H
   const resized = [...replaced].find(([old, own]) => old.dimensions[0] !== own.dimensions[0])?.[1];
   const model = { ...whole, ...indexWeights(listed) };
   const sized = resized ? withVocabularyOf(resized, model, adapter) : model;
+  if (mustUntie) return untied(sized);
   // A head that equals the embedding is tied again. One that differs is what the adapter means, and no fault.
   return head.length > 0 ? { ...(await settleHead(sized, reading)), problems: base.problems } : sized;
+}
+
+/**
+ * In training, a LoRA on a tied head or embedding changed only its own side. PEFT's merge adds it to
+ * the tensor that they share, which gives another model. Trained rows of tokens belong to both sides.
+ */
+function splitsTie(base: Model, embedding: ModelWeight, { changes }: Adapter): boolean {
+  const onTie = changes.filter(({ name }) => isHead(name) || findWeight(base, name) === embedding);
+  const kinds = new Set(onTie.map(({ kind }) => kind));
+  return !base.gguf && kinds.has('matrix') && !kinds.has('tokens');
 }
 
 function replacement(base: Model, adapter: Adapter, change: SavedTensor): [ModelWeight, ModelWeight] {
