@@ -192,12 +192,14 @@ onEachDevice('the gated delta rule', (device) => {
     expect(attempt(inputs.with(4, matrix(SMALL.tokens, 2, 1)), SMALL)).toThrow('for each value head');
   });
 
-  test.runIf(device === 'gpu')('keys too wide for a workgroup are refused', () => {
+  if (device !== 'gpu') return;
+
+  test('keys too wide for a workgroup are refused', () => {
     const inputs = deltaInputs({ ...SMALL, keyDim: 257 });
     expect(() => scoped(() => deltaRule(inputs.map(load), SMALL))).toThrow('Set the device to "cpu"');
   });
 
-  test.runIf(device === 'gpu')('a span takes one dispatch, and nothing is read back', () => {
+  test('a span takes one dispatch, and nothing is read back', () => {
     scoped(() => {
       const tensors = deltaInputs({ ...SMALL, ...ONE_HEAD, tokens: 200 }).map(load);
       const before = addon().gpuTraffic();
