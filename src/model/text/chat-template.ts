@@ -4,7 +4,6 @@ import { runInNewContext } from 'node:vm';
 
 import { Template } from '@huggingface/jinja';
 
-import type { Json } from '../../checkpoint/checkpoint';
 import { report } from '../../protocol/errors';
 
 /** Real templates take milliseconds. */
@@ -27,7 +26,7 @@ function boundedRange(first: number, second?: number, step = 1): number[] {
 export type Rendering = { text: string } | { fault: string; isFinal: boolean };
 
 /** A fault `isFinal` if another conversation would not help. */
-export function renderTemplate(source: string, variables: Json): Rendering {
+export function renderTemplate(source: string, variables: Record<string, unknown>): Rendering {
   let template: Template;
   try {
     template = new Template(PRELUDE + source);
