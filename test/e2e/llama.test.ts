@@ -40,6 +40,8 @@ async function disagreement(model, checkpoint, ids) {
   const context = await model.createContext({ contextSize: 64, threads: 1, flashAttention: false });
   const generateNext = { probabilities: true, options: { temperature: 1, topK: 0, topP: 1 } };
   const theirs = await context.getSequence().controlledEvaluate(ids.map((id) => [id, { generateNext }]));
+  // If the garbage collector takes a context first, its model waits for it for ever.
+  await context.dispose();
   const logits = await logitsOf(checkpoint, [ids]);
   const terms = rowsOf(logits, logits.length / ids.length).flatMap((row, position) =>
     softmax(row).map((p, id) => p * Math.log(p / theirs[position].next.probabilities.get(id))),
