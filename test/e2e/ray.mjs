@@ -51,9 +51,9 @@ function sweep(folder, name, fields, ...options) {
   return { child, ended: once(child, 'close').then(([status]) => ({ status, points: points() })) };
 }
 
-/** A job's engine that has saved a block, so is under way. Only this script's own processes can be seen here. */
+/** A job's engine that has saved a layer, so is under way. Only this script's own processes can be seen here. */
 function busyEngine(cache) {
-  if (!succeeds('sh', ['-c', 'ls "$0"/*/block-0', cache], { stdio: 'ignore' })) return undefined;
+  if (!succeeds('sh', ['-c', 'ls "$0"/*/layer-0', cache], { stdio: 'ignore' })) return undefined;
   const isWorker = (pid) => {
     try {
       return (
