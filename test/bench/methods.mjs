@@ -1,4 +1,4 @@
-/** The tables of docs/methods.md: each preset, and the baselines that it is judged by. */
+/** Each preset, and the baselines that it is judged by. */
 
 import { rmSync } from 'node:fs';
 import path from 'node:path';
