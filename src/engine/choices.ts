@@ -91,12 +91,9 @@ export async function methodChoices(request: { path: string } & RecipeRequest): 
   };
   const run = await measureRun().catch((error: Error) => unlessRefused(error) ?? error);
   const choices: MethodChoice[] = [];
+  const outputKind = outputKindFor(model, await resolveRequest(request));
   const planOf = async (method: string): Promise<ModelPlan> =>
-    planModel(
-      model,
-      await resolveRequest({ ...request, method }),
-      outputKindFor(model, await resolveRequest(request)),
-    );
+    planModel(model, await resolveRequest({ ...request, method }), outputKind);
   const plain = await planOf('rtn');
   for (const { name, description } of PRESETS) {
     const planned = await planOf(name).catch((error: Error) => unlessRefused(error) ?? error);
