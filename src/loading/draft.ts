@@ -4,6 +4,7 @@ import { draftModules } from '../model/architecture';
 import { Failure } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { someOf } from '../protocol/wording';
+import { readArchitecture } from './architecture';
 import { findWeight, type Model } from './model';
 
 export function settleDraft(model: Model): Model {
@@ -26,4 +27,10 @@ export function settleDraft(model: Model): Model {
     architecture: { ...architecture, draft: undefined },
     problems: [...model.problems, ...problems],
   };
+}
+
+/** A settled model under a changed config. Its family declares the draft layer anew, and any warning has been given. */
+export function withConfig(model: Model, config: Model['config']): Model {
+  const declared = { ...model, config, ...readArchitecture({ ...model, config }) };
+  return { ...settleDraft(declared), problems: model.problems };
 }

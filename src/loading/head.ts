@@ -6,7 +6,7 @@ import { isJsonObject } from '../checkpoint/files';
 import { isTied } from '../model/architecture';
 import { Failure } from '../protocol/errors';
 import { sameShape, type Span } from '../protocol/geometry';
-import { readArchitecture } from './architecture';
+import { withConfig } from './draft';
 import { findWeight, indexWeights, type Model, type ModelWeight, readableWeights } from './model';
 
 /** How much of the two is compared. A fine-tune may have changed only a few rows. */
@@ -38,7 +38,7 @@ export function untied(model: Model): Model {
   const untie = (config: Json = {}): Json => ({ ...config, tie_word_embeddings: false });
   const text = model.config?.text_config;
   const config = { ...untie(model.config), ...(isJsonObject(text) && { text_config: untie(text) }) };
-  return { ...model, config, ...readArchitecture({ ...model, config }) };
+  return withConfig(model, config);
 }
 
 async function haveSameBytes(a: ModelWeight, b: ModelWeight, reading: HeadReading): Promise<boolean> {

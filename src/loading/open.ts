@@ -72,7 +72,7 @@ async function settle(opened: Checkpoint, reading: HeadReading): Promise<Model> 
     knowsLayers: false,
     isDecoder: false,
   };
-  return settleDraft(await settleHead(stored, reading));
+  return settleHead(settleDraft(stored), reading);
 }
 
 function unwrapped(weight: Weight): ModelWeight {

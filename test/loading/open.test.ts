@@ -4,6 +4,8 @@ import path from 'node:path';
 
 import { describe, expect, test } from 'vitest';
 
+import { untied } from '../../src/loading/head';
+import { openModel } from '../../src/loading/open';
 import { f32, fixture, loadTensors, readJson } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
 import { altered, logitsOf, referenceOf, withSampleTokenizer } from '../support/running';
@@ -83,4 +85,9 @@ test.each([
   expect(metadata.filter(({ key }) => /block_count|nextn/.test(key))).toEqual([
     { key: 'qwen35moe.block_count', value: '2' },
   ]);
+});
+
+test('a model with no draft layer gains none when an adapter unties its head', async () => {
+  const model = await openModel(fixture('models/qwen3_5'));
+  expect([model.architecture.draft, untied(model).architecture.draft]).toEqual([undefined, undefined]);
 });

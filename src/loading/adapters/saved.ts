@@ -4,7 +4,7 @@ import type { Json } from '../../checkpoint/checkpoint';
 import { isJsonObject } from '../../checkpoint/files';
 import { isTied } from '../../model/architecture';
 import { badInput, Failure } from '../../protocol/errors';
-import { readArchitecture } from '../architecture';
+import { withConfig } from '../draft';
 import { HEAD, type HeadReading, settleHead, untied } from '../head';
 import { findWeight, indexWeights, type Model, type ModelWeight } from '../model';
 import type { Adapter } from './adapter';
@@ -95,5 +95,5 @@ function withVocabularyOf(resized: ModelWeight, model: Model, adapter: Adapter):
     (isJsonObject(text)
       ? { ...resize(model.config), text_config: { ...text, vocab_size: tokens } }
       : { ...model.config, vocab_size: tokens });
-  return { ...model, config, ...readArchitecture({ ...model, config }) };
+  return withConfig(model, config);
 }
