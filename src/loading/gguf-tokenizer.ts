@@ -3,6 +3,7 @@
 import type { Json } from '../checkpoint/checkpoint';
 import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { postProcessorOf } from '../model/text/framing';
+import { VISIBLE_TOKENS } from '../model/text/gemma4';
 import { splittingNamed } from '../model/text/splitting';
 import { stopsByName } from '../model/text/stops';
 import { TOKEN_TYPES, toTokenizerJson, type Vocabulary } from '../model/text/vocabulary';
@@ -30,6 +31,10 @@ export class GgufTokenizer {
   constructor(private readonly values: Values) {
     this.tokens = listOf(this.read('tokens'), 'string') ?? [];
     this.types = listOf(this.read('token_type'), 'number') ?? this.tokens.map(() => TOKEN_TYPES.normal);
+    if (this.read('model') === 'gemma4')
+      this.types = this.types.map((type, id) =>
+        VISIBLE_TOKENS.has(String(this.tokens[id])) ? TOKEN_TYPES.control : type,
+      );
   }
 
   private read(key: string): unknown {
@@ -79,6 +84,8 @@ export class GgufTokenizer {
   }
 
   private get addsBos(): boolean {
+    // llama.cpp overrules the file here.
+    if (this.read('model') === 'gemma4') return true;
     const stated = this.read('add_bos_token');
     if (typeof stated === 'boolean') return stated;
     return this.read('model') === 'llama' || !!splittingNamed(String(this.read('pre')))?.addsBos;
@@ -86,16 +93,16 @@ export class GgufTokenizer {
 
   private get vocabulary(): Vocabulary {
     const { tokens, types } = this;
-    const model = String(this.read('model'));
-    if (model === 'gpt2') {
-      const merges = listOf<string>(this.read('merges'), 'string') ?? [];
-      return { tokens, types, merges, splitting: this.read('pre') as string | undefined };
-    }
-    if (model === 'llama') {
+    const kind = String(this.read('model'));
+    const merges = listOf<string>(this.read('merges'), 'string') ?? [];
+    if (kind === 'gpt2')
+      return { kind, tokens, types, merges, splitting: this.read('pre') as string | undefined };
+    if (kind === 'gemma4') return { kind, tokens, types, merges };
+    if (kind === 'llama') {
       const scores = listOf<number>(this.read('scores'), 'number');
-      return { tokens, types, scores, prefixesSpace: this.read('add_space_prefix') !== false };
+      return { kind, tokens, types, scores, prefixesSpace: this.read('add_space_prefix') !== false };
     }
-    throw new Error(`it is of the kind "${model}", and Quantlens knows "gpt2" and "llama"`);
+    throw new Error(`it is of the kind "${kind}", and Quantlens knows "gpt2", "llama" and "gemma4"`);
   }
 
   /** transformers takes the tokens around a text from here, and not from `add_bos_token`. */

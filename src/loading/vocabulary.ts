@@ -129,7 +129,10 @@ async function readByteLevel(model: Source, { config, added }: TokenizerSettings
   return () => {
     const lines = merges.split(/\r?\n/).filter((line) => line && !line.startsWith('#version'));
     const prefixesSpace = config.add_prefix_space === true;
-    return withAdded({ ...listTokens(ids), merges: lines, splitting, prefixesSpace }, [...added, ...usual]);
+    return withAdded({ kind: 'gpt2', ...listTokens(ids), merges: lines, splitting, prefixesSpace }, [
+      ...added,
+      ...usual,
+    ]);
   };
 }
 
@@ -170,7 +173,7 @@ function completed(text: string, added: AddedToken[]): string {
   const vocab = document.model?.vocab;
   if (!isJsonObject(vocab)) return text;
   const listed = document.added_tokens ?? [];
-  const { tokens } = withAdded(listTokens(vocab), [...listed, ...absent]);
+  const { tokens } = withAdded({ kind: 'gpt2', ...listTokens(vocab) }, [...listed, ...absent]);
   // The library takes an added token's id from the vocabulary, and would number the others anew.
   const ids = new Map<string, number>();
   tokens.forEach((token, id) => ids.set(token, id));
@@ -192,7 +195,7 @@ export async function readTokens(
   const document: TokenizerJson | undefined = await companionJson(model, 'tokenizer.json');
   if (!document) return (await readOlderForm(model, settings))();
   const vocab = document.model?.vocab;
-  return withAdded(listTokens(isJsonObject(vocab) ? vocab : {}), [
+  return withAdded({ kind: 'gpt2', ...listTokens(isJsonObject(vocab) ? vocab : {}) }, [
     ...(document.added_tokens ?? []),
     ...settings.added,
   ]);

@@ -21,6 +21,7 @@ function fromRanks(special: string[], ranked: string[], splitting: string): Voca
   const ranks = new Map(plain.map((token, rank) => [token, rank]));
   const scores = plain.map((_, rank) => -rank);
   return {
+    kind: 'gpt2',
     tokens: [...special, ...plain],
     types: [...special.map(() => TOKEN_TYPES.control), ...types],
     merges: mergesByScore(plain, types, scores, ranks).map((pair) => pair.join(' ')),

@@ -30,6 +30,7 @@ export function fromSentencePiece(bytes: Buffer): Vocabulary {
   if (trainer?.get(3) !== BPE) throw new Error('it is not a BPE model of SentencePiece');
   const pieces = fields.filter(([number]) => number === PIECE).map(([, piece]) => messageOf(piece));
   return {
+    kind: 'llama',
     tokens: pieces.map((piece) => String(piece.get(1))),
     scores: pieces.map((piece) => (piece.get(2) as Buffer | undefined)?.readFloatLE() ?? 0),
     types: pieces.map((piece) => Number(piece.get(3) ?? TOKEN_TYPES.normal)),

@@ -1,6 +1,7 @@
 /** A tokenizer as GGUF and SentencePiece hold it, to and from tokenizer.json. These throw plain errors that say what is amiss. */
 
 import type { PostProcessor } from './framing';
+import { suitsGemma4 } from './gemma4';
 import { flatten, nameSplitting, type PreTokenizerStep, splittingNamed, stepsOf } from './splitting';
 
 export const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, userDefined: 4, unused: 5, byte: 6 };
@@ -16,10 +17,16 @@ const ADDED_SCORE = -1000;
 const PADDING_SCORE = -10000;
 
 export interface Vocabulary {
+  /**
+   * As `tokenizer.ggml.model` names it. `gpt2` is byte-level BPE, and `llama` is SentencePiece.
+   * `gemma4` has SentencePiece's tokens, and merges.
+   */
+  kind: 'gpt2' | 'llama' | 'gemma4';
   tokens: string[];
   types: number[];
-  /** For byte-level BPE: its merges, and the name of its splitting. */
+  /** Pairs with a space between, in the order that they merge. */
   merges?: string[];
+  /** For byte-level BPE: the name of its pre-tokenizer. */
   splitting?: string;
   /** For SentencePiece, which merges whichever pair gives the token of highest score. */
   scores?: number[];
@@ -69,7 +76,7 @@ export function listTokens(
 /** Without its added tokens. */
 export function fromTokenizerJson(
   { normalizer, pre_tokenizer: splitter, model = {} }: TokenizerJson,
-  modelType?: string,
+  modelType = '',
 ): Vocabulary {
   if (!model.vocab || !model.merges)
     throw new Error(`it is a ${model.type ?? 'unnamed'} tokenizer, and GGUF holds BPE ones`);
@@ -77,15 +84,17 @@ export function fromTokenizerJson(
   const pairs = model.merges.map((merge) => (typeof merge === 'string' ? merge.split(' ') : merge));
 
   if (model.byte_fallback) {
-    const ranks = new Map(pairs.map((pair, rank): [string, number] => [pair.join(''), rank]).reverse());
     const prefixes = ({ type, prepend_scheme: scheme, add_prefix_space: flag }: PreTokenizerStep): boolean =>
       type === 'Prepend' || (type === 'Metaspace' && scheme !== 'never' && flag !== false);
-    return {
-      tokens,
-      types,
-      scores: tokens.map((token) => -(ranks.get(token) ?? pairs.length)),
-      prefixesSpace: [normalizer, splitter].flatMap(flatten).some(prefixes),
-    };
+    const prefixesSpace = [normalizer, splitter].flatMap(flatten).some(prefixes);
+    if (suitsGemma4(modelType, tokens, prefixesSpace)) {
+      // Spaces are marked before merging, so a pair that holds one never applies.
+      const merges = pairs.filter((pair) => !pair.join('').includes(' ')).map((pair) => pair.join(' '));
+      return { kind: 'gemma4', tokens, types, merges, prefixesSpace };
+    }
+    const ranks = new Map(pairs.map((pair, rank): [string, number] => [pair.join(''), rank]).reverse());
+    const scores = tokens.map((token) => -(ranks.get(token) ?? pairs.length));
+    return { kind: 'llama', tokens, types, scores, prefixesSpace };
   }
   const splitting = flatten(normalizer).every(({ type }) => type === 'NFC')
     ? nameSplitting(flatten(splitter), !!model.ignore_merges, modelType)
@@ -94,7 +103,7 @@ export function fromTokenizerJson(
     throw new Error(
       'llama.cpp has no name that Quantlens knows for the way that it normalizes and splits text',
     );
-  return { tokens, types, merges: pairs.map((pair) => pair.join(' ')), splitting };
+  return { kind: 'gpt2', tokens, types, merges: pairs.map((pair) => pair.join(' ')), splitting };
 }
 
 /** Of two added tokens with one id, the later wins. */
@@ -113,7 +122,7 @@ export function withAdded(vocabulary: Vocabulary, added: AddedToken[]): Vocabula
     const wasControl = tokens[id] === content && types[id] === TOKEN_TYPES.control;
     const isControl = special === true || wasControl || LOOKS_SPECIAL.test(content);
     // SentencePiece marks spaces before it looks for these, and llama.cpp after.
-    const spaced = scores && !isControl ? content.replaceAll(SPACE, ' ') : content;
+    const spaced = vocabulary.kind !== 'gpt2' && !isControl ? content.replaceAll(SPACE, ' ') : content;
     tokens[id] = ids.has(spaced) ? content : spaced;
     types[id] = isControl ? TOKEN_TYPES.control : TOKEN_TYPES.userDefined;
     if (scores) scores[id] = ADDED_SCORE;
@@ -137,6 +146,7 @@ export const addedTokenJson = ({ id, content, special = false }: AddedToken): ob
 });
 
 export function toTokenizerJson({
+  kind,
   tokens,
   types,
   merges,
@@ -152,7 +162,7 @@ export function toTokenizerJson({
   const common = { version: '1.0', added_tokens: added };
   const model = { type: 'BPE', vocab: Object.fromEntries(vocab) };
 
-  if (merges) {
+  if (kind === 'gpt2') {
     const splitting = splittingNamed(name);
     if (!splitting)
       throw new Error(`it splits text as "${name ?? 'default'}", which Quantlens does not know`);
@@ -187,7 +197,7 @@ export function toTokenizerJson({
     },
     model: {
       ...model,
-      merges: mergesByScore(tokens, types, scores, vocab),
+      merges: merges?.map((pair) => pair.split(' ')) ?? mergesByScore(tokens, types, scores, vocab),
       byte_fallback: true,
       fuse_unk: true,
       unk_token: tokens[types.indexOf(TOKEN_TYPES.unknown)],

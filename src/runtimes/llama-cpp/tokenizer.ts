@@ -9,8 +9,9 @@ import { readTokenizerSettings, tokenIdsIn, type TokenizerSettings } from '../..
 import { readVocabulary } from '../../loading/vocabulary';
 import type { Architecture } from '../../model/architecture';
 import type { Framing } from '../../model/text/framing';
+import { VISIBLE_TOKENS } from '../../model/text/gemma4';
 import { stopsByName } from '../../model/text/stops';
-import { fitted, isAdded, type Vocabulary } from '../../model/text/vocabulary';
+import { fitted, isAdded, TOKEN_TYPES, type Vocabulary } from '../../model/text/vocabulary';
 import { report } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { templateKey, templateName } from '../../protocol/metadata';
@@ -67,6 +68,7 @@ function describeCut({ path }: Model, { tokens, types }: Vocabulary, rows: numbe
 }
 
 function vocabularyMetadata({
+  kind,
   tokens,
   types,
   merges,
@@ -74,19 +76,22 @@ function vocabularyMetadata({
   scores,
   prefixesSpace,
 }: Vocabulary): Metadata {
-  if (merges && prefixesSpace) throw new Error('llama.cpp puts no space before the text for byte-level BPE');
+  if (kind === 'gpt2' && prefixesSpace)
+    throw new Error('llama.cpp puts no space before the text for byte-level BPE');
   const seen = new Set<string>();
   const twice = tokens.find((token) => seen.has(token) || !seen.add(token));
   if (twice !== undefined)
     throw new Error(`it has the token ${twice} twice, and llama.cpp would not load that`);
+  const isVisible = (type: number, id: number): boolean =>
+    kind === 'gemma4' && isAdded(type) && VISIBLE_TOKENS.has(String(tokens[id]));
   return under('tokenizer.ggml', {
-    model: merges ? 'gpt2' : 'llama',
-    pre: splitting ?? 'default',
+    model: kind,
+    pre: kind === 'llama' ? 'default' : splitting,
     tokens,
-    token_type: Int32Array.from(types),
+    token_type: Int32Array.from(types, (type, id) => (isVisible(type, id) ? TOKEN_TYPES.userDefined : type)),
     merges,
     scores: scores && Float32Array.from(scores),
-    add_space_prefix: merges ? undefined : prefixesSpace,
+    add_space_prefix: kind === 'gpt2' ? undefined : prefixesSpace,
   });
 }
 
@@ -131,6 +136,11 @@ function describeRoles(source: Source, embedding: TokenTable): Described {
   );
   if (separatorRole) ids.sep ??= ids[separatorRole];
 
+  // llama.cpp puts a BOS before Gemma 4's text whatever the file says.
+  const needsBos = vocabulary.kind === 'gemma4';
+  if (needsBos && ids.bos === undefined)
+    throw new Error('it names no "bos_token", and llama.cpp needs one for Gemma 4');
+
   const unstated = [...before.slice(1), ...after.slice(0, -1)];
   return described(
     under('tokenizer.ggml', {
@@ -138,7 +148,8 @@ function describeRoles(source: Source, embedding: TokenTable): Described {
         Object.entries(TOKEN_ROLES).map(([role, name]) => [`${name}_token_id`, ids[role]]),
       ),
       // Where the file is silent, llama.cpp goes by the kind of tokenizer, and may add a BOS that the model never saw.
-      add_bos_token: stated('bos') ?? (framing && (before.length > 0 || embedding.bos !== undefined)),
+      add_bos_token:
+        needsBos || (stated('bos') ?? (framing && (before.length > 0 || embedding.bos !== undefined))),
       add_eos_token: stated('eos') ?? (after.length > 0 || undefined),
       add_sep_token: stated('sep') ?? (between.length > 0 ? !!separatorRole : undefined),
     }),
