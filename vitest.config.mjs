@@ -16,7 +16,7 @@ export default defineConfig({
     setupFiles: ['test/support/setup.ts'],
     projects: [
       project('unit', { include: ['test/**/*.test.ts'], exclude: ['test/e2e/**'] }),
-      project('llama', { include: ['test/e2e/llama.test.ts'] }),
+      project('llama', { include: ['test/e2e/llama*.test.ts'] }),
       project('package', { include: ['test/e2e/package.test.ts'] }),
       project('editor', { include: ['test/e2e/editor/*.test.ts'], fileParallelism: false, isolate: false }),
     ],

@@ -21,6 +21,12 @@ export const TOKEN_ROLES = {
   mask: 'mask',
 };
 
+/** Keys of our own, for what a tokenizer does that its pre-tokenizer's name does not imply. llama.cpp ignores them. */
+export const TRAIT_KEYS = {
+  ignoresMerges: 'tokenizer.quantlens.ignore_merges',
+  composes: 'tokenizer.quantlens.nfc',
+};
+
 const listOf = <Item>(value: unknown, type: string): Item[] | undefined =>
   Array.isArray(value) && value.every((item) => typeof item === type) ? (value as Item[]) : undefined;
 
@@ -91,12 +97,25 @@ export class GgufTokenizer {
     return this.read('model') === 'llama' || !!splittingNamed(String(this.read('pre')))?.addsBos;
   }
 
+  private trait(name: keyof typeof TRAIT_KEYS): boolean | undefined {
+    const stated = this.values.get(TRAIT_KEYS[name])?.decode();
+    return typeof stated === 'boolean' ? stated : undefined;
+  }
+
   private get vocabulary(): Vocabulary {
     const { tokens, types } = this;
     const kind = String(this.read('model'));
     const merges = listOf<string>(this.read('merges'), 'string') ?? [];
     if (kind === 'gpt2')
-      return { kind, tokens, types, merges, splitting: this.read('pre') as string | undefined };
+      return {
+        kind,
+        tokens,
+        types,
+        merges,
+        splitting: this.read('pre') as string | undefined,
+        ignoresMerges: this.trait('ignoresMerges'),
+        composes: this.trait('composes'),
+      };
     if (kind === 'gemma4') return { kind, tokens, types, merges };
     if (kind === 'llama') {
       const scores = listOf<number>(this.read('scores'), 'number');

@@ -1,6 +1,6 @@
 /** A model's vocabulary, in whichever way it was saved. A file that is no vocabulary gives a plain error that says why. */
 
-import type { Checkpoint } from '../checkpoint/checkpoint';
+import type { Checkpoint, Json } from '../checkpoint/checkpoint';
 import { companionJson, companionText, type WithCompanions } from '../checkpoint/companions';
 import { isJsonObject, parsePythonJson } from '../checkpoint/files';
 import { type Framing, framingOf } from '../model/text/framing';
@@ -66,7 +66,7 @@ export async function readVocabulary(
   };
 }
 
-const modelTypeOf = ({ config }: Source): string =>
+export const modelTypeOf = ({ config }: Source): string =>
   typeof config?.model_type === 'string' ? config.model_type : '';
 
 /** tokenizer.model has the true scores, unless it is left over from another vocabulary. */
@@ -106,14 +106,21 @@ async function readOlderForm(model: Source, settings: TokenizerSettings): Promis
     throw new Error('there is no tokenizer.json or tokenizer.model, and no vocab.json or tekken.json');
   const bytes = Buffer.from(read);
   if (isTiktoken(bytes)) {
-    if (config.auto_map) throw new Error(`the model's own Python code says how to split text for ${name}`);
-    return () => withAdded(fromTiktoken(bytes.toString()), added);
+    const splitting = tiktokenSplitting(config);
+    if (!splitting) throw new Error(`the model's own Python code says how to split text for ${name}`);
+    return () => withAdded(fromTiktoken(bytes.toString(), splitting), added);
   }
   return () => {
     const pieces = fromSentencePiece(bytes);
     const stated = config.add_prefix_space;
     return withPieces(typeof stated === 'boolean' ? { ...pieces, prefixesSpace: stated } : pieces, added);
   };
+}
+
+/** transformers takes Llama 3's pattern, unless the model brings its own code. Of such code, Kimi's is known. */
+function tiktokenSplitting({ auto_map: code }: Json): string | undefined {
+  if (!code) return 'llama-bpe';
+  return JSON.stringify(code).includes('tokenization_kimi.') ? 'kimi-k2' : undefined;
 }
 
 async function readByteLevel(model: Source, { config, added }: TokenizerSettings): Promise<() => Vocabulary> {

@@ -9,11 +9,9 @@ import { encodeMetadata } from '../../src/checkpoint/containers/gguf/values';
 import { companionsOfGguf } from '../../src/loading/gguf-companions';
 import { openModel } from '../../src/loading/open';
 import { tokenizerOf } from '../../src/loading/text';
-import { fromTokenizerJson, toTokenizerJson } from '../../src/model/text/vocabulary';
 import { describeGeneral } from '../../src/runtimes/llama-cpp/general';
-import { fixture, put, readJson } from '../support/files.mjs';
+import { fixture, readJson } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
-import { SAMPLE } from '../support/running';
 import { build, describeFolder, FORMS, PROBE, summarize, toGguf, withTokens } from '../support/saved-forms';
 
 const ggml = (values) =>
@@ -216,44 +214,4 @@ test('the size label of experts is their number, and the size with one of them',
   ];
   const { metadata } = await describeGeneral({ ...model, weights, config: { num_experts: 8 } }, 'qwen3moe');
   expect(metadata['general.size_label']).toBe('8x1.1B');
-});
-
-/** As the models' own tokenizer.json files spell them. */
-const LLAMA3 = FORMS['tekken.json'].pattern;
-const QWEN35 = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const O200K = String.raw`[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+(?i:'s|'t|'re|'ve|'m|'ll|'d)?|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*(?i:'s|'t|'re|'ve|'m|'ll|'d)?|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const DEEPSEEK = [
-  '\\p{N}{1,3}',
-  '[一-龥぀-ゟ゠-ヿ]+',
-  '[!"#$%&\'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+',
-];
-
-test.each([
-  ['qwen35', 'qwen3_5', [QWEN35]],
-  ['deepseek-v3', 'deepseek_v3', DEEPSEEK],
-  ['glm4', 'glm4_moe', [LLAMA3]],
-  ['lfm2', 'lfm2', [LLAMA3]],
-  ['smaug-bpe', 'llama', [LLAMA3]],
-  ['minimax-m2', 'minimax_m2', [O200K]],
-  ['gpt-4o', 'glm4', [O200K]],
-])('the pre-tokenizer is %s for a %s with its pattern', async (name, modelType, patterns) => {
-  const pretokenizers = [
-    ...patterns.map((Regex) => ({ type: 'Split', pattern: { Regex }, behavior: 'Isolated', invert: false })),
-    { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: false },
-  ];
-  const document = {
-    ...readJson(path.join(SAMPLE, 'tokenizer.json')),
-    pre_tokenizer: { type: 'Sequence', pretokenizers },
-  };
-  const vocabulary = fromTokenizerJson(document, modelType);
-  expect(vocabulary.splitting).toBe(name);
-
-  const encode = async (json) => {
-    const folder = build({});
-    put(path.join(folder, 'tokenizer.json'), json);
-    return (await tokenizerOf(await openModel(folder))).encode(
-      `${PROBE} cafe\u0301s 日本語 .end`.normalize(),
-    );
-  };
-  expect(await encode(toTokenizerJson(vocabulary))).toEqual(await encode(document));
 });

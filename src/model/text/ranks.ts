@@ -26,14 +26,15 @@ function fromRanks(special: string[], ranked: string[], splitting: string): Voca
     types: [...special.map(() => TOKEN_TYPES.control), ...types],
     merges: mergesByScore(plain, types, scores, ranks).map((pair) => pair.join(' ')),
     splitting,
+    ignoresMerges: true,
   };
 }
 
 export const isTiktoken = (bytes: Buffer): boolean =>
   /^[\w+/]+=* 0\r?\n/.test(bytes.toString('latin1', 0, 64));
 
-/** The file does not say how text is split. transformers takes Llama 3's pattern. */
-export function fromTiktoken(text: string): Vocabulary {
+/** The file does not say how text is split. */
+export function fromTiktoken(text: string, splitting: string): Vocabulary {
   const ranked = text
     .trim()
     .split(/\r?\n/)
@@ -43,7 +44,7 @@ export function fromTiktoken(text: string): Vocabulary {
         throw new Error(`its line ${index + 1} is not a token and its rank`);
       return token;
     });
-  return fromRanks([], ranked, 'llama-bpe');
+  return fromRanks([], ranked, splitting);
 }
 
 interface Tekken {

@@ -2,7 +2,6 @@
 
 const CONTRACTIONS = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
 const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
-const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
 
 const SPACES = String.raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
 const ASCII_PUNCTUATION = '[!"#$%&\'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~]';
@@ -10,8 +9,23 @@ const ASCII_PUNCTUATION = '[!"#$%&\'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~]';
 const pattern = (words: string, digits: string, trailing = ''): string =>
   String.raw`${words}|\p{N}${digits}| ?[^\s\p{L}\p{N}]+[\r\n${trailing}]*|${SPACES}`;
 const PLAIN_WORDS = String.raw`${CONTRACTIONS}|${LEAD}\p{L}+`;
-const casedWords = (ending: string): string =>
-  `${LEAD}${UPPER}*${LOWER}+${ending}|${LEAD}${UPPER}+${LOWER}*${ending}`;
+function casedWords(ending: string, narrowing = ''): string {
+  const upper = String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}${narrowing}]`;
+  const lower = String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}${narrowing}]`;
+  return `${LEAD}${upper}*${lower}+${ending}|${LEAD}${upper}+${lower}*${ending}`;
+}
+const KIMI_WORDS = String.raw`[\p{Han}]+|${casedWords(`${CONTRACTIONS}?`, String.raw`&&[^\p{Han}]`)}`;
+
+/** Other ways to write parts of these patterns, such as tiktoken's and LFM2.5's, which match the same text. */
+const RESPELLINGS: [string | RegExp, string][] = [
+  ['\r', '\\r'],
+  ['\n', '\\n'],
+  ["'(?i:[sdmt]|ll|ve|re)", CONTRACTIONS],
+  [String.raw`${LEAD}+\p{L}+`, String.raw`${LEAD}\p{L}+`],
+  [String.raw`\p{N}]++[`, String.raw`\p{N}]+[`],
+  [String.raw`|\s*[\r\n]|`, String.raw`|\s*[\r\n]+|`],
+  [/\(\?!\\S\)\|\\s$/g, String.raw`(?!\S)|\s+`],
+];
 
 interface Splitting {
   /** The first is the one that is written, unless the model's type has its own. */
@@ -21,6 +35,7 @@ interface Splitting {
   splitsDigits?: boolean;
   /** A word that is a token is taken whole, whatever the merges would make of it. */
   ignoresMerges?: boolean;
+  /** Accents are composed first (NFC). llama.cpp does not do it, but the models that have this name do. */
   composes?: boolean;
   /** Whether llama.cpp puts a BOS first where a GGUF does not say. */
   addsBos?: boolean;
@@ -53,6 +68,7 @@ const SPLITTINGS: Splitting[] = [
     names: ['gpt-4o', 'llama4', 'minimax-m2'],
     patterns: [pattern(casedWords(`${CONTRACTIONS}?`), '{1,3}', '/')],
   },
+  { names: ['kimi-k2'], patterns: [pattern(KIMI_WORDS, '{1,3}')] },
   {
     names: ['deepseek-v3', 'hunyuan-dense'],
     patterns: [
@@ -64,7 +80,13 @@ const SPLITTINGS: Splitting[] = [
 ];
 
 /** These share a pattern with others, so only the `model_type` tells them apart. */
-const MODEL_TYPES: Record<string, RegExp> = { glm4: /^(chat)?glm/, lfm2: /^lfm2/, 'minimax-m2': /^minimax/ };
+const MODEL_TYPES: Record<string, RegExp> = {
+  dbrx: /^(dbrx|granite)/,
+  refact: /^granite/,
+  glm4: /^(chat)?glm/,
+  lfm2: /^lfm2/,
+  'minimax-m2': /^minimax/,
+};
 
 export const splittingNamed = (name?: string): Splitting | undefined =>
   SPLITTINGS.find(({ names }) => name !== undefined && names.includes(name));
@@ -102,12 +124,22 @@ export function stepsOf(
   ];
 }
 
+/** Whether a Split makes a piece of each match and keeps the rest, as llama.cpp does. */
+function isolates({ behavior, invert }: PreTokenizerStep, matchesAllText: boolean): boolean {
+  if (behavior === 'Isolated') return true;
+  // With no text between matches, there is none to remove or to merge them with.
+  return matchesAllText && (behavior === 'Removed' ? invert === true : behavior !== 'Contiguous');
+}
+
 /** llama.cpp's name for these steps. */
 export function nameSplitting(
   steps: PreTokenizerStep[],
   ignoresMerges: boolean,
   modelType = '',
 ): string | undefined {
+  const splits = steps.filter(({ type }) => type === 'Split');
+  // Each pattern that stands alone in the table matches all text.
+  if (!splits.every((step) => isolates(step, splits.length === 1))) return undefined;
   const essence = ({
     type,
     pattern,
@@ -116,7 +148,7 @@ export function nameSplitting(
     individual_digits: apart,
   }: PreTokenizerStep): unknown => [
     type,
-    pattern?.Regex?.replaceAll('\r', '\\r').replaceAll('\n', '\\n'),
+    pattern?.Regex && RESPELLINGS.reduce((regex, [from, to]) => regex.replaceAll(from, to), pattern.Regex),
     isGpt2,
     prefixes,
     apart,

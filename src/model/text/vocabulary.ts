@@ -28,6 +28,9 @@ export interface Vocabulary {
   merges?: string[];
   /** For byte-level BPE: the name of its pre-tokenizer. */
   splitting?: string;
+  /** For byte-level BPE, where it is known: `ignore_merges` and NFC. They outrank what the name implies. */
+  ignoresMerges?: boolean;
+  composes?: boolean;
   /** For SentencePiece, which merges whichever pair gives the token of highest score. */
   scores?: number[];
   /** Whether a space is put before the text. */
@@ -96,14 +99,17 @@ export function fromTokenizerJson(
     const scores = tokens.map((token) => -(ranks.get(token) ?? pairs.length));
     return { kind: 'llama', tokens, types, scores, prefixesSpace };
   }
-  const splitting = flatten(normalizer).every(({ type }) => type === 'NFC')
-    ? nameSplitting(flatten(splitter), !!model.ignore_merges, modelType)
+  const normalizers = flatten(normalizer);
+  const ignoresMerges = model.ignore_merges === true;
+  const splitting = normalizers.every(({ type }) => type === 'NFC')
+    ? nameSplitting(flatten(splitter), ignoresMerges, modelType)
     : undefined;
   if (!splitting)
     throw new Error(
       'llama.cpp has no name that Quantlens knows for the way that it normalizes and splits text',
     );
-  return { kind: 'gpt2', tokens, types, merges: pairs.map((pair) => pair.join(' ')), splitting };
+  const merges = pairs.map((pair) => pair.join(' '));
+  return { kind: 'gpt2', tokens, types, merges, splitting, ignoresMerges, composes: normalizers.length > 0 };
 }
 
 /** Of two added tokens with one id, the later wins. */
@@ -151,6 +157,8 @@ export function toTokenizerJson({
   types,
   merges,
   splitting: name,
+  ignoresMerges,
+  composes,
   scores = [],
   prefixesSpace,
 }: Vocabulary): object {
@@ -168,10 +176,10 @@ export function toTokenizerJson({
       throw new Error(`it splits text as "${name ?? 'default'}", which Quantlens does not know`);
     return {
       ...common,
-      normalizer: splitting.composes ? { type: 'NFC' } : null,
+      normalizer: (composes ?? splitting.composes) ? { type: 'NFC' } : null,
       pre_tokenizer: { type: 'Sequence', pretokenizers: stepsOf(splitting, prefixesSpace) },
       decoder: stepsOf(splitting).at(-1),
-      model: { ...model, merges, ignore_merges: !!splitting.ignoresMerges },
+      model: { ...model, merges, ignore_merges: ignoresMerges ?? !!splitting.ignoresMerges },
     };
   }
   const replace = (from: string, content: string): object => ({

@@ -3,13 +3,13 @@
 import type { Json } from '../../checkpoint/checkpoint';
 import { companionJson } from '../../checkpoint/companions';
 import type { Metadata } from '../../checkpoint/containers/gguf/values';
-import { TOKEN_ROLES } from '../../loading/gguf-tokenizer';
+import { TOKEN_ROLES, TRAIT_KEYS } from '../../loading/gguf-tokenizer';
 import type { Model } from '../../loading/model';
-import { readTokenizerSettings, tokenIdsIn, type TokenizerSettings } from '../../loading/tokenizer-settings';
-import { readVocabulary } from '../../loading/vocabulary';
+import { readTokenizerSettings, tokenIdsIn } from '../../loading/tokenizer-settings';
+import { modelTypeOf, readVocabulary } from '../../loading/vocabulary';
 import type { Architecture } from '../../model/architecture';
-import type { Framing } from '../../model/text/framing';
 import { VISIBLE_TOKENS } from '../../model/text/gemma4';
+import { splittingNamed } from '../../model/text/splitting';
 import { stopsByName } from '../../model/text/stops';
 import { fitted, isAdded, TOKEN_TYPES, type Vocabulary } from '../../model/text/vocabulary';
 import { report } from '../../protocol/errors';
@@ -17,29 +17,37 @@ import type { Problem } from '../../protocol/inspection';
 import { templateKey, templateName } from '../../protocol/metadata';
 import { plural, someOf } from '../../protocol/wording';
 import { type Described, described, joined, under } from './described';
+import { corrected, type Release } from './tokenizer-corrections';
 
 type TokenTable = Pick<Architecture, 'vocabSize' | 'bos'>;
 
-interface Source {
+interface Source extends Release {
   model: Model;
-  settings: TokenizerSettings;
   /** generation_config.json. */
   generation: Json;
   /** With one token for each row of the embedding. */
   vocabulary: Vocabulary;
-  framing?: Framing;
+  /** Tokens that end a reply in this family, whatever its configs list. */
+  stops: string[];
 }
 
 export async function describeTokenizer(model: Model, embedding: TokenTable): Promise<Described> {
   try {
     const settings = await readTokenizerSettings(model);
-    const { vocabulary: whole, framing } = await readVocabulary(model, settings);
-    const cut = describeCut(model, whole, embedding.vocabSize);
+    const saved = { modelType: modelTypeOf(model), settings, ...(await readVocabulary(model, settings)) };
+    const { warnings, ...release } = corrected(saved, model.path);
+    const cut = describeCut(model, release.vocabulary, embedding.vocabSize);
     const generation = (await companionJson(model, 'generation_config.json')) ?? {};
-    const source = { model, settings, generation, framing, vocabulary: fitted(whole, embedding.vocabSize) };
+    const source = {
+      ...release,
+      model,
+      generation,
+      vocabulary: fitted(release.vocabulary, embedding.vocabSize),
+    };
     return joined([
       cut,
-      described(vocabularyMetadata(source.vocabulary)),
+      described(vocabularyMetadata(source.vocabulary), ...warnings),
+      described(traitMetadata(source.vocabulary)),
       describeRoles(source, embedding),
       describeStops(source),
       describeTemplates(source),
@@ -93,6 +101,16 @@ function vocabularyMetadata({
     scores: scores && Float32Array.from(scores),
     add_space_prefix: kind === 'gpt2' ? undefined : prefixesSpace,
   });
+}
+
+function traitMetadata(vocabulary: Vocabulary): Metadata {
+  const implied = splittingNamed(vocabulary.splitting);
+  const unimplied = (trait: keyof typeof TRAIT_KEYS): boolean | undefined =>
+    vocabulary[trait] === !!implied?.[trait] ? undefined : vocabulary[trait];
+  return {
+    [TRAIT_KEYS.ignoresMerges]: unimplied('ignoresMerges'),
+    [TRAIT_KEYS.composes]: unimplied('composes'),
+  };
 }
 
 /** The token that the tokenizer names for a role, or else the first id that the configs give it. */
@@ -167,18 +185,21 @@ function describeStops(source: Source): Described {
   const configured = tokenIdsIn(model.config, 'eos_token_id').filter(
     (id) => generated.length === 0 || isAdded(types[id]),
   );
+  const usual = source.stops.map((token) => tokens.indexOf(token)).filter((id) => isAdded(types[id]));
   const { eos } = framingIds(source);
   const wanted = [
-    ...new Set([eos, idOf(source, 'eos'), ...generated, ...configured].flatMap((id) => id ?? [])),
+    ...new Set([eos, idOf(source, 'eos'), ...usual, ...generated, ...configured].flatMap((id) => id ?? [])),
   ];
   const stops = wanted.filter((id) => id in tokens);
   const strays = wanted.filter((id) => !(id in tokens));
   const byName = stopsByName(tokens);
   const [eot, eom, ...lost] = stops.filter((id) => id !== eos && !byName.includes(id));
+  // Given no `eot`, llama.cpp may pick gpt-oss's <|end|>, and clients that stop at `eot` would cut a reply after its reasoning.
+  const continuesPastEnd = tokens.includes('<|end|>') && !byName.includes(tokens.indexOf('<|end|>'));
   const suppressed = tokenIdsIn(generation, 'suppress_tokens').filter((id) => id in tokens);
   return described(
     under('tokenizer.ggml', {
-      eot_token_id: eot,
+      eot_token_id: eot ?? (continuesPastEnd ? eos : undefined),
       eom_token_id: eom,
       eos_token_ids: stops.length > 1 ? Int32Array.from(stops) : undefined,
       suppress_tokens: suppressed.length > 0 ? Int32Array.from(suppressed) : undefined,
