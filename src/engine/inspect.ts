@@ -19,10 +19,9 @@ const MOST_ITEMS = 200;
 export async function inspect(model: Model): Promise<Inspection> {
   const record = await readRecord(model);
   const notes = new Map(record?.tensors.map(({ name, notes }) => [name, notes]));
-  const tensors = model.listed.map((weight) => ({
-    ...summarizeWeight(weight),
-    notes: notes.get(weight.name),
-  }));
+  const tensors = model.listed.map((weight) =>
+    Object.assign(summarizeWeight(weight), { notes: notes.get(weight.name) }),
+  );
   const adapter = model.adapter && (await summarizeAdapter(model.adapter, model.adapter.path !== model.path));
   // An adapter alone lists products, which are far larger than the factors that it stores.
   const parameters = countParameters(

@@ -11,20 +11,23 @@ import { guessRoles } from './naming';
 import { DRAFT_LAYER } from './towers';
 
 export function withRoles(model: Model): Model {
-  const { guesses, hasDecoder } = guessRoles(model);
+  // Guessing reads every name, and a known architecture often leaves none to guess.
+  let guessed: ReturnType<typeof guessRoles> | undefined;
+  const guess = (): ReturnType<typeof guessRoles> => (guessed ??= guessRoles(model));
   const declared =
     model.architecture instanceof Failure ? undefined : declarations(model, model.architecture);
   const describe = (weight: ModelWeight): ModelWeight => {
     const members = weight.members?.map(describe);
-    const own = declared?.get(weight) ?? stackOf(weight, members) ?? guesses.get(weight);
-    const described = { ...weight, ...own, members };
+    const own = declared?.get(weight) ?? stackOf(weight, members) ?? guess().guesses.get(weight);
+    // A spread takes several times as long, which shows with 69,000 weights.
+    const described: ModelWeight = Object.assign({}, weight, own, { members });
     // A GGUF and every packed layout have turned theirs already.
     const isInOut = described.role?.transposed && !model.gguf && weight.dimensions.length === 2;
     return isInOut && described.kind === 'dense' ? transposedView(described) : described;
   };
   const indexed = indexWeights(model.listed.map(describe));
   const knowsLayers = !!model.modelType && indexed.weights.some(({ role }) => role);
-  return { ...model, ...indexed, knowsLayers, isDecoder: knowsLayers && (hasDecoder || !!declared) };
+  return { ...model, ...indexed, knowsLayers, isDecoder: knowsLayers && (!!declared || guess().hasDecoder) };
 }
 
 type Description = Pick<ModelWeight, 'module' | 'role' | 'place' | 'alias'>;
