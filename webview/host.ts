@@ -2,6 +2,8 @@
 
 import type { WebviewApi } from 'vscode-webview';
 
+import { expandInspection } from '../src/protocol/compact';
+import type { Inspection } from '../src/protocol/inspection';
 import {
   type Choices,
   type Page,
@@ -27,6 +29,9 @@ export async function openPage(): Promise<Page> {
   vscodeApi.setState({ page, choices: recalled });
   return page;
 }
+
+export const inspectModel = async (path: string): Promise<Inspection> =>
+  expandInspection(await host.call('inspectCompactly', { path }));
 
 export function keep(choices: Choices): void {
   const state = vscodeApi.getState();

@@ -17,7 +17,7 @@ import './training/training-page';
 
 import { html, render } from 'lit';
 
-import { host, openPage, recalled } from './host';
+import { host, inspectModel, openPage, recalled } from './host';
 import { alone, failed, waiting } from './parts/states';
 
 async function start(): Promise<void> {
@@ -40,7 +40,7 @@ async function start(): Promise<void> {
     );
   }
   const sweep = page.results ? await host.call('results', { file: page.results }) : undefined;
-  const model = await host.call('inspect', { path: sweep?.model ?? page.path });
+  const model = await inspectModel(sweep?.model ?? page.path);
   const pages = {
     inspector: html`<ql-inspector class="page" .model=${model} .place=${page}></ql-inspector>`,
     compare: html`<ql-compare

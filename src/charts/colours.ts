@@ -17,9 +17,10 @@ import type { ColourScale, Theme } from '../protocol/drawings';
 /** An odd count gives zero a colour of its own. */
 const STEPS = 255;
 
-/** Neither is on any ramp. */
+/** None is on the ramp beside which it is used. */
 export const NAN_COLOUR = '#ff00ff';
 export const INFINITY_COLOUR = '#00e000';
+export const UNUSED_COLOUR = '#ff5533';
 
 /** Lightness moves away from the background's, equally on both sides, as magnitude grows. */
 const DIVERGING = {

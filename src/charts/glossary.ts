@@ -23,6 +23,10 @@ const GLOSSARY: [term: RegExp, meaning: string][] = [
     'True bits: all that is stored for each weight, scales, zero points and codebooks included.',
   ],
   [/\brelative error\b/i, 'Relative error: the RMS of the error over the RMS of the weights.'],
+  [
+    /\bexpert usage\b/i,
+    "Expert usage: the share of a text's tokens that the router sends to an expert. Each token goes to several.",
+  ],
   [/\bRMS\b/, 'RMS: the root of the mean square, which is the typical magnitude.'],
   [/\bkurtosis\b/i, 'Kurtosis: how heavy the tails are. Normal data has 3.'],
   [/\bcodepoints\b/i, 'Codepoints: the values that a format can store, before scaling.'],

@@ -15,6 +15,8 @@ export interface MapColumn {
 export interface MapRow {
   label: string;
   isRouted: boolean;
+  /** Set if the row is one whole expert, out of so many. */
+  expert?: { number: number; count: number };
   /** By layer: one tensor, or the same projection of every routed expert, in their order. */
   slots: Map<number, MapCell[]>;
 }
@@ -40,7 +42,7 @@ export const projectionOf = ({ projection }: Place): string =>
 
 const firstOrder = (cells: MapCell[]): number | undefined => min(cells, ({ place }) => place.order);
 
-/** A page asks many times for each drawing, and there may be 30,000 cells. */
+/** A page asks many times for each drawing, and there may be 69,000 cells. */
 const grids = new WeakMap<MapCell[], MapSection[]>();
 
 export function gridOf(cells: MapCell[]): MapSection[] {
@@ -74,6 +76,7 @@ function groupsOf(cells: MapCell[], section?: string): MapGroup[] {
   const routed = cells.filter(({ place }) => place.expert !== undefined);
   const mixtures = new Set(routed.map(({ place }) => place.mixer));
   const experts = plural(new Set(routed.map(({ place }) => place.expert)).size, 'routed expert');
+  if (cells[0]?.isWholeExpert) return [{ title: experts, rows: rowForEachExpert(cells) }];
   const titleOf = ({ place: { mixer, expert, projection, tower } }: MapCell): string | undefined => {
     if (expert !== undefined) return experts;
     if (mixer ? mixtures.has(mixer) : projection.startsWith('shared ')) return SHARED;
@@ -92,6 +95,19 @@ function groupsOf(cells: MapCell[], section?: string): MapGroup[] {
   }));
 }
 
+function rowForEachExpert(cells: MapCell[]): MapRow[] {
+  const byExpert = sort(
+    groups(cells, ({ place }) => place.expert ?? 0),
+    ([number]) => number,
+  );
+  return byExpert.map(([number, own]) => ({
+    label: `expert ${number}`,
+    isRouted: false,
+    expert: { number, count: byExpert.length },
+    slots: group(own, ({ place }) => place.layer),
+  }));
+}
+
 const inRunningOrder = <Key>(cells: MapCell[], keyOf: (cell: MapCell) => Key): [Key, MapCell[]][] =>
   sort(groups(cells, keyOf), ([, own]) => firstOrder(own));
 
@@ -101,7 +117,7 @@ export const isExpected = ({ title, rows }: MapGroup, layer: number): boolean =>
 
 /** Whether anything is drawn as "No data". A layer that has no such mixer is no gap. */
 export const hasGaps = (cells: MapCell[]): boolean =>
-  cells.some(({ value }) => value === undefined) ||
+  cells.some(({ value, isUnused }) => value === undefined && !isUnused) ||
   gridOf(cells).some(({ columns, groups }) =>
     groups.some((own) =>
       columns.some(({ layer }) => isExpected(own, layer) && own.rows.some(({ slots }) => !slots.has(layer))),
@@ -155,6 +171,13 @@ export function neighbour(
 
 const nearestSlot = (row: MapRow | undefined, layer: number): MapCell[] | undefined =>
   least(row?.slots ?? [], ([own]) => Math.abs(own - layer))?.[1];
+
+/** In a map of whole experts: those of the layer nearest to a place. */
+export function wholeExpertsNear(cells: MapCell[], place?: Place): MapCell[] | undefined {
+  const [section] = gridOf(cells);
+  const column = least(section?.columns ?? [], ({ layer }) => Math.abs(layer - (place?.layer ?? 0)));
+  return section && column && rowsOf(section).flatMap(({ slots }) => slots.get(column.layer) ?? []);
+}
 
 /** The routed experts that a tensor is one of, or failing that those nearest to it. */
 export function expertsNear(cells: MapCell[], name?: string): MapCell[] | undefined {

@@ -14,6 +14,10 @@ const GAP = 6;
 const LABEL_CHARACTER = 6;
 /** In ordinary rows, however many experts there are. */
 const ROUTED_ROW = 1.5;
+/** In a map of more than 12. */
+const ROW_HEIGHT = 12;
+/** What rows of whole experts share, until each is down to one pixel. */
+const EXPERTS_HEIGHT = 300;
 /** Where an expert would get less, a tile stands for several. */
 const SMALLEST_TILE = 3;
 
@@ -45,7 +49,11 @@ export interface MapLayout extends Size {
   tiles: Tile[];
 }
 
-const weightOf = ({ isRouted }: MapRow): number => (isRouted ? ROUTED_ROW : 1);
+/** Its height, in ordinary rows. */
+function weightOf({ isRouted, expert }: MapRow): number {
+  if (!expert) return isRouted ? ROUTED_ROW : 1;
+  return Math.min(1, Math.max(1, Math.floor(EXPERTS_HEIGHT / expert.count)) / ROW_HEIGHT);
+}
 
 const rowsIn = (grid: MapSection[]): MapRow[] =>
   grid.flatMap(({ groups }) => groups).flatMap(({ rows }) => rows);
@@ -70,7 +78,7 @@ const frameHeight = (grid: MapSection[]): number =>
 export function mapHeight(cells: MapCell[], zoom = 1): number {
   const grid = gridOf(cells);
   const rows = sum(rowsIn(grid), weightOf);
-  return frameHeight(grid) + Math.round(rows * (rows > 12 ? 12 : 16) * zoom);
+  return frameHeight(grid) + Math.round(rows * (rows > 12 ? ROW_HEIGHT : 16) * zoom);
 }
 
 /** On whole pixels, so that neighbours neither overlap nor leave a seam. */
@@ -165,9 +173,12 @@ export function tilesIn(runs: MapCell[][], perLine: number, [left, top, width, h
   });
 }
 
-/** A tile of several experts shows the largest, so that an outlier stays in sight. NaN outranks all. */
+/** A tile of several experts shows the largest, so that an outlier stays in sight. NaN outranks all, and a gap an unused expert. */
 export const shownIn = ({ cells }: Tile): MapCell | undefined =>
-  greatest(cells, ({ value = -Infinity }) => (Number.isNaN(value) ? Infinity : value));
+  greatest(cells, ({ value = -Number.MAX_VALUE, isUnused }) => {
+    if (isUnused) return -Infinity;
+    return Number.isNaN(value) ? Infinity : value;
+  });
 
 /** A seam counts as the tile before it. */
 export const tileAt = (tiles: Tile[], x: number, y: number): Tile | undefined =>

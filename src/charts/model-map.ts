@@ -1,11 +1,14 @@
-/** Layers across, projections down: grouped by mixer, with a section for each tower and a mosaic for experts. */
+/**
+ * Layers across, projections down: grouped by mixer, with a section for each tower and a mosaic for experts.
+ * The map of usage has the experts down.
+ */
 
-import { axisBottom, extent, median, min, scaleOrdinal, ticks } from 'd3';
+import { axisBottom, extent, least, median, min, rollups, scaleOrdinal, ticks } from 'd3';
 
 import type { MapCell, MapDrawing, Size } from '../protocol/drawings';
 import { addAxis, addLabel } from './axes';
-import { colourOf, inkOn } from './colours';
-import type { Row, TensorFigure } from './figures';
+import { colourOf, inkOn, UNUSED_COLOUR } from './colours';
+import { isRoutedExpert, type Row, showsUnused, type TensorFigure, USAGE } from './figures';
 import {
   type Band,
   layOutMap,
@@ -20,23 +23,45 @@ import type { Box, Brush, Corner, Plot, Surface } from './surface';
 
 /** The fill of "No data", in any SVG that has a map. */
 export const HATCHING = 'url(#no-data)';
-/** A mark is at least this wide and high, however small its tile. */
-const SMALLEST_MARK = 6;
+/** Between the labels of rows that are too thin to have one each. */
+const LABEL_SPACING = 28;
 
 /** With each stack of experts taken apart, so that it looks the same as experts saved one by one. */
-export const mappedRows = (rows: Row[]): Row[] =>
+const mappedRows = (rows: Row[]): Row[] =>
   rows.flatMap((row) => (row.members?.[0]?.place ? row.members : row));
 
+function cellsOf(rows: Row[], figure: TensorFigure): MapCell[] {
+  const isWholeExpert = figure === USAGE;
+  const mapped = isWholeExpert ? oneForEachExpert(mappedRows(rows)) : mappedRows(rows);
+  const cells: MapCell[] = [];
+  for (const row of mapped) {
+    const { name, place, isPinned } = row;
+    if (!place) continue;
+    const cell: MapCell = { name, place, value: figure.value(row), isPinned };
+    if (showsUnused(figure, row)) cell.isUnused = true;
+    if (isWholeExpert) cell.isWholeExpert = true;
+    cells.push(cell);
+  }
+  return cells;
+}
+
+/** The projection of each routed expert that runs first. */
+const oneForEachExpert = (rows: Row[]): Row[] =>
+  rollups(
+    rows.filter(isRoutedExpert),
+    (own) => least(own, ({ place }) => place?.order),
+    ({ place }) => place?.layer,
+    ({ place }) => place?.expert,
+  ).flatMap(([, experts]) => experts.flatMap(([, row]) => row ?? []));
+
 export function modelMapOf(rows: Row[], figure: TensorFigure): MapDrawing {
-  const cells = mappedRows(rows).flatMap((row) =>
-    row.place ? { name: row.name, place: row.place, value: figure.value(row), isPinned: row.isPinned } : [],
-  );
+  const cells = cellsOf(rows, figure);
   const values = cells.map(({ value }) => value).filter((value): value is number => Number.isFinite(value));
   const [low, high] = extent(values);
   const knee = figure.logarithmic ? min(values.filter((value) => value > 0)) : median(values);
   return {
     kind: 'map',
-    title: `${figure.label} by tensor`,
+    title: `${figure.label} by ${figure === USAGE ? 'layer' : 'tensor'}`,
     unit: figure.label,
     notation: figure.notation,
     scale: low === undefined ? undefined : { kind: 'sequential', low, high, knee },
@@ -54,7 +79,8 @@ export function drawMap(surface: Surface, drawing: MapDrawing): MapLayout {
 }
 
 /** The height of `drawExperts`, which stops growing at a few lines. */
-export const expertsHeight = (count: number): number => (count > 64 ? 48 : count > 16 ? 32 : 18);
+export const expertsHeight = (count: number): number =>
+  count > 256 ? 64 : count > 64 ? 48 : count > 16 ? 32 : 18;
 
 /** One cell of the map enlarged, with a tile for every expert. */
 export function drawExperts(
@@ -70,7 +96,7 @@ export function drawExperts(
   for (const [index, { box }] of tiles.entries()) {
     const [left, top, width, height] = box;
     const cell = experts[index];
-    if (!cell || cell.isPinned || width < 20 || height < 13) continue;
+    if (!cell || cell.isPinned || cell.isUnused || width < 20 || height < 13) continue;
     const ink = colour && cell.value !== undefined ? inkOn(colour(cell.value)) : undefined;
     brush.write(String(cell.place.expert), left + width / 2, top + height / 2, width, ink);
   }
@@ -79,7 +105,7 @@ export function drawExperts(
 
 function drawTiles(
   surface: Surface,
-  { scale, chosen }: MapDrawing,
+  { scale }: MapDrawing,
   tiles: Tile[],
   origin: Corner,
   { width, height }: Size,
@@ -89,25 +115,37 @@ function drawTiles(
   const colour = scale && colourOf(scale, surface.theme);
   const blank: Box[] = [];
   for (const tile of tiles) {
-    const value = shownIn(tile)?.value;
-    if (colour && value !== undefined) brush.fill(tile.box, colour(value));
+    const cell = shownIn(tile);
+    if (cell?.isUnused) markUnused(brush, tile.box);
+    else if (colour && cell?.value !== undefined) brush.fill(tile.box, colour(cell.value));
     else blank.push(tile.box);
   }
-  hatch(plot, blank);
+  hatch(plot, joined(blank));
   for (const { box, cells } of tiles) {
     const [left, top, across, down] = box;
     if (cells.some(({ isPinned }) => isPinned))
       brush.outline([left + across / 2 - 1, top + down / 2 - 1, 2, 2]);
   }
-  const marked = tiles.find(({ cells }) => cells.some(({ name }) => name === chosen));
-  if (marked) brush.outline(enlarged(marked.box));
   return brush;
 }
 
-function enlarged([left, top, width, height]: Box): Box {
-  const wider = Math.max(0, SMALLEST_MARK - width);
-  const higher = Math.max(0, SMALLEST_MARK - height);
-  return [left - wider / 2, top - higher / 2, width + wider, height + higher];
+/** With a cross where there is room, for those who cannot tell the colour. */
+function markUnused(brush: Brush, box: Box): void {
+  const [left, top, width, height] = box;
+  brush.fill(box, UNUSED_COLOUR);
+  if (Math.min(width, height) >= 7)
+    brush.write('×', left + width / 2, top + height / 2, width, inkOn(UNUSED_COLOUR));
+}
+
+/** Boxes that continue each other along a row become one, since a path of thousands is slow to paint. */
+function joined(boxes: Box[]): Box[] {
+  const runs: Box[] = [];
+  for (const [left, top, width, height] of boxes) {
+    const last = runs.at(-1);
+    if (last?.[1] === top && last[3] === height && last[0] + last[2] === left) last[2] += width;
+    else runs.push([left, top, width, height]);
+  }
+  return runs;
 }
 
 function hatch(plot: Plot, boxes: Box[]): void {
@@ -140,7 +178,11 @@ function drawFrame(plot: Plot, section: SectionLayout, { left, width }: MapLayou
   const towerEnds = new Map(columns.map(({ tower, start, length }) => [tower, start + length]));
   for (const [tower, end] of towerEnds) if (tower) addLabel(plot, tower, end, top - 4, 'end');
 
-  for (const row of rows) addLabel(plot, row.label, -6, middle(row) + 3.5, 'end');
+  const rowHeight = (bottom - top) / rows.length;
+  const labelEvery = rowHeight >= 10 ? 1 : 2 ** Math.ceil(Math.log2(LABEL_SPACING / rowHeight));
+  for (const row of rows)
+    if (!row.expert || row.expert.number % labelEvery === 0)
+      addLabel(plot, row.label, -6, middle(row) + 3.5, 'end');
 
   const own = columns.filter(({ tower }) => !tower);
   const round = ticks(own[0]?.layer ?? 0, own.at(-1)?.layer ?? 0, width / 50);

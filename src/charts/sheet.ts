@@ -4,9 +4,10 @@ import { select } from 'd3';
 
 import type { ColourScale, Drawing, Notation, Size, Theme } from '../protocol/drawings';
 import { addLabel } from './axes';
-import { INFINITY_COLOUR, NAN_COLOUR } from './colours';
+import { INFINITY_COLOUR, NAN_COLOUR, UNUSED_COLOUR } from './colours';
 import { keyedSeries, seriesColour } from './curves';
 import { describeDrawing, draw } from './draw';
+import { NEVER_USED } from './figures';
 import { extentOf, LAYER_STYLES, unitOf } from './layers';
 import { hasGaps } from './map-grid';
 import { HATCHING } from './model-map';
@@ -47,7 +48,14 @@ function legendOf(drawing: Drawing): Legend {
       return { keys: [], colours: drawing };
     case 'map':
       return {
-        keys: when(hasGaps(drawing.cells), 'No data', HATCHING),
+        keys: [
+          ...when(
+            drawing.cells.some(({ isUnused }) => isUnused),
+            NEVER_USED,
+            UNUSED_COLOUR,
+          ),
+          ...when(hasGaps(drawing.cells), 'No data', HATCHING),
+        ],
         colours: drawing.scale && { ...drawing, scale: drawing.scale },
       };
     case 'tensor': {

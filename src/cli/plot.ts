@@ -46,7 +46,7 @@ export function addPlotCommand(program: Command, start: () => Session): void {
       ).conflicts('format'),
     )
     .option('--metric <metric>', 'draw saliency, by one of "quantlens list metrics"')
-    .option('--calibration <file>', 'the text for saliency (default: the bundled calibration text)')
+    .option('--calibration <file>', 'the text for saliency or usage (default: the bundled calibration text)')
     .addOption(
       new Option(
         '--picture <title>',

@@ -22,6 +22,7 @@ import {
 import * as reports from './reports';
 import type { Session } from './session';
 import { addAdapterOption } from './adapter';
+import { usageLines } from './usage';
 
 type CompareOptions = LengthOptions &
   Pick<CompareRequest, 'skipUnfit' | 'activations' | 'kv'> & {
@@ -41,9 +42,11 @@ type TrainOptions = Omit<TrainRequest, 'texts' | 'widths'> & { method?: 'pqt' } 
     number
   >;
 
+const CALIBRATION = ['--calibration <file>', 'text to run (default: the bundled calibration text)'] as const;
+
 function addStudyOptions(command: Command): Command {
   return addLengthOptions(addAdapterOption(command).argument(...CHECKPOINT))
-    .option('--calibration <file>', 'text to run (default: the bundled calibration text)')
+    .option(...CALIBRATION)
     .addOption(
       new Option('--labels <source>', "where Fisher's labels come from").choices(LABELS).default('sampled'),
     )
@@ -176,6 +179,17 @@ export function addRunningCommands(program: Command, start: () => Session): void
         );
       },
     );
+
+  addLengthOptions(addAdapterOption(program.command('experts')).argument(...CHECKPOINT))
+    .description("show the share of a text's tokens that each expert gets")
+    .option(...CALIBRATION)
+    .action(async (path: string, { calibration: file, sequences, length }: StudyOptions) => {
+      using session = start();
+      session.print(
+        await session.run('usage', { path, calibration: { file, sequences, length } }),
+        usageLines,
+      );
+    });
 
   program
     .command('train')

@@ -8,6 +8,7 @@ import { checkpointsIn } from '../checkpoint/locate';
 import { measure } from '../checkpoint/sources';
 import { openModel, openWholeModel } from '../loading/open';
 import { withFreeMemory } from '../plan/machine';
+import { compactInspection } from '../protocol/compact';
 import type { EngineApi, EngineSettings } from '../protocol/engine';
 import type { Progress } from '../protocol/jobs';
 import type { Call, Handlers } from '../protocol/rpc';
@@ -18,6 +19,7 @@ import { trimCache, withCache } from './cache/bounds';
 import { cacheFolder } from './cache/store';
 import { explainingGpuFailures, withFallback } from './fallback';
 import { inspect, listItems } from './inspect';
+import { OpenModels } from './viewer/models';
 import type { Viewer } from './viewer/viewer';
 
 const VIEWER_MEMORY = 2 ** 29;
@@ -25,10 +27,11 @@ const VIEWER_MEMORY = 2 ** 29;
 export function operations(settings: EngineSettings): Handlers<EngineApi> {
   useDevice(settings);
   allowPrecision(settings.precision);
+  const models = new OpenModels();
   let opened: Promise<Viewer> | undefined;
   const viewer = (): Promise<Viewer> =>
     (opened ??= import('./viewer/viewer').then(
-      ({ Viewer }) => new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity)),
+      ({ Viewer }) => new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity), models),
     ));
   /** For a job that may run a model. */
   const budgeted =
@@ -41,6 +44,8 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       );
   const handlers: Handlers<EngineApi> = {
     inspect: async (request) => inspect(await openModel(request.path)),
+    inspectCompactly: async (request) =>
+      compactInspection(await inspect((await models.reopen(request.path)).model)),
     items: listItems,
     chatTemplates: async (request) => (await import('./metadata/template-files')).readTemplates(request),
     async checkpoints(request) {
@@ -101,6 +106,9 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     ),
     blame: budgeted(async (request, own, call) =>
       (await import('./saliency/blame')).blame(request, own, call),
+    ),
+    usage: budgeted(async (request, own, call) =>
+      (await import('./saliency/usage')).usage(request, own, call),
     ),
     train: (request, call) =>
       withFallback(settings, call, async () => (await import('./train')).train(request, settings, call)),

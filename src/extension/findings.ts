@@ -29,7 +29,7 @@ export class Diagnostics implements vscode.Disposable {
   private readonly collection = vscode.languages.createDiagnosticCollection('quantlens');
 
   /** Replaces whatever was said of the model before. */
-  publish({ path, files: [file = path] }: Inspection, problems: Problem[]): void {
+  publish({ path, files: [file = path] }: Pick<Inspection, 'path' | 'files'>, problems: Problem[]): void {
     const { Error, Warning } = vscode.DiagnosticSeverity;
     const outdated = [...this.collection].filter(([uri]) => uri.fsPath === vscode.Uri.file(file).fsPath);
     for (const [uri] of outdated) this.collection.delete(uri);

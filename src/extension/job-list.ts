@@ -20,6 +20,7 @@ const VERBS: Partial<Record<Action['name'], string>> = {
   quantize: 'Quantize',
   saliency: 'Saliency of',
   blame: 'Blame in',
+  usage: 'Expert usage of',
   score: 'Score',
   download: 'Download',
   metadata: 'Edit metadata of',

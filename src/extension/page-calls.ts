@@ -30,8 +30,8 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
       engine.ask(name, input, signal);
   return {
     page: () => Promise.resolve(page),
-    async inspect(input, { signal }) {
-      const model = await engine.ask('inspect', input, signal).catch((error: unknown) => {
+    async inspectCompactly(input, { signal }) {
+      const model = await engine.ask('inspectCompactly', input, signal).catch((error: unknown) => {
         watch.add(...Object.values(splitAdapter(input.path)));
         throw error;
       });
@@ -59,10 +59,11 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
     score: (input, call) => engine.run('score', input, call),
     blame: (input, call) => engine.run('blame', input, call),
+    usage: (input, call) => engine.run('usage', input, call),
     compare: (input, call) => engine.run('compare', input, call),
     async survey(input, call) {
       const survey = await engine.run('survey', input, call);
-      findings.publish(await engine.ask('inspect', input), survey.problems);
+      findings.publish(await engine.ask('inspectCompactly', input), survey.problems);
       return survey;
     },
 

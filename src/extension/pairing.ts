@@ -21,8 +21,8 @@ export class Pairing {
     const other = this.selected ?? (await chooseModel('Choose the model to compare with'));
     if (!other) return;
     const [first, second] = await Promise.all([
-      engine.ask('inspect', { path: other }),
-      engine.ask('inspect', { path }),
+      engine.ask('inspectCompactly', { path: other }),
+      engine.ask('inspectCompactly', { path }),
     ]);
     const [reference, candidate] =
       second.bitsPerWeight > first.bitsPerWeight ? [second, first] : [first, second];

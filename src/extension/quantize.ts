@@ -5,7 +5,7 @@ import path from 'node:path';
 
 import * as vscode from 'vscode';
 
-import type { Inspection } from '../protocol/inspection';
+import type { CompactInspection } from '../protocol/compact';
 import type { OutputKind } from '../protocol/jobs';
 import { RECIPE_SUFFIX, type RecipeRequest } from '../protocol/recipe';
 import { formatPercent, nameCandidate, sizeChange } from '../protocol/wording';
@@ -26,7 +26,7 @@ export async function quantizeInteractively(
   known: RecipeRequest = {},
 ): Promise<void> {
   const { engine, panels } = workbench;
-  const model = await engine.ask('inspect', { path: given });
+  const model = await engine.ask('inspectCompactly', { path: given });
   if (model.adapter?.isMerged === false) {
     const merged = await chooseBase(model.name, model.adapter);
     return merged === undefined ? undefined : quantizeInteractively(workbench, merged, known);
@@ -76,7 +76,7 @@ export async function runRecipe(
 }
 
 /** Beside the model, unless that is inside the Hugging Face cache or the extension, or just outside the workspace. */
-export function homeFor(model: Inspection): string {
+export function homeFor(model: CompactInspection): string {
   const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
   const own = model.adapter?.path ?? model.path;
   const beside = path.dirname(own);
@@ -84,7 +84,7 @@ export function homeFor(model: Inspection): string {
   return roots.includes(own) ? own : isNotOurs ? workspaceHome() : beside;
 }
 
-function freeDestination(model: Inspection, recipe: RecipeRequest, outputKind: OutputKind): string {
+function freeDestination(model: CompactInspection, recipe: RecipeRequest, outputKind: OutputKind): string {
   // With a size, the format is only where the allocator starts.
   const label = nameCandidate(recipe.size ? { ...recipe, format: undefined } : recipe)
     .replace(/:.*/, '')

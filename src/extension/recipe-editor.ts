@@ -75,7 +75,7 @@ export function recipeHandlers(engine: Engine, document?: vscode.TextDocument): 
 export async function allocateBits({ engine }: Workbench, given: string): Promise<void> {
   let file = given;
   if (!given.toLowerCase().endsWith(RECIPE_SUFFIX)) {
-    const model = await engine.ask('inspect', { path: given });
+    const model = await engine.ask('inspectCompactly', { path: given });
     const whole =
       model.adapter?.isMerged === false ? await chooseBase(model.name, model.adapter) : model.path;
     if (!whole) return;

@@ -118,6 +118,8 @@ function commandsByPath({ name, input }: Action): Words[] {
       ];
     case 'blame':
       return [[name, input.path, ...studyFlags(input), ...flags({ measure: input.measure })]];
+    case 'usage':
+      return [['experts', input.path, ...textFlags('calibration', input.calibration)]];
     case 'explore': {
       const { source, formats } = input;
       const data = 'path' in source ? { checkpoint: source.path, tensor: source.tensor } : source;

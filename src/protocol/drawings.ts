@@ -50,6 +50,10 @@ export interface MapCell {
   place: Place;
   value?: number;
   isPinned?: boolean;
+  /** It is of an expert that no token went to, and is marked so in place of a colour. */
+  isUnused?: boolean;
+  /** It stands for all the projections of its expert, which gets a row of its own. A map has such cells or none. */
+  isWholeExpert?: boolean;
 }
 
 export interface MapDrawing {
@@ -59,7 +63,6 @@ export interface MapDrawing {
   notation: Notation;
   scale?: ColourScale;
   cells: MapCell[];
-  chosen?: string;
 }
 
 export interface TensorDrawing {

@@ -1,6 +1,7 @@
 /** The engine's operations, which both front ends call. */
 
 import type { Allocation, AllocationRequest, Outlook } from './allocation';
+import type { CompactInspection } from './compact';
 import type { DeviceChoice, DeviceReport } from './devices';
 import type { ExplorationRequest, Explored } from './exploration';
 import type { DrawRequest, Exported, PlotRequest, ReportRequest } from './exports';
@@ -39,6 +40,7 @@ import type {
 } from './saliency';
 import type { SetPlan, SetRequest, SetResult } from './sets';
 import type { SweepOutcome, SweepRequest, SweepResults } from './sweep';
+import type { UsageRequest, UsageResult } from './usage';
 import type { Absence, Probe, Subject, TensorDetail, Tile, TileRequest, Viewed } from './view';
 
 /** With 'fast', a matrix product may round its factors to 16 bits. Its sums keep 32. */
@@ -68,6 +70,8 @@ export interface EngineSettings {
 /** Answered quickly, by a process that stays. */
 export interface Queries {
   inspect: Operation<{ path: string }, Inspection>;
+  /** For the editor. The model stays open for the tensor view. */
+  inspectCompactly: Operation<{ path: string }, CompactInspection>;
   plan: Operation<QuantizeRequest, Plan>;
   planSet: Operation<SetRequest, SetPlan>;
   /** Fails if an export could not be written there. */
@@ -114,6 +118,7 @@ export interface Jobs {
   metadata: Operation<MetadataRequest, MetadataReport, Progress>;
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
   blame: Operation<BlameRequest, BlameResult, BlameProgress>;
+  usage: Operation<UsageRequest, UsageResult, Progress>;
   score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;
   download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;

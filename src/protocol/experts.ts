@@ -33,7 +33,7 @@ export function nameStack(name: string, expert: number, text: string): string {
 const MOST_RUNS = 4;
 
 /** "0-3,7" */
-function describeRuns(numbers: number[]): string {
+export function describeRuns(numbers: number[]): string {
   const sorted = numbers.toSorted((a, b) => a - b);
   const all = new Set(sorted);
   const ends = sorted.filter((number) => !all.has(number + 1));

@@ -16,7 +16,7 @@ export interface Sheet extends Destination, Partial<Size> {
 
 export type DrawRequest = { drawing: Drawing } & Sheet;
 
-export const MAP_FIGURES = ['error', 'peak', 'rms', 'bits', 'parameters'] as const;
+export const MAP_FIGURES = ['error', 'peak', 'rms', 'bits', 'parameters', 'usage'] as const;
 
 /** With no tensor and no picture, it is the model map; of a sweep's results, KL against bits. */
 export interface PlotRequest

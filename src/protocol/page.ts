@@ -70,7 +70,7 @@ export interface PageApi
     MetadataPageApi,
     Pick<
       Queries,
-      | 'inspect'
+      | 'inspectCompactly'
       | 'choices'
       | 'list'
       | 'items'
@@ -83,7 +83,7 @@ export interface PageApi
       | 'results'
       | 'explore'
     >,
-    Pick<Jobs, 'survey' | 'compare' | 'blame' | 'score'> {
+    Pick<Jobs, 'survey' | 'compare' | 'blame' | 'usage' | 'score'> {
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
   page: Operation<undefined, Page>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
@@ -108,12 +108,20 @@ export interface PageApi
 
 // Messages to and from a webview travel as JSON, which would turn NaN and Infinity into null.
 
+/** Copies only what holds a change, since a message may have a hundred thousand objects and seldom has any. */
 function mapLeaves(value: unknown, change: (value: unknown) => unknown): unknown {
   const changed = change(value);
-  if (changed !== value || typeof value !== 'object' || value === null || ArrayBuffer.isView(value))
+  if (!Object.is(changed, value) || typeof value !== 'object' || value === null || ArrayBuffer.isView(value))
     return changed;
-  if (Array.isArray(value)) return value.map((item) => mapLeaves(item, change));
-  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, mapLeaves(item, change)]));
+  let copy: object | undefined;
+  for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
+    const item: unknown = Reflect.get(value, key);
+    const mapped = mapLeaves(item, change);
+    if (Object.is(mapped, item)) continue;
+    copy ??= Array.isArray(value) ? value.slice() : { ...value };
+    Reflect.set(copy, key, mapped);
+  }
+  return copy ?? value;
 }
 
 export const wrapNonFinite = (message: unknown): unknown =>

@@ -3,6 +3,7 @@
 import type { Problem } from './inspection';
 import type { CandidateRequest, Progress } from './jobs';
 import type { TextChoice } from './recipe';
+import type { ExpertUsage } from './usage';
 
 export const LABELS = ['sampled', 'text'] as const;
 export type Labels = (typeof LABELS)[number];
@@ -40,6 +41,8 @@ export interface SaliencyResult {
   tokens: number;
   /** A tensor of which nothing is known, such as an expert that no token chose, is left out. */
   tensors: TensorSaliency[];
+  /** For a mixture of experts, if a pass has gone through the whole text. */
+  usage?: ExpertUsage;
   out?: string;
   problems: Problem[];
 }

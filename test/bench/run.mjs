@@ -22,10 +22,12 @@ const { gguf, encoding } = await import('./gguf.mjs');
 const { methods } = await import('./methods.mjs');
 const { families } = await import('./families.mjs');
 const { repinning } = await import('./repinning.mjs');
+const { experts } = await import('./experts.mjs');
 const BENCHMARKS = {
   rounding,
   opening,
   editor,
+  experts,
   quality,
   passes,
   agreement,

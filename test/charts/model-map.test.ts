@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 
-import { BITS, describeFigure, PEAK, withFigures } from '../../src/charts/figures';
+import { BITS, describeFigure, PEAK, TOTAL, USAGE, withFigures, withUsage } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
-import { expertsNear, gridOf, hasGaps, neighbour } from '../../src/charts/map-grid';
+import { expertsNear, gridOf, hasGaps, neighbour, wholeExpertsNear } from '../../src/charts/map-grid';
 import { layOutMap, mapHeight, shownIn, tileAt } from '../../src/charts/map-layout';
 import { modelMapOf } from '../../src/charts/model-map';
 import { inspect } from '../../src/engine/inspect';
@@ -140,4 +140,48 @@ test("a release's stacks are drawn as the experts in them, with their own figure
   const [row] = withFigures([stack], figures);
   expect(modelMapOf([row], PEAK).cells.map(({ value }) => value)).toEqual(figures.map(({ peak }) => peak));
   expect(describeFigure(PEAK, row)).toBe(`≤ ${describeFigure(PEAK, row.members[1])}`);
+});
+
+/** Expert e of each layer but the first gets e tokens. */
+function used({ layers, experts }) {
+  const counted = count(layers).map((layer) => ({
+    layer,
+    counts: count(experts).map((e) => (layer ? e : 1)),
+  }));
+  return withUsage(hybrid({ layers, experts }), { tokens: 1000, layers: counted });
+}
+
+test.each([8, 100, 384])(
+  'the map of usage gives each of %i experts a row, and leaves out all else',
+  (experts) => {
+    const { cells } = modelMapOf(used({ layers: 5, experts }), USAGE);
+    expect(outline(cells).map(({ columns }) => columns)).toEqual(['0 1 2 3 4']);
+    expect(hasGaps(cells)).toBe(false);
+    expect(cells.filter(({ isUnused }) => isUnused).map(({ place }) => place.expert)).toEqual([0, 0, 0, 0]);
+
+    const { tiles, height } = layOut(cells);
+    expect(height).toBeLessThan(430);
+    expect(tiles).toHaveLength(5 * experts);
+    for (const tile of tiles.filter((_, index) => index % 7 === 0)) {
+      const [left, top, width, down] = tile.box;
+      expect(down).toBeGreaterThanOrEqual(1);
+      expect(tileAt(tiles, left + width / 2, top + down / 2)).toBe(tile);
+    }
+
+    const next = neighbour(cells, 'decoder 2 expert 6 up', STEPS.down);
+    expect([next.name, next.value]).toEqual(['decoder 2 expert 7 up', 0.007]);
+    expect(wholeExpertsNear(cells, { layer: 3 }).map(({ name }) => name)).toEqual(
+      count(experts).map((expert) => `decoder 3 expert ${expert} up`),
+    );
+  },
+);
+
+test('an expert that was never used is marked so where that is why it has no figure, and keeps any other', () => {
+  const rows = used({ layers: 2, experts: 2 }).map((row) => ({ ...row, bitsPerWeight: 4 }));
+  const marked = (figure) =>
+    modelMapOf(rows, figure)
+      .cells.filter(({ isUnused }) => isUnused)
+      .map(({ name }) => name);
+  expect(marked(TOTAL).sort()).toEqual(['decoder 1 expert 0 down', 'decoder 1 expert 0 up']);
+  expect(marked(BITS)).toEqual([]);
 });

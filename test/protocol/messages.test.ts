@@ -30,6 +30,7 @@ test('no caller is left waiting', async () => {
 test('NaN and infinities reach a page through JSON', () => {
   const message = { value: NaN, nested: [{ peak: -Infinity, name: 'NaN', none: null }] };
   expect(unwrapNonFinite(JSON.parse(JSON.stringify(wrapNonFinite(message))))).toEqual(message);
+  expect(message.nested[0].peak).toBe(-Infinity);
 });
 
 test('sizes read as people type them', () => {

@@ -14,7 +14,7 @@ import type { Inspection } from '../../src/protocol/inspection';
 import type { Curves, Series } from '../../src/protocol/pictures';
 import { formatBits, formatBytes, formatEstimate } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
-import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
+import { host, inspectModel, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
 import { type Choice, dropdown, field } from '../parts/controls';
 import { copyCommand } from '../parts/exports';
@@ -45,7 +45,7 @@ export class AllocationPage extends View {
     if (!path || path === this.modelPath) return;
     this.modelPath = path;
     try {
-      [this.model, this.modelError] = [await host.call('inspect', { path }), undefined];
+      [this.model, this.modelError] = [await inspectModel(path), undefined];
       this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
       if (this.model.bytes <= QUICK_TO_READ_BYTES) this.solver.scoring.start();
       else this.solver.scoring.reset();

@@ -10,7 +10,7 @@ import { depthOf } from '../../src/charts/curves';
 import { matricesOf } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { tradeoffOf } from '../../src/charts/tradeoff';
-import type { Inspection } from '../../src/protocol/inspection';
+import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
 import type { CandidateRequest } from '../../src/protocol/jobs';
 import type { CandidateSource, Choices } from '../../src/protocol/page';
 import { scoreRows } from '../../src/protocol/scores';
@@ -52,10 +52,12 @@ export class ComparePage extends View {
   @state() private read?: string;
   @state() private status: TemplateResult | undefined = waiting('Choosing formats…');
   private board!: Scoreboard;
+  private matrices: TensorSummary[] = [];
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     if (!changes.has('model')) return;
-    this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
+    this.matrices = matricesOf(this.model);
+    this.chosen = firstToShow(this.matrices, recalled.tensor)?.name;
     this.board = new Scoreboard(this, this.model.path);
     this.attempt(() => this.addStarters());
   }
@@ -193,7 +195,7 @@ export class ComparePage extends View {
   }
 
   private tensor(): TemplateResult {
-    const matrices = matricesOf(this.model);
+    const { matrices } = this;
     const tensor = matrices.find(({ name }) => name === this.chosen);
     if (!tensor) return empty('This checkpoint has no matrix to compare.');
     const panes = this.board.entries

@@ -1,12 +1,16 @@
 import { group, sort } from 'd3';
 import { html, nothing, type TemplateResult } from 'lit';
 
+import { nameStack } from '../../src/protocol/experts';
 import type { TensorSummary } from '../../src/protocol/inspection';
 import { dropdown } from '../parts/controls';
+import { memoizeLast } from '../parts/memo';
 
 /** The name that one projection of a layer's routed experts has in common. */
 const commonName = ({ name, place }: TensorSummary): string =>
-  place?.expert === undefined ? name : name.replace(`experts.${place.expert}.`, 'experts.*.');
+  place?.expert === undefined ? name : nameStack(name, place.expert, '*');
+
+const byCommonName = memoizeLast((matrices: TensorSummary[]) => group(matrices, commonName));
 
 /** An expert is chosen from a second list, since one list of them all would have tens of thousands of entries. */
 export function tensorChoice(
@@ -14,7 +18,7 @@ export function tensorChoice(
   chosen: TensorSummary,
   choose: (name: string) => void,
 ): TemplateResult {
-  const byName = group(matrices, commonName);
+  const byName = byCommonName(matrices);
   const expert = chosen.place?.expert;
   const show = (name: string, wanted?: number): void => {
     const tensors = byName.get(name) ?? [];

@@ -9,26 +9,35 @@ import {
   ERROR,
   figureOf,
   FIGURES,
+  isRoutedExpert,
   PEAK,
   type Row,
+  rowNamed,
   type TensorFigure,
+  USAGE,
   withFigures,
   withMembers,
+  withUsage,
 } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { colouredAmong } from '../../src/charts/matrix';
 import type { Inspection, Problem } from '../../src/protocol/inspection';
+import type { TextChoice } from '../../src/protocol/recipe';
 import { scoreMetric } from '../../src/protocol/saliency';
+import type { UsageRequest } from '../../src/protocol/usage';
 import type { Subject } from '../../src/protocol/view';
 import { formatBytes } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
 import { matrixFigure } from '../charts/matrix';
 import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
-import { tabs } from '../parts/controls';
+import { usageNote } from '../model/usage';
+import { field, pickerButton, tabs } from '../parts/controls';
 import { copyCommand, exportTable } from '../parts/exports';
 import { modelHeader } from '../parts/header';
 import { Job } from '../parts/job';
+import { memoizeLast } from '../parts/memo';
+import { nameText } from '../parts/names';
 import { empty, iconButton, problemList } from '../parts/states';
 import { View } from '../parts/view';
 import { metadataList } from './metadata';
@@ -37,6 +46,25 @@ const SIDES = [
   { key: 'tensor', label: 'Tensor' },
   { key: 'method', label: 'Method', hint: 'What the method found as it worked' },
 ] as const;
+
+function matcher(search: string): (text: string) => boolean {
+  const words = search.toLowerCase().split(/\s+/);
+  return (text) => words.every((word) => text.toLowerCase().includes(word));
+}
+
+/** A stack shows its experts while it is `open`, and when a search finds only them. */
+function listed(rows: Row[], search: string, open?: Row): Row[] {
+  const matches = matcher(search);
+  const isFound = ({ name, format }: Row): boolean => !search || matches(`${name} ${format}`);
+  return rows.flatMap((row) => {
+    if (!isFound(row)) return row.members?.filter(isFound) ?? [];
+    return row === open ? withMembers([row]) : row;
+  });
+}
+
+/** The stack that is chosen, or one of whose experts is. */
+const stackOf = (rows: Row[], chosen?: Row): Row | undefined =>
+  chosen && rows.find((row) => row.members && (row === chosen || row.members.includes(chosen)));
 
 @customElement('ql-inspector')
 export class InspectorPage extends View {
@@ -51,27 +79,41 @@ export class InspectorPage extends View {
   @state() private search = '';
 
   private figures: TensorFigure[] = [];
+  /** What expert usage is counted on. */
+  private text: TextChoice = {};
+  private readonly withUsage = memoizeLast(withUsage);
+  private readonly listed = memoizeLast(listed);
+  private readonly stackOf = memoizeLast(stackOf);
 
   private readonly survey = new Job(this, async (call) => {
     const { figures, problems } = await host.call('survey', this.subject, call);
     return { rows: withFigures(this.model.tensors, figures), problems };
   });
 
+  private readonly usage = new Job(this, (call) => host.call('usage', this.usageRequest, call));
+
+  private get usageRequest(): UsageRequest {
+    return { path: this.model.path, calibration: this.text };
+  }
+
   private get subject(): Subject {
     return { path: this.model.path, original: this.model.original };
   }
 
   private get rows(): Row[] {
-    return this.survey.result?.rows ?? this.model.tensors;
+    return this.withUsage(this.survey.result?.rows ?? this.model.tensors, this.usage.result);
   }
 
   protected override willUpdate(changes: PropertyValues<this>): void {
     const { tensors, bytes, original, isRemote, pictures, adapter } = this.model;
     if (changes.has('model')) {
+      const all = withMembers(tensors);
+      const canRoute = !isRemote && adapter?.isMerged !== false && all.some(isRoutedExpert);
       // Showing a tensor of the Hub fetches it, so the user chooses which.
-      this.chosen = isRemote ? undefined : firstToShow(withMembers(tensors), recalled.tensor)?.name;
+      this.chosen = isRemote ? undefined : firstToShow(all, recalled.tensor)?.name;
       this.figures = [
         ...FIGURES.filter((figure) => (figure !== ERROR || original) && !(isRemote && figure.measured)),
+        ...(canRoute ? [USAGE] : []),
         ...pictures.flatMap((picture) => (picture.kind === 'tensors' ? figureOf(picture) : [])),
       ];
       // An adapter's file is small, but its products are as large as the model.
@@ -89,21 +131,41 @@ export class InspectorPage extends View {
   private readonly show = (figure: TensorFigure): void => {
     this.figure = figure;
     if (figure.measured) this.survey.ensure();
+    if (figure === USAGE) this.usage.ensure();
   };
+
+  private readonly pickText = async (): Promise<void> => {
+    const text = await host.call('pickText', undefined);
+    if (!text) return;
+    this.text = text;
+    this.usage.start();
+  };
+
+  private mapStatus(): TemplateResult | typeof nothing {
+    if (this.figure === USAGE) return this.usage.status('Running the model', 'Run the model');
+    return this.figure.measured ? this.survey.status('Reading the weights', 'Read the weights') : nothing;
+  }
 
   private readonly onChoose = ({ detail }: CustomEvent<string>): void =>
     void (this.place = { tensor: detail });
 
   protected override render(): TemplateResult {
     const { rows, figure, figures, chosen, show } = this;
-    const status = figure.measured ? this.survey.status('Reading the weights', 'Read the weights') : nothing;
+    const status = this.mapStatus();
+    const text = field('Text', 'What the model is run on', pickerButton(nameText(this.text), this.pickText));
+    const note = figure === USAGE ? usageNote(this.usage.result, text) : nothing;
+    const command = copyCommand(() =>
+      figure === USAGE
+        ? { name: 'usage', input: this.usageRequest }
+        : { name: 'inspect', input: this.subject },
+    );
     const problems = problemList(
-      this.survey.result?.problems ?? this.model.problems,
+      [...(this.survey.result?.problems ?? this.model.problems), ...(this.usage.result?.problems ?? [])],
       (problem) => (this.place = { ...problem }),
     );
-    return html`${modelHeader(this.model, html`${this.actions()}${copyCommand(() => ({ name: 'inspect', input: this.subject }))}`, problems)}
+    return html`${modelHeader(this.model, html`${this.actions()}${command}`, problems)}
       <main class="browser">
-        ${overview({ rows, figures, figure, chosen, show, status, choose: this.onChoose })}
+        ${overview({ rows, figures, figure, chosen, show, note, status, choose: this.onChoose })}
         <section class="tensor" aria-label="Tensor">${this.detail()}</section>
         <section class="contents" aria-label="Contents">${this.contents()}</section>
       </main>`;
@@ -133,8 +195,8 @@ export class InspectorPage extends View {
   private contents(): TemplateResult {
     const { metadata, tensors, path, isRemote } = this.model;
     const isEditable = /\.gguf$/i.test(path) && !isRemote;
-    const words = this.search.toLowerCase().split(/\s+/);
-    const matches = (text: string): boolean => words.every((word) => text.toLowerCase().includes(word));
+    const { rows } = this;
+    const matches = matcher(this.search);
     const choices = [
       { key: 'tensors' as const, label: `Tensors (${tensors.length})` },
       { key: 'metadata' as const, label: 'Metadata' },
@@ -153,7 +215,7 @@ export class InspectorPage extends View {
       ${
         this.tab === 'tensors'
           ? html`<ql-tensor-list
-              .rows=${this.listed(matches)}
+              .rows=${this.listed(rows, this.search, this.stackOf(rows, rowNamed(rows, this.chosen)))}
               .figure=${this.figure}
               .chosen=${this.chosen}
               @choose=${this.onChoose}
@@ -166,17 +228,6 @@ export class InspectorPage extends View {
                   : 'This checkpoint has no metadata.',
               )
       }`;
-  }
-
-  /** A stack shows its experts while it or one of them is chosen, and when a search finds only them. */
-  private listed(matches: (text: string) => boolean): Row[] {
-    const isFound = ({ name, format }: Row): boolean => matches(`${name} ${format}`);
-    return this.rows.flatMap((row) => {
-      const { members = [] } = row;
-      if (!isFound(row)) return members.filter(isFound);
-      const family = [row, ...members];
-      return family.some(({ name }) => name === this.chosen) ? family : row;
-    });
   }
 
   private detail(): TemplateResult {
@@ -194,7 +245,7 @@ export class InspectorPage extends View {
 
   private tensor(): TemplateResult {
     const { tensors, isRemote, original } = this.model;
-    const tensor = withMembers(tensors).find(({ name }) => name === this.chosen);
+    const tensor = rowNamed(tensors, this.chosen);
     if (!tensor)
       return empty(
         tensors.length === 0

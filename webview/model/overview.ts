@@ -5,15 +5,24 @@ import './tensor-list';
 
 import { html, nothing, type TemplateResult } from 'lit';
 
-import type { Row, TensorFigure } from '../../src/charts/figures';
-import { expertsNear, hasGaps } from '../../src/charts/map-grid';
+import { UNUSED_COLOUR } from '../../src/charts/colours';
+import {
+  isRoutedExpert,
+  NEVER_USED,
+  type Row,
+  rowNamed,
+  type TensorFigure,
+  USAGE,
+} from '../../src/charts/figures';
+import { expertsNear, hasGaps, wholeExpertsNear } from '../../src/charts/map-grid';
 import { modelMapOf } from '../../src/charts/model-map';
-import type { MapDrawing } from '../../src/protocol/drawings';
+import type { MapCell } from '../../src/protocol/drawings';
 import type { TensorSummary } from '../../src/protocol/inspection';
 import { formatBits, formatBytes, formatShape } from '../../src/protocol/wording';
 import { swatch } from '../charts/legend';
 import { dropdown } from '../parts/controls';
 import { exportPicture } from '../parts/exports';
+import { memoizeLast } from '../parts/memo';
 import { term } from '../parts/terms';
 import { expertsTitle } from './experts';
 
@@ -24,19 +33,34 @@ export interface Overview {
   chosen?: string;
   choose: (event: CustomEvent<string>) => void;
   show: (figure: TensorFigure) => void;
+  /** Goes above the map. */
+  note?: TemplateResult | typeof nothing;
   /** Takes the place of the legend. */
   status?: TemplateResult | typeof nothing;
 }
 
-/** Choosing another tensor changes no colour, and a mixture of experts has tens of thousands. */
-const drawn = new WeakMap<Row[], { figure: TensorFigure; map: MapDrawing }>();
+/** Choosing another tensor changes no colour. */
+const mapOf = memoizeLast((rows: Row[], figure: TensorFigure) => {
+  const drawing = modelMapOf(rows, figure);
+  return {
+    drawing,
+    hasGaps: hasGaps(drawing.cells),
+    hasUnused: drawing.cells.some(({ isUnused }) => isUnused),
+  };
+});
 
-function mapOf(rows: Row[], figure: TensorFigure): MapDrawing {
-  const last = drawn.get(rows);
-  const map = last?.figure === figure ? last.map : modelMapOf(rows, figure);
-  drawn.set(rows, { figure, map });
-  return map;
-}
+/** The experts to enlarge, and the name of the cell to mark: in the map of usage, one stands for all its expert's tensors. */
+const focusOf = memoizeLast(
+  (cells: MapCell[], figure: TensorFigure, row?: Row): { experts?: MapCell[]; marked?: string } => {
+    if (figure !== USAGE) return { experts: expertsNear(cells, row?.name), marked: row?.name };
+    const experts = wholeExpertsNear(cells, row?.place);
+    const own =
+      row && isRoutedExpert(row)
+        ? experts?.find(({ place }) => place.expert === row.place?.expert)
+        : undefined;
+    return { experts, marked: own?.name };
+  },
+);
 
 /** The model map, with its legend and its choice of figure. */
 export function overview({
@@ -46,31 +70,41 @@ export function overview({
   chosen,
   choose,
   show,
+  note = nothing,
   status = nothing,
 }: Overview): TemplateResult {
-  const drawing = { ...mapOf(rows, figure), chosen };
-  const experts = expertsNear(drawing.cells, chosen);
-  const [{ scale, notation }, isMapped] = [drawing, drawing.cells.length > 0];
+  const { drawing, hasGaps, hasUnused } = mapOf(rows, figure);
+  const row = rowNamed(rows, chosen);
+  const { experts, marked } = focusOf(drawing.cells, figure, row);
+  const { scale, notation } = drawing;
+  const isMapped = drawing.cells.length > 0;
   const legend = html`${scale ? html`<span class="unit">${term(figure.label)}</span><ql-ramp .scale=${scale} .notation=${notation}></ql-ramp>` : nothing}
-  ${hasGaps(drawing.cells) ? swatch('No data') : nothing}`;
+  ${hasUnused ? swatch(NEVER_USED, UNUSED_COLOUR) : nothing} ${hasGaps ? swatch('No data') : nothing}`;
   const map = html`<div class="map-scroller">
-    <ql-model-map .drawing=${drawing} .rows=${rows} .figure=${figure} @choose=${choose}></ql-model-map>
+    <ql-model-map
+      .drawing=${drawing}
+      .rows=${rows}
+      .figure=${figure}
+      .chosen=${marked}
+      @choose=${choose}
+    ></ql-model-map>
   </div>`;
   return html`<section class="overview" aria-label="Model">
     <div class="section-title">
       <h2>${isMapped ? 'Model map' : 'Figure'}</h2>
       ${dropdown('Figure', figures, figure.key, (key) => show(figures.find((known) => known.key === key) ?? figure))}
-      ${scale ? exportPicture({ ...drawing, chosen: undefined }) : nothing}
+      ${scale ? exportPicture(drawing) : nothing}
     </div>
-    ${isMapped ? map : nothing}
+    ${note} ${isMapped ? map : nothing}
     ${
       experts
-        ? html`<div class="experts-title">${expertsTitle(experts)}</div>
+        ? html`${expertsTitle(experts, figure, row)}
             <ql-experts
               .drawing=${drawing}
               .experts=${experts}
               .rows=${rows}
               .figure=${figure}
+              .chosen=${marked}
               @choose=${choose}
             ></ql-experts>`
         : nothing

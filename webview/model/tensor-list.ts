@@ -30,6 +30,7 @@ export class TensorList extends View {
   @state() private firstInSight = 0;
   @query('.rows') private scroller?: HTMLElement;
   private sorted: Row[] = [];
+  private hasStacks = false;
 
   private get columns(): Column[] {
     const { figure } = this;
@@ -50,7 +51,8 @@ export class TensorList extends View {
   }
 
   protected override willUpdate(changes: PropertyValues): void {
-    if (changes.size === 1 && changes.has('firstInSight')) return;
+    if (changes.has('rows')) this.hasStacks = this.rows.some(({ shape }) => shape.length > 2);
+    if (!['rows', 'figure', 'order'].some((key) => changes.has(key))) return;
     const column = this.columns[this.order.column];
     const ranked = this.rows.map((row, index) => ({ row, rank: column?.rank(row, index) ?? 0 }));
     const direction = this.order.descending ? -1 : 1;
@@ -60,8 +62,9 @@ export class TensorList extends View {
   }
 
   protected override updated(changes: PropertyValues<this>): void {
+    if (!this.scroller || !changes.has('chosen')) return;
     const top = ROW_HEIGHT * this.sorted.findIndex(({ name }) => name === this.chosen);
-    if (!this.scroller || !changes.has('chosen') || top < 0) return;
+    if (top < 0) return;
     this.scroller.scrollTop = Math.min(
       top,
       Math.max(this.scroller.scrollTop, top + 2 * ROW_HEIGHT - this.scroller.clientHeight),
@@ -80,7 +83,7 @@ export class TensorList extends View {
         role="grid"
         aria-label="Tensors"
         aria-rowcount=${sorted.length + 1}
-        class="rows ${sorted.some(({ shape }) => shape.length > 2) ? 'stacked' : ''}"
+        class="rows ${this.hasStacks ? 'stacked' : ''}"
         aria-activedescendant=${chosenInSight ? 'chosen-tensor' : nothing}
         tabindex="0"
         @keydown=${this.onKey}

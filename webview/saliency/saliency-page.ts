@@ -7,7 +7,17 @@ import { Task } from '@lit/task';
 import { html, nothing, type PropertyValues, type TemplateResult } from 'lit';
 import { customElement, property, state } from 'lit/decorators.js';
 
-import { matricesOf, MEAN, PREDICTED_KL, type Row, TOTAL, withFigures } from '../../src/charts/figures';
+import {
+  matricesOf,
+  MEAN,
+  PREDICTED_KL,
+  type Row,
+  rowNamed,
+  TOTAL,
+  USAGE,
+  withFigures,
+  withUsage,
+} from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
 import type { CandidateRequest } from '../../src/protocol/jobs';
@@ -21,6 +31,7 @@ import type {
 import { nameCandidate, plural } from '../../src/protocol/wording';
 import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
+import { usageNote } from '../model/usage';
 import { type Choice, dropdown, field, pickerButton, tabs } from '../parts/controls';
 import { copyCommand } from '../parts/exports';
 import { modelHeader } from '../parts/header';
@@ -41,6 +52,9 @@ const LABEL_CHOICES: Choice<Labels>[] = [
   { key: 'text', label: 'From the text' },
 ];
 
+/** While the job runs, the map is worked out again only so often. It reports every tensor, and there may be 69,000. */
+const PAUSE_MS_PER_TENSOR = 0.05;
+
 @customElement('ql-saliency')
 export class SaliencyPage extends View {
   @property({ attribute: false }) model!: Inspection;
@@ -54,9 +68,10 @@ export class SaliencyPage extends View {
   @state() private tab: (typeof TABS)[number]['key'] = 'weights';
   /** What is known while the job runs. */
   private readonly estimates = new Map<string, TensorSaliency>();
-  /** Kept while only the choice of tensor changes, so that the map is not worked out again. */
+  private hasNewEstimates = false;
   private rows: Row[] = [];
   private rowsOf?: SaliencyResult;
+  private rowsMadeAt = -Infinity;
 
   private readonly metrics = new Task(this, {
     args: () => [],
@@ -64,16 +79,28 @@ export class SaliencyPage extends View {
   });
   private readonly job = new Job<SaliencyResult, SaliencyProgress>(
     this,
-    (call) => (this.estimates.clear(), host.call('saliency', this.request, call)),
-    ({ tensors = [] }) => tensors.forEach((tensor) => this.estimates.set(tensor.name, tensor)),
+    (call) => {
+      this.estimates.clear();
+      this.hasNewEstimates = true;
+      return host.call('saliency', this.request, call);
+    },
+    ({ tensors = [] }) => {
+      for (const tensor of tensors) this.estimates.set(tensor.name, tensor);
+      this.hasNewEstimates ||= tensors.length > 0;
+    },
   );
 
   protected override willUpdate(changes: PropertyValues): void {
-    const isOnlyChoice =
-      changes.size === 1 && changes.has('chosen') && !this.job.isRunning && this.job.result === this.rowsOf;
-    if (!isOnlyChoice) {
-      this.rowsOf = this.job.result;
-      this.rows = withFigures(matricesOf(this.model), this.job.result?.tensors ?? this.estimates.values());
+    const { result, isRunning } = this.job;
+    const isDue = !isRunning || performance.now() - this.rowsMadeAt > PAUSE_MS_PER_TENSOR * this.rows.length;
+    if (changes.has('model') || result !== this.rowsOf || (this.hasNewEstimates && isDue)) {
+      this.rows = withUsage(
+        withFigures(matricesOf(this.model), result?.tensors ?? this.estimates.values()),
+        result?.usage,
+      );
+      this.rowsOf = result;
+      this.rowsMadeAt = performance.now();
+      this.hasNewEstimates = false;
     }
     if (!changes.has('model')) return;
     this.chosen = firstToShow(matricesOf(this.model), recalled.tensor)?.name;
@@ -102,15 +129,21 @@ export class SaliencyPage extends View {
   protected override render(): TemplateResult {
     const { result } = this.job;
     const { rows } = this;
-    const figures = [TOTAL, MEAN, ...(rows.some(PREDICTED_KL.value) ? [PREDICTED_KL] : [])];
+    const figures = [
+      TOTAL,
+      MEAN,
+      ...(result?.tensors.some(({ predictedKl }) => predictedKl) ? [PREDICTED_KL] : []),
+      ...(result?.usage ? [USAGE] : []),
+    ];
     const figure = figures.includes(this.figure) ? this.figure : TOTAL;
-    const tensor = rows.find(({ name }) => name === this.chosen);
+    const tensor = rowNamed(rows, this.chosen);
+    const note = figure === USAGE ? usageNote(result?.usage) : nothing;
     const quantize = html`<vscode-button secondary @click=${() => host.call('startQuantize', {})}
         >Quantize…</vscode-button
       >${copyCommand(() => ({ name: this.tab === 'blame' ? 'blame' : 'saliency', input: this.request }))}`;
     return html`${modelHeader(this.model, quantize)} ${this.settings()} ${problemList(result?.problems ?? [])}
       <main class="browser">
-        ${overview({ rows, figures, figure, chosen: this.chosen, choose: this.onChoose, show: (other) => (this.figure = other) })}
+        ${overview({ rows, figures, figure, note, chosen: this.chosen, choose: this.onChoose, show: (other) => (this.figure = other) })}
         <section class="tensor" aria-label="Tensor">
           ${tabs('View', TABS, this.tab, (tab) => (this.tab = tab))}
           ${tensor ? this.body(tensor) : empty('This checkpoint has no matrix to score.')}

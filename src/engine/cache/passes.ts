@@ -3,6 +3,7 @@
 import { observeInputs } from '../../analysis/activations';
 import { backpropagate, type Backpropagation, backpropagationCost } from '../../analysis/backpropagation';
 import type { CalibrationPass } from '../../analysis/metrics';
+import { hasExperts, RoutingCounter } from '../../analysis/routing';
 import { modelWork } from '../../analysis/work';
 import type { Runnable } from '../../loading/network';
 import { plainIds, type Text } from '../../loading/text';
@@ -13,6 +14,7 @@ import { badInput } from '../../protocol/errors';
 import type { Labels } from '../../protocol/saliency';
 import { digestOf } from './digest';
 import { type Cached, keyOf, lookUp, remember, type TensorCache } from './store';
+import { rememberUsage } from './usage';
 
 export interface PassNotes {
   sequences: number[][];
@@ -67,8 +69,10 @@ export async function runPass(
         : tokens * costs(network.architecture).layers;
       const scale = passCost(request) / announced;
       const advance: RunControl['advance'] = (work, doing) => pace.advance?.(scale * work, doing);
+      const routing = new RoutingCounter(network);
       if (goesBackward(study)) {
-        await backpropagate(network, text.sequences, {
+        // The way back runs each layer a second time.
+        await backpropagate(routing.watch(2), text.sequences, {
           signal,
           advance,
           quantity: study,
@@ -87,6 +91,7 @@ export async function runPass(
           quantity: study,
           async deliver({ weights, tokens, tensors }) {
             const id = weights.join();
+            routing.add(weights, tokens);
             for (const [field, tensor] of Object.entries(tensors))
               if (tensor) await cache.add(`${id} ${field}`, tensor);
             for (const weight of weights.map(nameOf)) {
@@ -96,6 +101,8 @@ export async function runPass(
           },
         });
       }
+      if (hasExperts(network.architecture))
+        await rememberUsage(request, signal, () => Promise.resolve(routing.layers()));
       return notes;
     },
   );

@@ -10,7 +10,9 @@ import {
   type Row,
   type TensorFigure,
   TOTAL,
+  USAGE,
   withFigures,
+  withUsage,
 } from '../../charts/figures';
 import { extentOf, LAYER_STYLES, scaleFor } from '../../charts/layers';
 import { colouredAmong } from '../../charts/matrix';
@@ -34,6 +36,7 @@ import { compare } from '../compare/compare';
 import { inspect } from '../inspect';
 import type { JobCall } from '../progress';
 import { saliency } from '../saliency/saliency';
+import { usage } from '../saliency/usage';
 import { readResults } from '../sweep/files';
 import { Viewer } from '../viewer/viewer';
 import { checkSheet, saveDrawing, sizeOf } from './images';
@@ -55,6 +58,10 @@ async function gather(
 
   const model = await inspect(await openModel(path));
   if (picture !== undefined) return { drawing: methodPicture(model, picture) };
+  if (request.figure === USAGE.key) {
+    const found = await usage({ path, calibration }, settings, call);
+    return { drawing: modelMap(model, withUsage(model.tensors, found), USAGE), problems: found.problems };
+  }
   const subject = { path, format, original: format ? undefined : (request.original ?? model.original) };
   const matrix =
     tensor === undefined
@@ -77,7 +84,7 @@ async function gather(
   const drawing = matrix
     ? await tensorPicture(matrix, { ...subject, saliency: study }, request, call.signal)
     : study
-      ? modelMap(model, withFigures(matricesOf(model), study.tensors), {
+      ? modelMap(model, withUsage(withFigures(matricesOf(model), study.tensors), study.usage), {
           ...TOTAL,
           label: `Total ${study.metric}`,
         })

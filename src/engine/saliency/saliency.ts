@@ -20,6 +20,7 @@ import type {
 import { plural, someOf } from '../../protocol/wording';
 import { storedDimensions, writeMatrix } from '../../runtimes/folder/unquantized';
 import type { PassResult } from '../cache/passes';
+import { knownUsage } from '../cache/usage';
 import { Meter } from '../progress';
 import { prepareSaliency, runSaliencyPass, saliencyCost, type SaliencyJob, tally, withScores } from './job';
 
@@ -60,6 +61,7 @@ export async function saliency(
     candidate: job.candidate.name,
     tokens: countTokens(text.sequences),
     tensors,
+    usage: await knownUsage(job, call.signal),
     out,
     problems: [...text.problems, ...unseenProblems(job, tensors)],
   };

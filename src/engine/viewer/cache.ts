@@ -1,7 +1,6 @@
 /** Keeps the tensors on show open between requests, within a memory budget. */
 
 import { type OpenWeight, openWeight } from '../../checkpoint/checkpoint';
-import { statIfPresent } from '../../checkpoint/files';
 import { counterpart, isFolded, openOriginal, turnedWeights } from '../../loading/alignment';
 import {
   findWeight,
@@ -11,7 +10,6 @@ import {
   summarizeWeight,
   weightNamed,
 } from '../../loading/model';
-import { openModel } from '../../loading/open';
 import { resolveRecipe } from '../../methods/recipes/resolve';
 import { assignFormats } from '../../plan/assign';
 import { makeScheme, outputKindFor } from '../../plan/scheme';
@@ -22,8 +20,8 @@ import { inputOf, reopenPass } from '../cache/passes';
 import { Rounder } from '../quantize/rounding';
 import { metricNamed } from '../saliency/metrics';
 import { openScores, type ScoreMatrix } from '../saliency/scores';
+import type { OpenModels } from './models';
 
-const MOST_MODELS = 8;
 /** Compare's panes, which must not evict each other. */
 const FEWEST_KEPT = 4;
 const MOST_KEPT = 32;
@@ -42,16 +40,18 @@ export interface Shown extends OpenWeight {
 }
 
 export class ViewCache {
-  private readonly models = new Map<string, { stamp: string; model: Model }>();
   /** In order of last use. */
   private readonly shown = new Map<string, Shown>();
 
-  constructor(private readonly budgetBytes: number) {}
+  constructor(
+    private readonly budgetBytes: number,
+    private readonly models: OpenModels,
+  ) {}
 
   /** The result stays valid until the next call. */
   async open({ subject, tensor }: Viewed): Promise<Shown> {
-    const own = await this.model(subject.path);
-    const reference = subject.original ? await this.model(subject.original) : undefined;
+    const own = await this.models.open(subject.path);
+    const reference = subject.original ? await this.models.open(subject.original) : undefined;
     const key = JSON.stringify([own.stamp, reference?.stamp, subject, tensor]);
     const shown =
       this.shown.get(key) ??
@@ -60,17 +60,6 @@ export class ViewCache {
     this.shown.set(key, shown);
     this.evict();
     return shown;
-  }
-
-  /** Headers are read again once a file has changed. */
-  private async model(path: string): Promise<{ stamp: string; model: Model }> {
-    const known = this.models.get(path);
-    if (known && known.stamp === (await stampOf(known.model))) return known;
-    const model = await openModel(path);
-    const opened = { stamp: await stampOf(model), model };
-    if (this.models.size >= MOST_MODELS) this.models.clear();
-    this.models.set(path, opened);
-    return opened;
   }
 
   private evict(): void {
@@ -84,11 +73,6 @@ export class ViewCache {
       this.shown.delete(key);
     }
   }
-}
-
-async function stampOf({ files }: Model): Promise<string> {
-  const stats = await Promise.all(files.map(({ path }) => statIfPresent(path)));
-  return JSON.stringify(stats.map((stat, index) => [files[index]?.path, stat?.size, stat?.mtimeMs]));
 }
 
 /** A pane may be asked for a tensor by the name that the original gives it. */

@@ -1,5 +1,4 @@
 import { poolTile } from '../../analysis/tiles';
-import { openModel } from '../../loading/open';
 import { tokenizerOf } from '../../loading/text';
 import type { Tokenizer } from '../../model/text/tokenizer';
 import type { Queries } from '../../protocol/engine';
@@ -12,6 +11,7 @@ import { type Shown, ViewCache } from './cache';
 import { detail } from './detail';
 import { reportInput } from './inputs';
 import { LAYERS } from './layers';
+import { OpenModels } from './models';
 import { probe } from './probe';
 
 const LARGEST_TILE = 2 ** 23;
@@ -23,8 +23,11 @@ export class Viewer {
   private tokenizer?: { study: string; value: Tokenizer };
   private queue: Promise<unknown> = Promise.resolve();
 
-  constructor(budgetBytes: number) {
-    this.cache = new ViewCache(budgetBytes);
+  constructor(
+    budgetBytes: number,
+    private readonly models = new OpenModels(),
+  ) {
+    this.cache = new ViewCache(budgetBytes, models);
   }
 
   tile(request: TileRequest, signal: AbortSignal): Promise<Tile | Absence> {
@@ -50,7 +53,7 @@ export class Viewer {
 
   async input({ path, study, tensor }: Queries['input']['input']): Promise<InputReport | Absence> {
     if (this.tokenizer?.study !== study)
-      this.tokenizer = { study, value: await tokenizerOf(await openModel(path)) };
+      this.tokenizer = { study, value: await tokenizerOf((await this.models.open(path)).model) };
     return reportInput(this.tokenizer.value, await reopenPass(study), tensor);
   }
 

@@ -38,4 +38,14 @@ test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts a
   await poll(() => result.locator('h2.name').textContent()).toMatch(/layers\.1\.mlp\.experts\.1\.gate_proj/);
   await poll(() => result.locator('#chosen-tensor').innerText()).toMatch(/\d%$/);
   expect(await faultsOf(result)).toEqual([]);
+
+  await result.locator('.overview vscode-single-select').click();
+  await result.locator('.overview .option', { hasText: 'Expert usage' }).click();
+  await result.locator('ql-model-map canvas[data-drawn=usage]').press('ArrowDown');
+  expect(await titles(result)).toEqual(['3 routed experts']);
+  const readOut = result.locator('.experts-title [role=status]');
+  await poll(() => readOut.textContent()).toMatch(/Layer 1,\s+Expert\s+2: [\d.]+% \([\d,]+ tokens\)/);
+  await strip.hover({ position: { x: 5, y: 5 } });
+  expect(await result.getByRole('tooltip').innerText()).toMatch(/^Expert 0 of layer 1\s+Expert usage\s+\d/);
+  expect(await faultsOf(result)).toEqual([]);
 });

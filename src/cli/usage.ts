@@ -1,0 +1,34 @@
+/** Expert usage as a table, with a line for each layer. */
+
+import { describeRuns } from '../protocol/experts';
+import { itemAt } from '../protocol/lists';
+import type { LayerUsage, UsageResult } from '../protocol/usage';
+import { formatPercent, plural } from '../protocol/wording';
+import { table } from './table';
+
+const unusedIn = ({ counts }: LayerUsage): number[] =>
+  counts.flatMap((count, expert) => (count === 0 ? expert : []));
+
+function median({ shares }: LayerUsage): number {
+  const sorted = shares.toSorted((a, b) => a - b);
+  const middle = (sorted.length - 1) / 2;
+  return (itemAt(sorted, Math.floor(middle)) + itemAt(sorted, Math.ceil(middle))) / 2;
+}
+
+export function usageLines({ tokens, layers }: UsageResult): string[] {
+  const experts = layers.reduce((sum, { counts }) => sum + counts.length, 0);
+  const unused = layers.flatMap(unusedIn).length;
+  return [
+    ...table(layers, [
+      { title: 'Layer', cell: ({ layer }) => String(layer), numeric: true },
+      { title: 'Least', cell: ({ shares }) => formatPercent(Math.min(...shares)), numeric: true },
+      { title: 'Median', cell: (own) => formatPercent(median(own)), numeric: true },
+      { title: 'Most', cell: ({ shares }) => formatPercent(Math.max(...shares)), numeric: true },
+      { title: 'Busiest', cell: ({ counts }) => `expert ${counts.indexOf(Math.max(...counts))}` },
+      { title: 'Never used', cell: (own) => String(unusedIn(own).length), numeric: true },
+      { title: 'Which', cell: (own) => describeRuns(unusedIn(own)) || '-' },
+    ]),
+    '',
+    `Shares of ${plural(tokens, 'token')}. Never used: ${unused.toLocaleString('en-US')} of ${plural(experts, 'expert')}. --json gives each expert's share.`,
+  ];
+}
