@@ -8,7 +8,7 @@ import { describeTokenizer } from '../../src/runtimes/llama-cpp/tokenizer';
 export const TRICKY =
   "He's paid $12345.67, I'LL say; don't\r\n\n\n  if (x[i]>=0) {\n\t\treturn a.b;//\n/}   \n 日本語のテキスト abc中文42 «été»    ";
 /** llama.cpp's pattern for Kimi does not split this where the case changes. */
-export const CAMEL_CASE = ' getHTTPUrl';
+export const CAMEL_CASE = ' eBay getHTTPUrl';
 /** A token that no merge makes, and an accent that is not composed. llama.cpp follows neither under most names. */
 export const UNMERGED = ' zqz cafe\u0301';
 
