@@ -17,6 +17,8 @@ import { type Column, table } from './table';
 
 const textLines = ({ calibration }: Plan): string[] => (calibration ? [`  Text     ${calibration}`] : []);
 const layoutLine = ({ layout, runtimes }: Plan): string => `  Layout   ${layout}, for ${runtimes}`;
+const mmprojLines = ({ mmproj }: Pick<Plan, 'mmproj'>): string[] =>
+  mmproj ? [`  mmproj   ${formatBytes(mmproj.bytes)} more, in ${mmproj.out}`] : [];
 
 function planSummary(plan: Plan): string[] {
   const quantized = plan.tensors.filter((tensor) => tensor.quantized).length;
@@ -24,6 +26,7 @@ function planSummary(plan: Plan): string[] {
     `  Format   ${describeRecipe(plan)}, on ${quantized.toLocaleString('en-US')} of ${plural(plan.tensors.length, 'tensor')}`,
     `  Bits     ${formatBits(plan.bitsPerWeight)} per quantized weight`,
     `  Size     ${sizeChange(plan.sourceBytes, plan.bytes)}`,
+    ...mmprojLines(plan),
     layoutLine(plan),
     ...textLines(plan),
   ];
@@ -64,8 +67,9 @@ const MEMBER_COLUMNS: Column<Plan>[] = [
   { title: 'Size', cell: ({ bytes }) => formatBytes(bytes), numeric: true },
 ];
 
-const setSummary = ({ members }: SetPlan): string[] => [
+const setSummary = ({ members, mmproj }: SetPlan): string[] => [
   `  Size     ${formatBytes(members.reduce((sum, { bytes }) => sum + bytes, 0))} in all`,
+  ...mmprojLines({ mmproj }),
   ...new Set([...members.map(layoutLine), ...members.flatMap(textLines)]),
 ];
 

@@ -67,6 +67,7 @@ function itemsOf(plan: Plan, { force }: QuantizeRequest): Item[] {
         detail: [
           describeRecipe(plan),
           plan.layout,
+          plan.mmproj && `an mmproj of ${formatBytes(plan.mmproj.bytes)}`,
           plan.seconds && formatWait(plan.seconds),
           `${formatBytes(plan.memoryBytes)} of memory`,
           plan.cacheBytes && `${formatBytes(plan.cacheBytes)} of cache`,

@@ -58,7 +58,8 @@ export async function quantizeInteractively(
   );
   for (const { message } of result.problems) void vscode.window.showWarningMessage(inert(message));
   const summary = `${sizeChange(result.sourceBytes, result.bytes)}, ${formatPercent(result.relativeError)} error`;
-  void vscode.window.showInformationMessage(`Quantized: ${summary}.`);
+  const towers = result.mmproj ? ` Its towers are in ${inert(path.basename(result.mmproj.out))}.` : '';
+  void vscode.window.showInformationMessage(`Quantized: ${summary}.${towers}`);
 }
 
 export async function runRecipe(

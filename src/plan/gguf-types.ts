@@ -10,6 +10,7 @@ import { allModules, attentionsOf, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural, someOf } from '../protocol/wording';
+import { mmprojWeights } from '../runtimes/llama-cpp/mmproj';
 import { ggufNameOf, ggufTypeOf, mixFor } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
@@ -94,8 +95,10 @@ function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan
 /** Buffers that a model can make again. */
 const DERIVED = /^rope_|inv_freq$|attn\.(masked_)?bias$/;
 
-function leftOut({ path, weights }: Model, items: TensorPlan[]): Problem[] {
-  const used = new Set(items.map(({ weight }) => weight));
+function leftOut(model: Model, items: TensorPlan[]): Problem[] {
+  const { path, weights } = model;
+  // The job warns if it cannot write the mmproj.
+  const used = new Set([...items.map(({ weight }) => weight), ...mmprojWeights(model)]);
   const others = weights.filter((weight) => !used.has(weight) && !DERIVED.test(weight.name));
   const towers = [...new Set(others.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []))];
   const among = towers.length > 0 ? `, its ${towers.join(' and its ')} among them` : '';

@@ -79,7 +79,8 @@ const combine = (firsts: Choice[], seconds: Choice[]): Choice[] =>
 const labelSize = (text: string): string => `${text.toUpperCase().replace(/[\sB]/g, '').replace('I', 'i')}B`;
 
 /** The members of Model-F16.gguf are not F16. */
-const baseName = ({ name }: Model): string => path.basename(name).replace(/[-.](b?f16|fp16|f32)$/i, '');
+export const baseName = ({ name }: Model): string =>
+  path.basename(name).replace(/[-.](b?f16|fp16|f32)$/i, '');
 
 async function refuseTwins(members: QuantizeRequest[]): Promise<void> {
   const byRecipe = new Map<string, string>();

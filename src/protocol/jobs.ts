@@ -72,6 +72,8 @@ export interface Plan {
   /** The size of the weight files, to the byte. */
   bytes: number;
   sourceBytes: number;
+  /** The file of the towers beside a GGUF, which `bytes` does not count. A set gives it once, for all members. */
+  mmproj?: { out: string; bytes: number };
   memoryBytes: number;
   /** If it runs the model: where, and for a GPU, the video memory that it needs and has. */
   device?: string;

@@ -39,6 +39,8 @@ export interface Recipe {
   skipUnfit?: boolean;
   /** In a folder, round the vision and audio towers beside a language model's decoder too. */
   towers?: boolean;
+  /** Beside a GGUF, write those towers as an mmproj, perhaps of a given type. They are written unless this is false. */
+  mmproj?: boolean | 'f32' | 'f16' | 'bf16';
   activations?: string;
   /** Fix the activations' scale by calibration. */
   staticActivations?: boolean;

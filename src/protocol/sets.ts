@@ -18,7 +18,7 @@ export interface SetRequest extends QuantizeRequest {
 
 export interface SetPlan<Member extends Plan = Plan> extends Pick<
   Plan,
-  'memoryBytes' | 'cacheBytes' | 'seconds' | 'device'
+  'memoryBytes' | 'cacheBytes' | 'seconds' | 'device' | 'mmproj'
 > {
   members: Member[];
   /** Those of the whole job, and of each member. */

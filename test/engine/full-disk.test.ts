@@ -5,6 +5,7 @@ import { expect, test, vi } from 'vitest';
 
 import { fixture } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
+import { withSampleTokenizer } from '../support/running';
 
 vi.mock('node:fs/promises', { spy: true });
 
@@ -20,6 +21,24 @@ test('a disk with too little room is refused in the plan', async () => {
   expect(problems).toEqual([
     { severity: 'error', message: expect.stringMatching(/too full: 8\.19 kB is free and the result needs/) },
   ]);
+});
+
+test('an mmproj needs room too', async () => {
+  const job = {
+    path: withSampleTokenizer(fixture('mmproj/qwen3_5')),
+    format: 'q8_0',
+    out: path.join(scratch(), 'a.gguf'),
+  };
+  const { bytes, mmproj } = await engine().plan(job);
+  const errorsWith = async (free) => {
+    fs.statfs.mockResolvedValue({ blocks: 1e9, bavail: free, bsize: 1 });
+    const { problems } = await engine()
+      .plan(job)
+      .finally(() => fs.statfs.mockReset());
+    return problems.filter(({ severity }) => severity === 'error').map(({ message }) => message);
+  };
+  expect(await errorsWith(bytes + mmproj.bytes)).toEqual([]);
+  expect(await errorsWith(bytes + mmproj.bytes - 1)).toEqual([expect.stringMatching(/too full/)]);
 });
 
 test('a disk that fills up meanwhile ends the job, and nothing is left', async () => {

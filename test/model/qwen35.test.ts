@@ -144,7 +144,7 @@ describe('as a GGUF', () => {
     const source = withSampleTokenizer(RELEASE);
     const [gguf, back] = [outFor('model.gguf'), outFor()];
     const result = await engine().quantize({ path: source, out: gguf, format: 'f32' });
-    expect(warningsOf(result)).toMatch(/left out, its vision tower among them/);
+    expect(warningsOf(result)).toMatch(/No mmproj is written.*has no preprocessor_config/);
     const { metadata, tensors } = await engine().inspect({ path: gguf });
     expect(metadata).toContainEqual({ key: 'qwen35moe.nextn_predict_layers', value: '1' });
     expect(tensors.map(({ name }) => name)).toContain('blk.2.nextn.eh_proj.weight');

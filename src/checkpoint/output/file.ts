@@ -9,22 +9,29 @@ import { checkFileDestination } from './destination';
 import { type JobRecord, recordBeside } from './record';
 import { Staging } from './staging';
 
+type Fill = (file: Appender) => Promise<JobRecord | void>;
+
 /** The file appears whole, or not at all. A record that `fill` gives is put beside it. */
-export function writeSingleFile(
-  destination: Destination,
-  plan: FilePlan,
-  fill: (file: Appender) => Promise<JobRecord | void>,
-): Promise<void> {
+export async function writeSingleFile(destination: Destination, plan: FilePlan, fill: Fill): Promise<void> {
+  await using staging = await stageSingleFile(destination, plan, fill);
+  await explained('write', destination.out, () => staging.publishFiles());
+}
+
+/** The same, for a caller that publishes it later, and then disposes of the staging. */
+export function stageSingleFile(destination: Destination, plan: FilePlan, fill: Fill): Promise<Staging> {
   return explained('write', destination.out, async () => {
-    await using staging = await Staging.create(destination);
-    const staged = path.join(staging.folder, path.basename(destination.out));
-    {
+    const staging = await Staging.create(destination);
+    try {
+      const staged = path.join(staging.folder, path.basename(destination.out));
       using file = new FileWriter(staged, plan, destination.out);
       const record = await fill(file);
       file.finish();
       if (record) await writeFile(recordBeside(staged), JSON.stringify(record, null, 2));
+      return staging;
+    } catch (error) {
+      await staging[Symbol.asyncDispose]();
+      throw error;
     }
-    staging.publishFiles();
   });
 }
 

@@ -124,7 +124,11 @@ async function made(
   const { cache } = await remember(
     keyOf('result', await digestOf(model, call.signal), recipe, text, settings.seed),
     async ({ folder }) => {
-      await quantize({ ...request, path: model.path, out: path.join(folder, name) }, settings, call);
+      await quantize(
+        { ...request, mmproj: false, path: model.path, out: path.join(folder, name) },
+        settings,
+        call,
+      );
     },
   );
   return openWholeModel(path.join(cache.folder, name));

@@ -2,7 +2,7 @@
 
 import type { Model } from '../../loading/model';
 import { openWholeModel } from '../../loading/open';
-import { diskProblems } from '../../plan/disk';
+import { type DiskNeed, diskProblems } from '../../plan/disk';
 import { type JobPlan, memoryOf, obstaclesToScoring, type OpenJob, openJobs, planJob } from '../../plan/job';
 import { membersOf } from '../../plan/members';
 import { memoryProblems } from '../../plan/resources';
@@ -19,6 +19,7 @@ import { entryBytes } from '../cache/bounds';
 import { isDigested } from '../cache/digest';
 import { cacheFolder } from '../cache/store';
 import { keyOfJob } from './calibration';
+import { MmprojOutput } from './mmproj';
 import { writtenEarlier } from './receipts';
 
 export interface OpenSet {
@@ -46,13 +47,18 @@ export async function openSet(
   return { model, members, written, jobs: members.filter((member) => !written.has(member)) };
 }
 
-export async function obstaclesToSet(jobs: readonly OpenJob[], signal: AbortSignal): Promise<Problem[]> {
+/** `beside` are the files that it writes beside its members. */
+export async function obstaclesToSet(
+  jobs: readonly OpenJob[],
+  beside: DiskNeed[],
+  signal: AbortSignal,
+): Promise<Problem[]> {
   const members = [];
   for (const job of jobs) members.push({ out: job.destination.out, problems: await obstaclesToScoring(job) });
   const problems = problemsOfSet(members);
   return hasErrors(problems)
     ? problems
-    : roomProblems(await planUnscored(jobs), itemAt(jobs, 0).settings, signal);
+    : roomProblems(await planUnscored(jobs), beside, itemAt(jobs, 0).settings, signal);
 }
 
 async function planUnscored(jobs: readonly OpenJob[]): Promise<JobPlan[]> {
@@ -64,6 +70,7 @@ async function planUnscored(jobs: readonly OpenJob[]): Promise<JobPlan[]> {
 /** Each member fits the memory and its disk. This says whether all of them do, with what they keep in the cache. */
 async function roomProblems(
   jobs: readonly JobPlan[],
+  beside: DiskNeed[],
   settings: EngineSettings,
   signal: AbortSignal,
 ): Promise<Problem[]> {
@@ -72,7 +79,7 @@ async function roomProblems(
   const cache = { place: cacheFolder(), bytes: cacheBytes - (await savedBytes(jobs, settings, signal)) };
   return [
     ...memoryProblems(itemAt(jobs, 0).model, memoryBytes, settings),
-    ...(await diskProblems(results, cache)),
+    ...(await diskProblems([...results, ...beside], cache)),
   ];
 }
 
@@ -120,10 +127,11 @@ export async function planSet(
   const { members, written, jobs } = await openSet(request, settings);
   const planned = await planUnscored(jobs);
   const plans = members.map((member) => written.get(member) ?? itemAt(planned, jobs.indexOf(member)).plan);
-  const problems = problemsOfSet(plans);
+  const mmproj = await MmprojOutput.plan(members, signal);
+  const problems = [...problemsOfSet(plans), ...mmproj.problems];
   if (jobs.length > 0 && !hasErrors(problems))
-    problems.push(...(await roomProblems(planned, settings, signal)));
-  return { members: plans, ...costOfSet(jobs, planned), problems };
+    problems.push(...(await roomProblems(planned, mmproj.diskNeeds, settings, signal)));
+  return { members: plans, mmproj: mmproj.summary, ...costOfSet(jobs, planned), problems };
 }
 
 /** A set of one, told as its member. */

@@ -20,6 +20,7 @@ import { type JobCall, Meter } from '../progress';
 import { type Calibrated, calibrateInto, gatherImportance, keyOfJob, type Member } from './calibration';
 import { fetchIfRemote } from './fetching';
 import { layerFinder } from './layers';
+import { MmprojOutput } from './mmproj';
 import { asOnlyMember, costOfSet, obstaclesToSet, openSet, type OpenSet } from './opening';
 import { OpenOutputs } from './outputs';
 import { discardReceipt, keepReceipt } from './receipts';
@@ -40,24 +41,33 @@ export async function quantizeSet(
   const fetched = request.downloads ? await fetchIfRemote(request, call) : [];
   const set = await openSet(request, settings);
   const { members, written, jobs } = set;
-  const planned = jobs.length > 0 ? await writeRest(set, settings, call).catch(explainFor(set)) : [];
+  await using mmproj = await MmprojOutput.plan(members, call.signal);
+  const planned = jobs.length > 0 ? await writeRest(set, mmproj, settings, call).catch(explainFor(set)) : [];
+  // An earlier run may have written every member.
+  await mmproj.publish();
   if (members.length > 1) for (const member of members) await discardReceipt(member);
   const results = members.flatMap((member) => written.get(member) ?? []);
   return {
     members: results,
+    mmproj: mmproj.summary,
     ...costOfSet(jobs, planned),
     peakMemoryBytes: peakMemory(settings),
-    problems: [...fetched, ...problemsOfSet(results)],
+    problems: [...fetched, ...problemsOfSet(results), ...mmproj.problems],
   };
 }
 
 /** Each member joins `written` as it is published. */
-async function writeRest(set: OpenSet, settings: EngineSettings, call: JobCall): Promise<JobPlan[]> {
+async function writeRest(
+  set: OpenSet,
+  mmproj: MmprojOutput,
+  settings: EngineSettings,
+  call: JobCall,
+): Promise<JobPlan[]> {
   const { model, members, written, jobs } = set;
   const isSet = members.length > 1;
   // What a killed run left would count against the free space.
   for (const { destination } of jobs) await sweepAbandoned(destination.out);
-  refuseOnErrors(await obstaclesToSet(jobs, call.signal));
+  refuseOnErrors(await obstaclesToSet(jobs, mmproj.diskNeeds, call.signal));
   if (jobs.some(({ text }) => text)) DeviceClaim.need(Math.max(...jobs.map(memoryOf)));
 
   const work = workOfSet(jobs);
@@ -81,6 +91,7 @@ async function writeRest(set: OpenSet, settings: EngineSettings, call: JobCall):
     planned.map(({ output }, index) => ({ output, destination: itemAt(jobs, index).destination })),
     call.signal,
   );
+  await mmproj.stage(meter);
   const { streamBytes } = roomOfSet(planned);
   using spill = streamBytes === undefined ? undefined : new Spill(streamBytes, cacheFolder());
   const sequential: (Member & { savepoints: SavedJob })[] = [];
@@ -114,6 +125,7 @@ async function writeRest(set: OpenSet, settings: EngineSettings, call: JobCall):
         fisher,
       }),
     );
+    await mmproj.publish();
     if (isSet) await keepReceipt(opened, result, record);
     await outputs.publish(index, record);
     written.set(opened, result);

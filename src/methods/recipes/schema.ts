@@ -56,6 +56,10 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
       z.boolean(),
       "In a folder, round the vision and audio towers beside a language model's decoder too",
     ),
+    mmproj: optional(
+      z.union([z.boolean(), z.enum(['f32', 'f16', 'bf16'])]),
+      'Whether to write the vision and audio towers beside a GGUF, or in which type',
+    ),
     activations: optional(z.string(), 'The format of the inputs of quantized layers', examples),
     staticActivations: optional(z.boolean(), "Fix the activations' scales by calibration"),
     kv: optional(z.string(), 'The format of keys and values', examples),

@@ -8,6 +8,9 @@ import type { Model } from '../../loading/model';
 import { badInput, badUsage } from '../../protocol/errors';
 import type { TensorPlan } from '../writer';
 
+export const QUANTIZATION_VERSION = 2;
+export const PLAIN_FILE_TYPES: Partial<Record<Dtype, number>> = { F32: 0, F16: 1, BF16: 32 };
+
 export function ggufNameOf({ path, modelType, ggufName }: Model): string {
   if (ggufName) return ggufName;
   const cause = modelType

@@ -24,10 +24,7 @@ import type { Tensor } from '../../tensor/tensor';
 import { refuseOverflow } from '../folder/unquantized';
 import type { Output, Sink, TensorPlan, Writer } from '../writer';
 import { headerOf } from './header';
-import { ggufNameOf, ggufTypeOf, mixFor } from './types';
-
-const QUANTIZATION_VERSION = 2;
-const PLAIN_FILE_TYPES: Partial<Record<TensorPlan['dtype'], number>> = { F32: 0, F16: 1, BF16: 32 };
+import { ggufNameOf, ggufTypeOf, mixFor, PLAIN_FILE_TYPES, QUANTIZATION_VERSION } from './types';
 
 const bytesOf = (item: TensorPlan): number => ggufBytes(ggufTypeOf(item), item.weight.dimensions);
 

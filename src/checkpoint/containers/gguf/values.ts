@@ -30,7 +30,15 @@ function shortest(value: number): number {
 
 /** A bare number is an unsigned integer. All numbers take 32 bits. */
 type PlainValue =
-  string | boolean | number | { signed: number } | { float: number } | string[] | Int32Array | Float32Array;
+  | string
+  | boolean
+  | number
+  | { signed: number }
+  | { float: number }
+  | { flags: boolean[] }
+  | string[]
+  | Int32Array
+  | Float32Array;
 
 /** It stays as bytes until it is asked for, since a vocabulary has hundreds of thousands of strings. */
 export class GgufValue {
@@ -50,6 +58,8 @@ export class GgufValue {
       if (typeof value === 'number') return [u32(UINT32), u32(value)];
       if ('signed' in value) return [u32(INT32), u32(value.signed)];
       if ('float' in value) return [u32(FLOAT32), new Uint8Array(Float32Array.of(value.float).buffer)];
+      if ('flags' in value)
+        return [u32(ARRAY), u32(BOOL), u64(value.flags.length), Uint8Array.from(value.flags, Number)];
       if (Array.isArray(value)) return [u32(ARRAY), u32(STRING), u64(value.length), texts(value)];
       return [
         u32(ARRAY),
