@@ -40,6 +40,7 @@ export interface SectionLayout {
   top: number;
   /** Where its axis is. */
   bottom: number;
+  hasTopAxis: boolean;
 }
 
 /** Positions count from `left`, where the labels end. */
@@ -58,6 +59,11 @@ function weightOf({ isRouted, expert }: MapRow): number {
 const rowsIn = (grid: MapSection[]): MapRow[] =>
   grid.flatMap(({ groups }) => groups).flatMap(({ rows }) => rows);
 
+/** A map with a row for each of many experts may scroll, and its foot be out of sight. */
+const hasTopAxis = ({ groups }: MapSection): boolean => (groups[0]?.rows[0]?.expert?.count ?? 0) > 64;
+
+const topAxisHeight = (section: MapSection): number => (hasTopAxis(section) ? AXIS_HEIGHT : 0);
+
 /** The first group's line also carries the names of towers that are set apart. */
 function headroom({ columns, groups }: MapSection, index: number): number {
   const isTitled = groups[index]?.title !== undefined || (index === 0 && columns.some(({ tower }) => tower));
@@ -71,6 +77,7 @@ const frameHeight = (grid: MapSection[]): number =>
     (section) =>
       (section.title === undefined ? 0 : SECTION_TITLE_HEIGHT) +
       sum(section.groups, (_, index) => headroom(section, index)) +
+      topAxisHeight(section) +
       AXIS_HEIGHT,
   );
 
@@ -112,10 +119,11 @@ export function layOutMap(cells: MapCell[], size: Size): MapLayout {
       y += SECTION_TITLE_HEIGHT;
       titles.push({ text: section.title, y: y - 5, isSection: true });
     }
-    const top = y + headroom(section, 0);
+    const top = y + headroom(section, 0) + topAxisHeight(section);
     for (const [index, group] of section.groups.entries()) {
       y += headroom(section, index);
       if (group.title !== undefined) titles.push({ text: group.title, y: y - 4, isSection: false });
+      if (index === 0) y = top;
       for (const row of group.rows) {
         const down = band(y, rowHeight * weightOf(row));
         y += rowHeight * weightOf(row);
@@ -131,7 +139,7 @@ export function layOutMap(cells: MapCell[], size: Size): MapLayout {
     }
     const bottom = Math.round(y);
     y += AXIS_HEIGHT;
-    return { titles, columns, rows, top, bottom };
+    return { titles, columns, rows, top, bottom, hasTopAxis: hasTopAxis(section) };
   });
   return { left, width, height: size.height, sections, tiles };
 }

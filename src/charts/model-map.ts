@@ -3,7 +3,7 @@
  * The map of usage has the experts down.
  */
 
-import { axisBottom, extent, least, median, min, rollups, scaleOrdinal, ticks } from 'd3';
+import { axisBottom, axisTop, extent, least, median, min, rollups, scaleOrdinal, ticks } from 'd3';
 
 import type { MapCell, MapDrawing, Size } from '../protocol/drawings';
 import { addAxis, addLabel } from './axes';
@@ -56,7 +56,9 @@ const oneForEachExpert = (rows: Row[]): Row[] =>
 
 export function modelMapOf(rows: Row[], figure: TensorFigure): MapDrawing {
   const cells = cellsOf(rows, figure);
-  const values = cells.map(({ value }) => value).filter((value): value is number => Number.isFinite(value));
+  const values = cells
+    .map(({ value, isUnused }) => (isUnused ? undefined : value))
+    .filter((value): value is number => Number.isFinite(value));
   const [low, high] = extent(values);
   const knee = figure.logarithmic ? min(values.filter((value) => value > 0)) : median(values);
   return {
@@ -167,7 +169,7 @@ const middle = ({ start, length }: Band): number => start + length / 2;
 
 /** A section's titles and axes. */
 function drawFrame(plot: Plot, section: SectionLayout, { left, width }: MapLayout): void {
-  const { titles, columns, rows, top, bottom } = section;
+  const { titles, columns, rows, top, bottom, hasTopAxis } = section;
   for (const { text, y, isSection } of titles)
     plot
       .append('text')
@@ -193,4 +195,7 @@ function drawFrame(plot: Plot, section: SectionLayout, { left, width }: MapLayou
   );
   addAxis(plot, axisBottom(x), bottom).select('.domain').remove();
   addLabel(plot, 'layer', -6, bottom + 13, 'end');
+  if (!hasTopAxis) return;
+  addAxis(plot, axisTop(x), top).select('.domain').remove();
+  addLabel(plot, 'layer', -6, top - 9, 'end');
 }

@@ -60,9 +60,10 @@ async function timeAction({ action, rounds }) {
 
 /** Runs in the page: asks again what it asked on opening. Arrays of numbers cross beside the JSON, as bytes. */
 function measureMessage(path) {
-  return new Promise((resolve) => {
+  return new Promise((resolve, reject) => {
     window.addEventListener('message', ({ data }) => {
       if (data.id !== -1) return;
+      if (data.failure) return reject(new Error(data.failure.message));
       let bytes = 0;
       const apart = (_, value) => (ArrayBuffer.isView(value) ? void (bytes += value.byteLength) : value);
       resolve(JSON.stringify(data, apart).length + bytes);
@@ -89,6 +90,12 @@ export async function experts({ rows }) {
     fill: (workspace) => forms.forEach((name) => FORMS[name](path.join(workspace, name))),
   });
   try {
+    // The page's thread also does VS Code's work, and draws the tensor that an action opens.
+    const devtools = await editor.page.context().newCDPSession(editor.page);
+    await devtools.send('Performance.enable', { timeDomain: 'threadTicks' });
+    const busySeconds = async () =>
+      (await devtools.send('Performance.getMetrics')).metrics.find(({ name }) => name === 'TaskDuration')
+        .value;
     for (const name of forms) {
       await editor.rightClick(name, 'Inspect Model');
       const started = performance.now();
@@ -100,8 +107,13 @@ export async function experts({ rows }) {
       const bytes = await view.evaluate(measureMessage, path.join(editor.workspace, name));
       show('  the message that lists its tensors', bytes / 1e6, 'MB', ['at most', 2]);
       for (const [action, [what, most]] of Object.entries(ACTIONS)) {
+        const before = await busySeconds();
         const times = await view.evaluate(timeAction, { action, rounds: ROUNDS });
-        show(`  ${what}, median of ${ROUNDS}`, median(times), 'ms', ['at most', most]);
+        const busy = Math.round((1000 * ((await busySeconds()) - before)) / ROUNDS);
+        show(`  ${what}, median of ${ROUNDS}`, median(times), `ms; ${busy} ms of CPU each`, [
+          'at most',
+          most,
+        ]);
       }
       await editor.clear();
     }

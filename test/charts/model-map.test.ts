@@ -160,7 +160,7 @@ test.each([8, 100, 384])(
     expect(cells.filter(({ isUnused }) => isUnused).map(({ place }) => place.expert)).toEqual([0, 0, 0, 0]);
 
     const { tiles, height } = layOut(cells);
-    expect(height).toBeLessThan(430);
+    expect(height).toBeLessThan(450);
     expect(tiles).toHaveLength(5 * experts);
     for (const tile of tiles.filter((_, index) => index % 7 === 0)) {
       const [left, top, width, down] = tile.box;

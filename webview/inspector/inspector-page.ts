@@ -21,17 +21,17 @@ import {
 } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { colouredAmong } from '../../src/charts/matrix';
+import { integer } from '../../src/charts/numbers';
 import type { Inspection, Problem } from '../../src/protocol/inspection';
 import type { TextChoice } from '../../src/protocol/recipe';
 import { scoreMetric } from '../../src/protocol/saliency';
 import type { UsageRequest } from '../../src/protocol/usage';
 import type { Subject } from '../../src/protocol/view';
-import { formatBytes } from '../../src/protocol/wording';
+import { formatBytes, plural } from '../../src/protocol/wording';
 import { curvesFigure } from '../charts/curves';
 import { matrixFigure } from '../charts/matrix';
 import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
-import { usageNote } from '../model/usage';
 import { field, pickerButton, tabs } from '../parts/controls';
 import { copyCommand, exportTable } from '../parts/exports';
 import { modelHeader } from '../parts/header';
@@ -141,6 +141,14 @@ export class InspectorPage extends View {
     this.usage.start();
   };
 
+  private usageText(): TemplateResult {
+    const { result } = this.usage;
+    return html`<div class="map-note">
+      ${field('Text', 'What the model is run on', pickerButton(nameText(this.text), this.pickText))}
+      <span class="muted">${result ? plural(result.tokens, 'token') : nothing}</span>
+    </div>`;
+  }
+
   private mapStatus(): TemplateResult | typeof nothing {
     if (this.figure === USAGE) return this.usage.status('Running the model', 'Run the model');
     return this.figure.measured ? this.survey.status('Reading the weights', 'Read the weights') : nothing;
@@ -152,8 +160,8 @@ export class InspectorPage extends View {
   protected override render(): TemplateResult {
     const { rows, figure, figures, chosen, show } = this;
     const status = this.mapStatus();
-    const text = field('Text', 'What the model is run on', pickerButton(nameText(this.text), this.pickText));
-    const note = figure === USAGE ? usageNote(this.usage.result, text) : nothing;
+    const usage = this.usage.result;
+    const note = figure === USAGE ? this.usageText() : nothing;
     const command = copyCommand(() =>
       figure === USAGE
         ? { name: 'usage', input: this.usageRequest }
@@ -165,7 +173,7 @@ export class InspectorPage extends View {
     );
     return html`${modelHeader(this.model, html`${this.actions()}${command}`, problems)}
       <main class="browser">
-        ${overview({ rows, figures, figure, chosen, show, note, status, choose: this.onChoose })}
+        ${overview({ rows, figures, figure, chosen, show, usage, note, status, choose: this.onChoose })}
         <section class="tensor" aria-label="Tensor">${this.detail()}</section>
         <section class="contents" aria-label="Contents">${this.contents()}</section>
       </main>`;
@@ -198,7 +206,7 @@ export class InspectorPage extends View {
     const { rows } = this;
     const matches = matcher(this.search);
     const choices = [
-      { key: 'tensors' as const, label: `Tensors (${tensors.length})` },
+      { key: 'tensors' as const, label: `Tensors (${integer(tensors.length)})` },
       { key: 'metadata' as const, label: 'Metadata' },
     ];
     const pairs = metadata.filter(({ key, value }) => matches(`${key} ${value}`));

@@ -18,10 +18,11 @@ import { expertsNear, hasGaps, wholeExpertsNear } from '../../src/charts/map-gri
 import { modelMapOf } from '../../src/charts/model-map';
 import type { MapCell } from '../../src/protocol/drawings';
 import type { TensorSummary } from '../../src/protocol/inspection';
+import { type ExpertUsage, usageRows } from '../../src/protocol/usage';
 import { formatBits, formatBytes, formatShape } from '../../src/protocol/wording';
 import { swatch } from '../charts/legend';
 import { dropdown } from '../parts/controls';
-import { exportPicture } from '../parts/exports';
+import { exportPicture, exportTable } from '../parts/exports';
 import { memoizeLast } from '../parts/memo';
 import { term } from '../parts/terms';
 import { expertsTitle } from './experts';
@@ -33,6 +34,8 @@ export interface Overview {
   chosen?: string;
   choose: (event: CustomEvent<string>) => void;
   show: (figure: TensorFigure) => void;
+  /** What the rows' usage came from, for its export. */
+  usage?: ExpertUsage;
   /** Goes above the map. */
   note?: TemplateResult | typeof nothing;
   /** Takes the place of the legend. */
@@ -70,6 +73,7 @@ export function overview({
   chosen,
   choose,
   show,
+  usage,
   note = nothing,
   status = nothing,
 }: Overview): TemplateResult {
@@ -80,7 +84,7 @@ export function overview({
   const isMapped = drawing.cells.length > 0;
   const legend = html`${scale ? html`<span class="unit">${term(figure.label)}</span><ql-ramp .scale=${scale} .notation=${notation}></ql-ramp>` : nothing}
   ${hasUnused ? swatch(NEVER_USED, UNUSED_COLOUR) : nothing} ${hasGaps ? swatch('No data') : nothing}`;
-  const map = html`<div class="map-scroller">
+  const map = html`<div class="map-scroller ${figure === USAGE ? 'of-usage' : ''}">
     <ql-model-map
       .drawing=${drawing}
       .rows=${rows}
@@ -93,6 +97,7 @@ export function overview({
     <div class="section-title">
       <h2>${isMapped ? 'Model map' : 'Figure'}</h2>
       ${dropdown('Figure', figures, figure.key, (key) => show(figures.find((known) => known.key === key) ?? figure))}
+      ${figure === USAGE && usage ? exportTable(USAGE.label, () => usageRows(usage), 'table') : nothing}
       ${scale ? exportPicture(drawing) : nothing}
     </div>
     ${note} ${isMapped ? map : nothing}
@@ -119,8 +124,10 @@ export function tensorTitle(
 ): TemplateResult {
   return html`<div class="section-title">
     <h2 class="name">${name}</h2>
-    <span class="muted"
-      >${formatShape(shape)} · ${format} · ${formatBits(bitsPerWeight)} bits · ${formatBytes(bytes)}</span
-    >${action}
+    <span class="tensor-facts"
+      ><span class="muted"
+        >${formatShape(shape)} · ${format} · ${formatBits(bitsPerWeight)} bits · ${formatBytes(bytes)}</span
+      >${action}</span
+    >
   </div>`;
 }

@@ -13,8 +13,8 @@ export const exportPicture = (drawing: Drawing, size?: Size): TemplateResult =>
     host.call('exportPicture', { drawing, ...size }),
   );
 
-export const exportTable = (title: string, rows: () => Table['rows']): TemplateResult =>
-  iconButton('export', `Export “${title}” as CSV…`, () => host.call('exportTable', { title, rows: rows() }));
+export const exportTable = (title: string, rows: () => Table['rows'], icon = 'export'): TemplateResult =>
+  iconButton(icon, `Export “${title}” as CSV…`, () => host.call('exportTable', { title, rows: rows() }));
 
 export const copyCommand = (action: () => Action): TemplateResult =>
   iconButton('terminal', 'Copy as a command line', () => host.call('copyCommand', action()));

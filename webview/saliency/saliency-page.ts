@@ -31,7 +31,6 @@ import type {
 import { nameCandidate, plural } from '../../src/protocol/wording';
 import { host, keep, QUICK_TO_READ_BYTES, recalled } from '../host';
 import { overview, tensorTitle } from '../model/overview';
-import { usageNote } from '../model/usage';
 import { type Choice, dropdown, field, pickerButton, tabs } from '../parts/controls';
 import { copyCommand } from '../parts/exports';
 import { modelHeader } from '../parts/header';
@@ -137,13 +136,12 @@ export class SaliencyPage extends View {
     ];
     const figure = figures.includes(this.figure) ? this.figure : TOTAL;
     const tensor = rowNamed(rows, this.chosen);
-    const note = figure === USAGE ? usageNote(result?.usage) : nothing;
     const quantize = html`<vscode-button secondary @click=${() => host.call('startQuantize', {})}
         >Quantize…</vscode-button
       >${copyCommand(() => ({ name: this.tab === 'blame' ? 'blame' : 'saliency', input: this.request }))}`;
     return html`${modelHeader(this.model, quantize)} ${this.settings()} ${problemList(result?.problems ?? [])}
       <main class="browser">
-        ${overview({ rows, figures, figure, note, chosen: this.chosen, choose: this.onChoose, show: (other) => (this.figure = other) })}
+        ${overview({ rows, figures, figure, usage: result?.usage, chosen: this.chosen, choose: this.onChoose, show: (other) => (this.figure = other) })}
         <section class="tensor" aria-label="Tensor">
           ${tabs('View', TABS, this.tab, (tab) => (this.tab = tab))}
           ${tensor ? this.body(tensor) : empty('This checkpoint has no matrix to score.')}
