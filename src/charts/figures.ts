@@ -8,8 +8,8 @@ import type { Inspection, TensorFigures, TensorSummary } from '../protocol/inspe
 import type { TensorMap } from '../protocol/pictures';
 import type { TensorSaliency } from '../protocol/saliency';
 import type { ExpertUsage } from '../protocol/usage';
-import { formatPercent, plural } from '../protocol/wording';
-import { NOTATIONS } from './numbers';
+import { formatPercent } from '../protocol/wording';
+import { integer, NOTATIONS } from './numbers';
 
 export interface Row extends TensorSummary, Partial<Omit<TensorFigures & TensorSaliency, 'name'>> {
   members?: Row[];
@@ -89,7 +89,9 @@ export const isRoutedExpert = ({ place }: TensorSummary): boolean =>
 
 export function describeUsage({ usage }: Row): string | undefined {
   if (!usage) return undefined;
-  return usage.tokens === 0 ? NEVER_USED : `${formatPercent(usage.share)} (${plural(usage.tokens, 'token')})`;
+  return usage.tokens === 0
+    ? NEVER_USED
+    : `${formatPercent(usage.share)} of tokens (${integer(usage.tokens)})`;
 }
 
 const scored = (key: string, label: string, value: TensorFigure['value']): TensorFigure => ({

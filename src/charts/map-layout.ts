@@ -146,7 +146,7 @@ export function layOutMap(cells: MapCell[], size: Size): MapLayout {
 
 /** Experts in reading order, parted from the next layer's and the next row's by more than from each other. */
 function mosaic(cells: MapCell[], [left, top, fullWidth, fullHeight]: Box): Tile[] {
-  const gap = fullWidth >= 24 ? 3 : 1;
+  const gap = fullWidth >= 24 ? 3 : fullWidth >= 12 ? 2 : 1;
   const width = fullWidth > SMALLEST_TILE ? fullWidth - gap : fullWidth;
   const height = fullHeight > SMALLEST_TILE ? fullHeight - Math.min(2, gap) : fullHeight;
   const fit = (length: number): number => Math.max(1, Math.floor(length / SMALLEST_TILE));

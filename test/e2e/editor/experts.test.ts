@@ -44,7 +44,7 @@ test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts a
   await result.locator('ql-model-map canvas[data-drawn=usage]').press('ArrowDown');
   expect(await titles(result)).toEqual(['3 routed experts']);
   const readOut = result.locator('.experts-title [role=status]');
-  await poll(() => readOut.textContent()).toMatch(/Layer 1,\s+Expert\s+2: [\d.]+% \([\d,]+ tokens\)/);
+  await poll(() => readOut.textContent()).toMatch(/Layer 1,\s+Expert\s+2: [\d.]+% of tokens \([\d,]+\)/);
   await strip.hover({ position: { x: 5, y: 5 } });
   expect(await result.getByRole('tooltip').innerText()).toMatch(/^Expert 0 of layer 1\s+Expert usage\s+\d/);
   expect(await faultsOf(result)).toEqual([]);
