@@ -14,7 +14,7 @@ import { matmul, OVER_COLUMNS } from '../tensor/algebra';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
-import { Hessian, USUAL_DAMPING } from './calibration/hessian';
+import { USUAL_DAMPING } from './calibration/hessian';
 import { usualCodebook } from './codebooks';
 import { largest, setApart } from './outliers';
 import { inTurn } from './rounding/carry';
@@ -82,9 +82,9 @@ export function quantizeWeight(
   });
 }
 
-/** What a weight comes to with no method at all. */
-export const rtnValues = (weights: Tensor, format: Format): Tensor =>
-  scoped(() => quantizeWeight({ name: '', weights, format }).decode(allRows(weights.shape)));
+/** What a weight comes to with no method at all. `importance` is a row, as an imatrix has it. */
+export const rtnValues = (weights: Tensor, format: Format, importance?: Tensor): Tensor =>
+  scoped(() => quantizeWeight({ name: '', weights, format, importance }).decode(allRows(weights.shape)));
 
 /** Rows are independent. Bands of columns make up for each other's errors, if the rounding does so within them. */
 function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[] {
@@ -96,7 +96,7 @@ function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[]
   const carried =
     compensates &&
     inTurn(task, USUAL_DAMPING, outlines, columnsOf, (outline, weights, factor) => {
-      const hessian = Hessian.of(matmul(factor, factor, OVER_COLUMNS));
+      const hessian = task.hessian?.derive(matmul(factor, factor, OVER_COLUMNS));
       const part = roundPart({ ...within(task, outline), weights, hessian }, outline.region, method);
       return [
         part,

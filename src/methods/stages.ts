@@ -15,7 +15,7 @@ import type { Shape } from '../protocol/geometry';
 import { relativeCosts } from '../tensor/speed';
 import type { Tensor } from '../tensor/tensor';
 import type { Allocator } from './allocation/allocator';
-import type { Hessian } from './calibration/hessian';
+import type { Damping, Hessian } from './calibration/hessian';
 import type { Calibration, LayerQuantizer } from './calibration/quantizer';
 import type { ActivationPair } from './calibration/rounding-stats';
 import type { Journal } from './journal';
@@ -117,7 +117,7 @@ export interface Target extends Stage {
   normalizes?: boolean;
   followsResidual?: boolean;
   /** Set if it wants some sequences held out, with the damping of the fit that predicts them. */
-  holdsOut?: { damping: number };
+  holdsOut?: Damping;
   correct: (task: Task, errors: OutputErrors) => Tensor;
 }
 

@@ -6,7 +6,6 @@ import { arrangeTiles } from '../formats/tiles';
 import { gatherColumns, gatherRows } from '../tensor/algebra';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
-import { Hessian } from './calibration/hessian';
 import { roundedValues } from './rounding/nearest';
 import type { Task } from './stages';
 
@@ -20,7 +19,7 @@ export function reordered(task: Task, { along, order }: Split): Task {
   const inputs = along === 'columns' && {
     importance: importance && gather(importance),
     peaks: peaks && gather(peaks),
-    hessian: hessian && Hessian.of(gather(gatherRows(hessian.matrix, order))),
+    hessian: hessian?.derive(gather(gatherRows(hessian.matrix, order))),
   };
   return {
     ...task,
@@ -44,7 +43,7 @@ export function within(task: Task, { region, format }: PartOutline): Task {
     peaks: peaks?.slice({ ...region, row: 0, rows: 1 }),
     hessian:
       hessian && columns < weights.shape.columns
-        ? Hessian.of(hessian.matrix.slice({ row: column, column, rows: columns, columns }))
+        ? hessian.derive(hessian.matrix.slice({ row: column, column, rows: columns, columns }))
         : hessian,
   };
 }

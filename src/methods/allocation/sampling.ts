@@ -30,7 +30,8 @@ export function weighedErrors(
     return formats.map((format) => {
       const { weights: own, ofRows } = roundsByRows(format) ? sample : all;
       return scoped(() => {
-        const squares = rtnValues(own, format).subtract(own).map('square');
+        // A few huge inputs would else look fatal, though a search for scales can spare the weights that read them.
+        const squares = rtnValues(own, format, ofColumns).subtract(own).map('square');
         return squares.multiply(ofColumns).pool(ROW, 'sum').multiply(ofRows).reduce('sum');
       });
     });

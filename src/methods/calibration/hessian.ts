@@ -9,11 +9,22 @@ import { option, type Task } from '../stages';
 
 export const USUAL_DAMPING = 0.01;
 const MOST_DAMPING = 1;
+/** On held-out text, more than this did worse however few the tokens were. */
+const MOST_SHRINKAGE = 2;
 /** Of the mean diagonal. A smaller pivot is the rounding of F32, and no property of the inputs. */
 const LEAST_PIVOT = 1e-6;
 
 export const dampingOption = (): ReturnType<typeof option.number> =>
   option.number(USUAL_DAMPING, 0, 100, "What is added to the Hessian's diagonal, as a share of its mean");
+
+export const shrinkageOption = (): ReturnType<typeof option.number> =>
+  option.number(0, 0, 100, 'More damping for a short text: this times the input channels over the tokens');
+
+/** The values of those two options. */
+export interface Damping {
+  damping: number;
+  shrinkage: number;
+}
 
 export const meanDiagonal = (matrix: Tensor): number =>
   scoped(() => diagonal(matrix).reduce('sum') / matrix.shape.rows);
@@ -33,6 +44,7 @@ interface Common {
   owners: number;
   matrix: Tensor;
   heldOut?: Tensor;
+  channelsPerToken: number;
   factors: Map<string, Cholesky | undefined>;
   predictors: Map<Cholesky, Tensor | undefined>;
 }
@@ -48,10 +60,30 @@ export class Hessian implements Disposable {
     track(this);
   }
 
-  /** `heldOut` is some of the rows of X. Both stay the caller's. */
-  static of(matrix: Tensor, heldOut?: Tensor): Hessian {
+  /** `heldOut` is some of the rows of X. Both stay the caller's. Without `tokens`, the matrix is taken as exact. */
+  static of(
+    matrix: Tensor,
+    { heldOut, tokens = Infinity }: { heldOut?: Tensor; tokens?: number } = {},
+  ): Hessian {
+    return Hessian.create(matrix, matrix.shape.rows / tokens, heldOut);
+  }
+
+  private static create(matrix: Tensor, channelsPerToken: number, heldOut?: Tensor): Hessian {
     const own = unscoped(() => ({ matrix: matrix.share(), heldOut: heldOut?.share() }));
-    return new Hessian({ ...own, owners: 0, factors: new Map(), predictors: new Map() });
+    return new Hessian({ ...own, channelsPerToken, owners: 0, factors: new Map(), predictors: new Map() });
+  }
+
+  /** One of some of its channels, or of all in another order. It rests on the same tokens. */
+  derive(matrix: Tensor): Hessian {
+    return Hessian.create(matrix, this.#common.channelsPerToken);
+  }
+
+  /**
+   * With few tokens for its width, a Hessian says that many directions never occur, and compensation moves the error
+   * into them. Other text does go there. So it is shrunk towards the identity, as a sample covariance is.
+   */
+  dampingFor({ damping, shrinkage }: Damping): number {
+    return damping + Math.min(MOST_SHRINKAGE, shrinkage * this.#common.channelsPerToken);
   }
 
   get matrix(): Tensor {

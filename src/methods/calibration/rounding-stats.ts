@@ -130,14 +130,15 @@ export async function gatherRoundingStats(
   const finish = (): Omit<RoundingStats, typeof Symbol.dispose> => {
     const held = heldInputs.length > 0 ? stackRows(heldInputs) : undefined;
     const matrix = weighed.total('hessian');
-    const hessian = matrix ? Hessian.of(matrix, held) : site.hessian?.share();
+    const hessian = matrix ? Hessian.of(matrix, { heldOut: held, tokens }) : site.hessian?.share();
     const importance = hessian ? diagonal(hessian.matrix).transpose() : plain.meanSquare();
     if (!Number.isFinite(importance.reduce('extreme'))) {
       throw badInput(
         `The Hessian of ${name} is NaN or Inf: its inputs are not finite, or their squares overflow F32. "quantlens check" finds weights that are not finite.`,
       );
     }
-    const factor = held && target?.holdsOut && hessian?.factorize({ name }, target.holdsOut.damping);
+    const factor =
+      held && target?.holdsOut && hessian?.factorize({ name }, hessian.dampingFor(target.holdsOut));
     return {
       range: plain.range,
       sample: plain.sample(),

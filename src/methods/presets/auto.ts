@@ -3,17 +3,17 @@ import { granule } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
 import { type Preset, withSignedScales } from './preset';
 
-/** Ten times the papers': what is left of the KL comes from rare tokens, whose inputs the Hessian has not seen. */
-const DAMPING = 0.1;
+/** Far more than the papers': what is left of the KL comes from rare tokens, whose inputs the Hessian has not seen. */
+const DAMPING = { damping: 0.05, shrinkage: 1.25 };
 
 /** `docs/benchmarks.md` has what each of these stages adds. */
 export const auto: Preset = {
   name: 'auto',
   description: 'The least damage for a runtime and a size: the best stages, stacked.',
   stages: {
-    target: { name: 'loaq', damping: DAMPING },
+    target: { name: 'loaq', ...DAMPING },
     scales: 'search',
-    rounding: { name: 'gptq', damping: DAMPING, search: true },
+    rounding: { name: 'gptq', ...DAMPING, search: true },
   },
   formats: { format: 'int4' },
   adapt: withSignedScales,

@@ -5,7 +5,7 @@ import { scalingOf } from '../../formats/quantized';
 import { asOneTile } from '../../tensor/cholesky';
 import { allRows } from '../../tensor/matrix';
 import { Tensor } from '../../tensor/tensor';
-import { dampingOption } from '../calibration/hessian';
+import { dampingOption, shrinkageOption } from '../calibration/hessian';
 import { improveOn, isSearchable } from '../scales/compensated';
 import { fitGlobalScale } from '../scales/moments';
 import { declare, option, type Rounding } from '../stages';
@@ -27,6 +27,7 @@ export const gptq = declare(
   'Column by column on frozen scales, each making up for the errors of those before it.',
   {
     damping: dampingOption(),
+    shrinkage: shrinkageOption(),
     reorder: option.flag(
       true,
       'Take the columns of the largest inputs first. Each keeps its own block, so no index is stored',
@@ -36,7 +37,7 @@ export const gptq = declare(
       "Also try choosing each block's scale once its columns are reached, and keep each row's result of less loss",
     ),
   },
-  ({ damping, reorder, search }): Rounding => ({
+  ({ reorder, search, ...asked }): Rounding => ({
     needs: 'hessian',
     cost: search ? { tokens: 7000, widths: 1 } : { tokens: 1300, widths: 0.5 },
     factorizations: search ? 2 : 1,
@@ -44,14 +45,16 @@ export const gptq = declare(
       family === 'colmeans' ? 'its codebooks are fitted to the weights as they are' : undefined,
     round(task, fit) {
       const { weights, format, hessian } = task;
-      const factor = hessian?.factorize(task, damping, reorder);
+      if (!hessian) return giveUp(task, fit);
+      const damping = hessian.dampingFor(asked);
+      const factor = hessian.factorize(task, damping, reorder);
       if (!factor) return giveUp(task, fit);
       const fitted = fit(task);
       const frozen = sweepOnScales(weights, format, fitted, factor);
       const byBlocks =
         search &&
         isSearchable(format, weights) &&
-        hessian?.factorize(task, damping, reorder, format.block.columns);
+        hessian.factorize(task, damping, reorder, format.block.columns);
       if (!byBlocks) return { ...fitted, codes: codesOf(frozen, format, factor) };
       const beforehand = { levels: levelsOf(frozen, factor), losses: outputLosses(frozen, factor) };
       return improveOn(task, fitted, beforehand, byBlocks);

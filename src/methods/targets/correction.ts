@@ -7,7 +7,7 @@ import { solve } from '../../tensor/cholesky';
 import { withPrecision } from '../../tensor/precision';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { dampingOption } from '../calibration/hessian';
+import { type Damping, dampingOption, shrinkageOption } from '../calibration/hessian';
 import { isSpecimen } from '../journal';
 import { declare, option, type OutputErrors, type Target, type Task } from '../stages';
 
@@ -18,9 +18,9 @@ interface Strengths {
 }
 
 /** W + (alpha Dᵀ Xq + beta Sᵀ Xq) H⁻¹, for the errors D and S that those two leave at the output. */
-function shifted(task: Task, errors: OutputErrors, damping: number, { alpha, beta }: Strengths): Tensor {
+function shifted(task: Task, errors: OutputErrors, damping: Damping, { alpha, beta }: Strengths): Tensor {
   const { name, weights, hessian, journal } = task;
-  const factor = hessian?.factorize(task, damping);
+  const factor = hessian?.factorize(task, hessian.dampingFor(damping));
   if (!factor) {
     journal?.note(name, 'its target was not corrected, since its Hessian could not be factorized');
     return weights.share();
@@ -40,8 +40,8 @@ const alphaOption = (): ReturnType<typeof option.number> =>
 export const qep = declare(
   'qep',
   "Moves each weight towards the one that gives the original's outputs from the quantized model's inputs.",
-  { alpha: alphaOption(), damping: dampingOption() },
-  ({ alpha, damping }): Target => ({
+  { alpha: alphaOption(), damping: dampingOption(), shrinkage: shrinkageOption() },
+  ({ alpha, ...damping }): Target => ({
     needs: 'hessian',
     cost: { tokens: 500, widths: 1 },
     correct: (task, errors) => shifted(task, errors, damping, { alpha, beta: 0 }),
@@ -61,8 +61,9 @@ export const loaq = declare(
       'Choose alpha and beta for each weight on held-out sequences, with the two options as their limits',
     ),
     damping: dampingOption(),
+    shrinkage: shrinkageOption(),
   },
-  ({ alpha, beta, normalize, search, damping }): Target => ({
+  ({ alpha, beta, normalize, search, ...damping }): Target => ({
     needs: 'hessian',
     cost: { tokens: 500, widths: 1 },
     normalizes: normalize,
@@ -71,7 +72,7 @@ export const loaq = declare(
       beta > 0 && site.writesStream && !joinsStreamDirectly(branch, site)
         ? "its output is not simply added to the residual stream, so only its input's error is corrected"
         : undefined,
-    holdsOut: search ? { damping } : undefined,
+    holdsOut: search ? damping : undefined,
     correct(task, errors) {
       const loss = heldOutLoss(errors);
       if (!loss) return shifted(task, errors, damping, { alpha, beta });
