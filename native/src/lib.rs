@@ -8,6 +8,7 @@ pub mod bindings;
 mod bytes;
 mod cpu;
 mod fitting;
+mod floats;
 mod gpu;
 mod ops;
 mod tensor;

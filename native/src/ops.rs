@@ -191,6 +191,8 @@ pub struct AttentionInputs<'a> {
     pub q: &'a Tensor,
     pub k: &'a Tensor,
     pub v: &'a Tensor,
+    /// A row with a score for each query head. It takes a share of the softmax, and has no value.
+    pub sinks: Option<&'a Tensor>,
     pub spec: Attention,
 }
 

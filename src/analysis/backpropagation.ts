@@ -1,14 +1,14 @@
 /** The diagonal Fisher and the gradient of the loss, a layer at a time from the head down. */
 
-import { embeddingModules, type Layer, layerModules } from '../model/architecture';
+import { embeddingModules, type Layer, layerModules, stateWidthOf } from '../model/architecture';
 import type { Hooks } from '../model/forward';
 import {
   costs,
   eachInTurn,
   embed,
+  loadEmbedding,
   loadHead,
   loadLayer,
-  loadSegment,
   LOGITS_AT_ONCE,
   nameLayer,
   type Network,
@@ -99,7 +99,8 @@ export function planBatches(
   sequences: readonly Sequence[],
   memoryBytes: number,
 ): { size: number; keepsProducts: boolean; bytes: number } {
-  const { layers, hiddenSize: width } = architecture;
+  const { layers } = architecture;
+  const width = stateWidthOf(architecture);
   const longest = Math.max(...sequences.map(({ length }) => length));
   const products = layers
     .flatMap(layerModules)
@@ -217,7 +218,7 @@ class Batch implements Disposable {
     sequences: readonly Sequence[],
     gradients: readonly Tensor[],
   ): Promise<void> {
-    using segment = await loadSegment(this.network, embeddingModules(this.network.architecture));
+    using segment = await loadEmbedding(this.network, sequences);
     using looked = new Sums<{ weight: string; ids: Sequence }>();
     const lookup: Hooks['lookup'] = (weight, ids, rows) =>
       observe(follow(rows), (g) => looked.add({ weight, ids }, this.term(g)));
@@ -230,7 +231,7 @@ class Batch implements Disposable {
       ),
     );
 
-    for (const [name, { shape }] of segment.parameters) {
+    for (const { weight: name, shape } of embeddingModules(this.network.architecture)) {
       const lookups = looked.keys().flatMap((key) => {
         const terms = key.weight === name && looked.get(key);
         return terms ? { ids: key.ids, terms } : [];

@@ -36,7 +36,8 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
     const dtype = weight.kind === 'packed' || holdsFloats(weight) ? dense.dtype : weight.dtype;
     return { weight, name, dtype, entries: [specify(name, dtype, storedDimensions(weight))] };
   });
-  const shards = planShards(restacked(items));
+  const stacks = restacked(items);
+  const shards = planShards(stacks.items);
   const destination = { ...request, out: path.resolve(request.out) };
   const { obstacle } = await checkDestination(destination, model, sumBytes(shards));
   if (obstacle) throw badInput(obstacle);
@@ -46,7 +47,8 @@ export async function dequantize(request: DequantizeRequest, call: JobCall): Pro
     destination,
     {
       shards,
-      async fill(files) {
+      async fill(given) {
+        const files = stacks.into(given);
         for (const { weight, dtype } of items) {
           meter.begin(weight);
           await writeUnquantized(weight, dtype, files, call.signal);

@@ -5,7 +5,7 @@ import path from 'node:path';
 import type { Checkpoint } from '../checkpoint/checkpoint';
 import type { Architecture } from '../model/architecture';
 import { Config } from '../model/config';
-import { familyOf } from '../model/families';
+import { familyOf, ggufNameIn } from '../model/families';
 import { badInput, Failure } from '../protocol/errors';
 import type { Model } from './model';
 
@@ -20,7 +20,7 @@ function textConfigOf(config: Config): Config {
 
 /** Throws if the config is of no family, or has a value that we would not honour. */
 export function architectureIn(config: Config): Architecture {
-  return familyOf(config).architecture(textConfigOf(config));
+  return familyOf(config).architecture(textConfigOf(config), config);
 }
 
 export function readArchitecture({
@@ -39,7 +39,8 @@ export function readArchitecture({
   let ggufName: string | undefined;
   try {
     ggufName = familyOf(config).gguf?.name;
-    return { ggufName, architecture: architectureIn(config) };
+    const architecture = architectureIn(config);
+    return { ggufName: ggufNameIn(familyOf(config), architecture), architecture };
   } catch (error) {
     if (!(error instanceof Failure)) throw error;
     return { ggufName, architecture: error };

@@ -1,6 +1,7 @@
 /** A family declares its draft layers, and the tensors say whether this checkpoint has them. */
 
 import { draftModules } from '../model/architecture';
+import type { Module } from '../model/modules';
 import { Failure } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { someOf } from '../protocol/wording';
@@ -10,9 +11,13 @@ import { findWeight, type Model } from './model';
 export function settleDraft(model: Model): Model {
   const { architecture, path } = model;
   if (architecture instanceof Failure || !architecture.draft) return model;
-  const modules = draftModules(architecture);
+  const { optional = [] } = architecture.draft;
+  const isStored = (module: Module): boolean =>
+    !optional.includes(module) || !!findWeight(model, module.weight);
+  const draft = { ...architecture.draft, modules: architecture.draft.modules.filter(isStored) };
+  const modules = draftModules({ ...architecture, draft });
   const missing = modules.filter(({ weight }) => !findWeight(model, weight)).map(({ weight }) => weight);
-  if (missing.length === 0) return model;
+  if (missing.length === 0) return { ...model, architecture: { ...architecture, draft } };
 
   const isPartial = missing.length < modules.length;
   const fault = isPartial

@@ -52,7 +52,9 @@ export async function readImatrix(
   );
   for (const { weight: parameter, gguf, expert = 0 } of modules) {
     const weight = findWeight(model, parameter);
-    const stored = imatrix.byName.get(gguf.name);
+    // Pieces read the same input, unless they are stacks with a matrix for each head.
+    const [piece] = gguf.pieces?.filter(({ heads }) => !heads) ?? [];
+    const stored = imatrix.byName.get(gguf.name) ?? (piece && imatrix.byName.get(piece.name));
     if (!weight || !stored?.values) continue;
     const { columns } = weight.shape;
     if (

@@ -10,8 +10,8 @@ import type { Module } from '../model/modules';
 import { badInput, Failure } from '../protocol/errors';
 import { area } from '../protocol/geometry';
 import type { Place, Problem, TensorSummary } from '../protocol/inspection';
-import { formatBytes } from '../protocol/wording';
 import { splitAdapter } from '../protocol/merged';
+import { formatBytes } from '../protocol/wording';
 import type { Adapter } from './adapters/adapter';
 
 /** Of a projection in a layer of the decoder, or of any tower if there is no decoder. These are what a format is for, unless the user says otherwise. */
@@ -32,11 +32,22 @@ export type ModelWeight = Weight & {
   place?: Place;
   /** What a matrix in a layer is, if its name or shape shows it to be no projection. */
   whyKept?: string;
-  /** The matrices of a stack of experts. */
+  /** The matrices of a stack of experts. Of the pieces that a GGUF cuts a weight into, the first has that weight, and the others none. */
   members?: ModelWeight[];
   /** For one of those in a folder: the tensor that it is part of. */
-  stack?: { name: string; dimensions: number[]; members: string[] };
+  stack?: Stack;
 };
+
+/** As transformers stores it in floats. */
+export interface Stack {
+  name: string;
+  dimensions: number[];
+  /** Expert by expert. */
+  members: string[];
+  /** Whether each expert is [in, out], and whether the outputs of gate and up come in turn. */
+  isTransposed?: boolean;
+  isInterleaved?: boolean;
+}
 
 export interface Model extends Checkpoint {
   /** `model_type`, or else `general.architecture`. */
@@ -77,6 +88,7 @@ const ROOTS = [
   'language_model.model.',
   'language_model.',
   'transformer.',
+  'backbone.',
   'model.',
   '',
 ];

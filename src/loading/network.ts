@@ -9,7 +9,7 @@ import type { Network } from '../model/stream';
 import { Failure } from '../protocol/errors';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { formatShape } from '../protocol/wording';
-import { readAll } from '../tensor/matrix';
+import { readAll, readRows } from '../tensor/matrix';
 import type { Tensor } from '../tensor/tensor';
 import { architectureOf, findWeight, type Model, type ModelWeight } from './model';
 
@@ -64,7 +64,7 @@ export function runnable(model: Model, borrowed?: Architecture): Runnable {
   if (!borrowed) matched.set(model, found);
   const { architecture, parameters } = found;
   const onlineOps = new Map<string, OnlineOps>();
-  const load = async (name: string): Promise<Tensor> => {
+  const load = async (name: string, rows?: Uint32Array): Promise<Tensor> => {
     const weight = parameters.get(name);
     if (!weight) throw new Error(`${name} is not a parameter.`);
     using opened = await (
@@ -73,7 +73,7 @@ export function runnable(model: Model, borrowed?: Architecture): Runnable {
         : openValues
     )(weight);
     if (opened.quantized) onlineOps.set(name, onlineOpsOf(opened.quantized));
-    return await readAll(opened.values);
+    return await (rows ? readRows(opened.values, rows) : readAll(opened.values));
   };
   return {
     name: model.path,

@@ -9,14 +9,14 @@ import type { Checkpoint, Weight } from '../checkpoint/checkpoint';
 import { asHubPath, isRemote } from '../checkpoint/hub/address';
 import { openCheckpoint } from '../checkpoint/open';
 import { badInput, Failure } from '../protocol/errors';
+import { isAdapterFile, splitAdapter } from '../protocol/merged';
 import { readArchitecture } from './architecture';
 import { settleDraft } from './draft';
 import { ggufViews } from './gguf-views';
 import { type HeadReading, settleHead } from './head';
 import { indexWeights, type Model, type ModelWeight, refuseOnErrors, refuseRemote } from './model';
 import { withRoles } from './roles';
-import { withExpertsApart } from './stacks';
-import { isAdapterFile, splitAdapter } from '../protocol/merged';
+import { withExpertsApart, withPublishedName, withTheirStacks } from './stacks';
 import { withoutWrappers } from './wrappers';
 
 /** Reads headers, and at most a sample of a stored head. */
@@ -61,8 +61,11 @@ async function settle(opened: Checkpoint, reading: HeadReading): Promise<Model> 
   const modelType = typeof named === 'string' ? named : undefined;
   const declared = readArchitecture(checkpoint);
   const views = checkpoint.gguf
-    ? ggufViews(checkpoint.weights, declared.architecture)
-    : withExpertsApart(checkpoint.weights.map(unwrapped), modelType);
+    ? withTheirStacks(ggufViews(checkpoint.weights, declared.architecture), modelType)
+    : withExpertsApart(
+        checkpoint.weights.map((weight) => unwrapped(weight, modelType)),
+        modelType,
+      );
 
   const stored: Model = {
     ...checkpoint,
@@ -75,7 +78,7 @@ async function settle(opened: Checkpoint, reading: HeadReading): Promise<Model> 
   return settleHead(settleDraft(stored), reading);
 }
 
-function unwrapped(weight: Weight): ModelWeight {
-  const alias = withoutWrappers(weight.name);
+function unwrapped(weight: Weight, modelType?: string): ModelWeight {
+  const alias = withPublishedName(withoutWrappers(weight.name), modelType);
   return alias === weight.name ? weight : { ...weight, alias };
 }

@@ -1,6 +1,6 @@
 /** Gives each weight its module, its role and its place on the map: from the architecture, or failing that from its name. */
 
-import { allModules, type Architecture, draftModules } from '../model/architecture';
+import { allModules, type Architecture, draftModules, unusedModules } from '../model/architecture';
 import { isProjection, type Module, parameterNames } from '../model/modules';
 import { Failure } from '../protocol/errors';
 import { transposed } from '../protocol/geometry';
@@ -30,7 +30,9 @@ export function withRoles(model: Model): Model {
   return { ...model, ...indexed, knowsLayers, isDecoder: knowsLayers && (!!declared || guess().hasDecoder) };
 }
 
-type Description = Pick<ModelWeight, 'module' | 'role' | 'place' | 'alias'>;
+type Description = Pick<ModelWeight, 'module' | 'role' | 'place' | 'alias' | 'whyKept'>;
+
+export const UNUSED = 'the model never reads it';
 
 function declarations(model: Model, architecture: Architecture): Map<ModelWeight, Description> {
   const places = placesOf(architecture);
@@ -41,7 +43,7 @@ function declarations(model: Model, architecture: Architecture): Map<ModelWeight
       if (!weight) continue;
       const place = parameter === module.weight ? places.get(module) : undefined;
       const hasRole = place && !place.tower && module.kind === 'linear' && isProjection(module);
-      const isGgufTensor = model.gguf && module.expert === undefined;
+      const isGgufTensor = model.gguf && weight.alias;
       described.set(weight, {
         module,
         role: hasRole
@@ -52,6 +54,10 @@ function declarations(model: Model, architecture: Architecture): Map<ModelWeight
         alias: `model.${folderName(weight)}` === parameter ? parameter : weight.alias,
       });
     }
+  }
+  for (const parameter of unusedModules(architecture).flatMap(parameterNames)) {
+    const weight = findWeight(model, parameter);
+    if (weight) described.set(weight, { whyKept: UNUSED });
   }
   return described;
 }

@@ -2,10 +2,15 @@
 
 import { group, range } from 'd3-array';
 
+import type { Weight } from '../checkpoint/checkpoint';
 import { denseWeight } from '../checkpoint/open';
-import { sameShape } from '../protocol/geometry';
+import { rowsOfPacked } from '../checkpoint/row-views';
+import { sameShape, type Shape } from '../protocol/geometry';
 import { itemAt } from '../protocol/lists';
-import { folderName, holdsFloats, type ModelWeight } from './model';
+import { gatherColumns, indices } from '../tensor/algebra';
+import { readAll } from '../tensor/matrix';
+import { scoped } from '../tensor/scope';
+import { folderName, holdsFloats, type ModelWeight, type Stack } from './model';
 
 /** transformers stacks the experts of these families only if the matrices are called `w1`, `w3` and `w2`. */
 const NUMBERED = new Set([
@@ -25,12 +30,18 @@ const ONLY_STACKS =
 
 export const takesOnlyStacks = (modelType = ''): boolean => ONLY_STACKS.test(modelType);
 
+/** Those whose stacks are [experts, in, out], with the columns of gate and up in turn. */
+const isInterleaved = (modelType: string): boolean => /^(gpt_oss|openai_privacy_filter)/.test(modelType);
+
+/** Where transformers saves Mixtral's layout with its stacks, it calls the block `mlp`. */
+export const withPublishedName = (name: string, modelType = ''): string =>
+  modelType === 'mixtral' || modelType === 'minimax_m2' ? name.replace('.mlp.', '.block_sparse_moe.') : name;
+
 const DOWN = /(?<=experts\.)down_proj$/;
 
 /**
- * Takes apart `gate_up_proj`, [experts, 2 × intermediate, hidden], or `up_proj` where there is no gate,
- * and `down_proj`, [experts, hidden, intermediate]. Stacks of [experts, in, out] stay whole, since
- * transformers could not load Qwen3-VL-MoE's or gpt-oss's apart.
+ * Takes apart `gate_up_proj`, [experts, 2 × intermediate, hidden], or `up_proj` where there is no gate, and
+ * `down_proj`, [experts, hidden, intermediate]. Some families store each expert transposed, and gpt-oss has biases.
  */
 export function withExpertsApart(weights: ModelWeight[], modelType = ''): ModelWeight[] {
   const byName = new Map(weights.map((weight) => [folderName(weight), weight]));
@@ -39,70 +50,154 @@ export function withExpertsApart(weights: ModelWeight[], modelType = ''): ModelW
     : (['gate_proj', 'up_proj', 'down_proj'] as const);
   const apart = new Map<ModelWeight, ModelWeight>();
   for (const [name, second] of byName) {
-    // Experts with biases are gpt-oss's, whose gate and up are interleaved.
-    if (!DOWN.test(name) || name.includes('shared_experts') || byName.has(`${name}_bias`)) continue;
+    if (!DOWN.test(name) || name.includes('shared_experts')) continue;
     const gated = byName.get(name.replace(DOWN, 'gate_up_proj'));
     const first = gated ?? byName.get(name.replace(DOWN, 'up_proj'));
-    if (!first || ![first, second].every(isPlainStack)) continue;
+    if (!first || ![first, second].every(isMatrixStack)) continue;
     const projections = gated ? [gate, up] : [up];
-    const [experts = 0, hidden, intermediate = 0] = second.dimensions;
-    if (String(first.dimensions) !== String([experts, projections.length * intermediate, hidden])) continue;
-    apart.set(first, unstacked(first, projections));
-    apart.set(second, unstacked(second, [down]));
+    const isTransposed = liesTransposed(first, second, projections.length);
+    // Nothing but the family tells interleaved halves from whole ones.
+    const isKnown = isInterleaved(modelType) || !byName.has(`${name}_bias`);
+    if (isTransposed === undefined || !isKnown) continue;
+    for (const [stack, own] of [
+      [first, projections],
+      [second, [down]],
+    ] as const) {
+      const interleaves = isInterleaved(modelType) && own.length > 1;
+      // MXFP4's blocks lie along the rows, so gpt-oss's releases are [out, in], and its floats are not.
+      const layout = { isTransposed: isTransposed || isInterleaved(modelType), isInterleaved: interleaves };
+      apart.set(stack, unstacked(stack, own, layout, isTransposed));
+      const biases = byName.get(`${folderName(stack)}_bias`);
+      if (biases && isPlain(biases))
+        apart.set(biases, unstacked(biases, own, { isInterleaved: interleaves }));
+    }
   }
-  const views = weights.map((weight) => apart.get(weight) ?? weight);
-  return takesOnlyStacks(modelType) && modelType !== 'gpt_oss' ? withTheirStacks(views) : views;
-}
-
-const isPlainStack = (weight: ModelWeight): boolean =>
-  weight.kind === 'dense' && !!weight.isVerbatim && weight.dimensions.length === 3 && holdsFloats(weight);
-
-const memberNames = (stack: string, experts: number, projections: string[]): string[] =>
-  range(experts).flatMap((expert) =>
-    projections.map((projection) => stack.replace(/\w+$/, `${expert}.${projection}.weight`)),
+  return withTheirStacks(
+    weights.map((weight) => apart.get(weight) ?? weight),
+    modelType,
   );
-
-/** Each matrix is a run of the stack's bytes, so nothing is copied. */
-function unstacked(weight: ModelWeight, projections: string[]): ModelWeight {
-  const { dimensions } = weight;
-  const [experts = 0, rows = 0, columns = 0] = dimensions;
-  const name = folderName(weight);
-  const names = memberNames(name, experts, projections);
-
-  const entry = itemAt(weight.entries, 0);
-  const bytes = entry.bytes / names.length;
-  const stack = { name, dimensions, members: names };
-  const members = names.map((member, index) => ({
-    ...denseWeight({
-      ...entry,
-      name: member,
-      dimensions: [rows / projections.length, columns],
-      offset: entry.offset + index * bytes,
-      bytes,
-    }),
-    stack,
-  }));
-  return { ...weight, members };
 }
 
-/** Quantized experts are stored apart. This tells each its stack, so that they go back into it as floats. */
-function withTheirStacks(weights: ModelWeight[]): ModelWeight[] {
-  const stackNameOf = (weight: ModelWeight): string | undefined => {
-    const [, prefix, projection] =
-      /^(.*experts\.)\d+\.(gate|up|down)_proj\.weight$/.exec(folderName(weight)) ?? [];
-    return prefix && `${prefix}${projection === 'down' ? 'down' : 'gate_up'}_proj`;
+const isPlain = (weight: ModelWeight): boolean =>
+  weight.kind === 'dense' && !!weight.isVerbatim && holdsFloats(weight);
+
+const isMatrixStack = (weight: ModelWeight): boolean =>
+  weight.dimensions.length === 3 && (isPlain(weight) || (weight.kind === 'packed' && !!weight.loadRows));
+
+/** Nothing, if the two do not fit together either way round. */
+function liesTransposed(first: Weight, second: Weight, projections: number): boolean | undefined {
+  const [experts = 0, rows = 0, columns = 0] = second.dimensions;
+  if (String(first.dimensions) === String([experts, projections * columns, rows])) return false;
+  const fitsTransposed = String(first.dimensions) === String([experts, columns, projections * rows]);
+  return fitsTransposed && first.kind === 'dense' && second.kind === 'dense' ? true : undefined;
+}
+
+type Layout = Pick<Stack, 'isTransposed' | 'isInterleaved'>;
+
+/** `shape` is that of one member, [out, in]. A bias has one row. */
+function stackOf(
+  name: string,
+  experts: number,
+  projections: readonly string[],
+  shape: Shape,
+  layout: Layout,
+): Stack {
+  const isBias = name.endsWith('_bias');
+  const members = range(experts).flatMap((expert) =>
+    projections.map((projection) =>
+      name.replace(/\w+$/, `${expert}.${projection}.${isBias ? 'bias' : 'weight'}`),
+    ),
+  );
+  const matrix = [projections.length * shape.rows, shape.columns];
+  const ofEach = isBias
+    ? [projections.length * shape.columns]
+    : layout.isTransposed
+      ? matrix.toReversed()
+      : matrix;
+  return { name, dimensions: [experts, ...ofEach], members, ...layout };
+}
+
+/** Nothing is read or copied. `layout` is that of the stack in floats, and `isTransposed` of this one. */
+function unstacked(
+  weight: ModelWeight,
+  projections: readonly string[],
+  layout: Layout,
+  isTransposed = false,
+): ModelWeight {
+  const [experts = 0, ...ofEach] = weight.dimensions;
+  const [outputs = 0, inputs] = isTransposed ? ofEach.toReversed() : ofEach;
+  const count = outputs / projections.length;
+  const shape = inputs === undefined ? { rows: 1, columns: count } : { rows: count, columns: inputs };
+  const stack = stackOf(folderName(weight), experts, projections, shape, layout);
+  const outputsOf = projections.map((_, part) =>
+    indices(count).map((output) =>
+      layout.isInterleaved ? output * projections.length + part : part * count + output,
+    ),
+  );
+  // Element `index` of `parts` equal runs of the stack's bytes.
+  const run = (name: string, index: number, parts: number, dimensions: number[]): Weight['entries'] =>
+    weight.entries.map((entry) => ({
+      ...entry,
+      name,
+      dimensions,
+      offset: entry.offset + (index * entry.bytes) / parts,
+      bytes: entry.bytes / parts,
+    }));
+
+  const memberAt = (name: string, index: number): Weight => {
+    const expert = Math.floor(index / projections.length);
+    const own = itemAt(outputsOf, index % projections.length);
+    const dimensions = inputs === undefined ? [count] : [count, inputs];
+    // Where its numbers are no run of bytes, this still tells its size.
+    const entries = run(name, index, stack.members.length, dimensions);
+    if (weight.kind === 'packed') {
+      const rows = { start: expert * outputs, end: (expert + 1) * outputs };
+      return { ...rowsOfPacked(weight, rows, own), name, entries };
+    }
+    const plain = denseWeight(itemAt(entries, 0));
+    if (!isTransposed && !layout.isInterleaved) return plain;
+    const whole = denseWeight(itemAt(run(name, expert, experts, ofEach), 0)).values;
+    const read: typeof whole.read = async ({ start, end }) => {
+      using stored = await readAll(whole);
+      return inputs === undefined
+        ? gatherColumns(stored, own)
+        : scoped(() => gatherColumns(stored, own.subarray(start, end)).transpose());
+    };
+    return { ...plain, values: { shape, read }, isVerbatim: false };
   };
-  const stacks = new Map<ModelWeight, ModelWeight['stack']>();
-  for (const [name, found] of group(weights, stackNameOf)) {
+  return { ...weight, members: stack.members.map((name, index) => ({ ...memberAt(name, index), stack })) };
+}
+
+/** Quantized experts are stored apart. Where transformers needs it, this tells each the stack that it goes back into as floats. */
+export function withTheirStacks(weights: ModelWeight[], modelType = ''): ModelWeight[] {
+  if (!takesOnlyStacks(modelType)) return weights;
+  const stackNameOf = (weight: ModelWeight): string | undefined => {
+    const [, prefix, projection, suffix] =
+      /^(.*experts\.)\d+\.(gate|up|down)_proj\.(weight|bias)$/.exec(folderName(weight)) ?? [];
+    return (
+      prefix &&
+      `${prefix}${projection === 'down' ? 'down' : 'gate_up'}_proj${suffix === 'bias' ? '_bias' : ''}`
+    );
+  };
+  const stacks = new Map<ModelWeight, Stack>();
+  const loose = weights.flatMap((weight) => weight.members ?? weight).filter(({ stack }) => !stack);
+  for (const [name, found] of group(loose, stackNameOf)) {
     if (!name) continue;
-    const projections = DOWN.test(name) ? ['down_proj'] : ['gate_proj', 'up_proj'];
-    const experts = Math.ceil(found.length / projections.length);
-    const members = memberNames(name, experts, projections);
-    const { rows, columns } = itemAt(found, 0).shape;
-    const present = new Set(found.filter(({ shape }) => sameShape(shape, { rows, columns })).map(folderName));
-    if (!members.every((member) => present.has(member))) continue;
-    const stack = { name, dimensions: [experts, projections.length * rows, columns], members };
-    for (const weight of found) stacks.set(weight, stack);
+    const projections = name.includes('gate_up_proj') ? ['gate_proj', 'up_proj'] : ['down_proj'];
+    const { shape } = itemAt(found, 0);
+    const stack = stackOf(name, Math.ceil(found.length / projections.length), projections, shape, {
+      isTransposed: isInterleaved(modelType) && !name.endsWith('_bias'),
+      isInterleaved: isInterleaved(modelType) && projections.length > 1,
+    });
+    const present = new Set(found.filter((weight) => sameShape(weight.shape, shape)).map(folderName));
+    if (stack.members.every((member) => present.has(member)))
+      for (const weight of found) stacks.set(weight, stack);
   }
-  return weights.map((weight) => (stacks.has(weight) ? { ...weight, stack: stacks.get(weight) } : weight));
+  const withStack = (weight: ModelWeight): ModelWeight =>
+    weight.members
+      ? { ...weight, members: weight.members.map(withStack) }
+      : stacks.has(weight)
+        ? { ...weight, stack: stacks.get(weight) }
+        : weight;
+  return stacks.size > 0 ? weights.map(withStack) : weights;
 }

@@ -5,7 +5,7 @@ import type { Activation } from '../tensor/differentiable';
 
 type Json = Record<string, unknown>;
 
-const MOST_REPEATS = 4096;
+export const MOST_REPEATS = 4096;
 
 const ACTIVATIONS: Record<string, Activation> = {
   silu: 'silu',
@@ -71,8 +71,8 @@ export class Config {
   }
 
   /** A count of things that are each declared before any tensor is looked at, such as layers or experts. */
-  repeats(key: string): number {
-    const count = this.count(key);
+  repeats(key: string, fallback?: number): number {
+    const count = this.count(key, fallback);
     if (count > MOST_REPEATS) throw this.refuse(key, `and the most that Quantlens takes is ${MOST_REPEATS}`);
     return count;
   }
@@ -114,6 +114,12 @@ export class Config {
 
   activation(key: string): Activation {
     return this.choice(key, ACTIVATIONS);
+  }
+
+  /** Each key with the older name that releases have for it, which outranks it. */
+  withAliases(aliases: Record<string, string>): Config {
+    const found = Object.entries(aliases).filter(([, older]) => this.has(older));
+    return this.withValues(Object.fromEntries(found.map(([key, older]) => [key, this.raw(older)])));
   }
 
   /** For switches that we do not implement: each must be absent or have its usual value. */

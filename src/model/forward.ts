@@ -2,9 +2,10 @@
 
 import * as f from '../tensor/differentiable';
 import type { Tensor } from '../tensor/tensor';
-import type { Architecture, Branch, Layer } from './architecture';
+import { type Architecture, type Branch, type Layer, stateWidthOf } from './architecture';
 import type { CacheEntry, Ops } from './mixers/mixer';
 import { type Embedding, type Linear, type Module, modulesOf, type Norm, type Outputs } from './modules';
+import { readSlot, type Slot, withSlot } from './state';
 
 /** Ways to watch or alter a run. Weights are known by their names. */
 export interface Hooks {
@@ -21,14 +22,27 @@ export interface Hooks {
 }
 
 export class Decoder implements Ops {
-  /** `parameters` needs to hold only the segment that is run. */
+  /** `parameters` needs to hold only the segment that is run. Of a table it may hold some rows, whose places `rowsOf` gives. */
   constructor(
     private readonly architecture: Architecture,
     private readonly parameters: ReadonlyMap<string, Tensor>,
     private readonly hooks: Hooks = {},
+    private readonly rowsOf: (table: Embedding, ids: Uint32Array) => Uint32Array = (_, ids) => ids,
   ) {}
 
+  /** The record that enters the first layer. */
   embed(ids: Uint32Array): Tensor {
+    const { perLayerInputs } = this.architecture;
+    const x = this.embedTokens(ids);
+    const spare = stateWidthOf(this.architecture) - x.shape.columns;
+    if (spare === 0) return x;
+    const state = f.joinColumns([x, x.zerosLike({ rows: ids.length, columns: spare })]);
+    if (!perLayerInputs) return state;
+    const { table, slot, combine } = perLayerInputs;
+    return withSlot(state, slot, combine(this, this.lookUp(table, ids), x));
+  }
+
+  private embedTokens(ids: Uint32Array): Tensor {
     const { embedding, embeddingScale = 1, projections, positionTable } = this.architecture;
     const tokens = f.scale(this.lookUp(embedding, ids), embeddingScale);
     const x = projections ? this.linear(projections.input, tokens) : tokens;
@@ -41,26 +55,39 @@ export class Decoder implements Ops {
     return branches.reduce((stream, branch) => this.branch(branch, stream), x);
   }
 
-  branch(branch: Branch, x: Tensor): Tensor {
-    return this.addToStream(branch, x, branch.mixer.forward(this, this.mixerInput(branch, x)));
+  branch(branch: Branch, state: Tensor): Tensor {
+    const { mixer } = branch;
+    const input = this.mixerInput(branch, state);
+    if (!mixer.lending) return this.addToStream(branch, state, mixer.forward(this, input));
+    const { lent, finish } = mixer.lending.begin(this, input);
+    return this.addToStream(branch, withSlot(state, mixer.lending.slot, lent), finish());
   }
 
-  mixerInput({ norm, isPostNorm }: Branch, x: Tensor): Tensor {
-    return isPostNorm ? x : this.norm(norm, x);
+  mixerInput({ norm, isPostNorm, mixer }: Branch, state: Tensor): Tensor {
+    const stream = readSlot(state, this.stream);
+    const x = norm && !isPostNorm ? this.norm(norm, stream) : stream;
+    return mixer.reads ? f.joinColumns([x, readSlot(state, mixer.reads)]) : x;
   }
 
-  addToStream({ norm, outputNorm, isPostNorm }: Branch, x: Tensor, output: Tensor): Tensor {
-    const sum = f.add(x, outputNorm ? this.norm(outputNorm, output) : output);
-    return isPostNorm ? this.norm(norm, sum) : sum;
+  addToStream(branch: Branch, state: Tensor, output: Tensor): Tensor {
+    const { norm, outputNorm, outputScale = 1, waitsIn, collects, isPostNorm, streamScale } = branch;
+    const own = f.scale(outputNorm ? this.norm(outputNorm, output) : output, outputScale);
+    if (waitsIn) return withSlot(state, waitsIn, own);
+    const added = collects ? this.norm(collects.norm, f.add(own, readSlot(state, collects.slot))) : own;
+    const sum = f.add(readSlot(state, this.stream), added);
+    const normed = norm && isPostNorm ? this.norm(norm, sum) : sum;
+    return withSlot(state, this.stream, streamScale ? f.multiply(normed, this.weight(streamScale)) : normed);
   }
 
   /** Rows are independent here, so a caller may pass a few at a time. */
   logits(x: Tensor): Tensor {
-    return f.softCap(this.linear(this.architecture.head, this.headInput(x)), this.architecture.logitCap);
+    const { head, logitScale = 1, logitCap } = this.architecture;
+    return f.softCap(f.scale(this.linear(head, this.headInput(x)), logitScale), logitCap);
   }
 
-  headInput(x: Tensor): Tensor {
+  headInput(state: Tensor): Tensor {
     const { finalNorm, projections } = this.architecture;
+    const x = readSlot(state, this.stream);
     const normed = finalNorm ? this.norm(finalNorm, x) : x;
     return projections ? this.linear(projections.output, normed) : normed;
   }
@@ -86,12 +113,9 @@ export class Decoder implements Ops {
   }
 
   norm(module: Norm, x: Tensor): Tensor {
-    const { centred, epsilon, gainOffset, shape } = module;
+    const { centred, epsilon, gainOffset, shape, groupWidth } = module;
     const gain = f.repeatColumns(f.shift(this.weight(module), gainOffset), x.shape.columns / shape.columns);
-    return this.biased(
-      module,
-      f.multiply(f.rmsNorm(centred ? f.centre(x) : x, epsilon, shape.columns), gain),
-    );
+    return this.biased(module, f.multiply(f.rmsNorm(centred ? f.centre(x) : x, epsilon, groupWidth), gain));
   }
 
   weight(module: Module): Tensor {
@@ -108,6 +132,10 @@ export class Decoder implements Ops {
     return this.hooks.recall?.(step, compute) ?? compute();
   }
 
+  private get stream(): Slot {
+    return { start: 0, width: this.architecture.hiddenSize };
+  }
+
   private inputOf(modules: Linear[], x: Tensor, tokens?: Uint32Array): Tensor {
     const weights = modules.map(({ weight }) => weight);
     return this.hooks.input?.(weights, x, tokens) ?? x;
@@ -119,7 +147,7 @@ export class Decoder implements Ops {
   }
 
   private lookUp(module: Embedding, ids: Uint32Array): Tensor {
-    const rows = f.gatherRows(this.weight(module), ids);
+    const rows = f.gatherRows(this.weight(module), this.rowsOf(module, ids));
     return this.hooks.lookup?.(module.weight, ids, rows) ?? rows;
   }
 

@@ -13,8 +13,21 @@ export interface GgufMapping {
   rowOrder?: Uint32Array;
   /** Stored column i is column `columnOrder[i]`. Blocks lie along a row, so this comes before rounding. */
   columnOrder?: Uint32Array;
+  /** If they are not the module's. */
+  dimensions?: number[];
+  /** For a weight that is stored as several tensors. Older files have it whole, under `name`. */
+  pieces?: GgufPiece[];
   /** For a weight that is stored as a function of its values. Call these within a scope. */
   values?: { toGguf: (x: Tensor) => Tensor; fromGguf: (x: Tensor) => Tensor };
+}
+
+export interface GgufPiece {
+  name: string;
+  /** Those of the weight that it holds. */
+  rows: Uint32Array;
+  /** Makes it a stack with a matrix for each head, which may be transposed. */
+  heads?: number;
+  isTransposed?: boolean;
 }
 
 interface Declaration {
@@ -65,6 +78,8 @@ export interface NormStyle {
 export interface Norm extends Declaration, NormStyle {
   kind: 'norm';
   bias: string;
+  /** Each run of this many channels is normed apart. */
+  groupWidth: number;
 }
 
 export interface Embedding extends Declaration {

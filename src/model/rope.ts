@@ -19,6 +19,8 @@ interface Basis {
 
 interface Scaling {
   keys: string[];
+  /** Whether it deals with `partial_rotary_factor` itself. */
+  spansHead?: boolean;
   read: (settings: Config, basis: Basis) => Angles;
 }
 
@@ -51,6 +53,10 @@ const longrope: Scaling = {
     return (length) => ({ frequencies: length > originalPositions ? long : short, amplitude });
   },
 };
+
+/** What YaRN multiplies queries and keys by, for a stretch of `factor`. */
+export const yarnGain = (factor: number, weight: number): number =>
+  1 + 0.1 * weight * Math.max(0, Math.log(factor));
 
 export const SCALINGS: Record<string, Scaling> = {
   default: { keys: [], read: (_, basis) => fixed(geometric(basis)) },
@@ -114,7 +120,7 @@ export const SCALINGS: Record<string, Scaling> = {
         Math.min(width - 1, truncate ? Math.ceil(slow) : slow),
       ];
 
-      const gain = (weight: number): number => 1 + 0.1 * weight * Math.max(0, Math.log(factor));
+      const gain = (weight: number): number => yarnGain(factor, weight);
       const [own, overall] = [settings.optionalNumber('mscale'), settings.optionalNumber('mscale_all_dim')];
       const amplitude = settings.number(
         'attention_factor',
@@ -129,6 +135,16 @@ export const SCALINGS: Record<string, Scaling> = {
     },
   },
   longrope,
+  // Only the fastest pairs turn. Unlike in partial RoPE, they have the frequencies and the partners of the whole head.
+  proportional: {
+    keys: ['factor'],
+    spansHead: true,
+    read(settings, basis) {
+      const turning = Math.floor((settings.number('partial_rotary_factor', 1) * basis.width) / 2);
+      const factor = settings.number('factor', 1);
+      return fixed(geometric(basis).map((frequency, pair) => (pair < turning ? frequency / factor : 0)));
+    },
+  },
 };
 
 const COMMON_KEYS = [
@@ -166,7 +182,8 @@ export function readRope(config: Config, headDim: number, options: RopeOptions =
   const known = [...COMMON_KEYS, ...(scaling?.keys ?? []), ...(options.ignored ?? [])];
   const unknown = settings.keys.find((key) => !known.includes(key));
   if (unknown || !scaling) throw settings.refuse(unknown ?? typeKey, 'which Quantlens does not implement');
-  if (!options.partial) for (const place of [config, settings]) place.expect({ partial_rotary_factor: 1 });
+  if (!options.partial && !scaling.spansHead)
+    for (const place of [config, settings]) place.expect({ partial_rotary_factor: 1 });
 
   const positions = config.count('max_position_embeddings');
   const share = settings.number('partial_rotary_factor', config.number('partial_rotary_factor', 1));
@@ -179,7 +196,7 @@ export function readRope(config: Config, headDim: number, options: RopeOptions =
     );
   const basis = {
     theta: settings.number('rope_theta', config.number(thetaKey)),
-    width: 2 * Math.floor((headDim * share) / 2),
+    width: 2 * Math.floor((headDim * (scaling.spansHead ? 1 : share)) / 2),
     positions,
     originalPositions: config.count(
       'original_max_position_embeddings',

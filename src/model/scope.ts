@@ -18,7 +18,7 @@ interface ScopeSettings {
   isTransposed?: boolean;
 }
 
-type Rearrangement = Pick<GgufMapping, 'rowOrder' | 'columnOrder' | 'values'>;
+type Rearrangement = Pick<GgufMapping, 'rowOrder' | 'columnOrder' | 'values' | 'dimensions' | 'pieces'>;
 
 type LinearOptions = Partial<Pick<Linear, 'role' | 'fusedSet' | 'makesScores'>> & Rearrangement;
 
@@ -68,7 +68,14 @@ export class Scope {
       kind: 'norm',
       bias: `${this.prefix}${path}.bias`,
       dimensions: [width],
+      groupWidth: width,
     };
+  }
+
+  /** One with a gain for every channel, that norms each group of them apart. */
+  groupedNorm(path: string, ggufKind: string, groups: number, groupWidth: number): Norm {
+    const norm = this.norm(path, ggufKind, groups * groupWidth);
+    return { ...norm, groupWidth, gguf: { ...norm.gguf, dimensions: [groups, groupWidth] } };
   }
 
   embedding(path: string, ggufKind: string, shape: Shape): Embedding {
@@ -87,6 +94,10 @@ export class Scope {
       dimensions,
       gguf: { ...declared.gguf, name: this.ggufPrefix + ggufName },
     };
+  }
+
+  ggufName(kind: string): string {
+    return `${this.ggufPrefix}${kind}.weight`;
   }
 
   private get ggufPrefix(): string {
@@ -109,7 +120,7 @@ export class Scope {
       dimensions: [shape.rows, shape.columns],
       layer,
       expert,
-      gguf: { name: `${this.ggufPrefix}${kind}.weight`, kind, ...rearrangement },
+      gguf: { name: this.ggufName(kind), kind, ...rearrangement },
     };
   }
 }

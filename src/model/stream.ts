@@ -1,5 +1,7 @@
 /** Runs sequences through a model one segment at a time, so that memory follows a layer and not the model. */
 
+import { bisectLeft } from 'd3-array';
+
 import { badInput } from '../protocol/errors';
 import { area, type Shape } from '../protocol/geometry';
 import { pause } from '../tensor/matrix';
@@ -8,7 +10,7 @@ import { owning, scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 import { type Architecture, embeddingModules, headModules, type Layer, layerModules } from './architecture';
 import { Decoder, type Hooks } from './forward';
-import { type Module, parameterNames } from './modules';
+import { type Embedding, type Module, parameterNames } from './modules';
 
 /** A model that can be run. Where its weights come from is not known here. */
 export interface Network {
@@ -16,8 +18,8 @@ export interface Network {
   name: string;
   architecture: Architecture;
   has(parameter: string): boolean;
-  /** The caller owns the result. */
-  load(parameter: string): Promise<Tensor>;
+  /** The caller owns the result. If it needs only some `rows`, it may be given just those. */
+  load(parameter: string, rows?: Uint32Array): Promise<Tensor>;
   /** What it always does to its activations. */
   hooks?: Hooks;
 }
@@ -77,6 +79,20 @@ export async function loadSegment(network: Network, modules: Module[]): Promise<
   }
 }
 
+/** A table of per-layer embeddings may be half of the model, so only the rows of these sequences are loaded. */
+export async function loadEmbedding(network: Network, sequences: readonly Sequence[]): Promise<Segment> {
+  const { architecture } = network;
+  const { table } = architecture.perLayerInputs ?? {};
+  const used = Uint32Array.from(new Set(sequences.flatMap((ids) => [...ids]))).sort();
+  const load: Network['load'] = (name) => network.load(name, name === table?.weight ? used : undefined);
+  const segment = await loadSegment({ ...network, load }, embeddingModules(architecture));
+  const rowsOf = ({ weight, shape }: Embedding, ids: Sequence): Uint32Array =>
+    segment.parameters.get(weight)?.shape.rows === shape.rows ? ids : ids.map((id) => bisectLeft(used, id));
+  segment.decoder = (hooks) =>
+    new Decoder(architecture, segment.parameters, { ...network.hooks, ...hooks }, rowsOf);
+  return segment;
+}
+
 export const loadHead = (network: Network): Promise<Segment> =>
   loadSegment(network, headModules(network.architecture));
 
@@ -120,7 +136,7 @@ export async function embed(
   sequences: readonly Sequence[],
   pace: RunControl,
 ): Promise<States> {
-  using segment = await loadSegment(network, embeddingModules(network.architecture));
+  using segment = await loadEmbedding(network, sequences);
   const what = `the output of ${network.architecture.embedding.name}`;
   return await eachInTurn(sequences, pace, (ids, index) =>
     requireFinite(segment.decoder().embed(ids), network, what, index),

@@ -15,6 +15,7 @@ import {
   isTied,
   joinsStreamDirectly,
   outputSiteOf,
+  stateWidthOf,
 } from '../model/architecture';
 import type { Linear } from '../model/modules';
 import { countTokens, type Sequence } from '../model/stream';
@@ -128,9 +129,9 @@ export function calibrationMemory(
   const isShared = goesSideBySide(method);
   return {
     fixed: RUNNING_MEMORY + 4 * (peak + (tuning?.tune ? 2 * modelWork(architecture).all : 0)),
-    streams: 4 * sides * tokens * ((tuning?.tuneLayer ? 4 : 3) * hiddenSize + widest),
+    streams: 4 * sides * tokens * ((tuning?.tuneLayer ? 4 : 3) * stateWidthOf(architecture) + widest),
     kept: isShared ? 4 * (max(branches, ({ kept }) => kept) ?? 0) : 0,
-    streamsOfFollower: isShared ? 4 * tokens * 3 * hiddenSize : 0,
+    streamsOfFollower: isShared ? 4 * tokens * 3 * stateWidthOf(architecture) : 0,
   };
 }
 

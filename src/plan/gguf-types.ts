@@ -1,12 +1,13 @@
 /** Which tensor of a GGUF gets which type. */
 
 import { plainDtype } from '../checkpoint/containers/dtypes';
-import { GGML_TYPES, ggmlFormat } from '../formats/ggml';
+import { GGML_TYPES, ggmlFormat, type GgmlName } from '../formats/ggml';
 import { typeInMix, typeThatFits } from '../formats/mixes';
-import { countParameters, findWeight, type Model, type ModelWeight } from '../loading/model';
+import { countParameters, findWeight, type Model, type ModelWeight, nameParts } from '../loading/model';
 import { runnable } from '../loading/network';
+import { UNUSED } from '../loading/roles';
 import type { Scheme } from '../methods/recipes/scheme';
-import { allModules, attentionsOf, draftModules } from '../model/architecture';
+import { allModules, type Architecture, attentionsOf, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural, someOf } from '../protocol/wording';
@@ -28,17 +29,32 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
   const assign = (
     weight: ModelWeight,
     module: Module,
-    { name, kind }: GgufMapping,
+    { name, kind, pieces = [] }: GgufMapping,
   ): Omit<TensorPlan, 'weight' | 'name'> => {
-    if (!isQuantizable(module, weight)) return { dtype: 'F32', kept: 'llama.cpp takes it in F32' };
+    if (!isQuantizable(module, weight, architecture))
+      return { dtype: 'F32', kept: 'llama.cpp takes it in F32' };
     const override = overrideOf(scheme, weight, name)?.format;
     if (override === KEEP)
       return {
         dtype: (weight.kind === 'dense' && plainDtype(weight.dtype)) || 'F32',
         kept: 'the recipe keeps it',
       };
+    const outlineAs = (type: GgmlName): TensorPlan['outline'] =>
+      outlineOf(weight, name, ggmlFormat(type), scheme, module.layer !== undefined);
+    if (isReleasedInMxfp4(weight) && !override && !scheme.recipe.pure)
+      return { dtype: 'F16', outline: outlineAs('mxfp4'), isCopied: true, isPinned: true };
     const dtype = plainDtype(override ?? scheme.format);
     if (dtype) return { dtype };
+    const turned = pieces.find(({ isTransposed }) => isTransposed);
+    if (turned) {
+      const fits = [weight.shape.columns, turned.rows.length / (turned.heads ?? 1)].every((width) =>
+        typeThatFits('q8_0', width),
+      );
+      const declined = [
+        'llama.cpp stores part of it transposed, so it is rounded twice, and needs 8 bits or more',
+      ];
+      return { dtype: 'F16', outline: fits ? outlineAs('q8_0') : undefined, isPinned: true, declined };
+    }
 
     const mix = mixFor(override ?? scheme.format);
     const isHead = module.weight === architecture.head.weight;
@@ -51,7 +67,7 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
         type === wanted
           ? undefined
           : `${wanted} needs rows that are a multiple of ${GGML_TYPES[wanted].weights}`,
-      outline: type && outlineOf(weight, name, ggmlFormat(type), scheme, module.layer !== undefined),
+      outline: type && outlineAs(type),
     };
   };
 
@@ -79,9 +95,25 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
 }
 
 /** llama.cpp computes with routers, learned positions and all that is no matrix in floats. */
-const isQuantizable = (module: Module, { dimensions }: ModelWeight): boolean =>
+const isQuantizable = (
+  module: Module,
+  { dimensions }: ModelWeight,
+  { positionTable }: Architecture,
+): boolean =>
   dimensions.length === 2 &&
-  (module.kind === 'linear' ? module.role !== 'router' : module.gguf.kind === 'token_embd');
+  (module.kind === 'linear'
+    ? module.role !== 'router'
+    : module.kind === 'embedding' && module !== positionTable?.module);
+
+/** gpt-oss was trained in it, so more bits would gain nothing, and llama.cpp has the same format. */
+const isReleasedInMxfp4 = (weight: ModelWeight): boolean =>
+  weight.kind === 'packed' &&
+  weight.module?.expert !== undefined &&
+  nameParts(weight.parts) === 'mxfp4' &&
+  !weight.rotations?.length &&
+  !weight.fitted?.length &&
+  !weight.reorders &&
+  !weight.residual;
 
 function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan[]): Problem[] {
   const fallen = items.filter(({ note, weight }) => note && weight.module?.layer !== undefined);
@@ -99,7 +131,7 @@ function leftOut(model: Model, items: TensorPlan[]): Problem[] {
   const { path, weights } = model;
   // The job warns if it cannot write the mmproj.
   const used = new Set([...items.map(({ weight }) => weight), ...mmprojWeights(model)]);
-  const others = weights.filter((weight) => !used.has(weight) && !DERIVED.test(weight.name));
+  const others = weights.filter((weight) => !used.has(weight) && !DERIVED.test(weight.name) && weight.whyKept !== UNUSED);
   const towers = [...new Set(others.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []))];
   const among = towers.length > 0 ? `, its ${towers.join(' and its ')} among them` : '';
   const message = `${plural(others.length, 'tensor')} of ${path} are no part of its text model, and are left out${among}: ${someOf(others.map(({ name }) => name))}.`;

@@ -7,7 +7,7 @@ import type { CalibrationPass } from '../analysis/metrics';
 import { refuseOnErrors } from '../loading/model';
 import type { Runnable } from '../loading/network';
 import { type Method, stagesOf } from '../methods/stages';
-import { branchesOf, embeddingModules, headModules, layerModules } from '../model/architecture';
+import { branchesOf, embeddingModules, headModules, layerModules, stateWidthOf } from '../model/architecture';
 import type { Module } from '../model/modules';
 import { countTokens, LOGITS_AT_ONCE, type Sequence } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
@@ -22,7 +22,7 @@ export function runningMemory(
   sequences: readonly Sequence[],
   study?: CalibrationPass,
 ): number {
-  const { layers, hiddenSize, vocabSize } = architecture;
+  const { layers, vocabSize } = architecture;
   const longest = max(sequences, ({ length }) => length) ?? 0;
   const copies = study === 'fisher-sums' || study === 'activations' ? 1 : 2;
   const weights = (modules: Module[]): number => copies * sum(modules, ({ shape }) => area(shape));
@@ -38,7 +38,7 @@ export function runningMemory(
     weights(headModules(architecture)) + 3 * Math.min(LOGITS_AT_ONCE, longest * vocabSize),
     ...layers.map(layerModules).map((modules) => weights(modules) + working(modules) + hessians),
   ];
-  return RUNNING_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * hiddenSize);
+  return RUNNING_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * stateWidthOf(architecture));
 }
 
 const spareFor = (needed: number, settings: EngineSettings): number =>

@@ -6,6 +6,7 @@ import { sum } from 'd3-array';
 
 import { countParameters } from '../loading/model';
 import { runnable } from '../loading/network';
+import { stateWidthOf } from '../model/architecture';
 import { countTokens } from '../model/stream';
 import type { Problem } from '../protocol/inspection';
 import { itemAt } from '../protocol/lists';
@@ -59,13 +60,14 @@ const MOST_BITS_OF_SCALES = 6;
 /** The calibrated weights, and the residual stream of both models: twice, while a new one replaces the last. */
 function savepointBytes({ model, scheme, text, items, output }: JobPlan): number {
   if (scheme.calibration !== 'sequential' || !text) return 0;
-  const { hiddenSize, head } = runnable(model).architecture;
+  const { architecture } = runnable(model);
+  const { head } = architecture;
   const saved = items.filter(({ weight }) => weight.role ?? weight.module?.weight === head.weight);
   const { bytes, parameters } = givenIn({ items: saved, output });
   // Tuning the whole model also keeps the weights that a transform has changed, in F32.
   const { tuning, transforms } = scheme.method;
   const unrounded = tuning?.tune && transforms.length > 0 ? 4 * parameters : 0;
-  const stream = 4 * countTokens(text.sequences) * hiddenSize;
+  const stream = 4 * countTokens(text.sequences) * stateWidthOf(architecture);
   return bytes + (parameters * MOST_BITS_OF_SCALES) / 8 + unrounded + 4 * stream;
 }
 

@@ -24,6 +24,8 @@ export interface TensorPlan {
   siteBasis?: SiteBasis;
   /** Whether an override gave it its format. */
   isPinned?: boolean;
+  /** Whether the source has it in that format already, so that its codes and scales pass through. */
+  isCopied?: boolean;
   dtype: Dtype;
   /** Why it is not given a format. */
   kept?: string;

@@ -172,13 +172,14 @@ interface Addon {
   addProduct(sum: Handle, a: Handle, b: Handle, transposes: Transposes, precision: Precision): void;
   addGram(sum: Handle, x: Handle, precision: Precision): void;
   fastKernel(): string | null;
-  attend(q: Handle, k: Handle, v: Handle, options: Attention): Handle;
+  attend(q: Handle, k: Handle, v: Handle, options: Attention, sinks?: Handle): Handle;
   attendBackward(
     q: Handle,
     k: Handle,
     v: Handle,
     options: Attention,
     gradient: Handle,
+    sinks?: Handle,
   ): [Handle, Handle, Handle];
   rotate(x: Handle, angles: Handle, headDim: number, direction: number): Handle;
   /** The inputs, and so the gradients, are q, k, v, the log decay and beta. */

@@ -114,6 +114,28 @@ export function stackRows(parts: readonly Tensor[]): Tensor {
   return stacked;
 }
 
+/** For `count` matrices, each above the next: their transposes, in the same way. */
+export function transposeEach(x: Tensor, count: number): Tensor {
+  const height = x.shape.rows / count;
+  const matrixAt = (index: number): Tensor =>
+    x.sliceRows({ start: index * height, end: (index + 1) * height });
+  return scoped(() => stackRows(Array.from(indices(count), (index) => matrixAt(index).transpose())));
+}
+
+/** Side by side. */
+export function joinColumns(parts: readonly Tensor[]): Tensor {
+  const joined = Tensor.zeros({
+    rows: parts[0]?.shape.rows ?? 0,
+    columns: parts.reduce((sum, { shape }) => sum + shape.columns, 0),
+  });
+  let column = 0;
+  for (const part of parts) {
+    joined.paste(part, { row: 0, column });
+    column += part.shape.columns;
+  }
+  return joined;
+}
+
 export const ones = (shape: Shape): Tensor => scoped(() => Tensor.zeros(shape).add(1));
 
 /** Of unit variance, and near enough to normal: a sum of four uniform draws. */

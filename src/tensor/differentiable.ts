@@ -16,7 +16,7 @@ function gatherBack(gradient: Tensor, { rows, columns }: Shape): Tensor {
   return gradient.pool({ rows: rows === 1 ? Infinity : 1, columns: columns === 1 ? Infinity : 1 }, 'sum');
 }
 
-// In these two, `b` may be a single row or column.
+// In these two, `b` may be a single row or column, or one number.
 
 export const add = (a: Tensor, b: Tensor): Tensor =>
   record(a.add(b), [a, (g) => g], [b, (g) => gatherBack(g, b.shape)]);
@@ -40,6 +40,12 @@ export const gate = (x: Tensor, name: Activation, other: Tensor): Tensor =>
     [x, (g) => x.map(`${name}Slope`, g.multiply(other))],
     [other, (g) => x.map(name, g)],
   );
+
+/** Values beyond a limit become that limit. */
+export const atMost = (x: Tensor, limit: number): Tensor => limited(x, x.min(limit));
+export const atLeast = (x: Tensor, limit: number): Tensor => limited(x, x.max(limit));
+
+const limited = (x: Tensor, y: Tensor): Tensor => record(y, [x, (g) => g.multiply(x.equals(y))]);
 
 /** Squashes values to lie within `cap`. */
 export const softCap = (x: Tensor, cap?: number): Tensor =>
@@ -88,11 +94,28 @@ export function rotate(x: Tensor, angles: Tensor, headDim: number): Tensor {
   return record(turn(x, 1), [x, (g) => turn(g, -1)]);
 }
 
-/** Causal attention over one sequence: a row per token, with heads side by side. */
-export function attend(q: Tensor, k: Tensor, v: Tensor, options: Attention, known?: Tensor): Tensor {
-  const output = known?.share() ?? q.derive(addon().attend(q.handle, k.handle, v.handle, options));
+/**
+ * Causal attention over one sequence: a row per token, with heads side by side. `sinks` is a row with a score for each
+ * head, which takes a share of the softmax and has no value. It gets no gradient.
+ */
+export function attend(
+  q: Tensor,
+  k: Tensor,
+  v: Tensor,
+  { sinks, ...options }: Attention & { sinks?: Tensor },
+  known?: Tensor,
+): Tensor {
+  const output =
+    known?.share() ?? q.derive(addon().attend(q.handle, k.handle, v.handle, options, sinks?.handle));
   return recordJointly(output, [q, k, v], (g, give) => {
-    const [byQ, byK, byV] = addon().attendBackward(q.handle, k.handle, v.handle, options, g.handle);
+    const [byQ, byK, byV] = addon().attendBackward(
+      q.handle,
+      k.handle,
+      v.handle,
+      options,
+      g.handle,
+      sinks?.handle,
+    );
     give(q, q.derive(byQ));
     give(k, k.derive(byK));
     give(v, v.derive(byV));
@@ -136,6 +159,17 @@ export function stackRows(parts: readonly Tensor[]): Tensor {
 
 export const gatherRows = (x: Tensor, rows: Uint32Array): Tensor =>
   record(algebra.gatherRows(x, rows), [x, (g) => algebra.scatterRows(g, rows, x.shape.rows)]);
+
+export const gatherColumns = (x: Tensor, columns: Uint32Array): Tensor =>
+  transpose(gatherRows(transpose(x), columns));
+
+/** Side by side. */
+export function joinColumns(parts: readonly Tensor[]): Tensor {
+  return recordJointly(algebra.joinColumns(parts), parts, (g, give) => {
+    let start = 0;
+    for (const part of parts) give(part, g.sliceColumns({ start, end: (start += part.shape.columns) }));
+  });
+}
 
 export const scatterRows = (x: Tensor, rows: Uint32Array, height: number): Tensor =>
   record(algebra.scatterRows(x, rows, height), [x, (g) => algebra.gatherRows(g, rows)]);

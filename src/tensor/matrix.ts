@@ -5,7 +5,7 @@ import { setImmediate } from 'node:timers/promises';
 import { type Shape, type Span, transposed } from '../protocol/geometry';
 import { stackRows } from './algebra';
 import { owning, scoped } from './scope';
-import type { Tensor } from './tensor';
+import { Tensor } from './tensor';
 
 export const BAND_ELEMENTS = 2 ** 20;
 
@@ -82,6 +82,16 @@ export function someRows(matrix: Matrix, { start: top, end: bottom }: Span): Mat
     shape: { ...matrix.shape, rows: bottom - top },
     read: ({ start, end }) => matrix.read({ start: top + start, end: top + end }),
   };
+}
+
+/** The listed rows, each read apart. The caller owns the result. */
+export async function readRows(matrix: Matrix, rows: Uint32Array): Promise<Tensor> {
+  using read = Tensor.zeros({ ...matrix.shape, rows: rows.length });
+  for (const [place, start] of rows.entries()) {
+    using row = await matrix.read({ start, end: start + 1 });
+    read.paste(row, { row: place, column: 0 });
+  }
+  return read.share();
 }
 
 /** Matrices of one width, each above the next. */

@@ -1,6 +1,7 @@
 /** The operations of recurrent mixers, each with its derivative. Call them within a scope. */
 
 import { addon, type DeltaHeads, type Direction } from './addon';
+import { scale } from './differentiable';
 import { scoped } from './scope';
 import { record, recordJointly } from './tape';
 import { COLUMN, Tensor } from './tensor';
@@ -40,6 +41,18 @@ export function gatedDeltaRule(inputs: DeltaInputs, heads: DeltaHeads, known?: T
     give(logDecay, logDecay.derive(byLogDecay));
     give(beta, beta.derive(byBeta));
   });
+}
+
+/** So small that what the delta rule would erase is below the rounding of F32. A power of two scales exactly. */
+const VANISHING_BETA = 2 ** -40;
+
+/**
+ * Mamba-2's recurrence, which writes without erasing: S *= exp(logDecay);  S += k vᵀ;  output = Sᵀ q. It is the delta
+ * rule in the limit of a small beta and large values.
+ */
+export function stateSpaceScan(inputs: Omit<DeltaInputs, 'beta'>, heads: DeltaHeads, known?: Tensor): Tensor {
+  const beta = Tensor.zeros(inputs.logDecay.shape).add(VANISHING_BETA);
+  return gatedDeltaRule({ ...inputs, v: scale(inputs.v, 1 / VANISHING_BETA), beta }, heads, known);
 }
 
 /**

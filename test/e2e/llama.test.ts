@@ -68,6 +68,13 @@ test.each(readdirSync(fixture('models')).filter((name) => name !== 'opt'))(
   },
 );
 
+test.each(readdirSync(fixture('families')))('%s predicts what its source does', async (name) => {
+  const source = withSampleTokenizer(fixture('families', name));
+  const { model } = await load(source, { format: 'f32' });
+  const ids = Array.from({ length: 24 }, (_, place) => 5 + ((place * 389) % 1000));
+  expect(await disagreement(model, source, ids)).toBeLessThan(3e-4);
+});
+
 test('a release of Qwen3.5, with its draft layer, predicts what its source does, and quantized what we say', async () => {
   const source = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
   const plain = await load(source, { format: 'f32' });

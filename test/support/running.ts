@@ -42,18 +42,17 @@ export function altered(source, { config = (same) => same, tensors = (same) => s
 
 /** A fixture model with the sample's tokenizer, and a row for each of its tokens. */
 export function withSampleTokenizer(source, changes = {}) {
-  const vocabulary = { vocab_size: 1024 };
+  const vocabulary = { vocab_size: 1024, vocab_size_per_layer_input: 1024 };
   const folder = altered(source, {
     config: (config) =>
       config.text_config
         ? { ...config, text_config: { ...config.text_config, ...vocabulary } }
         : { ...config, ...vocabulary, ...changes },
     tensors(tensors) {
-      const tables = Object.keys(tensors).filter((name) => /embed_tokens|lm_head|wte/.test(name));
+      const tables = Object.keys(tensors).filter((name) => /embed_tokens|lm_head|wte|backbone\.embedding/.test(name));
       for (const [seed, name] of tables.entries())
         tensors[name] = f32(
-          [1024, 32],
-          normals(1024 * 32, seed + 1).map((z) => 0.3 * z),
+          [1024, tensors[name].shape[1]], normals(1024 * tensors[name].shape[1], seed + 1).map((z) => 0.3 * z),
         );
       return tensors;
     },

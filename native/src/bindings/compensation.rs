@@ -3,9 +3,13 @@
 use napi::Result;
 use napi_derive::napi;
 
-use super::{Handle, fitting::ladder, require};
+use super::{
+    Handle,
+    fitting::{among, ladder},
+    require,
+};
 use crate::{
-    fitting::{compensation::Compensation, ladder::Ladder, search::Candidate},
+    fitting::{compensation::Compensation, ladder::Ladder},
     tensor::Shape,
 };
 
@@ -55,20 +59,16 @@ pub fn search_compensated(
     boundaries: &[i32],
     levels: &[f32],
 ) -> Result<Vec<Handle>> {
-    let is_complete = !scales.is_empty() && [0, scales.len()].contains(&offsets.len());
-    require(is_complete, "the candidates are incomplete")?;
     let Shape { rows: width, columns: height } = targets.values()?.shape;
-    let shape = Shape::new(scales[0].values()?.shape.rows, height);
-    require(width.is_multiple_of(shape.rows), "the blocks do not divide the tile")?;
-
-    let fetched = scales.iter().chain(&offsets).map(|handle| handle.on_cpu()).collect::<Result<Vec<_>>>()?;
-    let values = fetched.iter().map(|handle| values_of(handle, shape)).collect::<Result<Vec<_>>>()?;
-    let (scales, offsets) = values.split_at(scales.len());
-    let candidates: Vec<_> = (scales.iter().enumerate())
-        .map(|(index, scales)| Candidate { scales, offsets: offsets.get(index).copied() })
-        .collect();
     let (own, factor) = (targets.on_cpu()?, factor.on_cpu()?);
     let compensation = compensation(&own, &factor, ladder(boundaries, levels)?)?;
-    let results = compensation.best_candidates(&candidates, width / shape.rows);
-    results.into_iter().map(|values| targets.beside(shape, values)).collect()
+    among(&scales, &offsets, |candidates| {
+        let shape = scales[0].values()?.shape;
+        require(
+            shape.columns == height && width.is_multiple_of(shape.rows),
+            "the blocks do not fit the tile",
+        )?;
+        let results = compensation.best_candidates(candidates, width / shape.rows);
+        results.into_iter().map(|values| targets.beside(shape, values)).collect()
+    })
 }

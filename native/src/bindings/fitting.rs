@@ -55,7 +55,7 @@ fn all_on_cpu(handles: &[&Handle]) -> Result<Vec<Handle>> {
 }
 
 /// Shows `choose` the candidates. `offsets` is empty, or has one tensor for each of `scales`.
-fn among<Choice>(
+pub(super) fn among<Choice>(
     scales: &[&Handle],
     offsets: &[&Handle],
     choose: impl FnOnce(&[Candidate]) -> Result<Choice>,

@@ -64,7 +64,13 @@ pub struct AttentionOptions {
 }
 
 impl AttentionOptions {
-    fn inputs<'a>(self, q: &'a Handle, k: &'a Handle, v: &'a Handle) -> Result<AttentionInputs<'a>> {
+    fn inputs<'a>(
+        self,
+        q: &'a Handle,
+        k: &'a Handle,
+        v: &'a Handle,
+        sinks: Option<&'a Handle>,
+    ) -> Result<AttentionInputs<'a>> {
         let q = q.values()?;
         let (k, v) = (k.values_beside(q)?, v.values_beside(q)?);
         let head_dim = self.head_dim as usize;
@@ -76,13 +82,25 @@ impl AttentionOptions {
         require(fits && window > 0, "the queries, keys and values do not fit the heads")?;
         let spec =
             Attention { head_dim, window, scale: self.scale as f32, cap: self.cap.map(|cap| cap as f32) };
-        Ok(AttentionInputs { q, k, v, spec })
+        let sinks = sinks.map(|sinks| sinks.values_beside(q)).transpose()?;
+        let one_for_each_head = Shape::new(1, q.shape.columns / head_dim);
+        require(
+            sinks.is_none_or(|sinks| sinks.shape == one_for_each_head),
+            "the sinks do not fit the heads",
+        )?;
+        Ok(AttentionInputs { q, k, v, sinks, spec })
     }
 }
 
 #[napi(catch_unwind)]
-pub fn attend(q: &Handle, k: &Handle, v: &Handle, options: AttentionOptions) -> Result<Handle> {
-    let inputs = options.inputs(q, k, v)?;
+pub fn attend(
+    q: &Handle,
+    k: &Handle,
+    v: &Handle,
+    options: AttentionOptions,
+    sinks: Option<&Handle>,
+) -> Result<Handle> {
+    let inputs = options.inputs(q, k, v, sinks)?;
     Handle::wrap(inputs.q.device().attend(inputs))
 }
 
@@ -93,8 +111,9 @@ pub fn attend_backward(
     v: &Handle,
     options: AttentionOptions,
     gradient: &Handle,
+    sinks: Option<&Handle>,
 ) -> Result<Vec<Handle>> {
-    let inputs = options.inputs(q, k, v)?;
+    let inputs = options.inputs(q, k, v, sinks)?;
     let gradient = gradient.values_beside(inputs.q)?;
     require(gradient.shape == inputs.q.shape, "the gradient does not fit the queries")?;
     let gradients = inputs.q.device().attend_backward(inputs, gradient).map_err(Error::from_reason)?;

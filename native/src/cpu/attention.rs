@@ -18,6 +18,7 @@ struct Head<'a> {
     q: MatRef<'a, f32>,
     k: MatRef<'a, f32>,
     v: MatRef<'a, f32>,
+    sink: Option<f32>,
     spec: Attention,
 }
 
@@ -59,12 +60,13 @@ impl Band {
 }
 
 impl<'a> Head<'a> {
-    fn new(AttentionInputs { q, k, v, spec }: AttentionInputs<'a>, index: usize) -> Self {
+    fn new(AttentionInputs { q, k, v, sinks, spec }: AttentionInputs<'a>, index: usize) -> Self {
         let (width, shared) = (spec.head_dim, index / (q.shape.columns / k.shape.columns));
         Self {
             q: rows::head_of(q, index, width),
             k: rows::head_of(k, shared, width),
             v: rows::head_of(v, shared, width),
+            sink: sinks.map(|sinks| sinks.values()[index]),
             spec,
         }
     }
@@ -94,7 +96,7 @@ impl<'a> Head<'a> {
                     let seen = self.spec.keys_seen_by(query..query + 1);
                     row[..seen.start - band.keys.start].fill(f32::NEG_INFINITY);
                     row[seen.end - band.keys.start..].fill(f32::NEG_INFINITY);
-                    softmax(row);
+                    softmax(row, self.sink);
                 }
             },
         );
@@ -137,10 +139,10 @@ impl<'a> Head<'a> {
 }
 
 #[inline(always)]
-fn softmax(row: &mut [f32]) {
-    let largest = reduce::max(row);
+fn softmax(row: &mut [f32], sink: Option<f32>) {
+    let largest = reduce::max(row).max(sink.unwrap_or(f32::NEG_INFINITY));
     row.iter_mut().for_each(|score| *score = math::exp(*score - largest));
-    let share = 1.0 / reduce::sum(row);
+    let share = 1.0 / (reduce::sum(row) + sink.map_or(0.0, |sink| math::exp(sink - largest)));
     row.iter_mut().for_each(|weight| *weight *= share);
 }
 

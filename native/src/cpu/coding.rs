@@ -4,6 +4,7 @@ use std::hint::select_unpredictable;
 
 use super::rows::{self, Widener, row_of};
 use crate::{
+    floats::ROUNDER,
     ops::{Grid, Scaling, rank, unrank},
     tensor::Tensor,
 };
@@ -90,8 +91,6 @@ impl Integers {
 
     #[inline(always)]
     fn code(self, value: f32) -> u16 {
-        /// Adding this leaves the nearest integer in the low bits.
-        const ROUNDER: f32 = 12_582_912.0;
         let rounded = unrank(rank(value).max(self.ends.0).min(self.ends.1)) + ROUNDER;
         ((rounded.to_bits() as i32).wrapping_add(self.offset) & self.mask) as u16
     }

@@ -1,5 +1,7 @@
 //! Transcendental functions without branches or calls, so that loops over them vectorize.
 
+use crate::floats::ROUNDER;
+
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LN_2, LOG2_E, SQRT_2};
 
 #[inline(always)]
@@ -14,8 +16,6 @@ fn polynomial<const N: usize>(x: f32, highest_first: [f32; N]) -> f32 {
 /// Saturates near the top of f32, and is zero where the result would be subnormal.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
-    /// Adding this leaves a rounded integer in the low bits.
-    const ROUNDER: f32 = 12_582_912.0;
     const LN_2_HIGH: f32 = 355.0 / 512.0;
     const LN_2_LOW: f32 = (std::f64::consts::LN_2 - 355.0 / 512.0) as f32;
 

@@ -10,6 +10,7 @@ use super::{
     threads,
 };
 use crate::{
+    floats::TRUSTED,
     ops::{Bins, Reducer, rank, unrank},
     tensor::{Shape, Tensor},
 };
@@ -246,8 +247,6 @@ pub fn squared_distance(a: &[f32], b: &[f32]) -> [f64; 2] {
 
 #[inline(always)]
 fn squared_distance_of_run(a: &[f32], b: &[f32]) -> [f64; 2] {
-    /// Beyond these, a square may have overflowed or lost its digits.
-    const TRUSTED: std::ops::Range<f32> = 1e-25..f32::INFINITY;
     let mut distances = [0.0; LANES];
     let mut sizes = [0.0; LANES];
     for (a, b) in a.as_chunks::<LANES>().0.iter().zip(b.as_chunks::<LANES>().0) {

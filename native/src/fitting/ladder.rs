@@ -5,13 +5,10 @@ use std::hint::select_unpredictable;
 use pulp::Simd;
 
 use super::lanes::Lanes;
-use crate::ops::unrank;
+use crate::{floats::ROUNDER, ops::unrank};
 
 /// Up to this many steps, comparing with each beats a binary search.
 const FEW_STEPS: usize = 64;
-
-/// Floats of this size are one apart, so adding it rounds to an integer, with ties to even.
-const ROUNDER: f32 = 12_582_912.0;
 
 pub struct Ladder<'a> {
     /// Ascending. A value takes `levels[i]`, where i counts the steps at or below it.

@@ -73,11 +73,13 @@ impl Band<'_> {
     fn weights(&self) -> Result<Tensor> {
         let scores = self.dots(self.inputs.q, self.inputs.k, Dots::Scores)?;
         let rows = Shape::new(scores.shape.rows, 1);
+        // The kernel has a binding for sinks even if it reads none.
+        let sinks = Binding::fixed(self.inputs.sinks.unwrap_or(self.inputs.q), 0..1);
         self.gpu.launch(
             kernel!(groups "softmax").reading(4 * self.keys.len()),
             rows,
-            &[Binding::aligned(&scores)],
-            &[self.keys.len()],
+            &[Binding::aligned(&scores), sinks],
+            &[self.keys.len(), self.inputs.sinks.map_or(0, |sinks| sinks.shape.columns)],
         )?;
         Ok(scores)
     }

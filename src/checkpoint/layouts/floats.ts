@@ -2,11 +2,16 @@
 
 import { blockOf } from '../../formats/catalogue';
 import { float } from '../../formats/elements';
+import type { Format } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
-import { area, inBlocks, matrixShape, product, type Shape } from '../../protocol/geometry';
+import { type Part, QuantizedWeight } from '../../formats/quantized';
+import { area, inBlocks, matrixShape, product, type Shape, type Span, whole } from '../../protocol/geometry';
+import { itemAt } from '../../protocol/lists';
+import { scoped } from '../../tensor/scope';
 import { ALL, ROW, Tensor } from '../../tensor/tensor';
 import type { PackedWeight } from '../checkpoint';
-import { type Entry, specify } from '../containers/entry';
+import { type Entry, specify, withBytes } from '../containers/entry';
+import { streamed } from '../row-views';
 import {
   eachEnding,
   entryNamed,
@@ -68,7 +73,7 @@ function findScaled(store: Store, name: string, scales: Entry): PackedWeight {
       input || isDynamic ? { format: parseFormat(inputFormat), isStatic: !!input && !isFourBits } : undefined,
   };
   const inverse = (value?: number): number | undefined => value && 1 / value;
-  return simpleWeight(store, outline, (bytes) => ({
+  const weight = simpleWeight(store, outline, (bytes) => ({
     codes: Tensor.unpack(bytes.get(name), { bits: format.element.bits }, shape),
     scales: readScales(bytes.get(scales.name), format, shape),
     globalScale: inverse(readNumber(bytes, global)),
@@ -76,6 +81,30 @@ function findScaled(store: Store, name: string, scales: Entry): PackedWeight {
       ? { globalScale: inverse(readNumber(bytes, input)) }
       : { scale: readNumber(bytes, input) },
   }));
+  const isInTiles = !isFourBits && format.block.rows > 1 && format.block.rows < Infinity;
+  return isInTiles ? inBands(weight, format, codes, scales) : weight;
+}
+
+/** For codes and scales that each have a run of bytes for each row of blocks. */
+function inBands(weight: PackedWeight, format: Format, codes: Entry, scales: Entry): PackedWeight {
+  const { rows: height } = format.block;
+  const rowsOf = (entry: Entry, count: number, { start, end }: Span): Promise<Buffer> =>
+    withBytes(entry, { start: (start * entry.bytes) / count, end: (end * entry.bytes) / count }, (bytes) =>
+      Buffer.from(bytes),
+    );
+  return streamed(weight, height, async (rows) => {
+    const shape = { ...weight.shape, rows: rows.end - rows.start };
+    const blocks = { start: rows.start / height, end: Math.ceil(rows.end / height) };
+    const ofCodes = await rowsOf(codes, weight.shape.rows, rows);
+    const ofScales = await rowsOf(scales, Math.ceil(weight.shape.rows / height), blocks);
+    const part = (): Part => ({
+      region: whole(shape),
+      format,
+      codes: Tensor.unpack(ofCodes, { bits: format.element.bits }, shape),
+      scales: readScales(ofScales, format, shape),
+    });
+    return scoped(() => new QuantizedWeight(shape, [part()]));
+  });
 }
 
 function fp8Block({ quantization }: Store, scales: Entry): Shape {
@@ -107,9 +136,10 @@ export const gptOssReader: LayoutReader = {
         [specify(blocks.name, 'U8', [...grid, 16]), specify(scales, 'U8', grid)],
         'MXFP4',
       );
-      return simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) => ({
+      const weight = simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) => ({
         codes: Tensor.unpack(stored.get(blocks.name), { bits: 4 }, shape),
         scales: readScales(stored.get(scales), format, shape),
       }));
+      return inBands(weight, format, itemAt(entries, 0), itemAt(entries, 1));
     }),
 };

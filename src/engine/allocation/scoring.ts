@@ -85,10 +85,10 @@ export async function scoreModel(
   return remember(key, async (cache) => {
     const unpinned = { ...scheme, recipe: { ...scheme.recipe, overrides: undefined } };
     const targets = allocationTargets(model, scheme, allocator, assignFormats(model, unpinned).items);
-    const load = (name: string): Promise<Tensor> =>
-      targets.some((target) => target.name === name)
+    const load = (name: string, rows?: Uint32Array): Promise<Tensor> =>
+      !rows && targets.some((target) => target.name === name)
         ? loadFinite(weightNamed(model, name))
-        : network.load(name);
+        : network.load(name, rows);
     const scores = await allocator.score({
       network: { ...network, load },
       load,

@@ -18,9 +18,9 @@ export function substitute(
   return {
     ...reference,
     name: `${reference.name} as ${candidate.name}`,
-    async load(parameter) {
+    async load(parameter, rows) {
       const weight = reference.parameters.get(parameter);
-      if (!weight || !names.has(weight.name)) return reference.load(parameter);
+      if (!weight || !names.has(weight.name)) return reference.load(parameter, rows);
       using opened = await candidate.open(weight);
       return await readAll(opened.values);
     },

@@ -73,9 +73,9 @@ export async function calibrateInto(
     bytes: member.job.plan.bytes,
   }));
   const network = runnable(itemAt(members, 0).job.model);
-  const load = (name: string): ReturnType<typeof loadFinite> => {
+  const load = (name: string, rows?: Uint32Array): ReturnType<typeof loadFinite> => {
     const weight = prepared.some(({ job }) => job.specs.has(name)) && network.parameters.get(name);
-    return weight ? loadFinite(weight) : network.load(name);
+    return weight ? loadFinite(weight) : network.load(name, rows);
   };
   const smallestFirst = sort(prepared, ({ bytes }) => bytes);
   await calibrate(
@@ -104,7 +104,7 @@ function prepare(
   ]);
   const specs = new Map(
     [...itemOf].flatMap(([name, item]) =>
-      item.outline && readers.has(name) ? [[name, quantSpecOf(item)] as const] : [],
+      item.outline && !item.isCopied && readers.has(name) ? [[name, quantSpecOf(item)] as const] : [],
     ),
   );
 

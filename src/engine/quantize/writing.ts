@@ -40,6 +40,11 @@ export async function writeItem(
   signal: AbortSignal,
 ): Promise<WeightError | undefined> {
   const { weight, outline, kept } = item;
+  if (item.isCopied && weight.kind === 'packed') {
+    using stored = await weight.load();
+    sink.quantized(item, stored);
+    return undefined;
+  }
   if (outline) {
     using values = await loadFinite(weight);
     using quantized = await rounder.round(item, values);

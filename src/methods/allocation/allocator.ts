@@ -43,7 +43,7 @@ export type Scores<Own = Score> = Partial<Record<string, Own>>;
 export interface WeightContext extends RunControl {
   targets: readonly AllocationTarget[];
   /** The result is the caller's to free. */
-  load: (parameter: string) => Promise<Tensor>;
+  load: Network['load'];
 }
 
 export interface ScoringContext extends WeightContext {

@@ -8,6 +8,7 @@ import type { FormatChoice } from '../../formats/split';
 import type { Sequence } from '../../model/stream';
 import { area } from '../../protocol/geometry';
 import { itemAt } from '../../protocol/lists';
+import { gatherColumns, indices } from '../../tensor/algebra';
 import { pause } from '../../tensor/matrix';
 import { owning } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
@@ -29,6 +30,9 @@ import { weighedErrors } from './sampling';
 
 /** What loading a weight and rounding a sample of it come to. */
 const SCORING_TOKENS = 300;
+
+/** Rows are read one by one if no more than this share of them count. */
+const SPARSE_SHARE = 1 / 8;
 
 export interface FisherScore extends Score, Losses {
   /** log₂ of its RMS, plus half that of its mean Fisher. */
@@ -55,12 +59,17 @@ async function predictLosses(context: WeightContext, sumsOf: SumsOf): Promise<Sc
     const { name, shape, group = name } = target;
     await pause(context.signal);
     context.advance?.(SCORING_TOKENS * area(shape), name);
-    using weights = await context.load(name);
     using sums = owning(await sumsOf(target));
-    const { rows, columns } = sums;
-    if (!rows || !columns) continue;
+    const { columns } = sums;
+    if (!sums.rows || !columns) continue;
+    // Of a table, only the rows of the text's tokens have any Fisher.
+    const ofRows = sums.rows.toArray();
+    const reached = indices(shape.rows).filter((row) => itemAt(ofRows, row) > 0);
+    const isSparse = reached.length > 0 && reached.length < SPARSE_SHARE * shape.rows;
+    using weights = await context.load(name, isSparse ? reached : undefined);
+    using rows = weights.shape.rows < shape.rows ? gatherColumns(sums.rows, reached) : sums.rows.share();
     const total = rows.reduce('sum');
-    const norm = weights.reduce('norm');
+    const norm = weights.reduce('norm') * Math.sqrt(shape.rows / weights.shape.rows);
     const formats = worthMeasuring(target);
     const losses = weighedErrors(weights, { rows, columns }, formats, groupSizes.get(group));
     scores[name] = {

@@ -4,8 +4,7 @@ import type { Fitted } from '../../formats/basis';
 import { toScaleType } from '../../formats/scales';
 import { readersOf, type Site } from '../../model/architecture';
 import { badInput } from '../../protocol/errors';
-import { ones } from '../../tensor/algebra';
-import { owning, scoped } from '../../tensor/scope';
+import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
 import { isSpecimen } from '../journal';
 import { type BasisContext, type BasisTransform, countFolded } from '../transforms/bases';
@@ -21,14 +20,12 @@ export async function fitBasis(
   inputs: ActivationPair[],
   transform: BasisTransform,
 ): Promise<void> {
-  const { architecture, job } = quantizer;
+  const { job } = quantizer;
   const names = readersOf(site);
   const plan = names.map((name) => job.specs.get(name)?.siteBasis).find(Boolean);
   if (!plan?.steps && !plan?.cache) return;
   const { steps = [], cache } = plan;
-  // An expert that no token chose needs a basis too, and any will do.
-  using standIn = owning([{ quantized: ones({ rows: 1, columns: architecture.hiddenSize }) }]);
-  using observation = await observeSite(quantizer, site, inputs.length > 0 ? inputs : standIn, plan);
+  using observation = await observeSite(quantizer, site, inputs, plan);
   const { stats, keys, values } = observation;
   if (!Number.isFinite(scoped(() => stats.absMax().reduce('extreme'))))
     throw badInput(

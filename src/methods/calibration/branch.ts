@@ -2,9 +2,16 @@
 
 import { range, sum } from 'd3-array';
 
-import { type Branch, joinsStreamDirectly, outputSiteOf, type Site } from '../../model/architecture';
+import {
+  type Branch,
+  branchModules,
+  joinsStreamDirectly,
+  outputSiteOf,
+  type Site,
+} from '../../model/architecture';
 import type { Decoder } from '../../model/forward';
 import type { Module } from '../../model/modules';
+import { withSlot } from '../../model/state';
 import type { Span } from '../../protocol/geometry';
 import { itemAt } from '../../protocol/lists';
 import { gatherRows, stackRows } from '../../tensor/algebra';
@@ -23,6 +30,8 @@ export type ActivationPairs = ActivationPair[] & Disposable;
 
 /** A mixture's experts are loaded, quantized and let go in this many parts. */
 export const EXPERT_PARTS = 8;
+/** An expert with less than this share of the mean is also shown the tokens that came nearest to choosing it. */
+const LEAST_EXPERT_SHARE = 0.5;
 /** An expert's tokens are joined into at least this many runs, so that one can be held out, of at most this length. */
 const FEWEST_RUNS = 4;
 const LONGEST_RUN = 512;
@@ -68,7 +77,7 @@ export async function calibrateBranch(members: readonly Member[], branch: Branch
 }
 
 class BranchRun implements Disposable {
-  /** For each sequence and expert, the tokens that the quantized model sends there. */
+  /** For each sequence and expert, the tokens that give its statistics. */
   routes: Uint32Array[][] = [];
   /** The mixer's, so far. */
   readonly #outputs = owning<ActivationPair[]>([]);
@@ -88,9 +97,7 @@ class BranchRun implements Disposable {
 
   /** Those that belong to no expert. */
   private get commonModules(): Module[] {
-    const { norm, mixer, outputNorm } = this.#branch;
-    const modules = [norm, ...mixer.modules, ...(outputNorm ? [outputNorm] : [])];
-    return modules.filter(({ expert }) => expert === undefined);
+    return branchModules(this.#branch).filter(({ expert }) => expert === undefined);
   }
 
   async begin(shared: SharedWork): Promise<void> {
@@ -99,10 +106,13 @@ class BranchRun implements Disposable {
     await quantizer.load(this.commonModules, shared);
     const input: Step = (decoder, x) => decoder.mixerInput(this.#branch, x);
     replace(this.#inputs, await mapPairs(quantizer, states, input, { shared, key: 'input' }));
-    if (experts)
-      this.routes = this.#inputs.map(({ quantized }) =>
-        scoped(() => experts.route(quantizer.quantized, quantized)),
-      );
+    if (!experts) return;
+    const meanShare = experts.perToken / experts.count;
+    this.routes = this.#inputs.map(({ quantized: x }) =>
+      scoped(() =>
+        experts.tokensFor(quantizer.quantized, x, Math.ceil(LEAST_EXPERT_SHARE * meanShare * x.shape.rows)),
+      ),
+    );
   }
 
   async quantizePart({ experts, sites }: Part, routes: Uint32Array[][], shared: SharedWork): Promise<void> {
@@ -166,6 +176,12 @@ class BranchRun implements Disposable {
     if (site !== outputSiteOf(branch))
       return await quantizer.quantize(site.readers, activations, { shared, work });
 
+    const { lending } = branch.mixer;
+    if (lending) {
+      const lend: Step = (decoder, state, index, side) =>
+        withSlot(state, lending.slot, lending.begin(decoder, sideOf(itemAt(inputs, index), side)).lent);
+      replace(states, await mapPairs(quantizer, states, lend, { shared, key: 'lent' }));
+    }
     // Nothing before this site is run again.
     replace(this.#inputs, []);
     await this.#member.handOver(branch.sites.flatMap((other) => (other === site ? [] : other.readers)));
@@ -178,7 +194,8 @@ class BranchRun implements Disposable {
     const residual: ResidualContext | undefined = before && {
       states,
       outputs: before,
-      epsilon: branch.norm.epsilon,
+      scale: branch.outputScale ?? 1,
+      epsilon: branch.norm?.epsilon ?? 0,
     };
     await quantizer.quantize(site.readers, activations, { shared, work, residual });
     const output: Step = (decoder, x, index, side) =>

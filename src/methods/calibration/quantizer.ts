@@ -8,6 +8,7 @@ import { reorderingOf } from '../../formats/split';
 import type { Architecture, Site } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
 import { type Linear, type Module, parameterNames } from '../../model/modules';
+import { readSlot, withSlot } from '../../model/state';
 import type { Network, Sequence } from '../../model/stream';
 import { ones } from '../../tensor/algebra';
 import { allRows, held } from '../../tensor/matrix';
@@ -123,13 +124,17 @@ export class LayerQuantizer implements Disposable {
       this.changed.add(name);
       if (step.kind !== 'scaling') this.job.journal.entries.turned.add(name);
     }
+    // A slot that follows the stream stays as it is.
+    const stream = { start: 0, width: site.width };
+    const moved = (x: Tensor): Tensor =>
+      scoped(() => withSlot(x, stream, inputsToBasis(readSlot(x, stream), [step])));
     for (const pair of site.kind === 'stream' ? inputs : []) {
       using before = owning({ ...pair });
       Object.assign(
         pair,
         stowed(this.job, {
-          quantized: inputsToBasis(before.quantized, [step]),
-          original: before.original && inputsToBasis(before.original, [step]),
+          quantized: moved(before.quantized),
+          original: before.original && moved(before.original),
         }),
       );
     }
@@ -213,8 +218,12 @@ export class LayerQuantizer implements Disposable {
     for (const name of names) {
       const result = this.results.get(name);
       const value = this.unrounded.get(name);
+      const rounded = this.rounded.get(name);
       if (result && value)
-        errors.set(name, await measureError(result.values(), held(value), this.job.signal));
+        errors.set(
+          name,
+          await measureError(rounded ? held(rounded) : result.values(), held(value), this.job.signal),
+        );
     }
     const finished = owning(new Map<string, Finished>());
     for (const name of names) {

@@ -36,6 +36,8 @@ export interface ResidualContext {
   states: readonly ActivationPair[];
   /** By the original weights, on both sides. */
   outputs: readonly ActivationPair[];
+  /** Of the outputs, as they are added. */
+  scale: number;
   epsilon: number;
 }
 
@@ -96,7 +98,7 @@ export async function gatherRoundingStats(
     const sizeOf = (side: keyof ActivationPair): Tensor | number => {
       const state = target?.normalizes && residual?.states[index]?.[side];
       const output = residual?.outputs[index]?.[side];
-      const size = state && output && rms(state.add(output), residual.epsilon);
+      const size = state && output && rms(state.add(output.multiply(residual.scale)), residual.epsilon);
       return size ? size.multiply(Math.sqrt(tokens)) : Math.sqrt(tokens);
     };
     const ownSize = sizeOf('quantized');
@@ -172,7 +174,9 @@ function errorsAt(
   if (residual) {
     const [name = ''] = readers.keys();
     const drift: [string, Tensor] = [name, errorOf(itemAt(residual.outputs, index))];
-    return followsResidual ? [drift, [OF_STREAM, errorOf(itemAt(residual.states, index))]] : [drift];
+    return followsResidual
+      ? [drift, [OF_STREAM, errorOf(itemAt(residual.states, index)).divide(residual.scale)]]
+      : [drift];
   }
   const drift = errorOf(itemAt(inputs, index));
   const rows = sum(readers.values(), ({ shape }) => shape.rows);

@@ -3,9 +3,9 @@
  * The members of a set go through the layers side by side, each with a quantized model of its own.
  */
 
-import { embeddingModules, headModules, isTied, type Layer, layerModules } from '../../model/architecture';
+import { headModules, isTied, type Layer, layerModules } from '../../model/architecture';
 import type { Module } from '../../model/modules';
-import { loadSegment, nameLayer, type Network, requireFinite, type Sequence } from '../../model/stream';
+import { loadEmbedding, nameLayer, type Network, requireFinite, type Sequence } from '../../model/stream';
 import { itemAt } from '../../protocol/lists';
 import { pause } from '../../tensor/matrix';
 import { owning, owningEach, scoped } from '../../tensor/scope';
@@ -64,7 +64,7 @@ export async function calibrateSequentially(
 
 async function firstStreams(network: Network, jobs: readonly Calibration[]): Promise<ActivationPair[][]> {
   const first = itemAt(jobs, 0);
-  using table = await loadSegment(network, embeddingModules(network.architecture));
+  using table = await loadEmbedding(network, first.sequences);
   // With nothing to aim at, one original sequence is enough to draw the error by.
   const followsOriginal = first.method.target ?? first.method.tuning?.tuneLayer;
   const embed = (ids: Sequence, index: number): ActivationPair[] => {

@@ -140,7 +140,8 @@ export const resq = declare(
           split: splitByHead(bandsOf(format, heads.headDim), heads.count),
           inputBands,
         };
-      const { attention } = branch.mixer;
+      // Attention that borrows its keys and values caches none.
+      const attention = branch.mixer.reads ? undefined : branch.mixer.attention;
       const cache = kv && attention && banded(bandsOf(kv, attention.headDim));
       const bands: BasisPlan = {
         split: { along: 'columns', bands: banded(bandsOf(format, width)) },

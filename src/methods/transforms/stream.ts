@@ -29,7 +29,7 @@ type Parameters = ReadonlyMap<string, Tensor>;
 export const streamFolds = (architecture: Architecture): boolean =>
   !architecture.projections &&
   branchesOf(architecture).every(
-    ({ norm, isPostNorm, outputNorm }) => !norm.centred && !isPostNorm && !outputNorm,
+    ({ norm, isPostNorm, outputNorm }) => norm && !norm.centred && !isPostNorm && !outputNorm,
   );
 
 export const NO_STREAM = 'The norms of this architecture let no map of its residual stream be folded';
@@ -44,11 +44,15 @@ interface StreamNorm {
 export function streamNormsOf(architecture: Architecture): StreamNorm[] {
   const { finalNorm, head } = architecture;
   return [
-    ...branchesOf(architecture).map(({ norm, sites }) => ({
-      norm,
-      readers: sites.flatMap(({ kind, readers }) => (kind === 'stream' ? readers : [])),
-      writers: sites.flatMap(({ writesStream, readers }) => (writesStream ? readers : [])),
-    })),
+    ...branchesOf(architecture).flatMap(({ norm, sites }) =>
+      !norm
+        ? []
+        : {
+            norm,
+            readers: sites.flatMap(({ kind, readers }) => (kind === 'stream' ? readers : [])),
+            writers: sites.flatMap(({ writesStream, readers }) => (writesStream ? readers : [])),
+          },
+    ),
     ...(finalNorm ? [{ norm: finalNorm, readers: [head], writers: [] }] : []),
   ];
 }

@@ -1,7 +1,7 @@
 /** A family reads its config and picks its mixers. This file has what all of them share. */
 
 import type { Architecture, Branch, Layer } from '../architecture';
-import type { Config } from '../config';
+import { type Config, MOST_REPEATS } from '../config';
 import type { Embedding, Linear } from '../modules';
 import type { Scope } from '../scope';
 
@@ -13,15 +13,18 @@ export type ReadKey = (key: string) => unknown;
 export interface Family {
   /** Those of its text models, and of any wrappers around one. A GGUF is read as the first. */
   modelTypes: string[];
-  architecture: (config: Config) => Architecture;
+  /** From the text model's config, and the one around it, which is the same if there is no wrapper. */
+  architecture: (config: Config, wrapper: Config) => Architecture;
   /** Without it, the family cannot be written as GGUF. */
   gguf?: {
     /** `general.architecture` */
     name: string;
+    /** If llama.cpp has another for its mixtures of experts. */
+    nameWithExperts?: string;
     /** The class in transformers, without `ForCausalLM`. */
     className: string;
     /** The keys of config.json that a GGUF stands for, beyond or in place of Llama's. */
-    config?: (read: ReadKey, common: Json) => Json;
+    config?: (read: ReadKey, common: Json, hasTensor: (name: string) => boolean) => Json;
   };
 }
 
@@ -37,6 +40,22 @@ export function layersAt(
     const layer = scope.within(`${path}.${index}`, { layer: first + index });
     return { prefix: layer.prefix, branches: branches(layer, index) };
   });
+}
+
+export const float = (value?: number): { float: number } | undefined =>
+  value === undefined ? undefined : { float: value };
+
+/** For a key that a GGUF lists layer by layer: what the first mixer of each that has it says, or else zero. */
+export const perLayer = (layers: readonly Layer[], key: string): Int32Array =>
+  Int32Array.from(layers, ({ branches }) =>
+    Number(branches.map(({ mixer }) => mixer.hyperparameters[key]).find(Boolean) ?? 0),
+  );
+
+/** The same from a GGUF, which may give one value for all. */
+export function readPerLayer(read: ReadKey, key: string): number[] {
+  const value = read(key);
+  const layers = Math.min(Number(read('block_count')), MOST_REPEATS) || 0;
+  return Array.from({ length: layers }, (_, layer) => Number(Array.isArray(value) ? value[layer] : value));
 }
 
 export function headFor(root: Scope, embedding: Embedding, isTied: boolean): Linear {

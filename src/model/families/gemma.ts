@@ -5,7 +5,7 @@ import type { Config } from '../config';
 import { attention, type AttentionOptions } from '../mixers/attention';
 import { mlp } from '../mixers/mlp';
 import { readRope } from '../rope';
-import type { Family, ReadKey } from './family';
+import { type Family, float, type ReadKey } from './family';
 import { decoder, LLAMA_DEFAULTS, readAttention, readMlp, rootScope, windowAt } from './llama';
 
 const DEFAULTS = {
@@ -39,8 +39,7 @@ function gemmaLike(config: Config, attentionAt: (index: number) => AttentionOpti
   ]);
   const attentions = attentionsOf(base);
   const sliding = attentions.find(({ window }) => window);
-  const float = (value?: number): { float: number } | undefined =>
-    value === undefined ? undefined : { float: value };
+
   return {
     ...base,
     embeddingScale: Math.sqrt(base.hiddenSize),
@@ -126,7 +125,7 @@ export const gemma3: Family = {
     );
     return gemmaLike(config, (index) => {
       const window = windowAt(config, index, (index + 1) % config.count('sliding_window_pattern') !== 0);
-      return { ...options, qkNorm: true, window, rope: window ? localRope : options.rope };
+      return { ...options, qkNorm: 'head', window, rope: window ? localRope : options.rope };
     });
   },
   gguf: {

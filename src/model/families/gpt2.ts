@@ -50,7 +50,7 @@ export const gpt2: Family = {
           mlp(layer, {
             intermediateSize: config.count('n_inner', 4 * hiddenSize),
             activation: config.activation('activation_function'),
-            ungated: { up: 'mlp.c_fc', down: 'mlp.c_proj' },
+            names: { up: 'mlp.c_fc', down: 'mlp.c_proj' },
           }),
         ),
       ]),

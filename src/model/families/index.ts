@@ -1,22 +1,49 @@
+import { type Architecture, branchesOf } from '../architecture';
 import type { Config } from '../config';
+import { deepseekV3, glm4Moe, glm4MoeLite } from './deepseek';
 import type { Family } from './family';
 import { gemma2, gemma3 } from './gemma';
+import { gemma4 } from './gemma4';
+import { gptOss } from './gpt-oss';
 import { gpt2 } from './gpt2';
+import { granite } from './granite';
+import { lfm2 } from './lfm2';
 import { llama, mistral, phi3 } from './llama';
+import { mistral3 } from './mistral3';
+import { minimaxM2, mixtral } from './mixtral';
+import { nemotronH } from './nemotron-h';
 import { opt } from './opt';
 import { qwen2, qwen3, qwen3Moe } from './qwen';
-import { qwen35, qwen35Moe } from './qwen35';
+import { qwen3Vl, qwen3VlMoe } from './qwen-vl';
+import { qwen35, qwen35Moe, qwen3Next } from './qwen35';
+import { smollm3 } from './smollm3';
 
-const FAMILIES: Family[] = [
+/** Of those that share a name in a GGUF, the first reads it. */
+export const FAMILIES: Family[] = [
   llama,
   mistral,
+  mixtral,
+  mistral3,
   qwen2,
   qwen3,
   qwen3Moe,
+  qwen3Vl,
+  qwen3VlMoe,
+  qwen3Next,
   qwen35,
   qwen35Moe,
   gemma2,
   gemma3,
+  gemma4,
+  gptOss,
+  deepseekV3,
+  glm4Moe,
+  glm4MoeLite,
+  minimaxM2,
+  nemotronH,
+  lfm2,
+  granite,
+  smollm3,
   phi3,
   gpt2,
   opt,
@@ -30,4 +57,12 @@ const BY_MODEL_TYPE = Object.fromEntries(
 export const familyOf = (config: Config): Family => config.choice('model_type', BY_MODEL_TYPE);
 
 export const familyOfGguf = (name: unknown): Family | undefined =>
-  FAMILIES.find(({ gguf }) => gguf && gguf.name === name);
+  FAMILIES.find(
+    ({ gguf }) => gguf && name !== undefined && [gguf.name, gguf.nameWithExperts].includes(name as string),
+  );
+
+/** Its `general.architecture`. */
+export function ggufNameIn({ gguf }: Family, architecture: Architecture): string | undefined {
+  const hasExperts = branchesOf(architecture).some(({ mixer }) => mixer.experts);
+  return (hasExperts ? gguf?.nameWithExperts : undefined) ?? gguf?.name;
+}

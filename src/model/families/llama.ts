@@ -7,7 +7,7 @@ import type { Mixer } from '../mixers/mixer';
 import { mlp, type MlpOptions } from '../mixers/mlp';
 import { readRope, type RopeOptions, SCALINGS } from '../rope';
 import { Scope } from '../scope';
-import { type Family, headFor, layersAt } from './family';
+import { type Family, headFor, layersAt, type ReadKey } from './family';
 
 /** For what a config may leave out. */
 export const LLAMA_DEFAULTS = {
@@ -28,11 +28,12 @@ export function decoder(
   config: Config,
   root: Scope,
   branches: (layer: Scope, index: number) => Branch[],
+  { embeddingPath = 'model.embed_tokens', normPath = 'model.norm', normKind = 'output_norm' } = {},
 ): Architecture {
   const { hiddenSize } = root;
   const layers = layersAt(root, 'model.layers', config.repeats('num_hidden_layers'), branches);
   const vocabSize = config.count('vocab_size');
-  const embedding = root.embedding('model.embed_tokens', 'token_embd', {
+  const embedding = root.embedding(embeddingPath, 'token_embd', {
     rows: vocabSize,
     columns: hiddenSize,
   });
@@ -42,7 +43,7 @@ export function decoder(
     maxPositions: config.count('max_position_embeddings'),
     embedding,
     layers,
-    finalNorm: root.norm('model.norm', 'output_norm'),
+    finalNorm: root.norm(normPath, normKind),
     head: headFor(root, embedding, config.flag('tie_word_embeddings')),
   };
 }
@@ -57,10 +58,11 @@ export function readAttention(config: Config, rope?: RopeOptions): AttentionOpti
   return { heads, kvHeads, headDim, rope: readRope(config, headDim, rope) };
 }
 
-export const readMlp = (config: Config, activationKey = 'hidden_act'): MlpOptions => ({
-  intermediateSize: config.count('intermediate_size'),
-  activation: config.activation(activationKey),
-});
+export const readMlp = (
+  config: Config,
+  activationKey = 'hidden_act',
+  sizeKey = 'intermediate_size',
+): MlpOptions => ({ intermediateSize: config.count(sizeKey), activation: config.activation(activationKey) });
 
 /** A layer's sliding window, if it has one. `slides` answers for configs that do not list `layer_types`. */
 export function windowAt(config: Config, index: number, slides: boolean): number | undefined {
@@ -72,20 +74,39 @@ export interface Variation {
   rope?: RopeOptions;
   attention?: (index: number) => Partial<AttentionOptions>;
   feedForward?: (scope: Scope, index: number) => Mixer;
+  feedForwardPath?: string;
+  /** What a GGUF calls the norm before that. */
+  secondNorm?: string;
+  outputScale?: number;
 }
 
 export function llamaLike(given: Config, variation: Variation = {}): Architecture {
   const config = given.withDefaults(LLAMA_DEFAULTS);
+  return decoder(config, rootScope(config), llamaLayer(config, variation));
+}
+
+export function llamaLayer(config: Config, variation: Variation): (layer: Scope, index: number) => Branch[] {
   const options = readAttention(config, variation.rope);
-  const { feedForward = (scope) => mlp(scope, readMlp(config)) } = variation;
-  return decoder(config, rootScope(config), (layer, index) => [
+  const { feedForward = (scope) => mlp(scope, readMlp(config)), outputScale } = variation;
+  const { feedForwardPath = 'mlp', secondNorm = 'ffn_norm' } = variation;
+  return (layer, index) => [
     branch(
       layer.norm('input_layernorm', 'attn_norm'),
       attention(layer.within('self_attn'), { ...options, ...variation.attention?.(index) }),
+      { outputScale },
     ),
-    branch(layer.norm('post_attention_layernorm', 'ffn_norm'), feedForward(layer.within('mlp'), index)),
-  ]);
+    branch(
+      layer.norm('post_attention_layernorm', secondNorm),
+      feedForward(layer.within(feedForwardPath), index),
+      { outputScale },
+    ),
+  ];
 }
+
+export const localExpertsOfGguf = (read: ReadKey): Record<string, unknown> => ({
+  num_local_experts: read('expert_count'),
+  num_experts_per_tok: read('expert_used_count'),
+});
 
 export const llama: Family = {
   modelTypes: ['llama'],
@@ -93,7 +114,15 @@ export const llama: Family = {
   gguf: {
     name: 'llama',
     className: 'Llama',
-    config: (read) => (read('expert_count') ? { model_type: 'mixtral' } : {}),
+    config: (read) =>
+      read('expert_count')
+        ? {
+            model_type: 'mixtral',
+            architectures: ['MixtralForCausalLM'],
+            sliding_window: null,
+            ...localExpertsOfGguf(read),
+          }
+        : {},
   },
 };
 

@@ -57,7 +57,7 @@ export const opt: Family = {
           mlp(layer, {
             intermediateSize: config.count('ffn_dim'),
             activation: config.activation('activation_function'),
-            ungated: { up: 'fc1', down: 'fc2' },
+            names: { up: 'fc1', down: 'fc2' },
           }),
           { isPostNorm },
         ),

@@ -1,8 +1,11 @@
 /** Qwen2 and Qwen3, which add biases or norms to Llama's attention. */
 
+import type { Architecture } from '../architecture';
 import type { Config } from '../config';
-import { experts, readExperts } from '../mixers/experts';
+import { experts, type ExpertsOptions } from '../mixers/experts';
 import { mlp } from '../mixers/mlp';
+import { readChoice } from '../mixers/router';
+import type { RopeOptions } from '../rope';
 import type { Family, ReadKey } from './family';
 import { LLAMA_DEFAULTS, llamaLike, readMlp, windowAt } from './llama';
 
@@ -28,12 +31,17 @@ export const qwen2: Family = {
   gguf: { name: 'qwen2', className: 'Qwen2' },
 };
 
+export function qwen3Like(given: Config, rope?: RopeOptions): Architecture {
+  const config = given.withDefaults({ ...DEFAULTS, head_dim: 128 });
+  return llamaLike(config, {
+    rope,
+    attention: (index) => ({ qkNorm: 'head', window: windowOf(config, index) }),
+  });
+}
+
 export const qwen3: Family = {
   modelTypes: ['qwen3'],
-  architecture(given) {
-    const config = given.withDefaults({ ...DEFAULTS, head_dim: 128 });
-    return llamaLike(config, { attention: (index) => ({ qkNorm: true, window: windowOf(config, index) }) });
-  },
+  architecture: (config) => qwen3Like(config),
   gguf: { name: 'qwen3', className: 'Qwen3' },
 };
 
@@ -43,21 +51,30 @@ export const expertsOfGguf = (read: ReadKey): Record<string, unknown> => ({
   moe_intermediate_size: read('expert_feed_forward_length'),
 });
 
+export const readExperts = (config: Config, renormalize: boolean): ExpertsOptions => ({
+  router: { ...readChoice(config, 'num_experts'), renormalize },
+  expert: readMlp(config, 'hidden_act', 'moe_intermediate_size'),
+});
+
+export const isSparse = (config: Config, index: number): boolean =>
+  !config.list('mlp_only_layers').includes(index) &&
+  (index + 1) % config.count('decoder_sparse_step', 1) === 0;
+
+export function qwen3MoeLike(given: Config, rope?: RopeOptions): Architecture {
+  const config = given.withDefaults({ ...DEFAULTS, num_key_value_heads: 4 });
+  return llamaLike(config, {
+    rope,
+    attention: (index) => ({ qkNorm: 'head', window: windowAt(config, index, hasWindow(config)) }),
+    feedForward: (scope, index) =>
+      isSparse(config, index)
+        ? experts(scope, readExperts(config, config.flag('norm_topk_prob')))
+        : mlp(scope, readMlp(config)),
+  });
+}
+
 export const qwen3Moe: Family = {
   modelTypes: ['qwen3_moe'],
-  architecture(given) {
-    const config = given.withDefaults({ ...DEFAULTS, num_key_value_heads: 4, decoder_sparse_step: 1 });
-    const isSparse = (index: number): boolean =>
-      !config.list('mlp_only_layers').includes(index) &&
-      (index + 1) % config.count('decoder_sparse_step') === 0;
-    return llamaLike(config, {
-      attention: (index) => ({ qkNorm: true, window: windowAt(config, index, hasWindow(config)) }),
-      feedForward: (scope, index) =>
-        isSparse(index)
-          ? experts(scope, { ...readExperts(config), renormalize: config.flag('norm_topk_prob') })
-          : mlp(scope, readMlp(config)),
-    });
-  },
+  architecture: (config) => qwen3MoeLike(config),
   gguf: {
     name: 'qwen3moe',
     className: 'Qwen3Moe',

@@ -21,9 +21,10 @@ export const ROPE_TENSORS = [
 ] as const;
 
 export function configOfGguf(facts: GgufFacts): Json | undefined {
-  const { modelTypes = [], gguf: family } = familyOfGguf(facts.value('general.architecture')) ?? {};
+  const name = facts.value('general.architecture');
+  const { modelTypes = [], gguf: family } = familyOfGguf(name) ?? {};
   if (!family) return undefined;
-  const read: ReadKey = (key) => facts.value(`${family.name}.${key}`);
+  const read: ReadKey = (key) => facts.value(`${String(name)}.${key}`);
   const common = {
     architectures: [`${family.className}ForCausalLM`],
     model_type: modelTypes[0],
@@ -45,7 +46,9 @@ export function configOfGguf(facts: GgufFacts): Json | undefined {
     bos_token_id: facts.value('tokenizer.ggml.bos_token_id'),
     eos_token_id: facts.value('tokenizer.ggml.eos_token_id'),
   };
-  return JSON.parse(JSON.stringify({ ...common, ...family.config?.(read, common) })) as Json;
+  return JSON.parse(
+    JSON.stringify({ ...common, ...family.config?.(read, common, (tensor) => !!facts.dimensions(tensor)) }),
+  ) as Json;
 }
 
 /** A factor for each frequency is what LongRoPE has, so Llama 3's scaling comes back as that. */

@@ -2,11 +2,12 @@
 
 import { indices } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
-import type { Tensor } from '../../tensor/tensor';
+import { Tensor } from '../../tensor/tensor';
 import { type Linear, modulesOf, type Norm, type Outputs, outputsOf } from '../modules';
 import { type Rope, ropeAngles } from '../rope';
 import type { Scope } from '../scope';
-import { type Mixer, type Ops, throughInner } from './mixer';
+import type { Slot } from '../state';
+import { type Folds, type Mixer, type Ops, splitInput, throughInner } from './mixer';
 
 export interface AttentionOptions extends Partial<f.Attention> {
   heads: number;
@@ -16,20 +17,38 @@ export interface AttentionOptions extends Partial<f.Attention> {
   /** The name of one projection that holds q, k and v. */
   fused?: string;
   output?: string;
-  /** Whether each head's queries and keys are normed. */
-  qkNorm?: boolean;
+  /** Whether queries and keys are normed: each head apart, or all together. */
+  qkNorm?: 'head' | 'all';
+  qkNormNames?: { q: string; k: string };
+  /** The epsilon of a norm without a gain, on each head of the values. */
+  valueNorm?: number;
+  /** Whether `k_proj` gives the values too. */
+  keysAreValues?: boolean;
   /** Whether `q_proj` also gives a sigmoid gate for each channel of the output. */
   outputGate?: boolean;
+  /** Whether each head has a learned score that takes a share of its softmax. */
+  sinks?: boolean;
+  /** The factor of the queries at a position. */
+  temperature?: (position: number) => number;
+  /** Where it leaves its keys and values for later layers, or finds those of an earlier one. */
+  lends?: Slot;
+  borrows?: Slot;
   /** Whether llama.cpp rotates neighbouring channels of this architecture, where transformers pairs i with i + half. */
   ggufInterleaves?: boolean;
 }
 
+interface KeysAndValues {
+  keys: Tensor;
+  values: Tensor;
+}
+
 export function attention(scope: Scope, options: AttentionOptions): Mixer {
-  const { heads, kvHeads, headDim, rope, window, cap, scale = headDim ** -0.5, outputGate } = options;
+  const { heads, kvHeads, headDim, rope, window, cap, scale = headDim ** -0.5 } = options;
+  const { outputGate, valueNorm, temperature, lends, borrows } = options;
   const [q, k, v] = declareQkv(scope, options);
-  const readers = modulesOf([q, k, v]);
-  const qNorm = options.qkNorm ? scope.norm('q_norm', 'attn_q_norm', headDim) : undefined;
-  const kNorm = options.qkNorm ? scope.norm('k_norm', 'attn_k_norm', headDim) : undefined;
+  const readers = modulesOf(borrows ? [q] : [q, k, v]);
+  const { qNorm, kNorm } = declareNorms(scope, options);
+  const sinks = options.sinks ? scope.parameter('sinks', 'attn_sinks.weight', [heads]) : undefined;
   const output = scope.linear(options.output ?? 'o_proj', 'attn_output', {
     rows: scope.hiddenSize,
     columns: heads * headDim,
@@ -37,38 +56,68 @@ export function attention(scope: Scope, options: AttentionOptions): Mixer {
   const kernel = { headDim, scale, window, cap };
   const cacheEntry = { headDim, weights: readers.map(({ weight }) => weight) };
 
-  /** [tokens, hiddenSize] to [tokens, heads × headDim] */
-  function attend(ops: Ops, x: Tensor): Tensor {
-    const angles = rope && ropeAngles(rope, x.shape.rows);
-    const positioned = (channels: Tensor, norm?: Norm): Tensor => {
-      const normed = norm ? ops.norm(norm, channels) : channels;
-      return angles ? f.rotate(normed, angles, headDim) : normed;
-    };
+  function positioned(ops: Ops, channels: Tensor, norm?: Norm): Tensor {
+    const normed = norm ? ops.norm(norm, channels) : channels;
+    return rope ? f.rotate(normed, ropeAngles(rope, channels.shape.rows), headDim) : normed;
+  }
+
+  /** What `q_proj` gives, and the keys and values as they come out of the cache. */
+  function project(ops: Ops, input: Tensor): KeysAndValues & { fromQ: Tensor } {
+    const { x, beside } = splitInput(input, scope.hiddenSize);
+    if (beside) {
+      const half = (index: number): Tensor => f.sliceColumns(beside, index * k.count, k.count);
+      return { fromQ: ops.linear(q.module, x), keys: half(0), values: half(1) };
+    }
     const [fromQ, fromK, fromV] = ops.project([q, k, v], x);
+    const values = valueNorm === undefined ? fromV : f.rmsNorm(fromV, valueNorm, headDim);
+    return {
+      fromQ,
+      keys: ops.cached(positioned(ops, fromK, kNorm), { ...cacheEntry, kind: 'keys' }),
+      values: ops.cached(values, { ...cacheEntry, kind: 'values' }),
+    };
+  }
+
+  /** To [tokens, heads × headDim] */
+  function attend(ops: Ops, { fromQ, keys, values }: ReturnType<typeof project>): Tensor {
     const [ungated, gate] = outputGate ? splitEachHead(fromQ, headDim) : [fromQ];
-    const queries = positioned(ungated, qNorm);
-    const keys = ops.cached(positioned(fromK, kNorm), { ...cacheEntry, kind: 'keys' });
-    const values = ops.cached(fromV, { ...cacheEntry, kind: 'values' });
+    const turned = positioned(ops, ungated, qNorm);
+    const factors = temperature && Tensor.column(Array.from(indices(turned.shape.rows), temperature));
+    const queries = factors ? f.multiply(turned, factors) : turned;
     const mixed = ops.costly(`${output.name} input`, (known) =>
-      f.attend(queries, keys, values, kernel, known),
+      f.attend(queries, keys, values, { ...kernel, sinks: sinks && ops.weight(sinks) }, known),
     );
     return gate ? f.gate(gate, 'sigmoid', mixed) : mixed;
   }
 
+  // A gate acts channel by channel, so a scale passes through it and a rotation does not.
+  const folds: Folds =
+    valueNorm === undefined
+      ? { scale: v, rotation: outputGate ? undefined : v }
+      : { scale: 'its values are normed without a gain, which would undo any factor' };
   return {
     title: outputGate ? 'Gated attention' : 'Attention',
-    modules: [...readers, ...(qNorm && kNorm ? [qNorm, kNorm] : []), output],
+    modules: [...readers, qNorm, borrows ? undefined : kNorm, sinks, output].filter((module) => !!module),
     ...throughInner(
       readers,
       {
         kind: 'heads',
         heads: { count: heads, groups: kvHeads, headDim },
-        // A gate acts channel by channel, so a scale passes through it and a rotation does not.
-        folds: { scale: v, rotation: outputGate ? undefined : v },
-        activation: attend,
+        folds,
+        activation: (ops, x) => attend(ops, project(ops, x)),
       },
       output,
+      borrows,
     ),
+    lending: lends && {
+      slot: lends,
+      begin(ops, x) {
+        const projected = project(ops, x);
+        const finish = (): Tensor => ops.linear(output, attend(ops, projected));
+        return { lent: f.joinColumns([projected.keys, projected.values]), finish };
+      },
+    },
+    // Gemma 4's releases store them all the same.
+    unused: borrows && [...modulesOf([k, v]), ...(kNorm ? [kNorm] : [])],
     attention: { ...kernel, heads, kvHeads, rope },
     hyperparameters: {
       'attention.head_count': heads,
@@ -76,12 +125,12 @@ export function attention(scope: Scope, options: AttentionOptions): Mixer {
       'attention.key_length': headDim,
       'attention.value_length': headDim,
     },
-    traits: { 'attention scale': scale, 'cap on attention scores': cap },
+    traits: { 'attention scale': scale, 'cap on attention scores': cap, 'width of a head': headDim },
   };
 }
 
 function declareQkv(scope: Scope, options: AttentionOptions): [Outputs, Outputs, Outputs] {
-  const { heads, kvHeads, headDim, fused, outputGate, ggufInterleaves } = options;
+  const { heads, kvHeads, headDim, fused, outputGate, keysAreValues, ggufInterleaves } = options;
   const queryRows = heads * headDim * (outputGate ? 2 : 1);
   const keyRows = kvHeads * headDim;
   const declare = (path: string, kind: string, rows: number, more: Parameters<Scope['linear']>[3]): Linear =>
@@ -97,11 +146,18 @@ function declareQkv(scope: Scope, options: AttentionOptions): [Outputs, Outputs,
   }
   const fusedSet = 'qkv_proj';
   const rowOrder = ggufInterleaves ? interleaved(headDim) : undefined;
-  return [
-    outputsOf(declare('q_proj', 'attn_q', queryRows, { fusedSet, rowOrder, makesScores: true })),
-    outputsOf(declare('k_proj', 'attn_k', keyRows, { fusedSet, rowOrder, makesScores: true })),
-    outputsOf(declare('v_proj', 'attn_v', keyRows, { fusedSet })),
-  ];
+  const q = outputsOf(declare('q_proj', 'attn_q', queryRows, { fusedSet, rowOrder, makesScores: true }));
+  const k = outputsOf(declare('k_proj', 'attn_k', keyRows, { fusedSet, rowOrder, makesScores: true }));
+  return [q, k, keysAreValues ? k : outputsOf(declare('v_proj', 'attn_v', keyRows, { fusedSet }))];
+}
+
+function declareNorms(scope: Scope, options: AttentionOptions): { qNorm?: Norm; kNorm?: Norm } {
+  const { qkNorm, heads, kvHeads, headDim, qkNormNames = { q: 'q_norm', k: 'k_norm' } } = options;
+  if (!qkNorm) return {};
+  return {
+    qNorm: scope.norm(qkNormNames.q, 'attn_q_norm', headDim * (qkNorm === 'all' ? heads : 1)),
+    kNorm: scope.norm(qkNormNames.k, 'attn_k_norm', headDim * (qkNorm === 'all' ? kvHeads : 1)),
+  };
 }
 
 /** 0, half, 1, half + 1, ... A head of odd width has no pairs to interleave. */

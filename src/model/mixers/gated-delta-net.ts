@@ -6,7 +6,7 @@ import { causalConv1d, gatedDeltaRule } from '../../tensor/recurrent';
 import type { Tensor } from '../../tensor/tensor';
 import { type Linear, outputsOf } from '../modules';
 import type { Scope } from '../scope';
-import { type Mixer, type Ops, throughInner } from './mixer';
+import { type Mixer, NEGATED_EXP, ofEachHead, type Ops, throughInner } from './mixer';
 
 export interface GatedDeltaNetOptions {
   keyHeads: number;
@@ -16,6 +16,8 @@ export interface GatedDeltaNetOptions {
   /** Of the causal convolution. */
   taps: number;
   activation: f.Activation;
+  /** Qwen3-Next has one projection for q, k, v and z, and one for b and a. Each goes key head by key head. */
+  isFused?: boolean;
 }
 
 const L2_EPSILON = 1e-6;
@@ -26,30 +28,14 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
   const valueWidth = valueHeads * valueDim;
   const qkvWidth = 2 * keyWidth + valueWidth;
   const { byHead, byValue, byQkv } = ggufOrders(options);
-
-  const fromStream = (
-    path: string,
-    kind: string,
-    rows: number,
-    more: Parameters<Scope['linear']>[3],
-  ): Linear => scope.linear(path, kind, { rows, columns: scope.hiddenSize }, more);
-  const wide = { fusedSet: 'in_proj_qkvz' };
-  const narrow = { fusedSet: 'in_proj_ba', role: 'gate', rowOrder: byHead } as const;
-  const qkv = fromStream('in_proj_qkv', 'attn_qkv', qkvWidth, {
-    ...wide,
-    rowOrder: byQkv,
-    makesScores: true,
-  });
-  const z = fromStream('in_proj_z', 'attn_gate', valueWidth, { ...wide, rowOrder: byValue });
-  const b = fromStream('in_proj_b', 'ssm_beta', valueHeads, narrow);
-  const a = fromStream('in_proj_a', 'ssm_alpha', valueHeads, narrow);
+  const { readers, project } = (options.isFused ? fusedProjections : separateProjections)(scope, options);
   const conv = scope.parameter('conv1d.weight', 'ssm_conv1d.weight', [qkvWidth, 1, taps], {
     rowOrder: byQkv,
   });
   const dtBias = scope.parameter('dt_bias', 'ssm_dt.bias', [valueHeads], { rowOrder: byHead });
   const aLog = scope.parameter('A_log', 'ssm_a', [valueHeads], {
     rowOrder: byHead,
-    values: { toGguf: (x) => x.map('exp').multiply(-1), fromGguf: (x) => x.multiply(-1).map('log') },
+    values: NEGATED_EXP,
   });
   const norm = scope.norm('norm', 'ssm_norm', valueDim, { gainOffset: 0 });
   const output = scope.linear(
@@ -64,28 +50,27 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
 
   /** [tokens, hiddenSize] to [tokens, valueHeads × valueDim] */
   function recur(ops: Ops, x: Tensor): Tensor {
-    const [projected, gate] = ops.project([outputsOf(qkv), outputsOf(z)], x);
-    const [writing, forgetting] = ops.project([outputsOf(b), outputsOf(a)], x); // [tokens, valueHeads]
-    const mixed = f.activate(causalConv1d(projected, ops.weight(conv)), activation);
-    const timeStep = f.activate(f.add(forgetting, ops.weight(dtBias)), 'softplus');
+    const { qkv, z, b, a } = project(ops, x);
+    const mixed = f.activate(causalConv1d(qkv, ops.weight(conv)), activation);
+    const timeStep = f.activate(f.add(a, ops.weight(dtBias)), 'softplus');
     const inputs = {
       q: f.scale(l2Norm(f.sliceColumns(mixed, 0, keyWidth)), keyDim ** -0.5),
       k: l2Norm(f.sliceColumns(mixed, keyWidth, keyWidth)),
       v: f.sliceColumns(mixed, 2 * keyWidth, valueWidth),
       logDecay: f.multiply(timeStep, f.scale(f.exp(ops.weight(aLog)), -1)),
-      beta: f.activate(writing, 'sigmoid'),
+      beta: f.activate(b, 'sigmoid'),
     };
     const read = ops.costly(`${output.name} input`, (known) =>
       gatedDeltaRule(inputs, { keyHeads, valueHeads }, known),
     );
-    return f.gate(gate, 'silu', ops.norm(norm, read));
+    return f.gate(z, 'silu', ops.norm(norm, read));
   }
 
   return {
     title: 'Gated DeltaNet',
-    modules: [qkv, z, b, a, conv, dtBias, aLog, norm, output],
+    modules: [...readers, conv, dtBias, aLog, norm, output],
     ...throughInner(
-      [qkv, z, b, a],
+      readers,
       {
         kind: 'heads',
         heads: { count: valueHeads, groups: keyHeads, headDim: valueDim },
@@ -106,17 +91,94 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
   };
 }
 
+interface Projections {
+  readers: Linear[];
+  /** `z` gates the output. `b` and `a` are [tokens, valueHeads], and say how much is written and forgotten. */
+  project: (ops: Ops, x: Tensor) => Record<'qkv' | 'z' | 'b' | 'a', Tensor>;
+}
+
+const fromStream = (
+  scope: Scope,
+  path: string,
+  kind: string,
+  rows: number,
+  more: Parameters<Scope['linear']>[3],
+): Linear => scope.linear(path, kind, { rows, columns: scope.hiddenSize }, more);
+
+function separateProjections(scope: Scope, options: GatedDeltaNetOptions): Projections {
+  const { keyHeads, valueHeads, keyDim, valueDim } = options;
+  const { byHead, byValue, byQkv } = ggufOrders(options);
+  const valueWidth = valueHeads * valueDim;
+  const wide = { fusedSet: 'in_proj_qkvz' };
+  const narrow = { fusedSet: 'in_proj_ba', role: 'gate', rowOrder: byHead } as const;
+  const toQkv = fromStream(scope, 'in_proj_qkv', 'attn_qkv', 2 * keyHeads * keyDim + valueWidth, {
+    ...wide,
+    rowOrder: byQkv,
+    makesScores: true,
+  });
+  const toZ = fromStream(scope, 'in_proj_z', 'attn_gate', valueWidth, { ...wide, rowOrder: byValue });
+  const toB = fromStream(scope, 'in_proj_b', 'ssm_beta', valueHeads, narrow);
+  const toA = fromStream(scope, 'in_proj_a', 'ssm_alpha', valueHeads, narrow);
+  return {
+    readers: [toQkv, toZ, toB, toA],
+    project(ops, x) {
+      const [qkv, z] = ops.project([outputsOf(toQkv), outputsOf(toZ)], x);
+      const [b, a] = ops.project([outputsOf(toB), outputsOf(toA)], x);
+      return { qkv, z, b, a };
+    },
+  };
+}
+
+function fusedProjections(
+  scope: Scope,
+  { keyHeads, valueHeads, keyDim, valueDim }: GatedDeltaNetOptions,
+): Projections {
+  const sharing = valueHeads / keyHeads;
+  const values = sharing * valueDim;
+  const stride = 2 * (keyDim + values);
+  const rowsOf = (first: number, count: number): Uint32Array => ofEachHead(keyHeads, stride, first, count);
+  const qkvRows = Uint32Array.from([
+    ...rowsOf(0, keyDim),
+    ...rowsOf(keyDim, keyDim),
+    ...rowsOf(2 * keyDim, values),
+  ]);
+  const zRows = rowsOf(2 * keyDim + values, values);
+  const pieces = [
+    { name: scope.ggufName('attn_qkv'), rows: qkvRows },
+    { name: scope.ggufName('attn_gate'), rows: zRows },
+  ];
+  const toQkvz = fromStream(scope, 'in_proj_qkvz', 'ssm_in', keyHeads * stride, {
+    pieces,
+    makesScores: true,
+  });
+  const toBa = fromStream(scope, 'in_proj_ba', 'ssm_ba', 2 * valueHeads, { role: 'gate' });
+  return {
+    readers: [toQkvz, toBa],
+    project(ops, x) {
+      const qkvz = ops.linear(toQkvz, x);
+      const ba = ops.linear(toBa, x);
+      return {
+        qkv: f.gatherColumns(qkvz, qkvRows),
+        z: f.gatherColumns(qkvz, zRows),
+        b: f.gatherColumns(ba, ofEachHead(keyHeads, 2 * sharing, 0, sharing)),
+        a: f.gatherColumns(ba, ofEachHead(keyHeads, 2 * sharing, sharing, sharing)),
+      };
+    },
+  };
+}
+
 /**
  * transformers keeps the value heads of each key head together, and llama.cpp deals them out in turn.
- * With two key heads and four value heads, it stores heads 0, 2, 1, 3.
+ * With two key heads and four value heads, it stores heads 0, 2, 1, 3. For Qwen3-Next it keeps transformers' order.
  */
 function ggufOrders({
   keyHeads,
   valueHeads,
   keyDim,
   valueDim,
+  isFused,
 }: GatedDeltaNetOptions): Partial<Record<'byHead' | 'byValue' | 'byQkv', Uint32Array>> {
-  if (valueHeads === keyHeads || keyHeads === 1) return {};
+  if (isFused || valueHeads === keyHeads || keyHeads === 1) return {};
   const headAt = (place: number): number =>
     (place % keyHeads) * (valueHeads / keyHeads) + Math.floor(place / keyHeads);
   const channelAt = (place: number): number =>

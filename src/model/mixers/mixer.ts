@@ -1,10 +1,13 @@
 /** A mixer is what a branch computes: attention, an MLP, a recurrence. It declares its modules and its input sites. */
 
 import type { Span } from '../../protocol/geometry';
-import type { Attention } from '../../tensor/differentiable';
+import { itemAt } from '../../protocol/lists';
+import { indices } from '../../tensor/algebra';
+import { type Attention, sliceColumns } from '../../tensor/differentiable';
 import type { Tensor } from '../../tensor/tensor';
-import type { Linear, Module, Norm, Outputs } from '../modules';
+import type { GgufMapping, Linear, Module, Norm, Outputs } from '../modules';
 import type { Rope } from '../rope';
+import type { Slot } from '../state';
 
 /** What a mixer computes with. Everything that watches or alters a run sits behind these. */
 export interface Ops {
@@ -42,7 +45,7 @@ export interface Folds {
 
 /** One activation that some linear weights read. */
 export interface InputSite {
-  /** The normed residual stream, the outputs of all heads side by side, or the hidden layer of an MLP. */
+  /** The normed residual stream, the outputs of all heads side by side, or any other, such as the hidden layer of an MLP. */
   kind: 'stream' | 'heads' | 'hidden';
   width: number;
   /** An activation that has no heads counts as one. Neighbouring heads share their keys, in `groups`. */
@@ -54,20 +57,24 @@ export interface InputSite {
   expert?: number;
   /** A stream site that leaves them open folds into the norm of its branch. */
   folds?: Folds;
-  /** From the mixer's input, [tokens, hiddenSize], to this activation, [tokens, width]. */
+  /** From the mixer's input to this activation, [tokens, width]. */
   activation(ops: Ops, x: Tensor): Tensor;
-  /** From this activation on to the output of the mixer, or of its expert. */
+  /** From this activation on to the output of the mixer or of its expert, or as far as it goes with no other input. */
   output(ops: Ops, activation: Tensor): Tensor;
 }
 
 /** GGUF metadata, without the architecture's name before each key. A plain number is a whole one. */
-export type Hyperparameters = Record<string, string | number | { float: number } | Int32Array | undefined>;
+export type Hyperparameters = Record<
+  string,
+  string | number | boolean | { float: number } | Int32Array | undefined
+>;
 
 /** A mixture's routed experts. */
 export interface Experts {
   count: number;
-  /** The tokens that each gets. */
-  route: (ops: Ops, x: Tensor) => Uint32Array[];
+  perToken: number;
+  /** The tokens that each gets. One with fewer than `least` also gets those that came nearest to choosing it. */
+  tokensFor: (ops: Ops, x: Tensor, least: number) => Uint32Array[];
   /** What some of them add to the mixer's output. A shared expert goes with the first. Call it within a scope. */
   forward: (ops: Ops, x: Tensor, experts: Span) => Tensor;
 }
@@ -78,8 +85,13 @@ export interface Mixer {
   modules: Module[];
   /** In the order that they become available. */
   sites: InputSite[];
-  /** [tokens, hiddenSize] to the same. Call it within a scope. */
+  /** From [tokens, hiddenSize], followed by the slot that it reads, to [tokens, hiddenSize]. Call it within a scope. */
   forward(ops: Ops, x: Tensor): Tensor;
+  reads?: Slot;
+  /** For a mixer that leaves something in a slot: `forward` in two steps, of which the first gives that. */
+  lending?: { slot: Slot; begin: (ops: Ops, x: Tensor) => { lent: Tensor; finish: () => Tensor } };
+  /** Modules that a checkpoint may store, and that nothing reads. */
+  unused?: Module[];
   experts?: Experts;
   /** For a mixer with a KV cache. */
   attention?: Attention & { heads: number; kvHeads: number; rope?: Rope };
@@ -90,9 +102,33 @@ export interface Mixer {
 
 export const withoutHeads = (width: number): InputSite['heads'] => ({ count: 1, groups: 1, headDim: width });
 
-/** The mixer's own input. */
+/** `count` channels of each head, from its channel `first` on. A head has `stride` in all. */
+export const ofEachHead = (heads: number, stride: number, first: number, count: number): Uint32Array =>
+  indices(heads * count).map((index) => Math.floor(index / count) * stride + first + (index % count));
+
+/** How a GGUF stores the logarithm of a rate of decay. */
+export const NEGATED_EXP: GgufMapping['values'] = {
+  toGguf: (x) => x.map('exp').multiply(-1),
+  fromGguf: (x) => x.multiply(-1).map('log'),
+};
+
+/** A mixer's input, as the normed stream and the slot that follows it. */
+export function splitInput(input: Tensor, hiddenSize: number): { x: Tensor; beside?: Tensor } {
+  const rest = input.shape.columns - hiddenSize;
+  if (rest === 0) return { x: input };
+  return { x: sliceColumns(input, 0, hiddenSize), beside: sliceColumns(input, hiddenSize, rest) };
+}
+
+/** The normed stream, as the mixer gets it. */
 export function streamSite(readers: Linear[], width: number, output: InputSite['output']): InputSite {
-  return { kind: 'stream', width, heads: withoutHeads(width), readers, activation: (_, x) => x, output };
+  return {
+    kind: 'stream',
+    width,
+    heads: withoutHeads(width),
+    readers,
+    activation: (_, input) => splitInput(input, width).x,
+    output,
+  };
 }
 
 /** The sites and the forward pass of a mixer that widens the stream to one inner activation, and projects that back. */
@@ -100,13 +136,16 @@ export function throughInner(
   readers: Linear[],
   inner: Pick<InputSite, 'kind' | 'heads' | 'folds' | 'activation'>,
   projection: Linear,
-): Pick<Mixer, 'sites' | 'forward'> {
+  reads?: Slot,
+): Pick<Mixer, 'sites' | 'forward' | 'reads'> {
   const output: InputSite['output'] = (ops, activation) => ops.linear(projection, activation);
   const forward: Mixer['forward'] = (ops, x) => output(ops, inner.activation(ops, x));
+  const firstReader: InputSite['output'] = (ops, x) => ops.linear(itemAt(readers, 0), x);
   return {
     forward,
+    reads,
     sites: [
-      streamSite(readers, projection.shape.rows, forward),
+      streamSite(readers, projection.shape.rows, reads ? firstReader : forward),
       { ...inner, width: projection.shape.columns, readers: [projection], writesStream: true, output },
     ],
   };

@@ -6,13 +6,16 @@ import { type Linear, modulesOf, type Outputs, outputsOf } from '../modules';
 import type { Scope } from '../scope';
 import { type Mixer, type Ops, throughInner, withoutHeads } from './mixer';
 
+/** Nemotron-H squares its ReLU, and gpt-oss clamps both factors of its SwiGLU. */
+export type MlpActivation = f.Activation | 'relu2' | 'clamped SwiGLU';
+
 export interface MlpOptions {
   intermediateSize: number;
-  activation: f.Activation;
+  activation: MlpActivation;
+  /** Of its projections. Without a gate's, it has none. */
+  names?: { gate?: string; up: string; down: string };
   /** The name of one projection that holds gate and up. */
   fused?: string;
-  /** The names of its two projections, if it has no gate. */
-  ungated?: { up: string; down: string };
 }
 
 export interface Mlp extends Mixer {
@@ -20,23 +23,31 @@ export interface Mlp extends Mixer {
   forward(ops: Ops, x: Tensor, tokens?: Uint32Array): Tensor;
 }
 
+const USUAL_NAMES = { gate: 'gate_proj', up: 'up_proj', down: 'down_proj' };
+/** As in Meta's and Mistral's own code. */
+export const NUMBERED_NAMES = { gate: 'w1', up: 'w3', down: 'w2' };
+
+const SWIGLU_LIMIT = 7;
+/** x sigmoid(1.702 x) is close to GELU. */
+const SWIGLU_SLOPE = 1.702;
+
 export function mlp(scope: Scope, options: MlpOptions): Mlp {
-  const { intermediateSize, activation, ungated } = options;
-  const { gate, up } = declareInputs(scope, options);
+  const { intermediateSize, activation, names = USUAL_NAMES } = options;
+  const { gate, up } = declareInputs(scope, { ...options, names });
   const inputs = gate ? [gate, up] : [up];
-  const down = scope.linear(ungated?.down ?? 'down_proj', 'ffn_down', {
-    rows: scope.hiddenSize,
-    columns: intermediateSize,
-  });
+  const down = scope.linear(names.down, 'ffn_down', { rows: scope.hiddenSize, columns: intermediateSize });
 
   /** [tokens, hiddenSize] to [tokens, intermediateSize] */
   function expand(ops: Ops, x: Tensor, tokens?: Uint32Array): Tensor {
-    if (!gate) return f.activate(ops.linear(up.module, x, tokens), activation);
+    if (!gate) return activate(ops.linear(up.module, x, tokens), activation);
     const [gates, values] = ops.project([gate, up], x, tokens);
-    return f.gate(gates, activation, values);
+    if (activation === 'relu2') return f.multiply(activate(gates, activation), values);
+    if (activation !== 'clamped SwiGLU') return f.gate(gates, activation, values);
+    const clamped = f.atLeast(f.atMost(values, SWIGLU_LIMIT), -SWIGLU_LIMIT);
+    return f.multiply(activate(gates, activation), f.shift(clamped, 1));
   }
 
-  const scalePasses = gate ?? activation === 'relu';
+  const scalePasses = gate ? activation !== 'clamped SwiGLU' : activation === 'relu';
   const obstacle = `its input comes straight from ${activation}, which no factor passes through`;
   const { sites } = throughInner(
     modulesOf(inputs),
@@ -58,20 +69,27 @@ export function mlp(scope: Scope, options: MlpOptions): Mlp {
   };
 }
 
+function activate(x: Tensor, activation: MlpActivation): Tensor {
+  if (activation === 'relu2') return f.gate(x, 'relu', x);
+  if (activation !== 'clamped SwiGLU') return f.activate(x, activation);
+  const clamped = f.atMost(x, SWIGLU_LIMIT);
+  return f.gate(f.scale(clamped, SWIGLU_SLOPE), 'sigmoid', clamped);
+}
+
 function declareInputs(
   scope: Scope,
-  { intermediateSize: count, fused, ungated }: MlpOptions,
+  { intermediateSize: count, fused, names }: MlpOptions & Required<Pick<MlpOptions, 'names'>>,
 ): { gate?: Outputs; up: Outputs } {
   const declare = (path: string, kind: string, rows: number, fusedSet?: string): Linear =>
     scope.linear(path, kind, { rows, columns: scope.hiddenSize }, { fusedSet });
 
-  if (ungated) return { up: outputsOf(declare(ungated.up, 'ffn_up', count)) };
+  if (!names.gate) return { up: outputsOf(declare(names.up, 'ffn_up', count)) };
   if (fused) {
     const module = declare(fused, 'ffn_up', 2 * count);
     return { gate: { module, start: 0, count }, up: { module, start: count, count } };
   }
   return {
-    gate: outputsOf(declare('gate_proj', 'ffn_gate', count, 'gate_up_proj')),
-    up: outputsOf(declare('up_proj', 'ffn_up', count, 'gate_up_proj')),
+    gate: outputsOf(declare(names.gate, 'ffn_gate', count, 'gate_up_proj')),
+    up: outputsOf(declare(names.up, 'ffn_up', count, 'gate_up_proj')),
   };
 }

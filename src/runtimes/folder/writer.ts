@@ -74,7 +74,8 @@ function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { k
       },
     ]),
   );
-  const shards = planShards(restacked([...planned.values()]), outlines.length > 0 ? layout : undefined);
+  const stacks = restacked([...planned.values()]);
+  const shards = planShards(stacks.items, outlines.length > 0 ? layout : undefined);
   const entriesOf = (item: TensorPlan): ReturnType<typeof layout.entries> => planned.get(item)?.entries ?? [];
 
   const config = (): Json | undefined => {
@@ -106,7 +107,8 @@ function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { k
           shards,
           companions: model.companions,
           documents: () => ({ 'config.json': config(), [RECORD_FILE]: record }),
-          async fill(files) {
+          async fill(given) {
+            const files = stacks.into(given);
             record = await fill({
               quantized(item, weight) {
                 const stored = item.outline ? layout.serialize(weight, item.outline) : [];

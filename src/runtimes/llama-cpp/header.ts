@@ -3,7 +3,7 @@
 import { encodeMetadata, type GgufValue } from '../../checkpoint/containers/gguf/values';
 import { architectureIn } from '../../loading/architecture';
 import type { Model } from '../../loading/model';
-import { type Architecture, isTied } from '../../model/architecture';
+import { allModules, type Architecture } from '../../model/architecture';
 import { Config } from '../../model/config';
 import { configOfGguf, type GgufFacts } from '../../model/gguf/config';
 import type { Problem } from '../../protocol/inspection';
@@ -59,10 +59,8 @@ function faithfulness(
   values: Header['values'],
   ropeFactors: Header['ropeFactors'],
 ): Problem[] {
-  const dimensions = (name: string): number[] | undefined =>
-    name === 'token_embd.weight' || (name === 'output.weight' && !isTied(architecture))
-      ? [architecture.vocabSize]
-      : undefined;
+  const stored = new Map(allModules(architecture).map(({ gguf, dimensions }) => [gguf.name, dimensions]));
+  const dimensions = (name: string): number[] | undefined => stored.get(name);
   const theirs = architectureIn(
     new Config(
       path,

@@ -2,12 +2,10 @@
 
 import type { Metadata } from '../../checkpoint/containers/gguf/values';
 import { type Architecture, attentionsOf, type Branch, branchesOf, isTied } from '../../model/architecture';
+import { float } from '../../model/families/family';
 import type { GgufFacts } from '../../model/gguf/config';
 import { geometric, type Rope } from '../../model/rope';
 import { itemAt } from '../../protocol/lists';
-
-const float = (value?: number): { float: number } | undefined =>
-  value === undefined ? undefined : { float: value };
 
 export function describeArchitecture(
   architecture: Architecture,
@@ -15,9 +13,10 @@ export function describeArchitecture(
 ): { metadata: Metadata; ropeFactors: GgufFacts['ropeFactors'] } {
   const { layers, draft, hiddenSize } = architecture;
   const branches = branchesOf(architecture);
-  const { centred, epsilon } = itemAt(branches, 0).norm;
+  const { centred, epsilon } = itemAt(branches, 0).norm ?? {};
   const attentions = attentionsOf(architecture);
-  const rope = (attentions.find(({ window }) => !window) ?? attentions[0])?.rope;
+  const rope = (attentions.find(({ window, rope }) => rope && !window) ?? attentions.find((own) => own.rope))
+    ?.rope;
   const { scaling = {}, ropeFactors = {} } = rope ? describeRope(rope, family) : {};
   // Of the mixers that have a key, the first gives its value. Those that disagree show in the traits.
   const ofMixers = branches.toReversed().flatMap(({ mixer }) => Object.entries(mixer.hyperparameters));
@@ -47,6 +46,9 @@ function describeRope(
   const factorsAt = (length: number): number[] =>
     rope(length).frequencies.map((frequency, pair) => (geometric(basis)[pair] ?? 0) / frequency);
   const [short, long, { amplitude }] = [factorsAt(1), factorsAt(basis.originalPositions + 1), rope(1)];
+  // A pair that does not turn gets a huge factor.
+  if (type === 'proportional' && family === 'gemma4')
+    return { ropeFactors: { 'rope_freqs.weight': short.map((factor) => Math.min(factor, 1e30)) } };
   if (type === 'linear' || type === 'yarn') {
     return {
       scaling: {

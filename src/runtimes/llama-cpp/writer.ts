@@ -24,6 +24,7 @@ import type { Tensor } from '../../tensor/tensor';
 import { refuseOverflow } from '../folder/unquantized';
 import type { Output, Sink, TensorPlan, Writer } from '../writer';
 import { headerOf } from './header';
+import { bytesOfPiece, tensorOfPiece } from './pieces';
 import { ggufNameOf, ggufTypeOf, mixFor, PLAIN_FILE_TYPES, QUANTIZATION_VERSION } from './types';
 
 const bytesOf = (item: TensorPlan): number => ggufBytes(ggufTypeOf(item), item.weight.dimensions);
@@ -82,11 +83,14 @@ function tensorsOf(items: TensorPlan[]): GgufTensor[] {
   const tensors = new Map<string, GgufTensor>();
   for (const item of items) {
     const { shape, dimensions, module } = item.weight;
+    for (const piece of item.gguf?.pieces ?? [])
+      tensors.set(piece.name, tensorOfPiece(piece, shape, ggufTypeOf(item)));
+    if (item.gguf?.pieces) continue;
     const name = item.gguf?.name ?? item.name;
     const layers = tensors.get(name)?.layers ?? [];
     layers.push(item.name);
     // A convolution's taps lose the axis of one that PyTorch gives them.
-    const own = dimensions.length > 2 ? [shape.rows, shape.columns] : dimensions;
+    const own = item.gguf?.dimensions ?? (dimensions.length > 2 ? [shape.rows, shape.columns] : dimensions);
     tensors.set(name, {
       name,
       type: ggufTypeOf(item),
@@ -122,18 +126,20 @@ function asStored(band: Tensor, { columnOrder, values }: Partial<GgufMapping> = 
 }
 
 function sinkInto(file: Appender, signal: AbortSignal): Sink {
-  // Rows that are stored in another order wait until all of their run have come.
+  // Rows that are stored in another order wait until all of their run have come. A weight in pieces is one run.
   const waiting = new Map<TensorPlan, Uint8Array[]>();
   const append = (item: TensorPlan, bytes: Uint8Array): void => {
     const { dimensions, shape } = item.weight;
-    const order = item.gguf?.rowOrder;
-    if (!order) return file.append(item.name, bytes);
+    const { rowOrder, pieces = [] } = item.gguf ?? {};
+    if (!rowOrder && pieces.length === 0) return file.append(item.name, bytes);
     const rowBytes = bytesOf(item) / (dimensions.length === 1 ? area(shape) : shape.rows);
-    const pieces = [...(waiting.get(item) ?? []), bytes];
-    waiting.set(item, pieces);
-    if (sum(pieces, ({ length }) => length) % (rowBytes * order.length) !== 0) return;
+    const arrived = [...(waiting.get(item) ?? []), bytes];
+    waiting.set(item, arrived);
+    if (sum(arrived, ({ length }) => length) % (rowBytes * (rowOrder?.length ?? shape.rows)) !== 0) return;
     waiting.delete(item);
-    file.append(item.name, reorderRows(Buffer.concat(pieces), rowBytes, order));
+    const runs = Buffer.concat(arrived);
+    if (rowOrder) file.append(item.name, reorderRows(runs, rowBytes, rowOrder));
+    for (const piece of pieces) file.append(piece.name, bytesOfPiece(piece, shape, ggufTypeOf(item), runs));
   };
   return {
     quantized(item, { parts: [part] }) {

@@ -4,7 +4,10 @@ use faer::{MatMut, MatRef};
 use pulp::{Arch, Simd, WithSimd};
 
 use super::{Encoding, Kernel};
-use crate::cpu::{reduce::dot, rows::vectorized, tiles::row_of, transposition::transpose_into};
+use crate::{
+    cpu::{reduce::dot, rows::vectorized, tiles::row_of, transposition::transpose_into},
+    floats::{ROUNDER, TRUSTED},
+};
 
 /// The most terms in a run. A longer one would keep fewer bits.
 pub const RUN: usize = 512;
@@ -41,8 +44,6 @@ fn larger(a: f32, b: f32) -> f32 {
 
 #[inline(always)]
 fn size_of_run<S: Simd>(simd: S, run: &[f32]) -> Size {
-    /// Within this range, no square that matters has vanished or overflowed in f32.
-    const TRUSTED: std::ops::Range<f32> = 1e-25..f32::INFINITY;
     /// Sums that do not wait for each other.
     const CHAINS: usize = 4;
     let chunks = S::as_simd_f32s(run).0.as_chunks::<CHAINS>().0;
@@ -94,8 +95,6 @@ fn find_multipliers(lines: MatRef<f32>) -> [f32; GROUP] {
 /// The low half of the result is the code. Both round to nearest even.
 #[inline(always)]
 fn encode<const IS_INTEGER: bool>(value: f32, multiplier: f32) -> u32 {
-    /// Adding this leaves a rounded integer in the low bits.
-    const ROUNDER: f32 = 12_582_912.0;
     const BF16_NAN: u32 = 0x7fc0;
     let bits = value.to_bits();
     if IS_INTEGER {

@@ -55,7 +55,8 @@ macro_rules! kernel {
     }};
 }
 
-/// `vpmaddwd` and `vpaddd` issue side by side, and do twice the multiply-adds of an FMA.
+/// `vpmaddwd` and `vpaddd` issue side by side, with twice the multiply-adds of an FMA. On Zen 3 that
+/// comes to 1.5 times the speed.
 pub const AVX2_INT16: Kernel = kernel! {
     name: "avx2-int16",
     features: ["avx2"],

@@ -37,7 +37,7 @@ const through = (order: Uint32Array, row: number): number =>
   row - (row % order.length) + (order[row % order.length] ?? NaN);
 
 /** The listed rows, one after another. Rows are whole records, so they are moved as bytes. */
-function pickRows(bytes: Uint8Array, rowBytes: number, rows: ArrayLike<number>): Uint8Array {
+export function pickRows(bytes: Uint8Array, rowBytes: number, rows: ArrayLike<number>): Uint8Array {
   const picked = new Uint8Array(rows.length * rowBytes);
   Array.from(rows).forEach((row, index) =>
     picked.set(bytes.subarray(row * rowBytes, (row + 1) * rowBytes), index * rowBytes),
@@ -103,8 +103,17 @@ export function ggufWeight(entry: Entry, rowOrder?: Uint32Array): Weight {
     ...common,
     values,
     parts: [{ region: whole(shape), format: ggmlFormat(ggml.type) }],
+
     load: () => withRows(allRows(shape), (bytes) => decode(bytes, allRows(shape))),
   };
+}
+
+/** The first or the second half of the rows of a matrix. */
+export function halfOf(entry: Entry, half: number): Entry {
+  const [rows = 0, columns = 0] = entry.ggml?.dimensions ?? entry.dimensions;
+  const dimensions = [2, rows / 2, columns];
+  const pair = entry.ggml ? { ggml: { ...entry.ggml, dimensions } } : { dimensions };
+  return { ...layerOfStack({ ...entry, ...pair, scale: undefined }, half, entry.name), scale: entry.scale };
 }
 
 /** One matrix of a stack of experts, as an entry of its own. */
