@@ -4,6 +4,7 @@ import { existsSync, statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import path from 'node:path';
 
+import { llamaImatrix, llamaQuantize } from './llama.mjs';
 import { alternate, quantlens, show, typical, score, showRow, timed, withError } from './measure.mjs';
 
 const TYPES = ['q8_0', 'q4_0', 'iq4_xs', 'q4_k_m'];
@@ -13,30 +14,14 @@ const MOST_KL_RATIO = 1.03;
 export async function prepareLlama({ model, calibration, llama, folder }) {
   const [source, imatrix] = ['bf16.gguf', 'imatrix.gguf'].map((name) => path.join(folder, name));
   await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
-  if (calibration && !existsSync(imatrix)) {
-    const chunks = ['-c', '512', '--chunks', '32', '--no-ppl'];
-    await timed([
-      path.join(llama, 'llama-imatrix'),
-      '-m',
-      source,
-      '-f',
-      calibration,
-      ...chunks,
-      '-o',
-      imatrix,
-    ]);
-  }
-  return (type, out, isWeighted) => [
-    path.join(llama, 'llama-quantize'),
-    ...(isWeighted ? ['--imatrix', imatrix] : []),
-    ...[source, out, type.toUpperCase()],
-  ];
+  if (calibration && !existsSync(imatrix)) await timed(llamaImatrix(llama, source, calibration, 32, imatrix));
+  return (type, out, isWeighted) => llamaQuantize(llama, source, out, type, isWeighted && imatrix);
 }
 
 export async function gguf(options) {
   const { model, text, calibration, llama, folder, rows } = options;
   if (!llama || !calibration) return console.log('  This needs --llama and --calibration.');
-  const llamaQuantize = await prepareLlama(options);
+  const commandFor = await prepareLlama(options);
   showRow(
     'Type',
     'Importance',
@@ -56,7 +41,7 @@ export async function gguf(options) {
       const weighting = isWeighted ? ['--calibration', calibration] : [];
       const runs = [
         await timed(quantlens('quantize', model, '--format', type, ...weighting, '--out', ours, '--force')),
-        await timed(llamaQuantize(type, theirs, isWeighted)),
+        await timed(commandFor(type, theirs, isWeighted)),
       ];
       const [our, their] = [await score(model, ours, text), await score(model, theirs, text)];
       const ratio = `${(our.kl / their.kl).toFixed(2)}${our.kl > MOST_KL_RATIO * their.kl ? ' MISSED' : ''}`;
@@ -82,7 +67,7 @@ const LARGE_BYTES = 2 ** 30;
 export async function encoding(options) {
   const { model, llama, folder } = options;
   if (!llama) return console.log('  This needs --llama.');
-  const llamaQuantize = await prepareLlama({ ...options, calibration: undefined });
+  const commandFor = await prepareLlama({ ...options, calibration: undefined });
   const threads = String(availableParallelism());
   const rounds = statSync(path.join(folder, 'bf16.gguf')).size < LARGE_BYTES ? 5 : 3;
   for (const [type, most] of [
@@ -92,7 +77,7 @@ export async function encoding(options) {
     const out = path.join(folder, 'ours.gguf');
     const commands = [
       quantlens('quantize', model, '--format', type, '--threads', threads, '--out', out, '--force'),
-      [...llamaQuantize(type, path.join(folder, 'theirs.gguf')), threads],
+      [...commandFor(type, path.join(folder, 'theirs.gguf')), threads],
     ];
     const [ours, theirs] = (await alternate(rounds, ...commands)).map((runs) => typical(runs));
     show(`Quantlens, ${type}`, ours, 's');

@@ -21,6 +21,7 @@ const { layers, whole, sets } = await import('./scale.mjs');
 const { gguf, encoding } = await import('./gguf.mjs');
 const { methods } = await import('./methods.mjs');
 const { families } = await import('./families.mjs');
+const { models } = await import('./models.mjs');
 const { repinning } = await import('./repinning.mjs');
 const { experts } = await import('./experts.mjs');
 const BENCHMARKS = {
@@ -44,6 +45,7 @@ const BENCHMARKS = {
   sets,
   methods,
   families,
+  models,
   repinning,
 };
 

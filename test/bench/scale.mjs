@@ -1,16 +1,18 @@
 /** The method auto at real sizes, beside llama-imatrix and llama-quantize on the same tokens. */
 
 import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
+
 import path from 'node:path';
 
 import { sum } from 'd3';
 
 import { root } from '../support/files.mjs';
+import { llamaImatrix, llamaJudge, llamaQuantize } from './llama.mjs';
 import { peer, quantlens, show, timed } from './measure.mjs';
 
-const SEQUENCES = '8';
-const THREADS = String(availableParallelism());
+/** One layer shows its cost on a short text. A whole model gets the default. */
+const FEW_SEQUENCES = 8;
+const USUAL_SEQUENCES = 32;
 
 const megabytes = ({ mebibytes }) => (mebibytes * 2 ** 20) / 1e6;
 
@@ -25,12 +27,12 @@ function bytesIn(folder) {
 }
 
 /** With an empty cache, whose largest size it notes. */
-async function runAuto(model, { calibration }, ...options) {
+async function runAuto(model, { calibration, sequences = FEW_SEQUENCES }, ...options) {
   const cache = process.env.QUANTLENS_CACHE;
   rmSync(cache, { recursive: true, force: true });
   let cacheBytes = 0;
   const watch = setInterval(() => (cacheBytes = Math.max(cacheBytes, bytesIn(cache))), 200);
-  const text = ['--calibration', calibration, '--sequences', SEQUENCES];
+  const text = ['--calibration', calibration, '--sequences', String(sequences)];
   const command = quantlens('quantize', model, '--method', 'auto', ...text, ...options, '--force', '--json');
   const run = await timed(command).finally(() => clearInterval(watch));
   return { ...run, cacheBytes, plan: JSON.parse(run.stdout) };
@@ -47,32 +49,14 @@ function showPlan(run) {
 
 /** Both sides make a file of Q4_K_M's bytes. */
 async function race(model, options, mostMegabytes) {
-  const { calibration, llama, folder } = options;
+  const { calibration, llama, folder, sequences = FEW_SEQUENCES } = options;
   const [source, imatrix, theirs, ours] = ['bf16', 'imatrix', 'theirs', 'ours'].map((name) =>
     path.join(folder, `${path.basename(model)}-${name}.gguf`),
   );
   await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
-  const chunks = ['-c', '512', '--chunks', SEQUENCES, '--no-ppl', '-t', THREADS];
   const steps = [
-    await timed([
-      path.join(llama, 'llama-imatrix'),
-      '-m',
-      source,
-      '-f',
-      calibration,
-      ...chunks,
-      '-o',
-      imatrix,
-    ]),
-    await timed([
-      path.join(llama, 'llama-quantize'),
-      '--imatrix',
-      imatrix,
-      source,
-      theirs,
-      'Q4_K_M',
-      THREADS,
-    ]),
+    await timed(llamaImatrix(llama, source, calibration, sequences, imatrix)),
+    await timed(llamaQuantize(llama, source, theirs, 'q4_k_m', imatrix)),
   ];
   show(`${path.basename(model)}: llama-imatrix`, steps[0].seconds, 's');
   show('  llama-quantize', steps[1].seconds, 's');
@@ -109,25 +93,17 @@ export async function layers(options) {
 
 /** A whole model, with the KL of both files in llama.cpp's own kernels. */
 export async function whole(options) {
-  const { model, llama, calibration, text, other, folder } = options;
+  const { model, llama, calibration, text, other } = options;
   if (!llama || !calibration || !text) return console.log('  This needs --llama, --calibration and --text.');
-  const { source, theirs, ours } = await race(model, options, 4000);
+  const { source, theirs, ours } = await race(model, { ...options, sequences: USUAL_SEQUENCES }, 4000);
   for (const own of [text, other].filter(Boolean)) {
-    const logits = path.join(folder, 'logits.bin');
-    // With AMX, repacking crashes on some quantized files.
-    const perplexity = (file, ...more) =>
-      timed([
-        path.join(llama, 'llama-perplexity'),
-        ...['-m', file, '-f', own, '-c', '512', '--chunks', SEQUENCES, '-t', THREADS, '--no-repack'],
-        ...['--kl-divergence-base', logits, ...more],
-      ]);
+    const judge = await llamaJudge(options, source, own);
     const klOf = async (who, file) => {
-      const { stdout } = await perplexity(file, '--kl-divergence');
-      const [kl, error] = /Mean\s+KLD:\s+(\S+) ±\s+(\S+)/.exec(stdout).slice(1).map(Number);
-      show(`KL on ${path.basename(own)}: ${who}, in ${statSync(file).size} bytes`, kl, `± ${error}`);
+      const { kl, klError } = await judge(file);
+      show(`KL on ${path.basename(own)}: ${who}, in ${statSync(file).size} bytes`, kl, `± ${klError}`);
       return kl;
     };
-    await perplexity(source);
+
     const ratio = (await klOf('ours', ours)) / (await klOf('theirs', theirs));
     show('  ours over theirs', ratio, 'x', own === text ? ['at most', 0.5] : undefined);
   }

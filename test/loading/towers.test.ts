@@ -304,7 +304,8 @@ describe('stacked experts', () => {
   ])('of %s are taken apart under the names that transformers stacks', async (type, stacks, names) => {
     const result = await quantize(moe(type, stacks));
     expect(storedExperts(result)).toEqual(names);
-    expect(result.ignore).toEqual(['lm_head', 'model.embed_tokens', 'model.layers.0.mlp.gate']);
+    const block = type === 'mixtral' ? 'block_sparse_moe' : 'mlp';
+    expect(result.ignore).toEqual(['lm_head', 'model.embed_tokens', `model.layers.0.${block}.gate`]);
     expect(result.problems).toEqual([]);
   });
 
@@ -331,12 +332,12 @@ describe('stacked experts', () => {
   });
 
   test.each([
-    ['qwen3_vl_moe_text', /^transformers/],
-    ['llama4_text', /not transformers, which cannot load stacks/],
-  ])('of [expert, in, out] in %s stay whole, with a warning', async (type, runtimes) => {
+    ['qwen3_vl_moe_text', /not transformers, which loads the experts of this family only as stacks/],
+    ['llama4_text', /^transformers/],
+  ])('of [expert, in, out] in %s are taken apart too', async (type, runtimes) => {
     const stacks = { 'experts.gate_up_proj': [2, 64, 256], 'experts.down_proj': [2, 128, 64] };
     const result = await quantize(moe(type, stacks));
-    expect(result.warnings).toMatch(/stay unquantized: stacks of experts \(73\.70%\)/);
+    expect(storedExperts(result)).toEqual(['down_proj', 'gate_proj', 'up_proj']);
     expect(result.runtimes).toMatch(runtimes);
   });
 });
