@@ -6,7 +6,7 @@ import type { PartOutline, QuantizedWeight } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
 import type { Along, Band } from '../formats/split';
 import { badInput } from '../protocol/errors';
-import { area, type Shape, type Span } from '../protocol/geometry';
+import { area, type Shape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import type { Matrix } from '../tensor/matrix';
 import type { Dtype } from './containers/dtypes';
@@ -56,8 +56,8 @@ export interface PackedWeight extends Stored, Outline {
   load(): Promise<QuantizedWeight>;
   /** For a layout in which some rows can be read without the rest. */
   values?: Matrix;
-  /** The same as codes and scales, if each row has its own blocks. */
-  loadRows?: (rows: Span) => Promise<QuantizedWeight>;
+  /** Some rows, in ascending order, as codes and scales. Each row must have its own blocks. */
+  loadRows?: (rows: Uint32Array) => Promise<QuantizedWeight>;
 }
 
 export type Weight = DenseWeight | PackedWeight;

@@ -110,13 +110,9 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     usage: budgeted(async (request, own, call) =>
       (await import('./saliency/usage')).usage(request, own, call),
     ),
-    train: (request, call) =>
-      withFallback(settings, call, async () => (await import('./train')).train(request, settings, call)),
+    train: budgeted(async (request, own, call) => (await import('./train')).train(request, own, call)),
     results: async ({ file }) => (await import('./sweep/files')).readResults(file),
-    sweep: (request, call) =>
-      withFallback(settings, call, async () =>
-        (await import('./sweep/sweep')).sweep(request, settings, call),
-      ),
+    sweep: budgeted(async (request, own, call) => (await import('./sweep/sweep')).sweep(request, own, call)),
     compare: budgeted(async (request, own, call) =>
       (await import('./compare/compare')).compare(request, own, call),
     ),

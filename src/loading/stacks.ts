@@ -150,10 +150,15 @@ function unstacked(
     const dimensions = inputs === undefined ? [count] : [count, inputs];
     // Where its numbers are no run of bytes, this still tells its size.
     const entries = run(name, index, stack.members.length, dimensions);
-    if (weight.kind === 'packed') {
-      const rows = { start: expert * outputs, end: (expert + 1) * outputs };
-      return { ...rowsOfPacked(weight, rows, own), name, entries };
-    }
+    if (weight.kind === 'packed')
+      return {
+        ...rowsOfPacked(
+          weight,
+          own.map((row) => expert * outputs + row),
+        ),
+        name,
+        entries,
+      };
     const plain = denseWeight(itemAt(entries, 0));
     if (!isTransposed && !layout.isInterleaved) return plain;
     const whole = denseWeight(itemAt(run(name, expert, experts, ofEach), 0)).values;

@@ -34,7 +34,12 @@ export function runningMemory(
       ? 2 * (max(branchesOf(architecture), ({ sites }) => sum(sites, ({ width }) => width ** 2)) ?? 0)
       : 0;
   const stages = [
-    weights(embeddingModules(architecture)),
+    // Of a table of per-layer embeddings, only the text's rows are loaded.
+    weights(
+      embeddingModules(architecture).filter(
+        (own) => own !== architecture.perLayerInputs?.table || copies > 1,
+      ),
+    ),
     weights(headModules(architecture)) + 3 * Math.min(LOGITS_AT_ONCE, longest * vocabSize),
     ...layers.map(layerModules).map((modules) => weights(modules) + working(modules) + hessians),
   ];

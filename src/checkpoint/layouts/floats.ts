@@ -5,13 +5,13 @@ import { float } from '../../formats/elements';
 import type { Format } from '../../formats/format';
 import { parseFormat } from '../../formats/names';
 import { type Part, QuantizedWeight } from '../../formats/quantized';
-import { area, inBlocks, matrixShape, product, type Shape, type Span, whole } from '../../protocol/geometry';
+import { area, inBlocks, matrixShape, product, type Shape, whole } from '../../protocol/geometry';
 import { itemAt } from '../../protocol/lists';
 import { scoped } from '../../tensor/scope';
 import { ALL, ROW, Tensor } from '../../tensor/tensor';
 import type { PackedWeight } from '../checkpoint';
-import { type Entry, specify, withBytes } from '../containers/entry';
-import { streamed } from '../row-views';
+import { type Entry, specify } from '../containers/entry';
+import { readStoredRows, streamed } from '../row-views';
 import {
   eachEnding,
   entryNamed,
@@ -88,15 +88,11 @@ function findScaled(store: Store, name: string, scales: Entry): PackedWeight {
 /** For codes and scales that each have a run of bytes for each row of blocks. */
 function inBands(weight: PackedWeight, format: Format, codes: Entry, scales: Entry): PackedWeight {
   const { rows: height } = format.block;
-  const rowsOf = (entry: Entry, count: number, { start, end }: Span): Promise<Buffer> =>
-    withBytes(entry, { start: (start * entry.bytes) / count, end: (end * entry.bytes) / count }, (bytes) =>
-      Buffer.from(bytes),
-    );
   return streamed(weight, height, async (rows) => {
-    const shape = { ...weight.shape, rows: rows.end - rows.start };
-    const blocks = { start: rows.start / height, end: Math.ceil(rows.end / height) };
-    const ofCodes = await rowsOf(codes, weight.shape.rows, rows);
-    const ofScales = await rowsOf(scales, Math.ceil(weight.shape.rows / height), blocks);
+    const shape = { ...weight.shape, rows: rows.length };
+    const blocks = rows.filter((row) => row % height === 0).map((row) => row / height);
+    const ofCodes = await readStoredRows(codes, weight.shape.rows, rows);
+    const ofScales = await readStoredRows(scales, Math.ceil(weight.shape.rows / height), blocks);
     const part = (): Part => ({
       region: whole(shape),
       format,

@@ -3,7 +3,7 @@
 import { decodeBytes, type Dtype, encodeBytes } from '../../checkpoint/containers/dtypes';
 import type { GgufTensor } from '../../checkpoint/containers/gguf/writer';
 import { decodeRecords, encodeRecords } from '../../checkpoint/layouts/ggml/codec';
-import { pickRows } from '../../checkpoint/layouts/ggml/reader';
+import { pickRows } from '../../checkpoint/row-views';
 import { ggmlFormat, type GgmlName, isGgmlName } from '../../formats/ggml';
 import { QuantizedWeight } from '../../formats/quantized';
 import { quantizeWeight } from '../../methods/pipeline';

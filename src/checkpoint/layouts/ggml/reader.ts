@@ -9,6 +9,7 @@ import { scoped } from '../../../tensor/scope';
 import type { Weight } from '../../checkpoint';
 import { decodeBytes } from '../../containers/dtypes';
 import { type Entry, withBytes } from '../../containers/entry';
+import { pickRows } from '../../row-views';
 import type { LayoutReader } from '../layout';
 import { decodeRecords } from './codec';
 import { applyScale, withScale } from './scaled';
@@ -35,15 +36,6 @@ export const ggufReader: LayoutReader = {
 /** Where a row of the model lies in the file, or the reverse, by an order that repeats. */
 const through = (order: Uint32Array, row: number): number =>
   row - (row % order.length) + (order[row % order.length] ?? NaN);
-
-/** The listed rows, one after another. Rows are whole records, so they are moved as bytes. */
-export function pickRows(bytes: Uint8Array, rowBytes: number, rows: ArrayLike<number>): Uint8Array {
-  const picked = new Uint8Array(rows.length * rowBytes);
-  Array.from(rows).forEach((row, index) =>
-    picked.set(bytes.subarray(row * rowBytes, (row + 1) * rowBytes), index * rowBytes),
-  );
-  return picked;
-}
 
 /** Row i of the result is row `order[i]`, in each run of that many rows. `bytes` holds whole runs. */
 export const reorderRows = (bytes: Uint8Array, rowBytes: number, order: Uint32Array): Uint8Array =>
