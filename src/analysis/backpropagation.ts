@@ -57,6 +57,9 @@ export function backpropagationCost({ architecture }: Network, tokens: number): 
   return 3 * tokens * (layers + head);
 }
 
+/** A narrower model takes seconds either way, and magnifies the rounding of fast products. */
+const NARROWEST_FAST_MODEL = 512;
+
 export async function backpropagate(
   network: Network,
   sequences: readonly Sequence[],
@@ -74,12 +77,13 @@ export async function backpropagate(
       }
     }
   };
+  const precision = network.architecture.hiddenSize < NARROWEST_FAST_MODEL ? 'f32' : 'fast';
   // Sums are small enough to keep. Added up sequence by sequence, they do not depend on the batches, and so on the memory.
   const waitsForAll = job.quantity === 'fisher-sums';
   for (let first = 0; first < sequences.length; first += size) {
     const deliver = (): Promise<void> =>
       waitsForAll ? Promise.resolve() : deliverAll(Math.min(1, (first + size) / sequences.length));
-    using batch = new Batch(network, { precision: 'fast', ...job, deliver }, totals, keepsProducts);
+    using batch = new Batch(network, { precision, ...job, deliver }, totals, keepsProducts);
     await batch.run(sequences.slice(first, first + size), first);
   }
   await deliverAll(1);

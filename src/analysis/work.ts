@@ -4,6 +4,7 @@ import { sum } from 'd3-array';
 
 import { type Architecture, headModules, layerModules } from '../model/architecture';
 import type { Linear, Module } from '../model/modules';
+import { costOf } from '../model/stream';
 import { area } from '../protocol/geometry';
 import { relativeCosts } from '../tensor/speed';
 
@@ -37,7 +38,7 @@ export function modelWork(architecture: Architecture): ModelWork {
   const forward = forwardWork(linears);
   return {
     all: sum(linears, ({ shape }) => area(shape)),
-    active: sum(linears, ({ shape, tokenShare = 1 }) => tokenShare * area(shape)),
+    active: costOf(linears),
     forward,
     backward: 3 * forward + 2 * forwardWork(linearsOf(headModules(architecture))),
   };

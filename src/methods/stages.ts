@@ -187,6 +187,9 @@ export const stagesOf = ({ transforms, ...others }: Method): Stage[] =>
 export const needsHessian = (method: Method): boolean =>
   stagesOf(method).some(({ needs }) => needs === 'hessian');
 
+export const needsFisher = (method: Method): boolean =>
+  stagesOf(method).some(({ needs }) => needs === 'fisher');
+
 /** Whether a transform that scales channels takes this site at all. */
 export const isSmoothed = ({ kind }: Site, scalesInner = false): boolean => kind === 'stream' || scalesInner;
 

@@ -21,7 +21,7 @@ import type { Linear } from '../model/modules';
 import { countTokens, type Sequence } from '../model/stream';
 import { area } from '../protocol/geometry';
 import { itemAt } from '../protocol/lists';
-import type { TensorPlan } from '../runtimes/writer';
+import { isQuantizedHead, type TensorPlan } from '../runtimes/writer';
 import { RUNNING_MEMORY } from './resources';
 
 /** In bytes. */
@@ -69,8 +69,8 @@ export function calibrationMemory(
     const { shape, tokenShare = 1 } = itemAt(readers, 0);
     const width = shape.columns;
     const rows = sum(readers, (reader) => reader.shape.rows);
-    const { input, output } = driftWork(tokenShare * tokens, rows, width);
-    const errorRows = !corrects ? 0 : joinsStream ? 2 * rows : input < output ? width : rows;
+    const { isAtInput } = driftWork(tokenShare * tokens, rows, width);
+    const errorRows = !corrects ? 0 : joinsStream ? 2 * rows : isAtInput ? width : rows;
     const rounding = max(
       readers,
       ({ weight, shape: own }) =>
@@ -110,7 +110,7 @@ export function calibrationMemory(
     max(layers, (layer) =>
       weightsOf(layer.branches.flatMap(({ sites }) => sites.flatMap(({ readers }) => readers))),
     ) ?? 0;
-  const roundsHead = items.some(({ weight, outline }) => outline && weight.module?.weight === head.weight);
+  const roundsHead = items.some((item) => isQuantizedHead(item, architecture));
   const peak = Math.max(
     area(embedding.shape),
     roundsHead

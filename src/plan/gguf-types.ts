@@ -50,9 +50,10 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
       const fits = [weight.shape.columns, turned.rows.length / (turned.heads ?? 1)].every((width) =>
         typeThatFits('q8_0', width),
       );
-      const declined = [
-        'llama.cpp stores part of it transposed, so it is rounded twice, and needs 8 bits or more',
-      ];
+      const declined =
+        mixFor(override ?? scheme.format).type === 'q8_0'
+          ? undefined
+          : ['llama.cpp stores part of it transposed, so it is rounded twice, and needs 8 bits or more'];
       return { dtype: 'F16', outline: fits ? outlineAs('q8_0') : undefined, isPinned: true, declined };
     }
 
@@ -131,7 +132,9 @@ function leftOut(model: Model, items: TensorPlan[]): Problem[] {
   const { path, weights } = model;
   // The job warns if it cannot write the mmproj.
   const used = new Set([...items.map(({ weight }) => weight), ...mmprojWeights(model)]);
-  const others = weights.filter((weight) => !used.has(weight) && !DERIVED.test(weight.name) && weight.whyKept !== UNUSED);
+  const others = weights.filter(
+    (weight) => !used.has(weight) && !DERIVED.test(weight.name) && weight.whyKept !== UNUSED,
+  );
   const towers = [...new Set(others.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []))];
   const among = towers.length > 0 ? `, its ${towers.join(' and its ')} among them` : '';
   const message = `${plural(others.length, 'tensor')} of ${path} are no part of its text model, and are left out${among}: ${someOf(others.map(({ name }) => name))}.`;

@@ -6,7 +6,7 @@ import { planBatches } from '../analysis/backpropagation';
 import type { CalibrationPass } from '../analysis/metrics';
 import { refuseOnErrors } from '../loading/model';
 import type { Runnable } from '../loading/network';
-import { type Method, stagesOf } from '../methods/stages';
+import { type Method, needsFisher } from '../methods/stages';
 import { branchesOf, embeddingModules, headModules, layerModules, stateWidthOf } from '../model/architecture';
 import type { Module } from '../model/modules';
 import { countTokens, LOGITS_AT_ONCE, type Sequence } from '../model/stream';
@@ -66,9 +66,8 @@ export function scoringPass(
   method: Method,
   text: readonly Sequence[],
 ): { study?: CalibrationPass; sequences: readonly Sequence[] } {
-  const needsWholeFisher = stagesOf(method).some(({ needs }) => needs === 'fisher');
   const { study, cost } = method.allocator ?? {};
-  return study && !needsWholeFisher
+  return study && !needsFisher(method)
     ? { study, sequences: text.slice(0, cost?.backwardSequences) }
     : { sequences: text };
 }

@@ -10,7 +10,7 @@ import { canRun, isTarget, type Model, type ModelWeight } from '../loading/model
 import { tileFor } from '../methods/allocation/tiles';
 import { type Resolved, resolveRecipe } from '../methods/recipes/resolve';
 import type { Scheme } from '../methods/recipes/scheme';
-import { needsHessian, stagesOf } from '../methods/stages';
+import { needsFisher, needsHessian, stagesOf } from '../methods/stages';
 import type { Problem } from '../protocol/inspection';
 import type { OutputKind } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
@@ -58,8 +58,7 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
   const staticActivations =
     recipe.staticActivations ?? (recipe.activations ? undefined : usual.staticActivations);
-  const scoresFirst =
-    (!!method.allocator && !method.allocator.weigh) || stages.some(({ needs }) => needs === 'fisher');
+  const scoresFirst = (!!method.allocator && !method.allocator.weigh) || needsFisher(method);
   const weighs =
     stages.some(({ needs }) => needs && needs !== 'fisher') ||
     ((!!recipe.calibration || scoresFirst) && (outputKind === 'gguf' || /^i?q\d/i.test(format)));

@@ -7,10 +7,10 @@ import { countParameters } from '../loading/model';
 import { goesSideBySide } from '../methods/calibration/sequential';
 import { headWork, layerWork } from '../methods/calibration/work';
 import type { Scheme } from '../methods/recipes/scheme';
-import { stagesOf, workOfStage } from '../methods/stages';
+import { needsFisher, workOfStage } from '../methods/stages';
 import type { Architecture } from '../model/architecture';
 import { countTokens, type Sequence } from '../model/stream';
-import type { TensorPlan } from '../runtimes/writer';
+import { isQuantizedHead, type TensorPlan } from '../runtimes/writer';
 
 /** Rounding and measuring a weight takes about as long as running this many tokens through it. */
 export const ROUNDING_COST = 500;
@@ -49,11 +49,11 @@ export function workOf(
   items: readonly TensorPlan[],
 ): JobWork {
   const model = modelWork(architecture);
-  const needsFisher = stagesOf(method).some(({ needs }) => needs === 'fisher');
+
   const fisher = { cost: { backwardSequences: Infinity, passes: 1 } };
   const scoring =
     workOfStage(method.allocator ?? {}, sequences, model) +
-    (needsFisher ? workOfStage(fisher, sequences, model) : 0);
+    (needsFisher(method) ? workOfStage(fisher, sequences, model) : 0);
   if (calibration !== 'sequential') {
     const importance = calibration ? model.forward * countTokens(sequences) : 0;
     return { ...withoutRunning(items), scoring, importance };
@@ -64,8 +64,7 @@ export function workOf(
     ...method.transforms.map(({ cost }) => ({ cost: { sequences: cost?.sequences } })),
   ];
   const training = sum(trainers, (stage) => workOfStage(stage, sequences, model));
-  const isHead = ({ weight, outline }: TensorPlan): boolean =>
-    !!outline && weight.module?.weight === architecture.head.weight;
+  const isHead = (item: TensorPlan): boolean => isQuantizedHead(item, architecture);
   const job = { method, sequences };
   const sequential = (follows: boolean): number =>
     training +

@@ -9,6 +9,7 @@ import type { Split } from '../formats/split';
 import type { Model, ModelWeight } from '../loading/model';
 import type { Scheme } from '../methods/recipes/scheme';
 import type { SiteBasis } from '../methods/transforms/bases';
+import type { Architecture } from '../model/architecture';
 import type { GgufMapping } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import type { Destination, OutputKind } from '../protocol/jobs';
@@ -36,6 +37,9 @@ export interface TensorPlan {
   /** Set if it goes into a GGUF. */
   gguf?: GgufMapping;
 }
+
+export const isQuantizedHead = ({ weight, outline }: TensorPlan, { head }: Architecture): boolean =>
+  !!outline && weight.module?.weight === head.weight;
 
 export interface Sink {
   /** In a GGUF, this may be the next band of its rows. */

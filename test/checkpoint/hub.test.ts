@@ -1,29 +1,17 @@
-import { createHash } from 'node:crypto';
-import {
-  cpSync,
-  existsSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  realpathSync,
-  renameSync,
-  rmSync,
-  symlinkSync,
-} from 'node:fs';
-import { request } from 'node:http';
+import { cpSync, existsSync, readFileSync, rmSync } from 'node:fs';
+
 import path from 'node:path';
 
-import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeEach, expect, test, vi } from 'vitest';
 
-import { hubCache } from '../../src/checkpoint/hub/settings';
 import { openCheckpoint } from '../../src/checkpoint/open';
-import { tryLock } from '../../src/tensor/file-lock';
+import { withAdapter } from '../../src/protocol/merged';
 import { fixture, put, readJson } from '../support/files.mjs';
-import { cli, engine, scratch } from '../support/harness';
-import { COMMIT, listen, startHub } from '../support/hub.mjs';
+import { engine, scratch } from '../support/harness';
+import { hubWith, K } from '../support/hub-settings';
+import { COMMIT } from '../support/hub.mjs';
 import { SAMPLE, valuesIn } from '../support/running';
 import { shardedSample } from '../support/shards';
-import { withAdapter } from '../../src/protocol/merged';
 
 // Pauses between attempts are recorded, in seconds, and cut short.
 const pauses = vi.hoisted(() => []);
@@ -33,45 +21,6 @@ vi.mock('node:timers/promises', async (original) => {
   return { ...timers, setTimeout };
 });
 beforeEach(() => void (pauses.length = 0));
-
-const PROXY_VARIABLES = ['http', 'https', 'all', 'no'].flatMap((name) => [
-  `${name}_proxy`,
-  `${name.toUpperCase()}_PROXY`,
-]);
-const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
-const hasWeights = (snapshot, hub) =>
-  readFileSync(path.join(snapshot, 'model.safetensors')).equals(hub.files.get('model.safetensors'));
-
-const K = 'model.layers.0.self_attn.k_proj.weight';
-
-let models = 0;
-
-/** Each test has an id of its own, since listings are remembered. */
-async function hubWith(folder = SAMPLE) {
-  const [hub, home] = [await startHub(folder), scratch()];
-  const settings = {
-    HF_ENDPOINT: hub.url,
-    HF_HOME: home,
-    HF_HUB_CACHE: '',
-    HF_TOKEN: '',
-    HF_TOKEN_PATH: '',
-    HF_HUB_OFFLINE: '',
-    HUGGINGFACE_HUB_CACHE: '',
-    HUGGING_FACE_HUB_TOKEN: '',
-    TRANSFORMERS_OFFLINE: '',
-    ...Object.fromEntries(PROXY_VARIABLES.map((name) => [name, ''])),
-  };
-  for (const [name, value] of Object.entries(settings)) vi.stubEnv(name, value);
-  onTestFinished(() => (hub.stop(), vi.unstubAllEnvs()));
-  const name = `model${++models}`;
-  return {
-    hub,
-    home,
-    id: `owner/${name}`,
-    repository: path.join(home, `hub/models--owner--${name}`),
-    snapshot: path.join(home, `hub/models--owner--${name}/snapshots`, COMMIT),
-  };
-}
 
 test('an adapter is listed from the Hub, and fetched for a job', async () => {
   const { id } = await hubWith(fixture('adapters/patterns'));
@@ -156,235 +105,6 @@ test('a rate limit is waited out, and said if it lasts', async () => {
   await expect(engine().inspect({ path: id })).rejects.toThrow(/limits the rate of requests \(429\)/);
   hub.throttled = 2;
   expect((await engine().inspect({ path: id })).tensors).toHaveLength(56);
-});
-
-describe('a poor connection', () => {
-  test.each([
-    ['Retry-After in seconds', 429, () => ({ 'retry-after': '300' })],
-    ['Retry-After as a date', 503, () => ({ 'retry-after': new Date(Date.now() + 301_000).toUTCString() })],
-    ['RateLimit', 429, () => ({ ratelimit: '"api";r=0;t=300' })],
-  ])('a download waits five minutes for %s, and a view says so at once', async (_, status, headers) => {
-    const { hub, id, snapshot } = await hubWith();
-    Object.assign(hub, { throttled: 2, refusal: [status, headers()] });
-    await expect(engine().inspect({ path: id })).rejects.toThrow('Try again in 5 min');
-    expect(pauses).toEqual([]);
-    const messages = [];
-    await engine().download({ path: id }, { update: ({ message }) => messages.push(message) });
-    expect(pauses).toEqual([expect.closeTo(300, -1)]);
-    expect(messages[0]).toMatch(`Trying again in 5 min`);
-    expect(hasWeights(snapshot, hub)).toBe(true);
-  });
-
-  test('the end of the rate window is no reason to wait after a server error', async () => {
-    const { hub, id } = await hubWith();
-    Object.assign(hub, { throttled: 1, refusal: [502, { ratelimit: '"api";r=499;t=300' }] });
-    expect((await engine().inspect({ path: id })).tensors).toHaveLength(56);
-  });
-
-  test('a wait can be cancelled', async () => {
-    const { hub, id } = await hubWith();
-    Object.assign(hub, { throttled: 1, refusal: [429, { 'retry-after': '300' }] });
-    const job = new AbortController();
-    await expect(
-      engine().download({ path: id }, { signal: job.signal, update: () => job.abort() }),
-    ).rejects.toMatchObject({ name: 'AbortError' });
-    expect(hub.sent).toBe(0);
-  });
-
-  test('a view outlasts dropped connections', async () => {
-    const { hub, id } = await hubWith();
-    hub.dropped = 2;
-    await engine().inspect({ path: id });
-    hub.dropped = 2;
-    expect(await valuesIn(id, K)).toEqual(await valuesIn(SAMPLE, K));
-    expect(pauses).toEqual([0, 1, 0, 1]);
-  });
-
-  test.each([
-    ['breaks', { breakAfter: 200_000 }],
-    ['stalls', { stallAfter: 1_500_000 }],
-  ])('a download whose every answer %s resumes for as long as it gains', async (_, fault) => {
-    const { hub, id, snapshot } = await hubWith();
-    Object.assign(hub, fault);
-    vi.stubEnv('HF_HUB_DOWNLOAD_TIMEOUT', '0.4');
-    const fractions = [];
-    const { bytes } = await engine().download(
-      { path: id },
-      { update: ({ fraction }) => fractions.push(fraction) },
-    );
-    expect(hasWeights(snapshot, hub)).toBe(true);
-    expect(hub.ranges.at(-1)).toMatch(/^bytes=[1-9]\d+-$/);
-    expect(hub.sent).toBeLessThan(1.5 * bytes);
-    expect(fractions).toEqual(fractions.toSorted((a, b) => a - b));
-  });
-
-  test('one that gains nothing stops, goes on next time, and then the model needs no network', async () => {
-    const { hub, id, snapshot } = await hubWith();
-    await engine().inspect({ path: id });
-    Object.assign(hub, { breakAfter: 500_000, ignoresRanges: true });
-    await expect(engine().download({ path: id })).rejects.toThrow(/broke off.*goes on from there/);
-    expect(existsSync(path.join(snapshot, 'model.safetensors'))).toBe(false);
-    Object.assign(hub, { breakAfter: undefined, ignoresRanges: false });
-    expect((await engine().download({ path: id })).path).toBe(snapshot);
-    expect(hub.ranges.at(-1)).toMatch(/^bytes=[1-9]\d+-$/);
-    expect(hasWeights(snapshot, hub)).toBe(true);
-    vi.stubEnv('HF_HUB_OFFLINE', '1');
-    expect(cli('check', id, '--json').json).toMatchObject({ isRemote: false, problems: [] });
-  });
-
-  test('half a cached model is not passed off as downloaded while the Hub is away', async () => {
-    const { hub, id, repository, snapshot } = await hubWith(shardedSample());
-    cpSync(shardedSample(), snapshot, { recursive: true });
-    put(path.join(repository, 'refs/main'), COMMIT);
-    rmSync(path.join(snapshot, 'model-00002-of-00002.safetensors'));
-    hub.dropped = 100;
-    await expect(engine().download({ path: id })).rejects.toThrow(/Cannot reach/);
-    hub.dropped = 0;
-    expect(await engine().download({ path: id })).toMatchObject({ path: snapshot, problems: [] });
-    expect((await openCheckpoint(snapshot)).problems).toEqual([]);
-  });
-});
-
-describe('a cache that is shared with huggingface_hub', () => {
-  test('shards in its shared blob store open by folder, by shard and by id', async () => {
-    const { home, id, snapshot } = await hubWith(shardedSample());
-    await engine().download({ path: id });
-    for (const name of readdirSync(snapshot).filter((name) => name.endsWith('.safetensors'))) {
-      const blob = realpathSync(path.join(snapshot, name));
-      const hash = sha256(name);
-      const shared = path.join(home, 'hub/blobs', hash.slice(0, 2), hash);
-      mkdirSync(path.dirname(shared), { recursive: true });
-      renameSync(blob, shared);
-      symlinkSync(path.relative(path.dirname(blob), shared), blob);
-    }
-    for (const given of [snapshot, path.join(snapshot, 'model-00002-of-00002.safetensors'), id])
-      expect(await openCheckpoint(given)).toMatchObject({
-        path: snapshot,
-        config: { model_type: 'llama' },
-        companions: { names: expect.arrayContaining(['tokenizer.json']) },
-        weights: { length: 56 },
-        problems: [],
-      });
-  });
-
-  test('cached weights do not open as a model without a config, or silently without a tokenizer', async () => {
-    const { id, snapshot } = await hubWith();
-    await engine().download({ path: id });
-    rmSync(path.join(snapshot, 'tokenizer.json'));
-    expect(await openCheckpoint(id)).toMatchObject({
-      path: snapshot,
-      problems: [
-        { severity: 'warning', message: expect.stringMatching(/lacks tokenizer.json.*quantlens download/) },
-      ],
-    });
-    rmSync(path.join(snapshot, 'config.json'));
-    expect(await openCheckpoint(id)).toMatchObject({ path: `hf:${id}`, config: { model_type: 'llama' } });
-  });
-
-  test('a download waits for the lock on its blob, and takes what the holder fetched', async () => {
-    const { hub, home, id, repository, snapshot } = await hubWith();
-    const weights = hub.files.get('model.safetensors');
-    const lockFile = put(
-      path.join(home, 'hub/.locks', path.basename(repository), `${sha256(weights)}.lock`),
-      '',
-    );
-    const lock = tryLock(lockFile);
-    const update = ({ message }) => {
-      if (!message.startsWith('Waiting for another program')) return;
-      put(path.join(repository, 'blobs', sha256(weights)), weights);
-      lock[Symbol.dispose]();
-    };
-    await engine().download({ path: id }, { update });
-    expect(hub.sent).toBeLessThan(weights.length);
-    expect(hasWeights(snapshot, hub)).toBe(true);
-    using afterwards = tryLock(lockFile);
-    expect(afterwards).not.toBe('taken');
-  });
-
-  test('two downloads at once fetch each byte once', async () => {
-    const { hub, id } = await hubWith();
-    const [{ bytes }] = await Promise.all([1, 2].map(() => engine().download({ path: id })));
-    expect(hub.sent).toBe(bytes);
-  });
-
-  test('a spoilt partial file costs a fresh start, not the download', async () => {
-    const { hub, id, repository, snapshot } = await hubWith();
-    const blob = sha256(hub.files.get('model.safetensors'));
-    put(path.join(repository, 'blobs', `${blob}.incomplete`), Buffer.alloc(1000));
-    await engine().download({ path: id });
-    expect(hasWeights(snapshot, hub)).toBe(true);
-  });
-
-  test.each([
-    ['HF_HOME', '~/hf', 'hf/hub'],
-    ['HF_HOME', '$HOME/hf', 'hf/hub'],
-    ['HF_HUB_CACHE', '~/${PLACE}', 'models'],
-    ['HUGGINGFACE_HUB_CACHE', '~/old', 'old'],
-    ['XDG_CACHE_HOME', '~', 'huggingface/hub'],
-  ])('%s=%s is expanded', (name, value, expected) => {
-    const home = scratch();
-    const unset = { HF_HOME: '', HF_HUB_CACHE: '', HUGGINGFACE_HUB_CACHE: '' };
-    const settings = { ...unset, HOME: home, USERPROFILE: home, PLACE: 'models', [name]: value };
-    for (const setting of Object.entries(settings)) vi.stubEnv(...setting);
-    onTestFinished(() => void vi.unstubAllEnvs());
-    expect(hubCache()).toBe(path.join(home, expected));
-  });
-});
-
-describe('a proxy', () => {
-  /** Forwards plain HTTP, and asks for a login at any tunnel. */
-  async function startProxy() {
-    const seen = [];
-    const server = await listen(({ url, method, headers }, response) => {
-      seen.push({ url, login: headers['proxy-authorization'] });
-      request(url, { method, headers }, (answer) =>
-        answer.pipe(response.writeHead(answer.statusCode, answer.headers)),
-      ).end();
-    });
-    server.on('connect', ({ url }, socket) => {
-      seen.push({ url });
-      socket.end('HTTP/1.1 407 Proxy Authentication Required\r\n\r\n');
-    });
-    onTestFinished(() => server.close().closeAllConnections());
-    return { seen, host: new URL(server.url).host };
-  }
-
-  test.each(['HTTP_PROXY', 'http_proxy', 'ALL_PROXY'])('in %s carries every request', async (variable) => {
-    const { hub, id, snapshot } = await hubWith();
-    const { seen, host } = await startProxy();
-    hub.token = 'secret';
-    vi.stubEnv('HF_TOKEN', 'secret');
-    vi.stubEnv(variable, `me:p%40ss@${host}`);
-    await engine().download({ path: id });
-    expect(hasWeights(snapshot, hub)).toBe(true);
-    // The listing, and for each file a redirect and its target.
-    expect(seen.map(({ login }) => login)).toEqual(
-      Array(1 + 2 * hub.ranges.length).fill(`Basic ${btoa('me:p@ss')}`),
-    );
-    expect(new Set(hub.tokensAtStore)).toEqual(new Set([undefined]));
-  });
-
-  test.each(['example.org, 127.0.0.1', 'example.org,*'])('is passed by with NO_PROXY=%s', async (hosts) => {
-    const { id } = await hubWith();
-    const { seen, host } = await startProxy();
-    vi.stubEnv('HTTP_PROXY', `http://${host}`);
-    vi.stubEnv('NO_PROXY', hosts);
-    expect((await engine().inspect({ path: id })).tensors).toHaveLength(56);
-    expect(seen).toEqual([]);
-  });
-
-  test('in HTTPS_PROXY is asked for a tunnel, and its refusal does not show the password', async () => {
-    const { hub, id } = await hubWith();
-    const { seen, host } = await startProxy();
-    vi.stubEnv('HF_ENDPOINT', hub.url.replace('http:', 'https:'));
-    vi.stubEnv('HTTPS_PROXY', `http://me:hunter2@${host}`);
-    const { message } = await engine()
-      .inspect({ path: id })
-      .catch((error) => error);
-    expect(seen).toEqual([{ url: new URL(hub.url).host }]);
-    expect(message).toMatch(/wants a login: give HTTPS_PROXY/i);
-    expect(message).not.toContain('hunter2');
-  });
 });
 
 test('a download brings the folders of companions, and no other model', async () => {

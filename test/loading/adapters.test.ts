@@ -73,6 +73,7 @@ describe("the merge equals PEFT's merge_and_unload", () => {
     'tied-lora',
     'tied-lora-shared',
     'experts',
+    'interleaved',
     'release',
   ])('%s', async (name) => {
     const { logits, ...changed } = expectedOf(name);

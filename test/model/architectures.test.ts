@@ -5,7 +5,10 @@ import path from 'node:path';
 
 import { afterEach, expect, test } from 'vitest';
 
+import { backpropagate } from '../../src/analysis/backpropagation';
 import { lookUp } from '../../src/engine/cache/store';
+import { runnable } from '../../src/loading/network';
+import { openModel } from '../../src/loading/open';
 import { fastKernel } from '../../src/tensor/precision';
 import { Tensor } from '../../src/tensor/tensor';
 import { f32, fixture, loadTensors, readJson } from '../support/files.mjs';
@@ -61,13 +64,20 @@ onEachDevice('the decoder', (device) => {
 });
 
 test("the sample's Fisher from fast products is near that from F32", async () => {
+  const network = runnable(await openModel(SAMPLE));
+  const ids = Uint32Array.from({ length: 256 }, (_, place) => (place * 389) % 1000);
   const totalsAt = async (precision) => {
-    const { tensors } = await engine({ precision }).saliency({
-      path: SAMPLE,
+    const totals = [];
+    const deliver = async (_, share) => void totals.push(share.reduce('sum'));
+    await backpropagate(network, [ids], {
+      quantity: 'fisher',
       labels: 'text',
-      calibration: { sequences: 1 },
+      seed: 0,
+      memoryBytes: 1e9,
+      precision,
+      deliver,
     });
-    return tensors.map(({ total }) => total);
+    return totals;
   };
   const exact = await totalsAt('f32');
   const ratios = (await totalsAt('fast')).map((total, index) => total / exact[index]);

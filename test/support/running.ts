@@ -49,10 +49,13 @@ export function withSampleTokenizer(source, changes = {}) {
         ? { ...config, text_config: { ...config.text_config, ...vocabulary } }
         : { ...config, ...vocabulary, ...changes },
     tensors(tensors) {
-      const tables = Object.keys(tensors).filter((name) => /embed_tokens|lm_head|wte|backbone\.embedding/.test(name));
+      const tables = Object.keys(tensors).filter((name) =>
+        /embed_tokens|lm_head|wte|backbone\.embedding/.test(name),
+      );
       for (const [seed, name] of tables.entries())
         tensors[name] = f32(
-          [1024, tensors[name].shape[1]], normals(1024 * tensors[name].shape[1], seed + 1).map((z) => 0.3 * z),
+          [1024, tensors[name].shape[1]],
+          normals(1024 * tensors[name].shape[1], seed + 1).map((z) => 0.3 * z),
         );
       return tensors;
     },

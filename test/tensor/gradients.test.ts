@@ -79,6 +79,15 @@ const CASES = [
   ['logSoftmax', f.logSoftmax, [[3, 8]]],
   ['rotate', (x) => f.rotate(x, angles(), 6), [[5, 12]]],
   ['attend', attention({}), QKV],
+  [
+    'attend with sinks',
+    (q, k, v) =>
+      attention({
+        window: 5,
+        sinks: Tensor.of(Array.from({ length: q.shape.columns / 4 }, (_, head) => head - 1)),
+      })(q, k, v),
+    QKV,
+  ],
   ['attend with a window and a cap', attention({ window: 5, cap: 1.2 }), QKV],
   [
     'causalConv1d, in several bands',

@@ -8,6 +8,9 @@ const MOST_BYTES: usize = 192 << 20;
 /// The allocator handles smaller ones well.
 const LEAST_BYTES: usize = 16 << 10;
 
+/// A buffer of this size, such as a head's, sets the peak of a job.
+const HUGE_BYTES: usize = 256 << 20;
+
 pub trait Spare: Copy + Default + Send + Sync + 'static {
     /// Oldest first.
     fn shelf() -> &'static Mutex<VecDeque<Vec<Self>>>;
@@ -44,9 +47,23 @@ fn find<T: Spare>(length: usize) -> Option<Vec<T>> {
 }
 
 fn fresh<T: Spare>(length: usize) -> Vec<T> {
+    if length * size_of::<T>() >= HUGE_BYTES {
+        release();
+    }
     let mut buffer = vec![T::default(); length];
     ask_for_large_pages(&mut buffer);
     buffer
+}
+
+/// Gives the spares back to the system, with what the allocator has kept of earlier buffers.
+fn release() {
+    f32::shelf().lock().unwrap().clear();
+    u16::shelf().lock().unwrap().clear();
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it only returns free pages, and takes the allocator's own locks.
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }
 
 /// One fault for each 2 MiB, where there would be 512.

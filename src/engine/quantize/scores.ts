@@ -2,7 +2,7 @@
 
 import { runnable } from '../../loading/network';
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
-import { stagesOf } from '../../methods/stages';
+import { needsFisher } from '../../methods/stages';
 import { type JobPlan, type OpenJob, planJob } from '../../plan/job';
 import { openPass, scoreModel, scoringBasis, weighModel } from '../allocation/scoring';
 import type { Meter } from '../progress';
@@ -35,7 +35,7 @@ async function score(
 
 /** For the stages that weigh each weight by its Fisher. */
 export async function fisherFor(jobs: readonly OpenJob[], meter: Meter): Promise<PassFigures['fisher']> {
-  const job = jobs.find(({ scheme }) => stagesOf(scheme.method).some(({ needs }) => needs === 'fisher'));
+  const job = jobs.find(({ scheme }) => needsFisher(scheme.method));
   if (!job?.text) return undefined;
   const { model, text, settings } = job;
   return openPass({ network: runnable(model), text, study: 'fisher', labels: 'sampled', settings }, meter);

@@ -48,6 +48,13 @@ export const rowsOf = (change: LowRank, rows: Span): LowRank => ({
   left: someRows(change.left, rows),
 });
 
+/** Every other row, from row `first` on. */
+export function alternateRowsOf(change: LowRank, first: number): LowRank {
+  const { rows, columns } = change.left.shape;
+  const indexOf = (row: number, column: number): number => (2 * row + first) * columns + column;
+  return { ...change, left: gathered(numbersOf(change.left), { rows: rows / 2, columns }, indexOf) };
+}
+
 export function transposedChange({ left, right, scale }: LowRank): LowRank {
   const turned = (factor: Matrix): Matrix => {
     const { rows, columns } = factor.shape;

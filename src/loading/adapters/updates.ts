@@ -11,11 +11,11 @@ import { COLUMN, ROW, Tensor } from '../../tensor/tensor';
 import { findWeight, indexWeights, type Model, type ModelWeight } from '../model';
 import type { Adapter } from './adapter';
 import type { Change, MatrixChange, StackChange } from './changes';
+import { MERGE_WITH_PEFT } from './config';
 import { mergedDtype, valuesOf, withValues } from './dense';
-import { type LowRank, multipliedOut, rowsOf, shapeOf, transposedChange } from './low-rank';
+import { alternateRowsOf, type LowRank, multipliedOut, rowsOf, shapeOf, transposedChange } from './low-rank';
 import { misfit } from './misfit';
 import { isHead, tiedEmbedding } from './saved';
-import { MERGE_WITH_PEFT } from './config';
 
 interface Update {
   weight: ModelWeight;
@@ -140,8 +140,8 @@ function stackUpdates(
   const { rows, columns } = shapeOf(itemAt(experts, 0));
   const wanted = [experts.length, rows, columns];
   if (stack && !stack.members) {
-    // Some families store each expert as [in, out]. Of square ones, only gpt-oss is known to.
-    if (rows === columns && !(base.modelType === 'gpt_oss' && stack.kind === 'dense'))
+    // Some families store each expert as [in, out].
+    if (rows === columns)
       throw badInput(
         `${stack.name} of ${base.path} holds square matrices, so Quantlens cannot tell which way round to add the adapter. ${MERGE_WITH_PEFT}`,
       );
@@ -162,13 +162,13 @@ function stackUpdates(
     throw refuse(wanted, stack ?? matrixOf(experts.length, matrices.flat()));
   const height = rows / matrices.length;
   return experts.flatMap((lowRank, expert) =>
-    matrices.map((names, index) =>
-      addition(
-        matrixOf(expert, names),
-        rowsOf(lowRank, { start: index * height, end: (index + 1) * height }),
-        refuse,
-      ),
-    ),
+    matrices.map((names, index) => {
+      const matrix = matrixOf(expert, names);
+      const own = matrix?.stack?.isInterleaved
+        ? alternateRowsOf(lowRank, index)
+        : rowsOf(lowRank, { start: index * height, end: (index + 1) * height });
+      return addition(matrix, own, refuse);
+    }),
   );
 }
 

@@ -37,7 +37,7 @@ const FEWEST_RUNS = 4;
 const LONGEST_RUN = 512;
 
 /** One member of a set, at some depth. */
-export interface Member {
+export interface MemberRun {
   quantizer: LayerQuantizer;
   /** The residual stream. */
   states: ActivationPair[];
@@ -62,7 +62,7 @@ function partsOf({ mixer, sites }: Branch): Part[] {
 }
 
 /** Moves each member's stream on past the branch. */
-export async function calibrateBranch(members: readonly Member[], branch: Branch): Promise<void> {
+export async function calibrateBranch(members: readonly MemberRun[], branch: Branch): Promise<void> {
   using runs = owningEach(members.map((member) => new BranchRun(member, branch)));
   const parts = partsOf(branch);
   for (const part of parts) {
@@ -82,10 +82,10 @@ class BranchRun implements Disposable {
   /** The mixer's, so far. */
   readonly #outputs = owning<ActivationPair[]>([]);
   readonly #inputs = owning<ActivationPair[]>([]);
-  readonly #member: Member;
+  readonly #member: MemberRun;
   readonly #branch: Branch;
 
-  constructor(member: Member, branch: Branch) {
+  constructor(member: MemberRun, branch: Branch) {
     this.#member = member;
     this.#branch = branch;
   }

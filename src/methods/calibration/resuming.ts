@@ -35,7 +35,7 @@ interface Saved extends Reached {
   tallies: Tally[];
 }
 
-export class Progress {
+export class Resumption {
   private tallies: Omit<Tally, 'entries'>[];
 
   constructor(

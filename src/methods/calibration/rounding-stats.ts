@@ -21,6 +21,9 @@ const HELD_OUT_SHARE = 1 / 4;
 /** Enough to choose two numbers by. */
 export const MOST_HELD_OUT_TOKENS = 1024;
 
+/** Gate and up together stay under this. */
+const MOST_ROWS_OVER_WIDTH = 16;
+
 /** The names of the errors that are no one reader's. */
 const AT_INPUT = ' input';
 const OF_STREAM = ' stream';
@@ -59,16 +62,15 @@ export interface RoundingStats extends Omit<KnownInput, 'errorsOf'>, Disposable 
 
 /**
  * The input's drift D matters only as D Wᵀ. Gathering that for each reader takes two products over the tokens, and
- * gathering Dᵀ Xq takes one, and one more for each reader. These are the multiplications of each way.
+ * gathering Dᵀ Xq takes one, and one more for each reader. This picks the way of fewer multiplications, unless the
+ * first would hold another matrix as large as a head.
  */
-export const driftWork = (
-  tokens: number,
-  rows: number,
-  width: number,
-): Record<'output' | 'input', number> => ({
-  output: 2 * tokens * rows * width,
-  input: (tokens + rows) * width ** 2,
-});
+export function driftWork(tokens: number, rows: number, width: number): { isAtInput: boolean; work: number } {
+  const atOutput = 2 * tokens * rows * width;
+  const atInput = (tokens + rows) * width ** 2;
+  const isAtInput = atInput < atOutput || rows > MOST_ROWS_OVER_WIDTH * width;
+  return { isAtInput, work: isAtInput ? atInput : atOutput };
+}
 
 /** With no sequence, as for an expert that no token chose, it holds nothing. */
 export async function gatherRoundingStats(
@@ -180,8 +182,8 @@ function errorsAt(
   }
   const drift = errorOf(itemAt(inputs, index));
   const rows = sum(readers.values(), ({ shape }) => shape.rows);
-  const work = driftWork(tokens, rows, drift.shape.columns);
-  if (work.input < work.output) return [[AT_INPUT, inputsToBasis(drift, basis)]];
+  if (driftWork(tokens, rows, drift.shape.columns).isAtInput)
+    return [[AT_INPUT, inputsToBasis(drift, basis)]];
   return Array.from(readers, ([name, weights]) => [name, matmul(drift, weights, OVER_COLUMNS)]);
 }
 

@@ -11,10 +11,10 @@ import { pause } from '../../tensor/matrix';
 import { owning, owningEach, scoped } from '../../tensor/scope';
 import { methodForHead } from '../driver';
 import type { Method } from '../stages';
-import { type ActivationPairs, calibrateBranch, mapPairs, type Member, replace } from './branch';
+import { type ActivationPairs, calibrateBranch, mapPairs, type MemberRun, replace } from './branch';
 import { drawDepth } from './pictures';
 import { type Calibration, LayerQuantizer, stowed } from './quantizer';
-import { type Accept, Progress } from './resuming';
+import { type Accept, Resumption } from './resuming';
 import type { ActivationPair } from './rounding-stats';
 import { SharedWork } from './shared-work';
 import { headWork, layerWork } from './work';
@@ -32,22 +32,22 @@ export async function calibrateSequentially(
   accept: Accept,
 ): Promise<void> {
   const { architecture } = network;
-  const progress = new Progress(jobs, accept);
+  const resumption = new Resumption(jobs, accept);
   const skip = (layers: readonly Layer[], withHead: boolean): void =>
     jobs.forEach((job, index) =>
       job.skip?.(layerWork(layers, job, index > 0) + (withHead ? headWork(architecture, job, index > 0) : 0)),
     );
-  if (await progress.replayIfFinished()) return skip(architecture.layers, true);
-  const resumed = await progress.resume();
+  if (await resumption.replayIfFinished()) return skip(architecture.layers, true);
+  const resumed = await resumption.resume();
   skip(architecture.layers.slice(0, resumed?.depth ?? 0), false);
 
   using streams = owning(resumed?.streams ?? (await firstStreams(network, jobs)));
   const newQuantizers = (): LayerQuantizer[] & Disposable =>
     owningEach(jobs.map((job, index) => new LayerQuantizer(network, job, index > 0)));
-  const memberOf = (quantizer: LayerQuantizer, index: number): Member => {
+  const memberOf = (quantizer: LayerQuantizer, index: number): MemberRun => {
     const handOver = async (modules: readonly Module[]): Promise<void> => {
       using finished = await quantizer.finish(modules);
-      await progress.handOver(index, finished);
+      await resumption.handOver(index, finished);
     };
     return { quantizer, states: itemAt(streams, index), handOver };
   };
@@ -55,11 +55,11 @@ export async function calibrateSequentially(
     for (const { journal } of jobs) journal.depth = depth;
     using quantizers = newQuantizers();
     await calibrateLayer(network, quantizers.map(memberOf), layer);
-    await progress.save({ depth: depth + 1, streams });
+    await resumption.save({ depth: depth + 1, streams });
   }
   using quantizers = newQuantizers();
   await calibrateHead(quantizers.map(memberOf));
-  await progress.finish();
+  await resumption.finish();
 }
 
 async function firstStreams(network: Network, jobs: readonly Calibration[]): Promise<ActivationPair[][]> {
@@ -82,16 +82,16 @@ async function firstStreams(network: Network, jobs: readonly Calibration[]): Pro
 }
 
 /** Moves each member's stream on past the layer. */
-async function calibrateLayer(network: Network, members: readonly Member[], layer: Layer): Promise<void> {
+async function calibrateLayer(network: Network, members: readonly MemberRun[], layer: Layer): Promise<void> {
   const { quantizer, states, handOver } = itemAt(members, 0);
   const { tuneLayer } = quantizer.job.method.tuning ?? {};
-  const check = ({ quantizer: { job }, states: own }: Member, share: number, isDrawn: boolean): void => {
+  const check = ({ quantizer: { job }, states: own }: MemberRun, share: number, isDrawn: boolean): void => {
     own.forEach(({ quantized }, index) =>
       requireFinite(quantized, network, `the output of ${nameLayer(layer)}`, index),
     );
     if (isDrawn) scoped(() => drawDepth(job.journal, job.journal.depth + share, own[0]));
   };
-  const passBranches = async (own: readonly Member[]): Promise<void> => {
+  const passBranches = async (own: readonly MemberRun[]): Promise<void> => {
     for (const [index, branch] of layer.branches.entries()) {
       await calibrateBranch(own, branch);
       for (const member of own) check(member, (index + 1) / layer.branches.length, !tuneLayer);
@@ -119,7 +119,7 @@ async function calibrateLayer(network: Network, members: readonly Member[], laye
   await handOver(layerModules(layer));
 }
 
-async function calibrateHead(members: readonly Member[]): Promise<void> {
+async function calibrateHead(members: readonly MemberRun[]): Promise<void> {
   using shared = new SharedWork(members.length);
   for (const { quantizer, states, handOver } of members) {
     const { architecture, job } = quantizer;

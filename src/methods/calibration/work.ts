@@ -56,8 +56,8 @@ export function readerWork(
   // Experts are run once for their statistics, and once more for the stream.
   const runs = (1 + originals) * (expert === undefined ? 1 : 1.7);
   const held = target?.holdsOut ? Math.min(tokens / 4, MOST_HELD_OUT_TOKENS) : 0;
-  const { input, output } = driftWork(tokens, rows, width);
-  const drift = joinsStream ? (target?.followsResidual ? 3 : 2) * pass : Math.min(input, output);
+
+  const drift = joinsStream ? (target?.followsResidual ? 3 : 2) * pass : driftWork(tokens, rows, width).work;
   const products = target ? drift + 2 * held * rows * width : 0;
   const factors = method.rounding.factorizations ?? 1;
   const hessian =
