@@ -34,11 +34,21 @@ export function ropeOfGguf(read: ReadKey, common: Json, more: Json): Json {
   };
 }
 
+/**
+ * Pairs go to time, height and width in turn, and transformers gives those that are left over to time. llama.cpp would
+ * leave them unturned, even in text. With equal sections it starts over instead, which is exact in text.
+ */
+function withoutLeftovers(sections: Int32Array): Int32Array {
+  const [time = 0, height = 0, width = 0] = sections;
+  const turns = Math.min(time, height, width);
+  return turns > 0 && time > turns + 1 ? Int32Array.of(turns, turns, turns, 0) : sections;
+}
+
 function seeing(text: Architecture, wrapper: Config): Architecture {
   return {
     ...text,
     hyperparameters: {
-      'rope.dimension_sections': sectionsOf(attentionsOf(text)[0]?.rope, USUAL_SECTIONS),
+      'rope.dimension_sections': withoutLeftovers(sectionsOf(attentionsOf(text)[0]?.rope, USUAL_SECTIONS)),
       n_deepstack_layers: wrapper.section('vision_config').list('deepstack_visual_indexes').length,
     },
   };
