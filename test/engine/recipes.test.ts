@@ -102,15 +102,12 @@ describe('presets', () => {
     expect(codesOf(tuned)).toEqual(codesOf(plain));
   });
 
-  test('an expert that no token reaches is rounded plainly, and named', async () => {
-    const { problems } = await made({
-      path: fixture('models/qwen3_moe'),
-      method: 'gptq',
-      calibration: { file: saveIds([[3, 3]]) },
-    });
-    expect(problems.map(({ message }) => message).join()).toMatch(
-      /experts.*no token of the calibration text reached it/,
-    );
+  test('an expert that no token chooses still gets a Hessian', async () => {
+    const request = { path: fixture('models/qwen3_moe'), calibration: { file: saveIds([[3, 3]]) } };
+    const { layers } = await engine().usage(request);
+    expect(layers.flatMap(({ counts }) => counts)).toContain(0);
+    const { problems } = await made({ ...request, method: 'gptq' });
+    expect(problems.map(({ message }) => message).join()).not.toMatch(/rounded to nearest/);
   });
 });
 

@@ -8,6 +8,8 @@ import { parseFormat } from '../../src/formats/names';
 import { runnable } from '../../src/loading/network';
 import { openModel } from '../../src/loading/open';
 import { weighedErrors } from '../../src/methods/allocation/sampling';
+import { rtnValues } from '../../src/methods/pipeline';
+import { rowsOf } from '../support/running';
 import { quantizeInBands } from '../../src/methods/bands';
 import { Hessian } from '../../src/methods/calibration/hessian';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
@@ -16,7 +18,7 @@ import { owning, scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { expectClose } from '../support/harness';
 import { transpose } from '../support/linear-algebra';
-import { arrayOf, expectRatio, inputs, matrix, meanProduct, roundWith, tensorOf } from '../support/methods';
+import { arrayOf, expectRatio, inputs, matrix, meanProduct, tensorOf } from '../support/methods';
 import { referenceOf } from '../support/running';
 import { normals } from '../support/synthetic.mjs';
 
@@ -94,7 +96,10 @@ test.each([1, 2, 3])(
     const ofRows = normals(600, seed + 20).map((z) => Math.exp(2 * z));
     const ofColumns = normals(128, seed + 30).map(Math.exp);
     for (const format of ['int3:block=32', 'q8_0']) {
-      const { values } = roundWith({}, format, weights);
+      const values = rowsOf(
+        scoped(() => rtnValues(tensorOf(weights), parseFormat(format), Tensor.of(ofColumns)).toArray()),
+        128,
+      );
       const exact = sum(
         weights,
         (row, i) => ofRows[i] * sum(row, (value, j) => ofColumns[j] * (value - values[i][j]) ** 2),

@@ -74,7 +74,7 @@ async function correct(
     readers: new Map([['w', held.weights]]),
     inputs: held.inputs,
     basis: [],
-    residual: joinsStream ? { states: held.states, outputs, epsilon: EPSILON } : undefined,
+    residual: joinsStream ? { states: held.states, outputs, scale: 1, epsilon: EPSILON } : undefined,
   };
   using stats = await gatherRoundingStats(site, method, () => undefined);
   return scoped(() => {

@@ -20,19 +20,30 @@ const EXPERT_MATRICES = { gate: '(gate_proj|w1)', up: '(up_proj|w3)', down: '(do
 /** A reference names an expert's matrix by its layer, its number and its part. */
 function nameAmong(names, key) {
   const [, layer, expert, part] = /^(\d+)\.(\d+)\.(\w+)$/.exec(key) ?? [];
-  const pattern = new RegExp(`layers\\.${layer}\\..*experts\\.${expert}\\.${EXPERT_MATRICES[part]}\\.weight$`);
+  const pattern = new RegExp(
+    `layers\\.${layer}\\..*experts\\.${expert}\\.${EXPERT_MATRICES[part]}\\.weight$`,
+  );
   return part ? names.find((name) => pattern.test(name)) : key;
 }
 
 async function checkFisher(name, settings) {
   const { answers, file, folder } = referenceOf(name, 'families');
   const out = outFor('fisher.safetensors');
-  await engine({ ...settings, precision: 'f32' }).saliency({ path: folder, labels: 'text', calibration: { file }, out });
+  await engine({ ...settings, precision: 'f32' }).saliency({
+    path: folder,
+    labels: 'text',
+    calibration: { file },
+    out,
+  });
   const written = loadTensors(out);
   const keys = Object.keys(answers).filter((key) => key.startsWith('fisher.'));
   expect(keys.length).toBeGreaterThan(5);
   for (const key of keys)
-    expectClose(written[nameAmong(Object.keys(written), key.slice('fisher.'.length))].data, answers[key].data, 2e-4);
+    expectClose(
+      written[nameAmong(Object.keys(written), key.slice('fisher.'.length))].data,
+      answers[key].data,
+      2e-4,
+    );
 }
 
 afterEach(() => expect(Tensor.live, 'tensors left unfreed').toBe(0));
@@ -50,8 +61,15 @@ describe.each(readdirSync(fixture('families')))('%s', (name) => {
   test('folding with rounding off changes its weights, and not its logits or its layout', async () => {
     const { answers, sequences, folder, file } = reference();
     const transforms = [{ name: 'smoothquant', inner: true }];
-    const { out } = await engine().quantize({ path: folder, out: outFor(), format: 'f32', transforms, calibration: { file } });
-    const shapesIn = (own) => Object.fromEntries(Object.entries(weightsIn(own)).map(([key, { shape }]) => [key, shape]));
+    const { out } = await engine().quantize({
+      path: folder,
+      out: outFor(),
+      format: 'f32',
+      transforms,
+      calibration: { file },
+    });
+    const shapesIn = (own) =>
+      Object.fromEntries(Object.entries(weightsIn(own)).map(([key, { shape }]) => [key, shape]));
     expect(shapesIn(out)).toEqual(shapesIn(folder));
     expect(weightsIn(out)).not.toEqual(weightsIn(folder));
     expectClose(await logitsOf(out, sequences), answers.logits.data, 1e-4);
@@ -69,10 +87,20 @@ describe.each(readdirSync(fixture('families')))('%s', (name) => {
   test('as compressed-tensors, all its projections are quantized, and auto does better than rounding', async () => {
     const { folder, file } = reference();
     const plain = await engine().quantize({ path: folder, out: outFor() });
-    const auto = await engine().quantize({ path: folder, out: outFor(), method: 'auto', calibration: { file } });
+    const auto = await engine().quantize({
+      path: folder,
+      out: outFor(),
+      method: 'auto',
+      calibration: { file },
+    });
     expect([plain.layout, auto.layout]).toEqual(['compressed-tensors', 'compressed-tensors']);
     const matrices = plain.tensors.filter(({ shape, place }) => shape.length > 1 && place && !place.tower);
-    expect(sum(matrices.filter(({ quantized }) => !quantized), sizeOf) / sum(matrices, sizeOf)).toBeLessThan(0.02);
+    expect(
+      sum(
+        matrices.filter(({ quantized }) => !quantized),
+        sizeOf,
+      ) / sum(matrices, sizeOf),
+    ).toBeLessThan(0.02);
     const { candidates } = await engine().compare({
       reference: folder,
       candidates: [{ path: plain.out }, { path: auto.out }],

@@ -10,7 +10,7 @@ import { scratch } from './harness';
 import { COMMIT, startHub } from './hub.mjs';
 import { SAMPLE } from './running';
 
-export const PROXY_VARIABLES = ['http', 'https', 'all', 'no'].flatMap((name) => [
+const PROXY_VARIABLES = ['http', 'https', 'all', 'no'].flatMap((name) => [
   `${name}_proxy`,
   `${name.toUpperCase()}_PROXY`,
 ]);

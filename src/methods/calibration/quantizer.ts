@@ -10,7 +10,7 @@ import { Decoder, type Hooks } from '../../model/forward';
 import { type Linear, type Module, parameterNames } from '../../model/modules';
 import { readSlot, withSlot } from '../../model/state';
 import type { Network, Sequence } from '../../model/stream';
-import { ones } from '../../tensor/algebra';
+
 import { allRows, held } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Spill } from '../../tensor/spill';
@@ -186,9 +186,9 @@ export class LayerQuantizer implements Disposable {
     const x = inputs[0]?.quantized;
 
     for (const { name, module, spec, weights } of members) {
-      const input = inputRounding(spec, basis, inputs, stats.range, weights.shape.columns);
+      const input = inputRounding(spec, basis, inputs, stats.range);
       using fisher = await this.job.fisher?.(name);
-      if (inputs.length === 0) journal.note(name, 'no token of the calibration text reached it');
+
       const job: RoundingJob = {
         name,
         weights,
@@ -244,24 +244,21 @@ export class LayerQuantizer implements Disposable {
   }
 }
 
-/** An input that was never seen has no range, so it keeps a neutral one. */
 function inputRounding(
   { input, split }: QuantSpec,
   own: Basis,
   inputs: readonly ActivationPair[],
   range: number[],
-  width: number,
 ): InputRounding | undefined {
   if (!input) return undefined;
   const { format, isStatic, bands } = input;
   if (bands) return { format, bands };
-  if (!isStatic || format.block.columns === Infinity)
-    return fixInput(format, isStatic, inputs.length > 0 ? range : [-1, 1]);
+  if (!isStatic || format.block.columns === Infinity) return fixInput(format, isStatic, range);
   const basis = [...own, ...reorderingOf(split)];
   return scoped(() =>
     fixBlockScales(
       format,
-      inputs.length > 0 ? inputs.map(({ quantized }) => quantized) : [ones({ rows: 1, columns: width })],
+      inputs.map(({ quantized }) => quantized),
       basis,
     ),
   );

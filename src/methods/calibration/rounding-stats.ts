@@ -72,7 +72,6 @@ export function driftWork(tokens: number, rows: number, width: number): { isAtIn
   return { isAtInput, work: isAtInput ? atInput : atOutput };
 }
 
-/** With no sequence, as for an expert that no token chose, it holds nothing. */
 export async function gatherRoundingStats(
   site: SiteInputs,
   method: Method,
@@ -129,7 +128,6 @@ export async function gatherRoundingStats(
     if (index < firstHeld) x[Symbol.dispose]();
     else heldInputs.push(x);
   }
-  if (tokens === 0) return owning({ range: plain.range, errors: new Map() });
 
   const finish = (): Omit<RoundingStats, typeof Symbol.dispose> => {
     const held = heldInputs.length > 0 ? stackRows(heldInputs) : undefined;

@@ -26,7 +26,7 @@ export async function smoothSite(
   inputs: ActivationPair[],
   { scale, scalesInner }: Transform,
 ): Promise<void> {
-  if (!scale || inputs.length === 0 || !isSmoothed(site, scalesInner) || scalingObstacle(site)) return;
+  if (!scale || !isSmoothed(site, scalesInner) || scalingObstacle(site)) return;
   using observation = await observeSite(quantizer, site, inputs);
   const scaling = scoped(() => {
     const context: ScalingContext = {
