@@ -1,11 +1,7 @@
 /** How many tokens the routers send to each expert. */
 
-import { type Architecture, branchesOf } from '../model/architecture';
 import type { Hooks } from '../model/forward';
 import type { Network } from '../model/stream';
-
-export const hasExperts = (architecture: Architecture): boolean =>
-  branchesOf(architecture).some(({ mixer }) => mixer.experts);
 
 export interface LayerCounts {
   layer: number;

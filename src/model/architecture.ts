@@ -141,6 +141,9 @@ export const allModules = (architecture: Architecture): Module[] => [
   ...headModules(architecture).filter(({ weight }) => weight !== architecture.embedding.weight),
 ];
 
+export const hasExperts = (architecture: Architecture): boolean =>
+  branchesOf(architecture).some(({ mixer }) => mixer.experts);
+
 export const unusedModules = (architecture: Architecture): Module[] =>
   branchesOf(architecture).flatMap(({ mixer }) => mixer.unused ?? []);
 

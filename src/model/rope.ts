@@ -170,11 +170,11 @@ export interface RopeOptions {
 const WIDEST_HEAD = 4096;
 
 /** Newer configs have `rope_parameters`; older ones have `rope_theta` and `rope_scaling`. */
+export const ropeSettings = (config: Config): Config =>
+  config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
+
 export function readRope(config: Config, headDim: number, options: RopeOptions = {}): Rope {
-  const {
-    settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters'),
-    thetaKey = 'rope_theta',
-  } = options;
+  const { settings = ropeSettings(config), thetaKey = 'rope_theta' } = options;
   const typeKey = ['rope_type', 'type'].find((key) => settings.has(key)) ?? 'rope_type';
   const scaling = settings
     .withDefaults({ rope_type: 'default' })

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, realpathSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import path from 'node:path';
 
-import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 
 import { hubCache } from '../../src/checkpoint/hub/settings';
 import { openCheckpoint } from '../../src/checkpoint/open';
@@ -11,14 +11,10 @@ import { engine, scratch } from '../support/harness';
 import { hasWeights, hubWith, sha256 } from '../support/hub-settings';
 import { shardedSample } from '../support/shards';
 
-// Pauses between attempts are recorded, in seconds, and cut short.
-const pauses = vi.hoisted(() => []);
 vi.mock('node:timers/promises', async (original) => {
-  const timers = await original();
-  const setTimeout = (ms, ...rest) => (pauses.push(ms / 1000), timers.setTimeout(Math.min(ms, 5), ...rest));
-  return { ...timers, setTimeout };
+  const { withShortPauses } = await import('../support/pauses');
+  return withShortPauses(await original());
 });
-beforeEach(() => void (pauses.length = 0));
 
 describe('a cache that is shared with huggingface_hub', () => {
   test('shards in its shared blob store open by folder, by shard and by id', async () => {

@@ -9,15 +9,13 @@ import { put } from '../support/files.mjs';
 import { cli, engine } from '../support/harness';
 import { hasWeights, hubWith, K } from '../support/hub-settings';
 import { COMMIT, listen } from '../support/hub.mjs';
+import { pauses } from '../support/pauses';
 import { SAMPLE, valuesIn } from '../support/running';
 import { shardedSample } from '../support/shards';
 
-// Pauses between attempts are recorded, in seconds, and cut short.
-const pauses = vi.hoisted(() => []);
 vi.mock('node:timers/promises', async (original) => {
-  const timers = await original();
-  const setTimeout = (ms, ...rest) => (pauses.push(ms / 1000), timers.setTimeout(Math.min(ms, 5), ...rest));
-  return { ...timers, setTimeout };
+  const { withShortPauses } = await import('../support/pauses');
+  return withShortPauses(await original());
 });
 beforeEach(() => void (pauses.length = 0));
 

@@ -2,7 +2,7 @@ import { cpSync, existsSync, readFileSync, rmSync } from 'node:fs';
 
 import path from 'node:path';
 
-import { beforeEach, expect, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 
 import { openCheckpoint } from '../../src/checkpoint/open';
 import { withAdapter } from '../../src/protocol/merged';
@@ -13,14 +13,10 @@ import { COMMIT } from '../support/hub.mjs';
 import { SAMPLE, valuesIn } from '../support/running';
 import { shardedSample } from '../support/shards';
 
-// Pauses between attempts are recorded, in seconds, and cut short.
-const pauses = vi.hoisted(() => []);
 vi.mock('node:timers/promises', async (original) => {
-  const timers = await original();
-  const setTimeout = (ms, ...rest) => (pauses.push(ms / 1000), timers.setTimeout(Math.min(ms, 5), ...rest));
-  return { ...timers, setTimeout };
+  const { withShortPauses } = await import('../support/pauses');
+  return withShortPauses(await original());
 });
-beforeEach(() => void (pauses.length = 0));
 
 test('an adapter is listed from the Hub, and fetched for a job', async () => {
   const { id } = await hubWith(fixture('adapters/patterns'));

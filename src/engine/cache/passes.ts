@@ -3,10 +3,11 @@
 import { observeInputs } from '../../analysis/activations';
 import { backpropagate, type Backpropagation, backpropagationCost } from '../../analysis/backpropagation';
 import type { CalibrationPass } from '../../analysis/metrics';
-import { hasExperts, RoutingCounter } from '../../analysis/routing';
+import { RoutingCounter } from '../../analysis/routing';
 import { modelWork } from '../../analysis/work';
 import type { Runnable } from '../../loading/network';
 import { plainIds, type Text } from '../../loading/text';
+import { hasExperts } from '../../model/architecture';
 import { costs, countTokens, type RunControl } from '../../model/stream';
 import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';

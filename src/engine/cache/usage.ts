@@ -1,8 +1,9 @@
 /** Expert usage in the cache. Every pass over a mixture leaves it there, so that it seldom takes a run of its own. */
 
-import { hasExperts, type LayerCounts } from '../../analysis/routing';
+import type { LayerCounts } from '../../analysis/routing';
 import type { Runnable } from '../../loading/network';
 import { plainIds, type Text } from '../../loading/text';
+import { hasExperts } from '../../model/architecture';
 import { countTokens } from '../../model/stream';
 import type { ExpertUsage } from '../../protocol/usage';
 import { digestOf } from './digest';

@@ -1,9 +1,10 @@
 /** The share of a text's tokens that each expert gets. */
 
-import { hasExperts, RoutingCounter } from '../../analysis/routing';
+import { RoutingCounter } from '../../analysis/routing';
 import { runnable } from '../../loading/network';
 import { openWholeModel } from '../../loading/open';
 import { loadText } from '../../loading/text';
+import { hasExperts } from '../../model/architecture';
 import { costs, countTokens, finalStates } from '../../model/stream';
 import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';

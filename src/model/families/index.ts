@@ -1,4 +1,4 @@
-import { type Architecture, branchesOf } from '../architecture';
+import { type Architecture, hasExperts } from '../architecture';
 import type { Config } from '../config';
 import { deepseekV3, glm4Moe, glm4MoeLite } from './deepseek';
 import type { Family } from './family';
@@ -63,6 +63,5 @@ export const familyOfGguf = (name: unknown): Family | undefined =>
 
 /** Its `general.architecture`. */
 export function ggufNameIn({ gguf }: Family, architecture: Architecture): string | undefined {
-  const hasExperts = branchesOf(architecture).some(({ mixer }) => mixer.experts);
-  return (hasExperts ? gguf?.nameWithExperts : undefined) ?? gguf?.name;
+  return (hasExperts(architecture) ? gguf?.nameWithExperts : undefined) ?? gguf?.name;
 }

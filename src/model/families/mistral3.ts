@@ -1,6 +1,7 @@
 /** Mistral 3, which is a wrapper around Mistral or Ministral 3. The latter scales its queries up in long texts. */
 
 import { attentionsOf } from '../architecture';
+import { ropeSettings } from '../rope';
 import { type Family, float } from './family';
 import { llamaLike, windowAt } from './llama';
 
@@ -17,7 +18,7 @@ export const mistral3: Family = {
   architecture(given) {
     const config = given.withDefaults(DEFAULTS);
     config.withDefaults({ model_type: 'mistral' }).choice('model_type', { mistral: true, ministral3: true });
-    const settings = config.section(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
+    const settings = ropeSettings(config);
     const beta = settings.number('llama_4_scaling_beta', 0);
     const period = beta && settings.count('original_max_position_embeddings');
     const base = llamaLike(config, {
