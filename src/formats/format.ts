@@ -1,6 +1,7 @@
 import { area, commonDivisor, inBlocks, type Shape } from '../protocol/geometry';
 import { fewestCodedBytes } from '../tensor/huffman';
 import type { Element } from './elements';
+import type { LatticeName } from './lattices';
 import { type MxRule, SCALE_TYPES, type ScaleName } from './scales';
 
 export const SCALINGS = ['absmax', 'signmax', 'rms', 'absmean', 'minmax', 'none'] as const;
@@ -32,6 +33,8 @@ export interface Format {
   record?: { name: string; weights: number; bits: number };
   /** Scales and offsets are themselves codes, under one factor of the scale's type per record. */
   nested?: { scales: Element; offsets?: Element };
+  /** Not every run of elements can be stored, but only the points of this lattice. */
+  lattice?: LatticeName;
 }
 
 /** A zero point takes as many bits as an element. */

@@ -2,6 +2,7 @@
 
 import { codebook, type Element, float, signedByte, signedInteger, unsignedInteger } from './elements';
 import type { Format } from './format';
+import type { LatticeName } from './lattices';
 
 export interface GgmlType {
   id: number;
@@ -37,12 +38,14 @@ const nestedAffine = (bits: number, block: number, scaleBits: number): ReturnTyp
 
 /** These store points of a lattice, several weights to an index. Their scales are odd multiples of a unit. */
 function lattice(
+  name: LatticeName,
   element: Element,
   block: number,
   count: number,
   unit: number,
 ): ReturnType<GgmlType['traits']> {
   return {
+    lattice: name,
     element,
     block,
     scaling: 'absmax',
@@ -55,10 +58,10 @@ function lattice(
   };
 }
 
-const iq1 = (block: number): ReturnType<GgmlType['traits']> =>
-  lattice(signed('iq1', [0.125, 0.875, 1.125]), block, 8, 1);
-const iq2 = (block: number): ReturnType<GgmlType['traits']> =>
-  lattice(signed('iq2', [8, 25, 43]), block, 16, 1 / 8);
+const iq1 = (name: LatticeName, block: number): ReturnType<GgmlType['traits']> =>
+  lattice(name, signed('iq1', [0.125, 0.875, 1.125]), block, 8, 1);
+const iq2 = (name: LatticeName, block: number): ReturnType<GgmlType['traits']> =>
+  lattice(name, signed('iq2', [8, 25, 43]), block, 16, 1 / 8);
 
 export const GGML_TYPES = {
   q4_0: { id: 2, weights: 32, bytes: 18, writable: true, traits: () => ({ element: signedInteger(4) }) },
@@ -85,23 +88,25 @@ export const GGML_TYPES = {
     traits: () => ({ element: signedInteger(6), block: 16, nested: { scales: signedByte() } }),
   },
   q8_k: { id: 15, weights: 256, bytes: 292, traits: () => ({ element: signedByte(), scale: 'f32' }) },
-  iq2_xxs: { id: 16, weights: 256, bytes: 66, traits: () => iq2(32) },
-  iq2_xs: { id: 17, weights: 256, bytes: 74, traits: () => iq2(16) },
+  iq2_xxs: { id: 16, weights: 256, bytes: 66, writable: true, traits: () => iq2('iq2_xxs', 32) },
+  iq2_xs: { id: 17, weights: 256, bytes: 74, writable: true, traits: () => iq2('iq2_xs', 16) },
   iq3_xxs: {
     id: 18,
     weights: 256,
     bytes: 98,
-    traits: () => lattice(signed('iq3_xxs', [4, 12, 20, 28, 36, 44, 52, 62]), 32, 16, 1 / 4),
+    writable: true,
+    traits: () => lattice('iq3_xxs', signed('iq3_xxs', [4, 12, 20, 28, 36, 44, 52, 62]), 32, 16, 1 / 4),
   },
-  iq1_s: { id: 19, weights: 256, bytes: 50, traits: () => iq1(32) },
+  iq1_s: { id: 19, weights: 256, bytes: 50, writable: true, traits: () => iq1('iq1_s', 32) },
   iq4_nl: { id: 20, weights: 32, bytes: 18, writable: true, traits: () => ({ element: iq4() }) },
   iq3_s: {
     id: 21,
     weights: 256,
     bytes: 110,
-    traits: () => lattice(signed('iq3_s', [1, 3, 5, 7, 9, 11, 13, 15]), 32, 16, 1),
+    writable: true,
+    traits: () => lattice('iq3_s', signed('iq3_s', [1, 3, 5, 7, 9, 11, 13, 15]), 32, 16, 1),
   },
-  iq2_s: { id: 22, weights: 256, bytes: 82, traits: () => iq2(16) },
+  iq2_s: { id: 22, weights: 256, bytes: 82, writable: true, traits: () => iq2('iq2_s', 16) },
   iq4_xs: {
     id: 23,
     weights: 256,
@@ -109,7 +114,7 @@ export const GGML_TYPES = {
     writable: true,
     traits: () => ({ element: iq4(), block: 32, nested: { scales: signedInteger(6) } }),
   },
-  iq1_m: { id: 29, weights: 256, bytes: 56, traits: () => iq1(16) },
+  iq1_m: { id: 29, weights: 256, bytes: 56, writable: true, traits: () => iq1('iq1_m', 16) },
   tq1_0: { id: 34, weights: 256, bytes: 54, traits: () => ({ element: ternary() }) },
   tq2_0: { id: 35, weights: 256, bytes: 66, traits: () => ({ element: ternary() }) },
   mxfp4: {

@@ -1,6 +1,6 @@
 /** What llama.cpp means by the name of a file type: a main type, and better ones where it matters most. */
 
-import { GGML_TYPES, type GgmlName } from './ggml';
+import { GGML_TYPES, ggmlFormat, type GgmlName } from './ggml';
 
 /** A tensor's place in its model. */
 export interface TensorPosition {
@@ -10,6 +10,7 @@ export interface TensorPosition {
   layers: number;
   /** Query heads per key head. */
   sharing: number;
+  experts: number;
   hasImportance: boolean;
 }
 
@@ -17,6 +18,9 @@ export interface Mix {
   /** `general.file_type` */
   id: number;
   type: GgmlName;
+  /** Of the head, if that is not Q6_K. */
+  head?: GgmlName;
+  /** The type of some kinds of tensor, nearly always a wider one. */
   raises?: Record<string, (tensor: TensorPosition) => GgmlName | false>;
 }
 
@@ -45,7 +49,66 @@ const IQ4: Mix['raises'] = {
   ffn_down: (tensor) => !tensor.hasImportance && inFirst(tensor, 8) && 'q5_k',
 };
 
+/** The mixes of one and two bits. `wider` is for the tensors that matter most. */
+const narrow = (id: number, type: GgmlName, wider: GgmlName, output?: GgmlName): Mix => ({
+  id,
+  type,
+  head: 'q5_k',
+  raises: {
+    token_embd: () => wider,
+    attn_v: ({ sharing, experts }) => (sharing >= 4 || experts >= 4 ? 'q4_k' : wider),
+    attn_k: ({ experts }) => experts === 8 && 'q4_k',
+    attn_output: ({ experts }) => (experts === 8 ? 'q5_k' : (output ?? false)),
+    ffn_down: (tensor) => inFirst(tensor, 8) && wider,
+  },
+});
+
+const widelySharedValues = ({ sharing }: TensorPosition): GgmlName | false => sharing >= 4 && 'q4_k';
+const inMiddle = ({ layer, layers }: TensorPosition): GgmlName | false =>
+  layer >= Math.floor(layers / 8) && layer < Math.floor((7 * layers) / 8) && 'iq3_xxs';
+
 export const MIXES: Record<string, Mix> = {
+  iq1_s: narrow(24, 'iq1_s', 'q2_k', 'iq2_xxs'),
+  iq1_m: narrow(31, 'iq1_m', 'q2_k', 'iq2_xxs'),
+  iq2_xxs: narrow(19, 'iq2_xxs', 'q2_k'),
+  iq2_xs: narrow(20, 'iq2_xs', 'q2_k'),
+  // As in llama-quantize, the mix IQ2_S is of the type IQ2_XS, and the mix of the type IQ2_S is IQ2_M.
+  iq2_s: narrow(28, 'iq2_xs', 'iq3_s', 'iq3_s'),
+  iq2_m: narrow(29, 'iq2_s', 'iq3_s', 'iq3_s'),
+  iq3_xxs: {
+    id: 23,
+    type: 'iq3_xxs',
+    head: 'q5_k',
+    raises: {
+      token_embd: () => 'iq3_s',
+      attn_q: () => 'iq2_s',
+      attn_k: () => 'iq2_s',
+      attn_v: (tensor) => widelySharedValues(tensor) || (!tensor.hasImportance && 'iq3_s'),
+      attn_output: () => 'iq3_s',
+      ffn_down: (tensor) => !tensor.hasImportance && (inFirst(tensor, 8) ? 'q4_k' : 'q3_k'),
+    },
+  },
+  iq3_xs: {
+    id: 22,
+    type: 'iq3_s',
+    raises: {
+      attn_q: () => 'iq3_xxs',
+      attn_k: () => 'iq3_xxs',
+      attn_v: widelySharedValues,
+      ffn_gate: inMiddle,
+      ffn_up: inMiddle,
+    },
+  },
+  iq3_s: { id: 26, type: 'iq3_s', raises: { attn_v: widelySharedValues } },
+  iq3_m: {
+    id: 27,
+    type: 'iq3_s',
+    raises: {
+      attn_v: () => 'q4_k',
+      attn_output: () => 'q4_k',
+      ffn_down: (tensor) => inFirst(tensor, 8) && 'q4_k',
+    },
+  },
   q2_k: {
     id: 10,
     type: 'q2_k',
@@ -106,8 +169,8 @@ export const MIXES: Record<string, Mix> = {
 export const mixNamed = (name: string): Mix | undefined =>
   Object.hasOwn(MIXES, name) ? MIXES[name] : undefined;
 
-export function typeInMix({ type, raises }: Mix, tensor: TensorPosition): GgmlName {
-  if (tensor.kind === 'output') return type === 'q8_0' || type === 'mxfp4' ? 'q8_0' : 'q6_k';
+export function typeInMix({ type, head = 'q6_k', raises }: Mix, tensor: TensorPosition): GgmlName {
+  if (tensor.kind === 'output') return type === 'q8_0' || type === 'mxfp4' ? 'q8_0' : head;
   // A fused projection holds the values too.
   return raises?.[tensor.kind.replace('attn_qkv', 'attn_v').replace(/_(exps|shexp)$/, '')]?.(tensor) || type;
 }
@@ -123,5 +186,6 @@ const NARROWER: Partial<Record<GgmlName, GgmlName>> = {
 
 /** The type itself, or the one of short records that stands in where its own do not divide the width. */
 export function typeThatFits(type: GgmlName, width: number): GgmlName | undefined {
-  return [type, NARROWER[type]].find((own) => own && width % GGML_TYPES[own].weights === 0);
+  const narrower = ggmlFormat(type).lattice ? 'iq4_nl' : NARROWER[type];
+  return [type, narrower].find((own) => own && width % GGML_TYPES[own].weights === 0);
 }

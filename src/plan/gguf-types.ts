@@ -7,12 +7,12 @@ import { countParameters, findWeight, type Model, type ModelWeight, nameParts } 
 import { runnable } from '../loading/network';
 import { UNUSED } from '../loading/roles';
 import type { Scheme } from '../methods/recipes/scheme';
-import { allModules, type Architecture, attentionsOf, draftModules } from '../model/architecture';
+import { allModules, type Architecture, attentionsOf, branchesOf, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural, someOf } from '../protocol/wording';
 import { mmprojWeights } from '../runtimes/llama-cpp/mmproj';
-import { ggufNameOf, ggufTypeOf, mixFor } from '../runtimes/llama-cpp/types';
+import { ggufNameOf, ggufTypeOf, mixFor, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
 
@@ -23,6 +23,7 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
   const depth = {
     layers: architecture.layers.length + (architecture.draft?.layers.length ?? 0),
     sharing: attention ? attention.heads / attention.kvHeads : 1,
+    experts: branchesOf(architecture).find(({ mixer }) => mixer.experts)?.mixer.experts?.count ?? 0,
     hasImportance: !!scheme.calibration,
   };
 
@@ -60,7 +61,7 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
     const mix = mixFor(override ?? scheme.format);
     const isHead = module.weight === architecture.head.weight;
     const position = { ...depth, kind: isHead ? 'output' : kind, layer: module.layer ?? 0 };
-    const wanted = override || scheme.recipe.pure ? mix.type : typeInMix(mix, position);
+    const wanted = override ? typeNamed(override) : scheme.recipe.pure ? mix.type : typeInMix(mix, position);
     const type = typeThatFits(wanted, weight.shape.columns);
     return {
       dtype: 'F16',

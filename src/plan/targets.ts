@@ -18,7 +18,7 @@ import { allModules, branchesOf, draftModules, layerModules, readersOf } from '.
 import type { Module } from '../model/modules';
 import { badInput } from '../protocol/errors';
 import { formatGroupOf, writerFor } from '../runtimes';
-import { ggufTypeOf, mixFor } from '../runtimes/llama-cpp/types';
+import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 
 const GGUF_MENU = [
@@ -71,7 +71,7 @@ export function allocationTargets(
   items: readonly TensorPlan[],
 ): PlannedTarget[] {
   const formats = menuOf(scheme, allocator).map((name) => {
-    const format = scheme.outputKind === 'gguf' ? ggmlFormat(mixFor(name).type) : parseFormat(name);
+    const format = scheme.outputKind === 'gguf' ? ggmlFormat(typeNamed(name)) : parseFormat(name);
     return scheme.preset.adapt?.(format) ?? format;
   });
   const byWeight = new Map(items.map((item) => [item.weight, item]));

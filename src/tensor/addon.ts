@@ -58,6 +58,14 @@ export interface Transposes {
   b: boolean;
 }
 
+export interface LatticeKind {
+  /** A block takes all its points from one of these. */
+  sets: number;
+  dimensions: number;
+  /** Whether the points have signs of their own, or each weight has one, or each eight an even count of minuses. */
+  signs: 'fixed' | 'free' | 'even';
+}
+
 export interface Attention {
   headDim: number;
   scale: number;
@@ -136,6 +144,14 @@ interface Addon {
     boundaries: Int32Array,
     levels: Float32Array,
   ): [Handle, Handle];
+  searchLattice(
+    x: Handle,
+    importance: Handle,
+    root: Handle | undefined,
+    scales: Handle[],
+    points: Float32Array,
+    kind: LatticeKind,
+  ): Handle;
   searchCompensated(
     targets: Handle,
     factor: Handle,

@@ -1,7 +1,7 @@
 /** The kernels that choose scales and codes. Blocks lie within a row here, and divide it. */
 
 import { itemAt } from '../protocol/lists';
-import { addon, type Handle, type ScaleScan } from './addon';
+import { addon, type Handle, type LatticeKind, type ScaleScan } from './addon';
 import { scoped } from './scope';
 import type { Grid, Scaling, Tensor } from './tensor';
 
@@ -136,6 +136,41 @@ export function bestCompensated(
     ...ladderOf(coding),
   );
   return { scales: targets.derive(scales, shape), offsets: targets.derive(offsets, shape) };
+}
+
+export interface Lattice extends LatticeKind {
+  /** [sets, points, dimensions] */
+  points: Float32Array;
+}
+
+export interface OnLattice {
+  scales: Tensor;
+  /** The coordinates of the points, before any scale. */
+  levels: Tensor;
+}
+
+/**
+ * Each block's best candidate, with its best points. The loss is weighed by an importance, as a row or for each weight.
+ * Or it is that under the Hessian `root` × `root`ᵀ, and then each group makes up for the errors of those before it.
+ */
+export function searchLattice(
+  x: Tensor,
+  loss: { importance: Tensor } | { root: Tensor },
+  { points, ...kind }: Lattice,
+  candidates: readonly Tensor[],
+): OnLattice {
+  const { rows, columns } = x.shape;
+  const end = columns + itemAt(candidates, 0).shape.columns;
+  const [importance, root] = 'root' in loss ? [x, loss.root] : [loss.importance];
+  const scales = candidates.map(({ handle }) => handle);
+  using both = x.derive(
+    addon().searchLattice(x.handle, importance.handle, root?.handle, scales, points, kind),
+    { rows, columns: end },
+  );
+  return {
+    levels: both.sliceColumns({ start: 0, end: columns }),
+    scales: both.sliceColumns({ start: columns, end }),
+  };
 }
 
 /** For each row, the ascending centres of least weighted squared error. */

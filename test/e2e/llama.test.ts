@@ -141,6 +141,11 @@ test.each([
     'mxfp4',
     'q4_k_m',
   ].map((format) => ({ format })),
+  ...['iq1_s', 'iq1_m', 'iq2_xxs', 'iq2_xs', 'iq2_m', 'iq3_xxs', 'iq3_s'].map((format) => ({
+    format,
+    pure: true,
+  })),
+  { format: 'iq2_xs', method: 'gptq', calibration: { sequences: 4, length: 128 } },
   { format: 'q2_k', method: 'gptq', calibration: { sequences: 4, length: 128 } },
 ])('%o runs as we decode it', async (request) => {
   const { model, out } = await load(SAMPLE, { pure: !request.format.endsWith('_m'), ...request });

@@ -32,7 +32,7 @@ fn block_length(x: &Tensor, scales: &Handle) -> Result<usize> {
 }
 
 /// The blocks of `x` that `scales` has a value for.
-fn blocks<'a>(x: &'a Handle, importance: &'a Handle, scales: &Handle) -> Result<Blocks<'a>> {
+pub(super) fn blocks<'a>(x: &'a Handle, importance: &'a Handle, scales: &Handle) -> Result<Blocks<'a>> {
     let (x, importance) = (x.values()?, importance.values()?);
     require(
         [x.shape, Shape::new(1, x.shape.columns)].contains(&importance.shape),

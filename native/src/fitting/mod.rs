@@ -5,6 +5,8 @@ pub mod clusters;
 pub mod compensation;
 pub mod ladder;
 pub mod lanes;
+pub mod lattice;
+pub mod lattice_rows;
 pub mod search;
 pub mod zero_points;
 

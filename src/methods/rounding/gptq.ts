@@ -11,6 +11,7 @@ import { fitGlobalScale } from '../scales/moments';
 import { declare, option, type Rounding } from '../stages';
 import { within } from '../tasks';
 import { inTurn } from './carry';
+import { compensateOnLattice } from './lattice';
 import { fitAndRound, roundToNearest } from './nearest';
 import { codesOf, levelsOf, outputLosses, sweepOnScales } from './sweep';
 
@@ -47,8 +48,9 @@ export const gptq = declare(
       const { weights, format, hessian } = task;
       if (!hessian) return giveUp(task, fit);
       const damping = hessian.dampingFor(asked);
-      const factor = hessian.factorize(task, damping, reorder);
+      const factor = hessian.factorize(task, damping, reorder, format.lattice ? format.block.columns : 1);
       if (!factor) return giveUp(task, fit);
+      if (format.lattice) return compensateOnLattice(task, factor);
       const fitted = fit(task);
       const frozen = sweepOnScales(weights, format, fitted, factor);
       const byBlocks =
@@ -75,10 +77,12 @@ export const gptqBlocks = declare(
     needs: 'hessian',
     cost: { tokens: 2500 },
     factorizations: 3,
-    refuse: ({ block }) =>
-      block.rows === 1 && block.columns < Infinity
-        ? undefined
-        : 'it needs blocks that are shorter than a row',
+    refuse: ({ block, lattice }) =>
+      lattice
+        ? 'it cannot round onto a lattice; use rounding=gptq'
+        : block.rows === 1 && block.columns < Infinity
+          ? undefined
+          : 'it needs blocks that are shorter than a row',
     round(task, fit) {
       const { weights, format } = task;
       const globalScale = hasGlobalScale(format)

@@ -117,6 +117,7 @@ export const minmax = declare(
   {},
   (): ScaleFitter => ({
     isLocal: true,
+    refuse: ({ lattice }) => lattice && 'its scales are searched together with its points; use scales=search',
     fit: ({ weights, format, globalScale }) => fitByMoments(weights, format, globalScale),
   }),
 );

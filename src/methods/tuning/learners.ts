@@ -152,7 +152,8 @@ export class Learning {
 }
 
 /** Bands that are kept in floats, or whose codes are not on a grid of their own, have nothing to learn. */
-export const canLearn = ({ format }: Part): boolean => format.scaling !== 'none' && !format.rate;
+export const canLearn = ({ format }: Part): boolean =>
+  format.scaling !== 'none' && !format.rate && !format.lattice;
 
 /**
  * Rounds under some scales, with gradients straight through. `nudge` is added to each scaled weight.

@@ -91,8 +91,12 @@ export const signs = declare(
     };
     return {
       cost: { passes: 2, sequences: PASSES_PER_LAYER_STEP * steps * batch },
-      refuse: ({ rate }) =>
-        rate ? 'other codes would not fit the room of an entropy-coded grid' : undefined,
+      refuse: ({ rate, lattice }) =>
+        lattice
+          ? 'it moves single weights, which would leave the lattice'
+          : rate
+            ? 'other codes would not fit the room of an entropy-coded grid'
+            : undefined,
       tuneLayer: (quantizer, layer, entering, leaving) =>
         tuneLayer(
           quantizer,

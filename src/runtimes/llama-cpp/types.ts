@@ -22,6 +22,13 @@ export function ggufNameOf({ path, modelType, ggufName }: Model): string {
 export const ggufTypeOf = ({ outline, dtype }: TensorPlan): GgmlName | Dtype =>
   [outline?.parts[0]?.format.record?.name].find(isGgmlName) ?? dtype;
 
+/** In an override or on a menu. The name of a mix stands for its main type, unless a type has that name too. */
+export function typeNamed(format: string): GgmlName {
+  const { type } = mixFor(format);
+  const name = format.trim().toLowerCase();
+  return isGgmlName(name) ? name : type;
+}
+
 export function mixFor(format: string): Mix {
   const mix = mixNamed(format.trim().toLowerCase());
   if (mix) return mix;

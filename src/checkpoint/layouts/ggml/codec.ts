@@ -8,6 +8,7 @@ import { SCALE_TYPES } from '../../../formats/scales';
 import { area, type Region } from '../../../protocol/geometry';
 import { bits, Fields } from '../../../tensor/fields';
 import { Tensor } from '../../../tensor/tensor';
+import { findPoints } from './points';
 import { type BitLayout, RECORDS } from './records';
 
 const compiled = new Map<BitLayout, Map<GgmlName, Fields>>();
@@ -73,13 +74,16 @@ export function encodeRecords(
     (format.scale === 'f16'
       ? Tensor.unpack(values.toBytes('F16'), { bits: 16 }, values.shape)
       : values.encode(e8m0().grid));
-  if (Array.isArray(layout.codes) || typeof layout.scale === 'number' || !isWritable(type))
+  if (typeof layout.scale === 'number' || !isWritable(type))
     throw new Error(`There is no encoder for ${type}.`);
   const bytes = new Uint8Array((area(region) / weights) * recordBytes);
   const write = (place: BitLayout | undefined, own: Tensor | undefined): void => {
     if (place && own) fieldsOf(type, place, (own.shape.columns * weights) / region.columns).write(own, bytes);
   };
-  write(layout.codes, codes);
+  if (!Array.isArray(layout.codes)) write(layout.codes, codes);
+  const points = format.lattice && findPoints(format.lattice, codes, format.element.values);
+  write(layout.points?.indices, points?.indices);
+  write(layout.points?.signs, points?.signs);
   write(layout.scale, toCodes(nested?.scales.factors ?? scales));
   write(layout.offset, toCodes(nested?.offsets?.factors.multiply(-1) ?? offsets));
   write(layout.nested?.scales, nested?.scales.codes);

@@ -1,8 +1,8 @@
 /** Where the bits of each GGUF type lie in its records. One table serves the reader and the writer. */
 
 import type { GgmlName } from '../../../formats/ggml';
+import { type LatticeName, latticeNamed } from '../../../formats/lattices';
 import { type Bits, bits } from '../../../tensor/fields';
-import LATTICES from './lattices.json';
 
 /** The pieces of the i-th code of its kind in a record, from the lowest bits up. */
 export type BitLayout = (i: number) => Bits[];
@@ -16,6 +16,8 @@ export interface Lookup {
 export interface RecordLayout {
   /** The codes; or for a type that stores several weights in one index, lookups whose product is each element. */
   codes: BitLayout | Lookup[];
+  /** For writing a lattice type: the index of each point, and the signs of each eight weights. */
+  points?: { indices: BitLayout; signs?: BitLayout };
   /** One per block; or in a nested type, one per record, over `nested`. An F32 is given by its byte. */
   scale: BitLayout | number;
   offset?: BitLayout;
@@ -58,43 +60,29 @@ const K_HEAD = { scale: half(0), offset: half(2), nested: { scales: sixBits(0), 
 
 const lane = (i: number, lanes: number): Bits => ({ value: i % lanes, width: Math.log2(lanes) });
 
-/** The points of ggml's lattices are part of the format. They are kept as digits, each naming one of the levels. */
-function lattice(name: keyof typeof LATTICES, lanes: number, index: (point: number) => Bits[]): Lookup {
-  const { levels, digits } = LATTICES[name];
-  return {
-    place: (i) => [lane(i, lanes), ...index(over(i, lanes))],
-    table: () => Float32Array.from(digits, (digit) => levels[Number(digit)] ?? NaN),
+/** The top bit of IQ1's index says whether the point moves down. */
+function lattice(
+  name: LatticeName,
+  indices: BitLayout,
+  signs?: BitLayout,
+): Pick<RecordLayout, 'codes' | 'points'> {
+  const lanes = name.startsWith('iq3') ? 4 : 8;
+  const point: Lookup = {
+    place: (i) => [lane(i, lanes), ...indices(over(i, lanes))],
+    table: () => latticeNamed(name).points,
   };
+  const sign = signs && {
+    place: (i: number) => [lane(i, 8), ...signs(over(i, 8))],
+    table: () => signTable(latticeNamed(name).signs === 'even'),
+  };
+  return { codes: sign ? [point, sign] : [point], points: { indices, signs } };
 }
 
-const signBits = (byte: number): Lookup => ({
-  place: (i) => [stream(byte, 1, i)],
-  table: () => Float32Array.of(1, -1),
-});
-
-/** Seven signs are stored, and the eighth makes the count of minuses even. */
-function evenSigns(seven: (point: number) => Bits): Lookup {
+/** [signs of a group, its weights]. If only seven are stored, the eighth makes the count of minuses even. */
+function signTable(isEven: boolean): Float32Array {
   const isMinus = (signs: number, place: number): number =>
-    place < 7 ? (signs >> place) & 1 : signs.toString(2).replaceAll('0', '').length % 2;
-  return {
-    place: (i) => [lane(i, 8), seven(over(i, 8))],
-    table: () => new Float32Array(1024).map((_, code) => 1 - 2 * isMinus(code >> 3, code & 7)),
-  };
-}
-
-/** The top bit of the index says whether the point moves up or down by an eighth. */
-function shiftedLattice(index: (point: number) => Bits[]): Lookup[] {
-  const { place, table } = lattice('iq1', 8, index);
-  return [
-    {
-      place,
-      table: () =>
-        Float32Array.from([
-          ...table().map((value) => value + 0.125),
-          ...table().map((value) => value - 0.125),
-        ]),
-    },
-  ];
+    place < 7 || !isEven ? (signs >> place) & 1 : signs.toString(2).replaceAll('0', '').length % 2;
+  return new Float32Array(8 * 256).map((_, code) => 1 - 2 * isMinus(code >> 3, code & 7));
 }
 
 /** A byte is a fraction of 256, whose digits in base three are the codes. */
@@ -150,7 +138,7 @@ export const RECORDS: Record<GgmlName, RecordLayout> = {
   iq1_s: {
     scale: half(0),
     nested: { scales: (i) => [bits(34 + 2 * i, 12, 3)] },
-    codes: shiftedLattice((p) => [
+    ...lattice('iq1_s', (p) => [
       stream(2, 8, p),
       stream(34 + 2 * over(p, 4), 3, p % 4),
       bits(34 + 2 * over(p, 4), 15, 1),
@@ -159,37 +147,39 @@ export const RECORDS: Record<GgmlName, RecordLayout> = {
   iq1_m: {
     scale: () => [0, 1, 2, 3].map((word) => bits(48 + 2 * word, 12, 4)),
     nested: { scales: (i) => [stream(48 + 2 * over(i, 4), 3, i % 4)] },
-    codes: shiftedLattice((p) => [stream(0, 8, p), stream(32, 4, p)]),
+    ...lattice('iq1_m', (p) => [stream(0, 8, p), stream(32, 4, p)]),
   },
   iq2_xxs: {
     scale: half(0),
     nested: { scales: (i) => [bits(6 + 8 * i, 28, 4)] },
-    codes: [
-      lattice('iq2_xxs', 8, (p) => [stream(2 + 8 * over(p, 4), 8, p % 4)]),
-      evenSigns((p) => stream(6 + 8 * over(p, 4), 7, p % 4)),
-    ],
+    ...lattice(
+      'iq2_xxs',
+      (p) => [stream(2 + 8 * over(p, 4), 8, p % 4)],
+      (g) => [stream(6 + 8 * over(g, 4), 7, g % 4)],
+    ),
   },
   iq2_xs: {
     scale: half(0),
     nested: { scales: (i) => [stream(66, 4, i)] },
-    codes: [lattice('iq2_xs', 8, (p) => [bits(2 + 2 * p, 0, 9)]), evenSigns((p) => bits(2 + 2 * p, 9, 7))],
+    ...lattice(
+      'iq2_xs',
+      (p) => [bits(2 + 2 * p, 0, 9)],
+      (g) => [bits(2 + 2 * g, 9, 7)],
+    ),
   },
   iq2_s: {
     scale: half(0),
     nested: { scales: (i) => [stream(74, 4, i)] },
-    codes: [lattice('iq2_s', 8, (p) => [stream(2, 8, p), stream(66, 2, p)]), signBits(34)],
+    ...lattice('iq2_s', (p) => [stream(2, 8, p), stream(66, 2, p)], bytes(34)),
   },
   iq3_xxs: {
     scale: half(0),
     nested: { scales: (i) => [bits(66 + 4 * i, 28, 4)] },
-    codes: [
-      lattice('iq3_xxs', 4, (p) => [stream(2, 8, p)]),
-      evenSigns((p) => stream(66 + 4 * over(p, 4), 7, p % 4)),
-    ],
+    ...lattice('iq3_xxs', bytes(2), (g) => [stream(66 + 4 * over(g, 4), 7, g % 4)]),
   },
   iq3_s: {
     scale: half(0),
     nested: { scales: (i) => [stream(106, 4, i)] },
-    codes: [lattice('iq3_s', 4, (p) => [stream(2, 8, p), stream(66, 1, p)]), signBits(74)],
+    ...lattice('iq3_s', (p) => [stream(2, 8, p), stream(66, 1, p)], bytes(74)),
   },
 };
