@@ -69,6 +69,7 @@ export function addRecipeOptions(command: Command): Command {
     .option('--activations <format>', 'round the inputs of the quantized layers too')
     .option('--static-activations', 'fix their scale by calibration')
     .option('--kv <format>', 'round keys and values too')
+    .option('--no-iq', "leave IQ types, which run slower on some processors, off the allocator's menu")
     .option('--pure', 'give every tensor of a GGUF the main type, the head too')
     .option(...SKIP_UNFIT);
 }
@@ -81,10 +82,13 @@ export function toRecipe({
   format,
   bits,
   size: sizes,
+  iq,
   ...fields
 }: RecipeOptions): RecipeRequest {
   return {
     ...fields,
+    // Without the flag this is true, which must not outrank a recipe file.
+    ...(iq === false && { iq }),
     format: format?.[0],
     bits: bits?.[0],
     size: sizes?.map(size)[0],

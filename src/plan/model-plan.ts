@@ -16,6 +16,7 @@ import { noteProblems, withDeclines } from './declines';
 import { recipeProblems } from './obstacles';
 import { withRoomFor } from './room';
 import { makeScheme } from './scheme';
+import { slowTypeProblems } from './targets';
 
 export interface ModelPlan extends SizedPlan {
   model: Model;
@@ -69,7 +70,11 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
   const { items, writer, output } = allocated ?? flat;
   // An allocator's formats fit, so nothing falls back; but each of them must suit the other stages.
   const ofFormats = allocated
-    ? [...allocated.problems, ...recipeProblems(model, scheme, items)]
+    ? [
+        ...allocated.problems,
+        ...recipeProblems(model, scheme, items),
+        ...(scores ? slowTypeProblems(scheme, items) : []),
+      ]
     : flat.ofFormats;
   const { bytes, parameters } = givenIn({ items, output });
   const { runtimes, problems: ofRuntimes } = whereItRuns(model, writer, items);

@@ -10,31 +10,22 @@ import { ggmlFormat } from '../formats/ggml';
 import { mixNamed } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
 import { type FormatChoice, isSplit, partsOf } from '../formats/split';
-import { type Model, type ModelWeight, weightNamed } from '../loading/model';
+import { countParameters, type Model, type ModelWeight, weightNamed } from '../loading/model';
 import { runnable } from '../loading/network';
 import type { AllocationProblem, AllocationTarget, Allocator } from '../methods/allocation/allocator';
 import type { Scheme } from '../methods/recipes/scheme';
 import { allModules, branchesOf, draftModules, layerModules, readersOf } from '../model/architecture';
 import type { Module } from '../model/modules';
 import { badInput } from '../protocol/errors';
+import type { Problem } from '../protocol/inspection';
+import { formatPercent } from '../protocol/wording';
 import { formatGroupOf, writerFor } from '../runtimes';
 import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 
 const GGUF_MENU = [
-  'q2_k',
-  'q3_k',
-  'mxfp4',
-  'iq4_xs',
-  'iq4_nl',
-  'q4_0',
-  'q4_k',
-  'q4_1',
-  'q5_k',
-  'q5_0',
-  'q5_1',
-  'q6_k',
-  'q8_0',
+  ...['iq1_s', 'iq1_m', 'iq2_xxs', 'iq2_xs', 'iq2_s', 'q2_k', 'iq3_xxs', 'iq3_s', 'q3_k'],
+  ...['mxfp4', 'iq4_xs', 'iq4_nl', 'q4_0', 'q4_k', 'q4_1', 'q5_k', 'q5_0', 'q5_1', 'q6_k', 'q8_0'],
 ];
 
 /** Targets of one `kind` have the same prices. */
@@ -46,7 +37,8 @@ export function menuOf(
   allocator: Allocator,
 ): string[] {
   const usual = (): string[] => {
-    if (outputKind === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q')) return GGUF_MENU;
+    if (outputKind === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q'))
+      return GGUF_MENU.filter((name) => recipe.iq !== false || !name.startsWith('iq'));
     if (preset.menu) return [...new Set(preset.menu(parseFormat(format)).map(nameFormat))];
     const widths = allocator
       .menu(format, parseFormat(format).element.bits)
@@ -61,6 +53,16 @@ export function menuOf(
   throw badInput(
     `The allocator ${names.get(allocator)} chooses among ${takes ?? 'two or more'} formats, and ${recipe.menu ? 'the menu has' : `${format} suggests`} ${menu.length}. List them, narrowest first, as in --set "menu=int4 int8".`,
   );
+}
+
+/** llama.cpp decodes IQ1 to IQ3 through tables. A user who did not ask for them should know. */
+export function slowTypeProblems({ recipe, format }: Scheme, items: readonly TensorPlan[]): Problem[] {
+  const wereAskedFor = recipe.iq ?? recipe.menu ?? format.toLowerCase().startsWith('iq');
+  const slow = items.filter(({ outline, isPinned }) => !isPinned && outline?.parts[0]?.format.lattice);
+  if (wereAskedFor || slow.length === 0) return [];
+  const count = (own: readonly TensorPlan[]): number => countParameters(own.map(({ weight }) => weight));
+  const message = `${formatPercent(count(slow) / count(items))} of the weights are in IQ1 to IQ3 types. These do the least damage for their size, but run slower than K types on some processors. --no-iq leaves them out.`;
+  return [{ severity: 'warning', message }];
 }
 
 /** Pinned tensors are no targets. Weights that a runtime gives one format are a group, with one menu. */

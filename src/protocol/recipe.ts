@@ -33,6 +33,8 @@ export interface Recipe {
   size?: number | string;
   /** What the allocator chooses from, narrowest first. */
   menu?: string[];
+  /** If false, the usual menu of a GGUF has no IQ types, which run slower on some processors. */
+  iq?: boolean;
   /** Give every tensor of a GGUF the main type, the head too. */
   pure?: boolean;
   /** Leave tensors as they are where the block does not divide their width. */

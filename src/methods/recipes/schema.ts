@@ -50,6 +50,10 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
       z.array(about(z.string(), 'A format', examples)),
       'The formats that the allocator chooses from, narrowest first',
     ),
+    iq: optional(
+      z.boolean(),
+      'Whether the allocator may choose IQ types for a GGUF. They do less damage for their size, and run slower on some processors',
+    ),
     pure: optional(z.boolean(), 'Give every tensor of a GGUF the main type, the head too'),
     skipUnfit: optional(z.boolean(), 'Leave tensors as they are where the block does not divide their width'),
     towers: optional(
