@@ -20,6 +20,21 @@ const layoutLine = ({ layout, runtimes }: Plan): string => `  Layout   ${layout}
 const mmprojLines = ({ mmproj }: Pick<Plan, 'mmproj'>): string[] =>
   mmproj ? [`  mmproj   ${formatBytes(mmproj.bytes)} more, in ${mmproj.out}`] : [];
 
+function footprintLines({ footprint }: Plan): string[] {
+  if (!footprint) return [];
+  const { runtime, context, kvType, totalBytes, limitBytes, spareBytes = 0 } = footprint;
+  const part = (bytes: number, name: string): string =>
+    `           ${formatBytes(bytes).padStart(8)}  ${name}`;
+  const outcome = spareBytes < 0 ? 'too much for' : 'left of';
+  return [
+    `  To run   ${formatBytes(totalBytes)} in ${runtime} (${footprint.basis})`,
+    part(footprint.weightBytes, 'weights'),
+    part(footprint.kvBytes, `KV cache, for ${plural(context, 'token')} in ${kvType}`),
+    part(footprint.bufferBytes, 'buffers'),
+    ...(limitBytes ? [part(Math.abs(spareBytes), `${outcome} ${formatBytes(limitBytes)}`)] : []),
+  ];
+}
+
 function planSummary(plan: Plan): string[] {
   const quantized = plan.tensors.filter((tensor) => tensor.quantized).length;
   return [
@@ -29,6 +44,7 @@ function planSummary(plan: Plan): string[] {
     ...mmprojLines(plan),
     layoutLine(plan),
     ...textLines(plan),
+    ...footprintLines(plan),
   ];
 }
 
@@ -67,14 +83,36 @@ const MEMBER_COLUMNS: Column<Plan>[] = [
   { title: 'Size', cell: ({ bytes }) => formatBytes(bytes), numeric: true },
 ];
 
+const FOOTPRINT_COLUMNS: Column<Plan>[] = (
+  [
+    ['KV cache', 'kvBytes'],
+    ['Buffers', 'bufferBytes'],
+    ['To run', 'totalBytes'],
+  ] as const
+).map(([title, key]) => ({
+  title,
+  cell: ({ footprint }) => (footprint ? formatBytes(footprint[key]) : ''),
+  numeric: true,
+}));
+
+const memberColumns = ({ members }: SetPlan): Column<Plan>[] =>
+  members.some(({ footprint }) => footprint) ? [...MEMBER_COLUMNS, ...FOOTPRINT_COLUMNS] : MEMBER_COLUMNS;
+
+const servingLines = ({ footprint }: Plan): string[] =>
+  footprint
+    ? [
+        `  To run   ${plural(footprint.context, 'token')} in ${footprint.kvType}, in ${footprint.runtime} (${footprint.basis})`,
+      ]
+    : [];
+
 const setSummary = ({ members, mmproj }: SetPlan): string[] => [
   `  Size     ${formatBytes(members.reduce((sum, { bytes }) => sum + bytes, 0))} in all`,
   ...mmprojLines({ mmproj }),
-  ...new Set([...members.map(layoutLine), ...members.flatMap(textLines)]),
+  ...new Set([...members.map(layoutLine), ...members.flatMap(textLines), ...members.flatMap(servingLines)]),
 ];
 
 export const setPlanLines = (plan: SetPlan): string[] => [
-  ...table(plan.members, MEMBER_COLUMNS),
+  ...table(plan.members, memberColumns(plan)),
   '',
   `Plan for ${plural(plan.members.length, 'result')}`,
   ...setSummary(plan),
@@ -83,7 +121,7 @@ export const setPlanLines = (plan: SetPlan): string[] => [
 
 export const quantizedSetLines = (result: SetResult): string[] => [
   ...table(result.members, [
-    ...MEMBER_COLUMNS,
+    ...memberColumns(result),
     { title: 'Error', cell: ({ relativeError }) => formatPercent(relativeError), numeric: true },
   ]),
   '',

@@ -15,7 +15,7 @@ import { failOnErrors, type Session } from './session';
 type QuantizeOptions = RecipeOptions & Partial<Destination> & { adapter?: string; dryRun?: boolean };
 
 const SETS = `
-A list for --format, --size or --bits writes a set, from one calibration:
+A list for --format, --size, --fit or --bits writes a set, from one calibration:
   --format q4_k_m,q5_k_m --out gguf         gguf/MODEL-Q4_K_M.gguf, ...
   --size 3GB,4GB --out small.gguf           small-3GB.gguf, ...
   --format int4,fp8 --out 'model-${LABEL}'   model-int4/, ...`;
@@ -32,9 +32,9 @@ export function addQuantizeCommand(program: Command, start: () => Session): void
     .action(async (given: string | undefined, { dryRun, ...options }: QuantizeOptions) => {
       using session = start();
       const request = await toRequest(session, given, options);
-      const { format = [], size = [], bits = [] } = options;
-      const isSet = request.out.includes(LABEL) || [format, size, bits].some(({ length }) => length > 1);
-      if (isSet) await runSet(session, { ...request, lists: { format, size, bits } }, dryRun);
+      const { format = [], size = [], fit = [], bits = [] } = options;
+      const isSet = request.out.includes(LABEL) || [format, size, fit, bits].some(({ length }) => length > 1);
+      if (isSet) await runSet(session, { ...request, lists: { format, size, fit, bits } }, dryRun);
       else await runOne(session, request, dryRun);
     });
 }

@@ -2,6 +2,7 @@
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
+import { LONGEST_CONTEXT, parseContext, USUAL_CONTEXT } from '../protocol/fit';
 import { EFFORTS, type RecipeRequest } from '../protocol/recipe';
 import type { SetRequest } from '../protocol/sets';
 import { addLengthOptions, type LengthOptions, positive, repeated, size, SKIP_UNFIT } from './options';
@@ -37,6 +38,12 @@ function sizeText(text: string): string {
   return text;
 }
 
+function context(text: string): number {
+  const tokens = parseContext(text);
+  if (tokens && tokens <= LONGEST_CONTEXT) return tokens;
+  throw new InvalidArgumentError(`Give a number of tokens, such as 8192 or 32k, up to ${LONGEST_CONTEXT}.`);
+}
+
 export function addRecipeOptions(command: Command): Command {
   return addLengthOptions(command)
     .option(
@@ -44,7 +51,7 @@ export function addRecipeOptions(command: Command): Command {
       'name[:option=value,...], or a list (default: uint4, or q4_k_m for GGUF)',
       listOf(formatName, BEFORE_FORMAT),
     )
-    .option('--method <method>', 'one of "quantlens list methods" (default: rtn)')
+    .option('--method <method>', 'one of "quantlens list methods" (default: rtn, or auto with --fit)')
     .addOption(
       new Option('--bits <bits>', 'the most true bits per quantized weight, or a list')
         .argParser(listOf(positive))
@@ -59,6 +66,20 @@ export function addRecipeOptions(command: Command): Command {
       '--size <bytes>',
       'the most that the weight files may take, such as 4GB, or a list',
       listOf(sizeText),
+    )
+    .addOption(
+      new Option('--fit <bytes>', 'the memory for weights, KV cache and buffers together, or a list')
+        .argParser(listOf(sizeText))
+        .conflicts(['bits', 'size']),
+    )
+    .option(
+      '--context <tokens>',
+      `what the KV cache must hold, such as 32k (default: ${USUAL_CONTEXT})`,
+      context,
+    )
+    .option(
+      '--kv-type <type>',
+      "of the runtime's KV cache, as in -ctk and -ctv, such as q8_0 (default: 16 bits)",
     )
     .option('--recipe <file>', 'a .quantlens.json file; the other options outrank it')
     .option('--set <key=value>', 'a field of the recipe, or an option of a stage; may be repeated', repeated)
@@ -83,6 +104,7 @@ export function toRecipe({
   bits,
   size: sizes,
   iq,
+  fit,
   ...fields
 }: RecipeOptions): RecipeRequest {
   return {
@@ -92,6 +114,7 @@ export function toRecipe({
     format: format?.[0],
     bits: bits?.[0],
     size: sizes?.map(size)[0],
+    fit: fit?.map(size)[0],
     calibration: (file ?? sequences ?? length) === undefined ? undefined : { file, sequences, length },
   };
 }

@@ -9,13 +9,13 @@ import {
   totalPrice,
 } from '../methods/allocation/allocator';
 import type { Scheme } from '../methods/recipes/scheme';
-import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { itemAt } from '../protocol/lists';
-import type { Recipe } from '../protocol/recipe';
-import { formatBytes, formatPercent, parseSize } from '../protocol/wording';
+import { bytesIn, formatBytes, formatPercent } from '../protocol/wording';
 import { writerFor } from '../runtimes';
 import type { Output, TensorPlan, Writer } from '../runtimes/writer';
+import { footprintOf } from './fit';
+import { explainMisfit, explainSpare } from './fit-advice';
 import { allocationTargets, pricesIn, withFormatChoice } from './targets';
 
 /** The headers grow and shrink with the choices, so a budget is met in a few rounds. */
@@ -46,27 +46,52 @@ export function givenIn({ items, output }: Omit<SizedPlan, 'writer'>): { bytes: 
 interface Budget {
   limit: number;
   spentBy(sized: SizedPlan): number;
-  /** In the user's own unit, rounded up. */
-  describe(bytes: number): string;
+  /** What to say of the smallest result if it is over the limit, and of the largest if it is well under. */
+  whenOver(smallest: SizedPlan): string;
+  whenUnder(largest: SizedPlan): string;
 }
 
-function budgetIn({ bits, size }: Recipe, flat: SizedPlan): Budget | undefined {
+function budgetIn(model: Model, scheme: Scheme, flat: SizedPlan): Budget | undefined {
+  const { bits, size, fit } = scheme.recipe;
   const { parameters } = givenIn(flat);
   if (bits !== undefined)
-    return {
-      limit: Math.floor((bits * parameters) / 8),
-      spentBy: (sized) => givenIn(sized).bytes,
-      describe: (bytes) => `${Math.ceil((8000 * bytes) / parameters) / 1000} bits per weight`,
-    };
-  if (size === undefined) return undefined;
-  const limit = typeof size === 'number' ? size : parseSize(size);
-  if (!limit) throw badUsage(`"${size}" is not a size. Give one such as 4GB, 512MiB or 3.5g.`);
+    return plainBudget(
+      model,
+      Math.floor((bits * parameters) / 8),
+      (sized) => givenIn(sized).bytes,
+      (bytes) => `${Math.ceil((8000 * bytes) / parameters) / 1000} bits per weight`,
+    );
+  if (size !== undefined)
+    return plainBudget(
+      model,
+      bytesIn(size),
+      ({ output }) => output.bytes,
+      (bytes) => `${bytes} bytes (${formatBytes(bytes)})`,
+    );
+  if (fit === undefined) return undefined;
+  const { kvBytes, bufferBytes } = footprintOf(model, scheme, flat);
   return {
-    limit,
-    spentBy: ({ output }) => output.bytes,
-    describe: (bytes) => `${bytes} bytes (${formatBytes(bytes)})`,
+    limit: bytesIn(fit) - kvBytes - bufferBytes,
+    spentBy: (sized) => footprintOf(model, scheme, sized).weightBytes,
+    whenOver: (smallest) => explainMisfit(model, scheme, footprintOf(model, scheme, smallest)),
+    whenUnder: (largest) => explainSpare(model, scheme, footprintOf(model, scheme, largest)),
   };
 }
+
+/** `describe` gives bytes in the user's own unit, rounded up. */
+const plainBudget = (
+  { path }: Model,
+  limit: number,
+  spentBy: Budget['spentBy'],
+  describe: (bytes: number) => string,
+): Budget => ({
+  limit,
+  spentBy,
+  whenOver: (smallest) =>
+    `${path} cannot meet the budget with these formats: the smallest possible is ${describe(spentBy(smallest))}. Raise the budget, or allow narrower formats.`,
+  whenUnder: (largest) =>
+    `The formats on offer bring ${path} to ${describe(spentBy(largest))}, which leaves ${formatPercent(1 - spentBy(largest) / limit)} of the budget unspent.`,
+});
 
 type Attempt = (budget?: number) => Promise<SizedPlan & { price: number }>;
 
@@ -100,10 +125,10 @@ export async function smallestAllocation(
   flat: SizedPlan,
 ): Promise<SizedPlan & { problems: Problem[] }> {
   const smallest = await attempts(model, scheme, allocator, flat).attempt(0);
-  const budget = budgetIn(scheme.recipe, flat);
+  const budget = budgetIn(model, scheme, flat);
   return {
     ...smallest,
-    problems: budget ? budgetProblems(model, budget, budget.spentBy(smallest), false) : [],
+    problems: budget ? budgetProblems(budget, smallest, false) : [],
   };
 }
 
@@ -116,7 +141,7 @@ export async function allocate(
   scores?: Scores,
 ): Promise<SizedPlan & { problems: Problem[] }> {
   const { attempt, flatPrice } = attempts(model, scheme, allocator, flat, scores);
-  const budget = budgetIn(scheme.recipe, flat);
+  const budget = budgetIn(model, scheme, flat);
   if (!budget) return { ...(await attempt()), problems: [] };
 
   let best: SizedPlan | undefined;
@@ -130,17 +155,12 @@ export async function allocate(
     allowed = sized.price + spare;
   }
   const sized = best ?? (await attempt(0));
-  return { ...sized, problems: budgetProblems(model, budget, budget.spentBy(sized), !!scores) };
+  return { ...sized, problems: budgetProblems(budget, sized, !!scores) };
 }
 
-function budgetProblems({ path }: Model, budget: Budget, spent: number, isFinal: boolean): Problem[] {
-  if (spent > budget.limit)
-    return [
-      {
-        severity: 'error',
-        message: `${path} cannot meet the budget with these formats: the smallest possible is ${budget.describe(spent)}. Raise the budget, or allow narrower formats.`,
-      },
-    ];
-  const message = `The formats on offer bring ${path} to ${budget.describe(spent)}, which leaves ${formatPercent(1 - spent / budget.limit)} of the budget unspent.`;
-  return isFinal && spent < (1 - NEAR_ENOUGH) * budget.limit ? [{ severity: 'warning', message }] : [];
+function budgetProblems(budget: Budget, sized: SizedPlan, isFinal: boolean): Problem[] {
+  const spent = budget.spentBy(sized);
+  if (spent > budget.limit) return [{ severity: 'error', message: budget.whenOver(sized) }];
+  const isUnder = isFinal && spent < (1 - NEAR_ENOUGH) * budget.limit;
+  return isUnder ? [{ severity: 'warning', message: budget.whenUnder(sized) }] : [];
 }

@@ -128,6 +128,7 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     bitsPerWeight: planned.bitsPerWeight,
     bytes: output.bytes,
     sourceBytes: sizeOf(model),
+    footprint: planned.footprint,
     memoryBytes,
     device: placed?.device,
     seconds: placed?.estimate,

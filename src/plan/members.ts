@@ -15,7 +15,7 @@ import { resolveRequest } from './recipe-file';
 
 /** One value of a list. */
 interface Choice {
-  fields: Pick<Recipe, 'format' | 'size' | 'bits'>;
+  fields: Pick<Recipe, 'format' | 'size' | 'fit' | 'bits'>;
   label: string;
 }
 
@@ -45,6 +45,10 @@ export async function membersOf({ lists, ...request }: SetRequest, model: Model)
   });
   const byBudget = [
     ...lists.size.map((text): Choice => ({ fields: { size: parseSize(text) }, label: labelSize(text) })),
+    ...(lists.fit ?? []).map((text): Choice => ({
+      fields: { fit: parseSize(text) },
+      label: `fit-${labelSize(text)}`,
+    })),
     ...lists.bits.map((bits): Choice => ({ fields: { bits }, label: `${bits}bpw` })),
   ];
   const varies = byFormat.length > 1 || byBudget.length > 1;
@@ -52,7 +56,7 @@ export async function membersOf({ lists, ...request }: SetRequest, model: Model)
   const axes = [byFormat, byBudget]
     .filter(({ length }) => length > 0)
     .map((axis) => (varies && axis.length === 1 ? axis.map((own) => ({ ...own, label: '' })) : axis));
-  if (axes.length === 0) throw badUsage(`${LABEL} stands for a --format, --size or --bits. Give one.`);
+  if (axes.length === 0) throw badUsage(`${LABEL} stands for a --format, --size, --fit or --bits. Give one.`);
 
   const members = axes.reduce(combine).map(({ fields, label }) => {
     const extension = writesGguf(fields.format ?? ownFormat) ? '.gguf' : '';
@@ -85,8 +89,8 @@ export const baseName = ({ name }: Model): string =>
 async function refuseTwins(members: QuantizeRequest[]): Promise<void> {
   const byRecipe = new Map<string, string>();
   for (const member of members) {
-    const { format, size, bits } = (await resolveRequest(member)).recipe;
-    const key = JSON.stringify([format, size, bits]);
+    const { format, size, fit, bits } = (await resolveRequest(member)).recipe;
+    const key = JSON.stringify([format, size, fit, bits]);
     const twin = byRecipe.get(key);
     if (twin !== undefined)
       throw badUsage(

@@ -5,6 +5,7 @@ import { bitsPer, type Model, nameParts, summarizeWeight } from '../loading/mode
 import type { Allocator, Scores } from '../methods/allocation/allocator';
 import type { Resolved } from '../methods/recipes/resolve';
 import type { Scheme } from '../methods/recipes/scheme';
+import type { Footprint } from '../protocol/fit';
 import { area } from '../protocol/geometry';
 import { hasErrors, type Problem } from '../protocol/inspection';
 import type { OutputKind, PlannedTensor } from '../protocol/jobs';
@@ -13,6 +14,7 @@ import type { TensorPlan } from '../runtimes/writer';
 import { assignFormats } from './assign';
 import { allocate, givenIn, type SizedPlan, sizeUp } from './budget';
 import { noteProblems, withDeclines } from './declines';
+import { asksAboutMemory, footprintOf } from './fit';
 import { recipeProblems } from './obstacles';
 import { withRoomFor } from './room';
 import { makeScheme } from './scheme';
@@ -24,6 +26,7 @@ export interface ModelPlan extends SizedPlan {
   /** Over the tensors that are given a format. */
   bitsPerWeight: number;
   runtimes: string;
+  footprint?: Footprint;
   problems: Problem[];
 }
 
@@ -78,6 +81,9 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     : flat.ofFormats;
   const { bytes, parameters } = givenIn({ items, output });
   const { runtimes, problems: ofRuntimes } = whereItRuns(model, writer, items);
+  const footprint = asksAboutMemory(scheme.recipe)
+    ? footprintOf(model, scheme, { items, output })
+    : undefined;
   return {
     model,
     scheme,
@@ -85,6 +91,7 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     writer,
     output,
     runtimes,
+    footprint,
     bitsPerWeight: bitsPer(bytes, parameters),
     problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes],
   };

@@ -10,6 +10,7 @@ import { type Architecture, attentionsOf } from '../model/architecture';
 import { Failure } from '../protocol/errors';
 import { sameShape } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
+import { hasBudget } from '../protocol/recipe';
 import type { TensorPlan } from '../runtimes/writer';
 import { ALL } from '../tensor/tensor';
 import { overrideOf } from './overrides';
@@ -53,8 +54,11 @@ function combinationFaults({ method, names, outputKind, recipe }: Scheme): strin
     recipe.bits !== undefined &&
       recipe.size !== undefined &&
       'A budget is in bits or in bytes. Give one of the two.',
+    recipe.fit !== undefined &&
+      (recipe.bits ?? recipe.size) !== undefined &&
+      'A memory to fit is a budget itself. Leave out the bits or the size.',
     !allocator &&
-      (recipe.bits ?? recipe.size ?? recipe.menu) !== undefined &&
+      (hasBudget(recipe) || recipe.menu !== undefined) &&
       'A budget or a menu needs an allocator. Add --set allocator=fisher.',
     allocator?.splits &&
       outputKind === 'gguf' &&

@@ -10,7 +10,7 @@ import { isTooDeep, TOO_DEEP } from '../checkpoint/limits';
 import { parseRecipe, type Resolved, resolveRecipe } from '../methods/recipes/resolve';
 import { RECIPE, type RecipeFile } from '../methods/recipes/schema';
 import { badInput, report } from '../protocol/errors';
-import { RECIPE_VERSION, type RecipeRequest } from '../protocol/recipe';
+import { hasBudget, NO_BUDGET, RECIPE_VERSION, type RecipeRequest } from '../protocol/recipe';
 import { withAdapter } from '../protocol/merged';
 
 const ABOUT_THE_FILE = ['$schema', 'version', 'model', 'adapter', 'out'];
@@ -69,8 +69,8 @@ export async function resolveRequest({
   ...request
 }: RecipeRequest): Promise<Resolved> {
   const stored: RecipeFile = file ? await readRecipeFile(file, recipeText) : {};
-  // Either kind of budget outranks the file's.
-  const budget = (request.bits ?? request.size) === undefined ? {} : { bits: undefined, size: undefined };
+  // Any kind of budget outranks the file's.
+  const budget = hasBudget(request) ? NO_BUDGET : {};
   const fields = Object.entries({ ...stored, ...budget, ...defined(request) }).filter(
     ([key]) => key in RECIPE.shape && !ABOUT_THE_FILE.includes(key),
   );

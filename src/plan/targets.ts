@@ -19,6 +19,7 @@ import type { Module } from '../model/modules';
 import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent } from '../protocol/wording';
+import { hasBudget } from '../protocol/recipe';
 import { formatGroupOf, writerFor } from '../runtimes';
 import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
@@ -48,7 +49,7 @@ export function menuOf(
   const menu = recipe.menu ?? usual();
   const { takes } = allocator;
   // A budget is still a limit where there is nothing to choose.
-  const fewest = (recipe.bits ?? recipe.size) === undefined ? 2 : 1;
+  const fewest = hasBudget(recipe) ? 1 : 2;
   if (takes ? menu.length === takes : menu.length >= fewest) return menu;
   throw badInput(
     `The allocator ${names.get(allocator)} chooses among ${takes ?? 'two or more'} formats, and ${recipe.menu ? 'the menu has' : `${format} suggests`} ${menu.length}. List them, narrowest first, as in --set "menu=int4 int8".`,

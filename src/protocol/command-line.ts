@@ -29,7 +29,8 @@ const textFlags = (name: string, { file, sequences, length }: TextChoice = {}): 
 /** Fields that have no flag of their own go through `--set`. */
 function recipeFlags(request: RecipeRequest): Words {
   const { recipe, method, format, bits, size, effort, calibration, skipUnfit, set = [], ...rest } = request;
-  const fields = Object.entries(rest)
+  const { fit, context, kvType, ...flagless } = rest;
+  const fields = Object.entries(flagless)
     .filter(([key, value]) => value !== undefined && key !== 'recipeText')
     .map(([key, value]) => `${key}=${typeof value === 'string' ? value : JSON.stringify(value)}`);
   return [
@@ -39,6 +40,9 @@ function recipeFlags(request: RecipeRequest): Words {
       format,
       bits,
       size,
+      fit,
+      context,
+      'kv-type': kvType,
       effort,
       'skip-unfit': skipUnfit,
       set: [...fields, ...set],

@@ -1,5 +1,6 @@
 /** Work that reads a whole model: what is asked, and what comes back. */
 
+import type { Footprint } from './fit';
 import type { Problem, TensorSummary } from './inspection';
 import type { Curves, Picture } from './pictures';
 import type { RecipeRequest, TextChoice } from './recipe';
@@ -74,6 +75,8 @@ export interface Plan {
   sourceBytes: number;
   /** The file of the towers beside a GGUF, which `bytes` does not count. A set gives it once, for all members. */
   mmproj?: { out: string; bytes: number };
+  /** What the result takes in its runtime, if the recipe gives `fit`, `context` or `kvType`. */
+  footprint?: Footprint;
   memoryBytes: number;
   /** If it runs the model: where, and for a GPU, the video memory that it needs and has. */
   device?: string;

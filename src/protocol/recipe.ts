@@ -31,6 +31,10 @@ export interface Recipe {
   /** A budget: true bits per quantized weight, or the bytes of the weight files. */
   bits?: number;
   size?: number | string;
+  /** Or the memory that the runtime may take in all, with a KV cache of `context` tokens in `kvType`. */
+  fit?: number | string;
+  context?: number;
+  kvType?: string;
   /** What the allocator chooses from, narrowest first. */
   menu?: string[];
   /** If false, the usual menu of a GGUF has no IQ types, which run slower on some processors. */
@@ -65,6 +69,13 @@ export interface Recipe {
   /** The tensor, and the block in it, that the pictures of the result look into. */
   specimen?: { pattern?: string; row?: number; column?: number };
 }
+
+export const BUDGET_KEYS = ['bits', 'size', 'fit'] as const;
+
+export const hasBudget = (recipe: Recipe): boolean => BUDGET_KEYS.some((key) => recipe[key] !== undefined);
+
+/** Spread over a recipe, it clears the way for a budget of any kind. */
+export const NO_BUDGET = { bits: undefined, size: undefined, fit: undefined };
 
 /** A recipe in layers: a file, fields that outrank it, and `KEY=VALUE` settings that outrank both. */
 export interface RecipeRequest extends Recipe {

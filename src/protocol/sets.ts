@@ -12,6 +12,7 @@ export interface SetRequest extends QuantizeRequest {
     format: string[];
     /** As they were typed, since they go into names. */
     size: string[];
+    fit?: string[];
     bits: number[];
   };
 }

@@ -1,6 +1,8 @@
 /** How numbers and lists are worded, so that messages, tables and views agree. */
 
 import { closest, distance } from 'fastest-levenshtein';
+
+import { badUsage } from './errors';
 import { splitAdapter } from './merged';
 
 function withUnit(value: number, step: number, units: string[]): string {
@@ -50,6 +52,13 @@ export function parseSize(text: string): number | undefined {
   return number ? Math.round(Number(number) * (binary ? 1024 : 1000) ** power) : undefined;
 }
 
+/** A size as a recipe gives it. */
+export function bytesIn(size: number | string): number {
+  const bytes = typeof size === 'number' ? size : parseSize(size);
+  if (!bytes) throw badUsage(`"${size}" is not a size. Give one such as 4GB, 512MiB or 3.5g.`);
+  return bytes;
+}
+
 export const sizeChange = (before: number, after: number): string =>
   `${formatBytes(after)}, ${Math.round((100 * after) / before)}% of ${formatBytes(before)}`;
 
@@ -69,8 +78,9 @@ export function nameCandidate(candidate: {
   format?: string;
   bits?: number;
   size?: number | string;
+  fit?: number | string;
 }): string {
-  const { path = candidate.recipe, method = 'rtn', format, bits, size } = candidate;
+  const { path = candidate.recipe, method = 'rtn', format, bits, size, fit } = candidate;
   const { base, adapter } = splitAdapter(path ?? '');
   if (adapter) return `${nameCandidate({ path: base })} + ${nameCandidate({ path: adapter })}`;
   if (path)
@@ -84,6 +94,7 @@ export function nameCandidate(candidate: {
     format,
     bits && `${bits} bits`,
     typeof size === 'number' ? formatBytes(size) : size,
+    fit && `fit ${typeof fit === 'number' ? formatBytes(fit) : fit}`,
   ]
     .filter(Boolean)
     .join(' ');

@@ -16,7 +16,7 @@ import { menuOf } from '../../plan/targets';
 import type { Allocation, AllocationRequest, Outlook } from '../../protocol/allocation';
 import type { EngineSettings } from '../../protocol/engine';
 import { area } from '../../protocol/geometry';
-import type { RecipeRequest } from '../../protocol/recipe';
+import { NO_BUDGET, type RecipeRequest } from '../../protocol/recipe';
 import { parseSize } from '../../protocol/wording';
 import type { TensorPlan } from '../../runtimes/writer';
 import { pause } from '../../tensor/matrix';
@@ -153,7 +153,7 @@ export async function frontier(request: AllocationRequest, signal: AbortSignal):
   const { resolved, scheme } = await openRecipe(known.model, request);
   const at = async (bits: number): Promise<Outlook> => {
     await pause(signal);
-    const recipe = { ...resolved.recipe, bits, size: undefined };
+    const recipe = { ...resolved.recipe, ...NO_BUDGET, bits };
     const flat = await planFlat(known.model, { ...resolved, recipe }, scheme.outputKind);
     const { bitsPerWeight, output, items } = await finishPlan(flat, known.scores);
     return { bitsPerWeight, bytes: output.bytes, predictedKl: sum(predict(known, items)) };

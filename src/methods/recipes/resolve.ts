@@ -4,7 +4,7 @@ import { en } from 'zod/locales';
 import * as z from 'zod/mini';
 
 import { badUsage } from '../../protocol/errors';
-import type { Recipe, StageChoice } from '../../protocol/recipe';
+import { hasBudget, type Recipe, type StageChoice } from '../../protocol/recipe';
 import { didYouMean } from '../../protocol/wording';
 import type { Allocator } from '../allocation/allocator';
 import { type Slot, SLOTS, STAGES } from '../catalogue';
@@ -57,13 +57,13 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     throw badUsage(
       'An adapter belongs to the model. Give it with --adapter, or as "adapter" beside "model".',
     );
-  const preset = presetNamed(recipe.method);
+  const preset = presetNamed(recipe.method ?? (recipe.fit === undefined ? undefined : 'auto'));
 
   if (recipe.effort && !preset.variants?.quick)
     throw badUsage(`An effort is for the method auto, and this is ${preset.name}. Add --method auto.`);
   // A budget needs something to spend it.
   const isMix = !recipe.format || (/^i?q\d/i.test(recipe.format) && !recipe.pure);
-  const spends = (recipe.bits ?? recipe.size) !== undefined || (preset.remixes && isMix);
+  const spends = hasBudget(recipe) || (preset.remixes && isMix);
   const usual = { ...USUAL, allocator: spends ? (preset.spends ?? 'fisher') : undefined };
   const variant = preset.variants?.[recipe.schedule === 'paper' ? 'paper' : (recipe.effort ?? 'normal')];
   const defaults = (slot: Slot): Chosen[] =>

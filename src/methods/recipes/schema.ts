@@ -3,6 +3,7 @@
 import * as z from 'zod/mini';
 
 import { FORMAT_CATALOGUE } from '../../formats/catalogue';
+import { LONGEST_CONTEXT } from '../../protocol/fit';
 import { EFFORTS, RECIPE_VERSION } from '../../protocol/recipe';
 import { type Slot, STAGES } from '../catalogue';
 import { PRESETS } from '../presets';
@@ -46,6 +47,14 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
       z.union([whole(1), z.string()]),
       'The most bytes of weight files, or a size such as "4GB"',
     ),
+    fit: optional(
+      z.union([whole(1), z.string()]),
+      'The memory that the weights, the KV cache and the buffers of the runtime may take together, such as "8GB"',
+    ),
+    context: optional(whole(1).check(z.lte(LONGEST_CONTEXT)), 'The tokens that the KV cache must hold'),
+    kvType: optional(z.string(), "The type of the runtime's KV cache, as in llama.cpp's -ctk and -ctv", {
+      examples: ['f16', 'q8_0', 'q4_0', 'fp8'],
+    }),
     menu: optional(
       z.array(about(z.string(), 'A format', examples)),
       'The formats that the allocator chooses from, narrowest first',

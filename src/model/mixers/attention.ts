@@ -119,6 +119,7 @@ export function attention(scope: Scope, options: AttentionOptions): Mixer {
     // Gemma 4's releases store them all the same.
     unused: borrows && [...modulesOf([k, v]), ...(kNorm ? [kNorm] : [])],
     attention: { ...kernel, heads, kvHeads, rope },
+    kvCache: borrows ? undefined : { heads: kvHeads, keyDim: headDim, valueDim: headDim, window },
     hyperparameters: {
       'attention.head_count': heads,
       'attention.head_count_kv': kvHeads,

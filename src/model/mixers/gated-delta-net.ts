@@ -80,6 +80,7 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
       },
       output,
     ),
+    recurrentState: { convolution: (taps - 1) * qkvWidth, recurrence: keyDim * valueWidth },
     hyperparameters: {
       'ssm.conv_kernel': taps,
       'ssm.state_size': keyDim,

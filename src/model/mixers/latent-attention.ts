@@ -146,6 +146,7 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
     sites: sites.toSpliced(1, 0, ...latentSites),
     forward,
     attention: { heads, kvHeads: 1, headDim: kvLoraRank, scale, rope },
+    kvCache: { heads: 1, keyDim: kvLoraRank + ropeDim, valueDim: 0 },
     hyperparameters: {
       'attention.head_count': heads,
       'attention.head_count_kv': 1,

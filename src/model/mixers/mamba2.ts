@@ -72,6 +72,7 @@ export function mamba2(scope: Scope, options: Mamba2Options): Mixer {
       { kind: 'hidden', heads: withoutHeads(inner), folds: { scale: outputsOf(norm) }, activation: scan },
       output,
     ),
+    recurrentState: { convolution: (taps - 1) * convWidth, recurrence: stateSize * inner },
     hyperparameters: {
       'ssm.conv_kernel': taps,
       'ssm.state_size': stateSize,

@@ -79,6 +79,23 @@ export interface Experts {
   forward: (ops: Ops, x: Tensor, experts: Span) => Tensor;
 }
 
+/** What a mixer keeps of each token for the later ones. */
+export interface KvCache {
+  heads: number;
+  keyDim: number;
+  /** 0 if the values are a part of the keys, as a latent's are. */
+  valueDim: number;
+  /** It needs only the last so many tokens. */
+  window?: number;
+}
+
+/** The numbers that a mixer keeps of a sequence, however long that is. */
+export interface RecurrentState {
+  /** The last inputs of its convolution. */
+  convolution: number;
+  recurrence: number;
+}
+
 export interface Mixer {
   /** What the model map calls it. */
   title: string;
@@ -95,6 +112,9 @@ export interface Mixer {
   experts?: Experts;
   /** For a mixer with a KV cache. */
   attention?: Attention & { heads: number; kvHeads: number; rope?: Rope };
+  /** A mixer that borrows its keys and values has none. */
+  kvCache?: KvCache;
+  recurrentState?: RecurrentState;
   hyperparameters: Hyperparameters;
   /** By name, whatever else decides what it computes. A GGUF must bring these back unchanged. */
   traits: Record<string, unknown>;

@@ -27,6 +27,7 @@ export function shortConvolution(scope: Scope, taps: number): Mixer {
       { kind: 'hidden', heads: withoutHeads(width), folds: { scale: third(1) }, activation: convolve },
       output,
     ),
+    recurrentState: { convolution: (taps - 1) * width, recurrence: 0 },
     hyperparameters: { 'shortconv.l_cache': taps },
     traits: {},
   };
