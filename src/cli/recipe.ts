@@ -4,6 +4,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import { LONGEST_CONTEXT, parseContext, USUAL_CONTEXT } from '../protocol/fit';
 import { EFFORTS, type RecipeRequest } from '../protocol/recipe';
+import { RUNTIME_NAMES } from '../protocol/runtimes';
 import type { SetRequest } from '../protocol/sets';
 import { addLengthOptions, type LengthOptions, positive, repeated, size, SKIP_UNFIT } from './options';
 
@@ -46,6 +47,7 @@ function context(text: string): number {
 
 export function addRecipeOptions(command: Command): Command {
   return addLengthOptions(command)
+    .addOption(new Option('--runtime <name>', 'where the result must load').choices(RUNTIME_NAMES))
     .option(
       '--format <format>',
       'name[:option=value,...], or a list (default: uint4, or q4_k_m for GGUF)',

@@ -17,33 +17,12 @@ import { fitToModel, outputKindFor } from '../plan/scheme';
 import { planSketch, type SketchedPlan, sketchOf } from '../plan/sketch';
 import { totalWork, workOf } from '../plan/work';
 import { Failure } from '../protocol/errors';
-import type { FormatOption, MethodChoice, OutputKind } from '../protocol/jobs';
+import type { FormatOption, MethodChoice, RuntimeOption } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
+import type { RuntimeName } from '../protocol/runtimes';
+import { runtimeNamed, RUNTIMES } from '../runtimes';
+import { refusalOf } from '../runtimes/verdicts';
 import { secondsFor } from '../tensor/speed';
-
-/** The most useful first. */
-const SUGGESTED: Record<OutputKind, string[]> = {
-  folder: [
-    'uint4',
-    'int4',
-    'nvfp4',
-    'mxfp4',
-    'fp8',
-    'int8',
-    'nf4',
-    'uint2',
-    'uint3',
-    'uint5',
-    'uint6',
-    'mxfp6',
-    'mxfp8',
-    'mxint4',
-    'mxint8',
-    'student4',
-    'grid4',
-  ],
-  gguf: ['q4_k_m', 'iq4_xs', 'q5_k_m', 'q6_k', 'q8_0', 'q4_0', 'q3_k_m', 'q2_k'],
-};
 
 const obstacleOf = ({ problems }: SketchedPlan): string | undefined =>
   problems.find(({ severity }) => severity === 'error')?.message;
@@ -52,12 +31,34 @@ function unlessRefused(error: unknown): undefined {
   if (!(error instanceof Failure)) throw error;
 }
 
-/** Where a name leaves the block open, it shrinks to fit the model. Formats that cannot fit are left out. */
-export async function formatChoices(model: Model, only?: string[]): Promise<FormatOption[]> {
+export const runtimeChoices = (model: Model): RuntimeOption[] =>
+  RUNTIMES.map((runtime) => ({
+    name: runtime.name,
+    label: runtime.label,
+    description: runtime.description,
+    outputKind: runtime.writer.outputKind,
+    formats: runtime.formats,
+    defaultFormat: runtime.defaultFormat(model),
+    obstacle: refusalOf(runtime, model),
+  }));
+
+/**
+ * Where a name leaves the block open, it shrinks to fit the model. Formats that cannot fit are left out,
+ * and so are those that the runtime cannot load. Without a runtime, each format goes where it would unasked.
+ */
+export async function formatChoices(
+  model: Model,
+  only?: string[],
+  runtime?: RuntimeName,
+): Promise<FormatOption[]> {
   const sketch = sketchOf(model);
   const choices: FormatOption[] = [];
-  for (const outputKind of ['folder', 'gguf'] as const) {
-    for (const name of SUGGESTED[outputKind]) {
+  const listed: RuntimeName[] = runtime ? [runtime] : ['quantlens', 'llama.cpp'];
+  for (const {
+    formats,
+    writer: { outputKind },
+  } of listed.map(runtimeNamed)) {
+    for (const name of formats) {
       if (only && !only.includes(name)) continue;
       const format =
         outputKind === 'gguf'
@@ -65,14 +66,16 @@ export async function formatChoices(model: Model, only?: string[]): Promise<Form
           : nameFormat(
               parseFormat(parseFormat(name).block.columns === 64 ? fitToModel(sketch.model, name) : name),
             );
-      const planned = await planSketch(sketch, resolveRecipe({ format }), outputKind).catch(unlessRefused);
+      const planned = await planSketch(sketch, resolveRecipe({ format, runtime }), outputKind).catch(
+        unlessRefused,
+      );
       if (!planned || obstacleOf(planned)) continue;
       const { bitsPerWeight, layout, bytes } = planned;
-      const runtime =
+      const unasked =
         outputKind === 'gguf' ? 'llama.cpp' : layout === 'compressed-tensors' ? 'transformers' : 'quantlens';
       choices.push({
         format,
-        runtime,
+        runtime: runtime ?? unasked,
         bitsPerWeight,
         bytes,
         description: FORMAT_CATALOGUE.find((entry) => entry.name === name)?.description ?? '',

@@ -68,7 +68,13 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
       (await import('./quantize/opening')).planSet(request, withFreeMemory(settings), signal),
     checkExport: async (request) => (await import('../checkpoint/output/file')).checkExport(request),
     choices: async (request) =>
-      (await import('./choices')).formatChoices(await openWholeModel(request.path), request.only),
+      (await import('./choices')).formatChoices(
+        await openWholeModel(request.path),
+        request.only,
+        request.runtime,
+      ),
+    runtimes: async (request) =>
+      (await import('./choices')).runtimeChoices(await openWholeModel(request.path)),
     checkFormat: async ({ format }) => (await import('./choices')).checkFormat(format),
     methods: async (request) => (await import('./choices')).methodChoices(request),
     async outputKind(request) {

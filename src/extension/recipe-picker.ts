@@ -4,29 +4,15 @@ import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
 import { report } from '../protocol/errors';
-import type { CandidateRequest, FormatOption, MethodChoice } from '../protocol/jobs';
+import type { CandidateRequest, FormatOption, MethodChoice, RuntimeOption } from '../protocol/jobs';
 import type { CandidateSource } from '../protocol/page';
 import type { Effort, RecipeRequest } from '../protocol/recipe';
+import type { RuntimeName } from '../protocol/runtimes';
 import { formatBits, formatBytes, formatWait, parseSize } from '../protocol/wording';
 import { inert } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
 
 type Item<Value> = vscode.QuickPickItem & { value?: Value };
-
-const RUNTIMES: Record<FormatOption['runtime'], vscode.QuickPickItem> = {
-  'llama.cpp': {
-    label: 'llama.cpp, Ollama or LM Studio',
-    detail: 'One GGUF file, with the tokenizer and chat template',
-  },
-  transformers: {
-    label: 'transformers or vLLM',
-    detail: 'A compressed-tensors folder: INT4, INT8, FP8, NVFP4 or MXFP4',
-  },
-  quantlens: {
-    label: 'Only in Quantlens',
-    detail: 'Any format, to study and compare; it can be dequantized for other runtimes',
-  },
-};
 
 const BY_SIZE: Item<string> = {
   label: '$(sparkle) The best for a size…',
@@ -49,7 +35,7 @@ const whileSizing = <Choices>(choices: Promise<Choices>): Thenable<Choices> =>
     () => choices,
   );
 
-/** The format only says which runtime it is for. The plan shows the time. */
+/** The plan shows the time. */
 async function chooseSize(title: string, offered: FormatOption[]): Promise<RecipeRequest | undefined> {
   const size = await vscode.window.showInputBox({
     title,
@@ -65,8 +51,7 @@ async function chooseSize(title: string, offered: FormatOption[]): Promise<Recip
       placeHolder: 'How much time may it take?',
       ignoreFocusOut: true,
     }));
-  const format = offered.every(({ runtime }) => runtime === 'llama.cpp') ? offered[0]?.format : undefined;
-  return effort ? { method: 'auto', size, effort: effort.value, format } : undefined;
+  return effort ? { method: 'auto', size, effort: effort.value } : undefined;
 }
 
 export async function chooseRecipe(
@@ -75,27 +60,32 @@ export async function chooseRecipe(
   model: string,
   asksRuntime = false,
 ): Promise<RecipeRequest | undefined> {
-  const all = await whileSizing(engine.ask('choices', { path: model }));
-  const offered = asksRuntime ? await chooseRuntime(title, all) : all;
-  const format = offered && (await chooseFormat(engine, title, offered, [BY_SIZE]));
-  if (offered && format === BY_SIZE.value) return chooseSize(title, offered);
+  const runtime = asksRuntime
+    ? await chooseRuntime(title, await engine.ask('runtimes', { path: model }))
+    : undefined;
+  if (asksRuntime && !runtime) return undefined;
+  const offered = await whileSizing(engine.ask('choices', { path: model, runtime }));
+  const format = await chooseFormat(engine, title, offered, [BY_SIZE]);
+  if (format === BY_SIZE.value) {
+    const sized = await chooseSize(title, offered);
+    return sized && { runtime, ...sized };
+  }
   const method =
-    format && (await chooseMethod(title, await whileSizing(engine.ask('methods', { path: model, format }))));
-  return method ? { format, method } : undefined;
+    format &&
+    (await chooseMethod(title, await whileSizing(engine.ask('methods', { path: model, runtime, format }))));
+  return method ? { runtime, format, method } : undefined;
 }
 
-/** The formats that the chosen runtime loads. The question is skipped where there is one answer. */
-async function chooseRuntime(title: string, all: FormatOption[]): Promise<FormatOption[] | undefined> {
-  const items = Object.entries(RUNTIMES).flatMap(([runtime, item]): Item<FormatOption[]>[] => {
-    const value = all.filter((choice) =>
-      runtime === 'quantlens' ? choice.runtime !== 'llama.cpp' : choice.runtime === runtime,
-    );
-    const sizes = value.map(({ bytes }) => bytes);
-    const description = `${formatBytes(Math.min(...sizes))} to ${formatBytes(Math.max(...sizes))}`;
-    return value.length > 0 ? [{ ...item, description, value }] : [];
-  });
+/** Among those that can run the model. */
+export async function chooseRuntime(
+  title: string,
+  runtimes: RuntimeOption[],
+): Promise<RuntimeName | undefined> {
+  const items = runtimes
+    .filter(({ obstacle }) => !obstacle)
+    .map(({ name, label, description }): Item<RuntimeName> => ({ label, detail: description, value: name }));
   const options = { title, placeHolder: 'Where will the model run?', ignoreFocusOut: true };
-  return items.length > 1 ? (await vscode.window.showQuickPick(items, options))?.value : all;
+  return (await vscode.window.showQuickPick(items, options))?.value;
 }
 
 async function chooseFormat(

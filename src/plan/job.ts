@@ -125,6 +125,7 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     method: scheme.preset.name,
     layout: output.layout,
     runtimes: planned.runtimes,
+    command: planned.runner.command(job.destination.out),
     bitsPerWeight: planned.bitsPerWeight,
     bytes: output.bytes,
     sourceBytes: sizeOf(model),

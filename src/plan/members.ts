@@ -34,10 +34,10 @@ export async function membersOf({ lists, ...request }: SetRequest, model: Model)
   const { recipe } = await resolveRequest({ ...request, format: formats[0] ?? request.format });
   const ownFormat = recipe.format?.toLowerCase() ?? '';
   // f16 and mxfp4 suit both kinds of output, and go with the other members.
-  const hasGguf = [ownFormat, ...formats].some(isGgufOnly);
+  const hasGguf = recipe.runtime ? recipe.runtime === 'llama.cpp' : [ownFormat, ...formats].some(isGgufOnly);
   const namesKind = request.out.includes(LABEL) || isGguf(request.out);
   const writesGguf = (format: string): boolean =>
-    namesKind ? isGguf(request.out) : hasGguf && suitsGguf(format);
+    namesKind ? isGguf(request.out) : hasGguf && (!!recipe.runtime || suitsGguf(format));
 
   const byFormat = formats.map((format): Choice => {
     const label = format.replaceAll('=', '').replace(/[^\w.]+/g, '-');

@@ -9,7 +9,8 @@ import type { Footprint } from '../protocol/fit';
 import { area } from '../protocol/geometry';
 import { hasErrors, type Problem } from '../protocol/inspection';
 import type { OutputKind, PlannedTensor } from '../protocol/jobs';
-import { whereItRuns } from '../runtimes';
+import type { Runtime } from '../runtimes/runtime';
+import { obstaclesToLoading, whereItRuns } from '../runtimes/verdicts';
 import type { TensorPlan } from '../runtimes/writer';
 import { assignFormats } from './assign';
 import { allocate, givenIn, type SizedPlan, sizeUp } from './budget';
@@ -26,6 +27,8 @@ export interface ModelPlan extends SizedPlan {
   /** Over the tensors that are given a format. */
   bitsPerWeight: number;
   runtimes: string;
+  /** The runtime that was asked for, or else the first that loads the result. */
+  runner: Runtime;
   footprint?: Footprint;
   problems: Problem[];
 }
@@ -47,8 +50,9 @@ export async function planFlat(given: Model, resolved: Resolved, outputKind: Out
   const assigned = assignFormats(model, scheme);
   const items = withDeclines(model, scheme, assigned.items);
   const ofRecipe = hasErrors(assigned.problems) ? [] : recipeProblems(model, scheme, items);
+  const sized = await sizeUp(model, scheme, items);
   return {
-    ...(await sizeUp(model, scheme, items)),
+    ...sized,
     model,
     scheme,
     lasting: [
@@ -57,7 +61,11 @@ export async function planFlat(given: Model, resolved: Resolved, outputKind: Out
       ...assigned.problems,
       ...noteProblems(items, ({ declined }) => declined),
     ],
-    ofFormats: [...(assigned.fallbacks ?? []), ...ofRecipe],
+    ofFormats: [
+      ...(assigned.fallbacks ?? []),
+      ...ofRecipe,
+      ...obstaclesToLoading(model, sized.writer, items, scheme),
+    ],
   };
 }
 
@@ -76,11 +84,12 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     ? [
         ...allocated.problems,
         ...recipeProblems(model, scheme, items),
+        ...obstaclesToLoading(model, writer, items, scheme),
         ...(scores ? slowTypeProblems(scheme, items) : []),
       ]
     : flat.ofFormats;
   const { bytes, parameters } = givenIn({ items, output });
-  const { runtimes, problems: ofRuntimes } = whereItRuns(model, writer, items);
+  const { runtimes, runner, problems: ofRuntimes } = whereItRuns(model, writer, items, scheme);
   const footprint = asksAboutMemory(scheme.recipe)
     ? footprintOf(model, scheme, { items, output })
     : undefined;
@@ -91,6 +100,7 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     writer,
     output,
     runtimes,
+    runner,
     footprint,
     bitsPerWeight: bitsPer(bytes, parameters),
     problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes],

@@ -8,19 +8,36 @@ import { nameFormat, parseFormat } from '../formats/names';
 import { isImatrix } from '../loading/imatrix';
 import { canRun, isTarget, type Model, type ModelWeight } from '../loading/model';
 import { tileFor } from '../methods/allocation/tiles';
+import type { Preset } from '../methods/presets/preset';
 import { type Resolved, resolveRecipe } from '../methods/recipes/resolve';
 import type { Scheme } from '../methods/recipes/scheme';
 import { needsFisher, needsHessian, stagesOf } from '../methods/stages';
+import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { OutputKind } from '../protocol/jobs';
-import type { RecipeRequest } from '../protocol/recipe';
+import type { Recipe, RecipeRequest } from '../protocol/recipe';
+import { runtimeNamed } from '../runtimes';
+import type { Runtime } from '../runtimes/runtime';
 import { readRecipeFile } from './recipe-file';
 
-const USUAL_GGUF_FORMAT = 'q4_k_m';
+/** The runtime whose usual format serves a recipe that names none. */
+function runtimeFor({ runtime: name }: Recipe, outputKind: OutputKind): Runtime {
+  if (!name) return runtimeNamed(outputKind === 'gguf' ? 'llama.cpp' : 'transformers');
+  const runtime = runtimeNamed(name);
+  if (runtime.writer.outputKind === outputKind) return runtime;
+  throw badUsage(
+    outputKind === 'gguf'
+      ? `A result for ${runtime.title} is a folder, and the destination ends in .gguf. Name a folder, or use --runtime llama.cpp.`
+      : `A result for ${runtime.title} is a GGUF file. Give a destination that ends in .gguf.`,
+  );
+}
 
-/** transformers cannot load experts that have zero points. */
-const usualFolderFormat = ({ weights }: Model): string =>
-  weights.some(({ place }) => place?.expert !== undefined) ? 'int4' : 'uint4';
+/** A paper's formats are part of its method. Those of `auto` give way to a runtime that does not use them. */
+function presetFormats({ preset, recipe }: Resolved, runtime: Runtime): NonNullable<Preset['formats']> {
+  const { formats = {}, remixes } = preset;
+  const givesWay = remixes && !runtime.formats.includes(formats.format ?? '');
+  return recipe.format || runtime.writer.outputKind === 'gguf' || givesWay ? {} : formats;
+}
 
 export async function makeScheme(model: Model, resolved: Resolved, outputKind: OutputKind): Promise<Scheme> {
   const { preset, method, recipe, names } = resolved;
@@ -39,10 +56,10 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
       });
     return own;
   };
-  const usual = recipe.format || outputKind === 'gguf' ? {} : (preset.formats ?? {});
-  const format =
-    recipe.format ??
-    (outputKind === 'gguf' ? USUAL_GGUF_FORMAT : fitted(usual.format ?? usualFolderFormat(model)));
+  const runtime = runtimeFor(recipe, outputKind);
+  const usual = presetFormats(resolved, runtime);
+  const unasked = usual.format ?? runtime.defaultFormat(model);
+  const format = recipe.format ?? (outputKind === 'gguf' ? unasked : fitted(unasked));
   const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
   const cached = recipe.kv ?? usual.kv;
   const [activations, kv] = [named, cached].map((name) =>
@@ -118,7 +135,8 @@ export function fitToModel(model: Model, name: string): string {
 }
 
 /** A GGUF type means the file that llama.cpp would run, head and embedding included. */
-export function outputKindFor(model: Model, { recipe: { format = '' } }: Resolved): OutputKind {
+export function outputKindFor(model: Model, { recipe: { format = '', runtime } }: Resolved): OutputKind {
+  if (runtime) return runtimeNamed(runtime).writer.outputKind;
   return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.ggufName ? 'gguf' : 'folder';
 }
 

@@ -5,7 +5,7 @@ import { rollup } from 'd3-array';
 import { sumBytes } from '../checkpoint/checkpoint';
 import { ggufBytes } from '../checkpoint/containers/gguf/writer';
 import { packedEntries } from '../checkpoint/layouts/packed/schema';
-import { fits } from '../formats/format';
+import { fits, type Format } from '../formats/format';
 import { ggmlFormat } from '../formats/ggml';
 import { mixNamed } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
@@ -19,9 +19,10 @@ import type { Module } from '../model/modules';
 import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent } from '../protocol/wording';
+import { formatGroupOf, runtimeOf, writerFor } from '../runtimes';
 import { hasBudget } from '../protocol/recipe';
-import { formatGroupOf, writerFor } from '../runtimes';
 import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
+import { loadsTensor } from '../runtimes/verdicts';
 import type { TensorPlan } from '../runtimes/writer';
 
 const GGUF_MENU = [
@@ -40,7 +41,9 @@ export function menuOf(
   const usual = (): string[] => {
     if (outputKind === 'gguf' || mixNamed(format.toLowerCase())?.type.includes('q'))
       return GGUF_MENU.filter((name) => recipe.iq !== false || !name.startsWith('iq'));
-    if (preset.menu) return [...new Set(preset.menu(parseFormat(format)).map(nameFormat))];
+    const ofRuntime = allocator.takes ? undefined : runtimeOf(recipe)?.menu;
+    const offer = ofRuntime ?? preset.menu;
+    if (offer) return [...new Set(offer(parseFormat(format)).map(nameFormat))];
     const widths = allocator
       .menu(format, parseFormat(format).element.bits)
       .filter((name) => name !== undefined);
@@ -96,11 +99,19 @@ export function allocationTargets(
       ),
     ),
   );
-  const [writer] = writers.size === 1 && !allocator.splits ? writers : [];
-  const groupOf = ({ name, weight }: Scorable): string => (writer && formatGroupOf(writer, weight)) ?? name;
+  const runtime = runtimeOf(scheme.recipe);
+  const [sharedWriter] = writers.size === 1 && !allocator.splits ? writers : [];
+  const writer = runtime?.writer ?? sharedWriter;
+  const groupOf = ({ name, weight }: Scorable): string =>
+    (writer && formatGroupOf(writer, weight, runtime)) ?? name;
+  const suits = (item: TensorPlan, format: Format): boolean =>
+    fits(format, item.weight.shape) &&
+    (!runtime ||
+      !!item.weight.place?.expert ||
+      loadsTensor(runtime, model, withFormatChoice(item, format), scheme));
   const menus = rollup(
     open,
-    (members) => formats.filter((format) => members.every(({ weight }) => fits(format, weight.shape))),
+    (members) => formats.filter((format) => members.every(({ item }) => suits(item, format))),
     groupOf,
   );
   return open.flatMap(({ weight, ...target }): PlannedTarget[] => {

@@ -29,13 +29,14 @@ const textFlags = (name: string, { file, sequences, length }: TextChoice = {}): 
 /** Fields that have no flag of their own go through `--set`. */
 function recipeFlags(request: RecipeRequest): Words {
   const { recipe, method, format, bits, size, effort, calibration, skipUnfit, set = [], ...rest } = request;
-  const { fit, context, kvType, ...flagless } = rest;
+  const { runtime, fit, context, kvType, ...flagless } = rest;
   const fields = Object.entries(flagless)
     .filter(([key, value]) => value !== undefined && key !== 'recipeText')
     .map(([key, value]) => `${key}=${typeof value === 'string' ? value : JSON.stringify(value)}`);
   return [
     ...flags({
       recipe,
+      runtime,
       method,
       format,
       bits,

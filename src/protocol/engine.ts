@@ -23,6 +23,7 @@ import type {
   Progress,
   QuantizeRequest,
   QuantizeResult,
+  RuntimeOption,
   TrainRequest,
   TrainResult,
 } from './jobs';
@@ -38,6 +39,7 @@ import type {
   SaliencyRequest,
   SaliencyResult,
 } from './saliency';
+import type { RuntimeName } from './runtimes';
 import type { SetPlan, SetRequest, SetResult } from './sets';
 import type { SweepOutcome, SweepRequest, SweepResults } from './sweep';
 import type { UsageRequest, UsageResult } from './usage';
@@ -77,7 +79,8 @@ export interface Queries {
   /** Fails if an export could not be written there. */
   checkExport: Operation<Destination, void>;
   /** Each takes a plan of the whole model, so `only` names those that are wanted. */
-  choices: Operation<{ path: string; only?: string[] }, FormatOption[]>;
+  choices: Operation<{ path: string; only?: string[]; runtime?: RuntimeName }, FormatOption[]>;
+  runtimes: Operation<{ path: string }, RuntimeOption[]>;
   /** Fails if the text names no format. */
   checkFormat: Operation<{ format: string }, void>;
   methods: Operation<{ path: string } & RecipeRequest, MethodChoice[]>;

@@ -4,6 +4,7 @@ import type { Footprint } from './fit';
 import type { Problem, TensorSummary } from './inspection';
 import type { Curves, Picture } from './pictures';
 import type { RecipeRequest, TextChoice } from './recipe';
+import type { RuntimeName } from './runtimes';
 import { formatBytes, formatDuration } from './wording';
 
 export interface Progress {
@@ -68,6 +69,8 @@ export interface Plan {
   layout: string;
   /** What loads the result. */
   runtimes: string;
+  /** The words of a command that runs the result. */
+  command: string[];
   /** Over the tensors being quantized. */
   bitsPerWeight: number;
   /** The size of the weight files, to the byte. */
@@ -201,12 +204,24 @@ export interface TrainResult {
 }
 
 /** A format that suits a given model, with the size it would have. */
+export interface RuntimeOption {
+  name: RuntimeName;
+  label: string;
+  description: string;
+  outputKind: OutputKind;
+  /** The names of its usual formats, the most useful first. `choices` sizes those that suit the model. */
+  formats: string[];
+  defaultFormat: string;
+  /** Why it cannot run this model. */
+  obstacle?: string;
+}
+
 export interface FormatOption {
   format: string;
   description: string;
   bitsPerWeight: number;
   bytes: number;
-  runtime: 'llama.cpp' | 'transformers' | 'quantlens';
+  runtime: RuntimeName;
 }
 
 /** A method for a given model and format, with its time, or the reason why it will not do. */

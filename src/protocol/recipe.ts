@@ -1,5 +1,7 @@
 /** How to quantize a model. `docs/recipes.md` describes each field. */
 
+import type { RuntimeName } from './runtimes';
+
 export const RECIPE_VERSION = 1;
 export const RECIPE_SUFFIX = '.quantlens.json';
 
@@ -24,6 +26,8 @@ export interface Override {
 }
 
 export interface Recipe {
+  /** Where the result must load. Without one, the format and the destination decide the layout. */
+  runtime?: RuntimeName;
   method?: string;
   format?: string;
   /** Of those that match a tensor, the last counts. */

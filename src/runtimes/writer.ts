@@ -67,7 +67,7 @@ export interface Writer {
   outputKind: OutputKind;
   /** Who reads its files, if no runtime of the table objects to them. */
   audience: string;
-  /** Whether its layout can hold these tensors at all. */
-  holds(model: Model, items: readonly TensorPlan[], scheme: Scheme): boolean;
+  /** Why its layout cannot hold these tensors at all, as a clause: "it has no place for ...". */
+  obstacle?(model: Model, items: readonly TensorPlan[], scheme: Scheme): string | undefined;
   plan(model: Model, items: TensorPlan[], scheme: Scheme): Output | Promise<Output>;
 }

@@ -5,6 +5,7 @@ import * as z from 'zod/mini';
 import { FORMAT_CATALOGUE } from '../../formats/catalogue';
 import { LONGEST_CONTEXT } from '../../protocol/fit';
 import { EFFORTS, RECIPE_VERSION } from '../../protocol/recipe';
+import { RUNTIME_NAMES } from '../../protocol/runtimes';
 import { type Slot, STAGES } from '../catalogue';
 import { PRESETS } from '../presets';
 
@@ -29,6 +30,7 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
     model: optional(z.string(), 'The checkpoint that Run quantizes, relative to this file'),
     adapter: optional(z.string(), 'A PEFT LoRA folder to merge into the model, relative to this file'),
     out: optional(z.string(), 'Where Run writes, relative to this file: a folder, or a .gguf file'),
+    runtime: optional(z.enum(RUNTIME_NAMES), 'Where the result must load; a plan that would not is refused'),
     method: optional(z.string(), 'A preset, which fills the stages that are not given', {
       examples: PRESETS.map(({ name }) => name),
     }),

@@ -62,25 +62,35 @@ const FLOAT_TYPES = new Map<unknown, FloatType>([
   ['BF16', 'bf16'],
 ]);
 
+/** Limits ask about the model for each of its tensors, and the answer may take a look at all of them. */
+function onceForEach<Answer>(ask: (model: Model) => Answer): (model: Model) => Answer {
+  const known = new WeakMap<Model, { answer: Answer }>();
+  return (model) => {
+    const entry = known.get(model) ?? { answer: ask(model) };
+    known.set(model, entry);
+    return entry.answer;
+  };
+}
+
 /** The dtype that transformers loads the model in, unless it is told another. */
-export function dtypeOnLoad({ config, weights }: Model): FloatType | undefined {
+export const dtypeOnLoad = onceForEach(({ config, weights }): FloatType | undefined => {
   const stated = config?.dtype ?? config?.torch_dtype;
   return FLOAT_TYPES.get(
     stated ?? weights.filter((weight) => weight.kind === 'dense').find(holdsFloats)?.dtype,
   );
-}
+});
 
 /**
  * transformers casts scales to the model's dtype, but not those of a tensor that it renames, if only by a prefix.
  * The weight then comes out in the scales' dtype, and the first product fails. So this is the type that
  * scales must have, unless it is a language model whose names are final.
  */
-export function scaleTypeFor(model: Model): FloatType | undefined {
+export const scaleTypeFor = onceForEach((model): FloatType | undefined => {
   if (!model.config || !model.knowsLayers || lacksLinears(model)) return undefined;
   const isFinal = (weight: ModelWeight): boolean =>
     !weight.place || weight.place.tower === DRAFT_LAYER || folderName(weight).startsWith('model.');
   return model.isDecoder && model.weights.every(isFinal) ? undefined : dtypeOnLoad(model);
-}
+});
 
 export const isReshapedOnLoad = ({ modelType = '' }: Model, name: string): boolean =>
   !!RESHAPED.get(modelType)?.test(name);

@@ -12,7 +12,8 @@ import { packedWriter } from '../../checkpoint/layouts/packed/writer';
 import { checkDestination } from '../../checkpoint/output/destination';
 import { planShards, writeFolder } from '../../checkpoint/output/folder';
 import { type JobRecord, RECORD_FILE } from '../../checkpoint/output/record';
-import { canRun, type Model } from '../../loading/model';
+import { nameFormat } from '../../formats/names';
+import { canRun, type Model, nameParts } from '../../loading/model';
 import type { Scheme } from '../../methods/recipes/scheme';
 import type { Problem } from '../../protocol/inspection';
 import type { Output, TensorPlan, Writer } from '../writer';
@@ -24,27 +25,36 @@ import { storedDimensions, unquantizedConfig, writeMatrix, writeUnquantized } fr
 export const compressedTensorsFolder: Writer = {
   outputKind: 'folder',
   audience: 'transformers, and other runtimes that read compressed-tensors',
-  holds: (model, items, scheme) => holdsFormats(items, scheme) && !namesObstacle(model, items),
+  obstacle: (model, items, scheme) => formatsObstacle(items, scheme) ?? namesObstacle(model, items),
   plan: (model, items, scheme) => planFolder(compressedTensorsWriter, model, items, scheme),
 };
 
 export const packedFolder: Writer = {
   outputKind: 'folder',
   audience: 'Quantlens only; dequantize it for other runtimes',
-  holds: () => true,
   plan(model, items, scheme) {
     const output = planFolder(packedWriter, model, items, scheme);
     // A loose file of tensors is no model to any runtime, so nothing is lost.
-    const cause = model.modelType && holdsFormats(items, scheme) && namesObstacle(model, items);
+    const cause =
+      !scheme.recipe.runtime &&
+      model.modelType &&
+      !formatsObstacle(items, scheme) &&
+      namesObstacle(model, items);
     if (!cause) return output;
     const message = `compressed-tensors could hold these formats, but ${cause}. So the result is in the packed layout, which only Quantlens opens. Dequantize it for other runtimes.`;
     return { ...output, problems: [...output.problems, { severity: 'warning', message }] };
   },
 };
 
-function holdsFormats(items: readonly TensorPlan[], { kv, method }: Scheme): boolean {
-  const addsBiases = method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases);
-  return !kv && !addsBiases && items.every(({ outline }) => !outline || compressedTensorsHolds(outline));
+function formatsObstacle(items: readonly TensorPlan[], { kv, method }: Scheme): string | undefined {
+  if (kv) return `compressed-tensors has no place for keys and values in ${nameFormat(kv)}`;
+  if (method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases))
+    return 'the method adds biases that the model does not have';
+  const unheld = items.find(({ outline }) => outline && !compressedTensorsHolds(outline))?.outline;
+  return (
+    unheld &&
+    `compressed-tensors has no place for ${unheld.name} as this recipe stores it, in ${nameParts(unheld.parts)}`
+  );
 }
 
 /** A runtime builds the model from its config, and finds quantized weights only among that model's `Linear`s. */

@@ -46,8 +46,6 @@ function fileTypeOf(items: TensorPlan[], { format, method }: Scheme): number | u
 export const ggufWriter: Writer = {
   outputKind: 'gguf',
   audience: 'llama.cpp, and the programs built on it',
-  // Nothing else writes a GGUF, so what it cannot hold is an error of the plan.
-  holds: () => true,
   plan: planGgufFile,
 };
 
