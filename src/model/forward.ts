@@ -1,8 +1,9 @@
-/** The one decoder. It runs one sequence, a row per token, within a scope. */
+/** The one decoder. It runs within a scope, on a row per token. Unless its context says otherwise, they are one sequence. */
 
 import * as f from '../tensor/differentiable';
 import type { Tensor } from '../tensor/tensor';
 import { type Architecture, type Branch, type Layer, stateWidthOf } from './architecture';
+import { type Context, WHOLE_SEQUENCE } from './context';
 import type { CacheEntry, Ops } from './mixers/mixer';
 import { type Embedding, type Linear, type Module, modulesOf, type Norm, type Outputs } from './modules';
 import { readSlot, type Slot, withSlot } from './state';
@@ -19,6 +20,8 @@ export interface Hooks {
   cached?: (x: Tensor, entry: CacheEntry) => Tensor;
   /** Wraps each costly step, which it may spare by giving the result of an earlier run. */
   recall?: (step: string, compute: (known?: Tensor) => Tensor) => Tensor;
+  /** For a run that fills a cache, or goes on from one. */
+  context?: Context;
 }
 
 export class Decoder implements Ops {
@@ -29,6 +32,10 @@ export class Decoder implements Ops {
     private readonly hooks: Hooks = {},
     private readonly rowsOf: (table: Embedding, ids: Uint32Array) => Uint32Array = (_, ids) => ids,
   ) {}
+
+  get context(): Context {
+    return this.hooks.context ?? WHOLE_SEQUENCE;
+  }
 
   /** The record that enters the first layer. */
   embed(ids: Uint32Array): Tensor {
@@ -47,7 +54,7 @@ export class Decoder implements Ops {
     const tokens = f.scale(this.lookUp(embedding, ids), embeddingScale);
     const x = projections ? this.linear(projections.input, tokens) : tokens;
     if (!positionTable) return x;
-    const positions = ids.map((_, position) => position + positionTable.offset);
+    const positions = this.context.positions(ids.length).map((position) => position + positionTable.offset);
     return f.add(x, this.lookUp(positionTable.module, positions));
   }
 

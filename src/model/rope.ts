@@ -207,20 +207,26 @@ export function readRope(config: Config, headDim: number, options: RopeOptions =
   return Object.assign(scaling.read(settings, basis), { basis, settings, type });
 }
 
+/** Cosines, then sines. Angles are rounded to F32, as they were in training. */
+function rowOfAngles({ frequencies, amplitude }: ReturnType<Angles>, position: number): number[] {
+  const angles = frequencies.map((frequency) => Math.fround(position * Math.fround(frequency)));
+  return [...angles.map(Math.cos), ...angles.map(Math.sin)].map((value) => amplitude * value);
+}
+
+/** For the latest token of a sequence. Where frequencies follow the length, earlier keys keep those that they had. */
+export const anglesAt = (rope: Rope, position: number): number[] => rowOfAngles(rope(position + 1), position);
+
 const tables = new WeakMap<Rope, { length: number; values: Float32Array }>();
 
-/** A row per position: cosines, then sines. Angles are rounded to F32, as they were in training. */
+/** A row for each position of a sequence. */
 export function ropeAngles(rope: Rope, length: number): Tensor {
   let table = tables.get(rope);
   if (table?.length !== length) {
-    const { frequencies, amplitude } = rope(length);
-    const pairs = frequencies.length;
-    const values = new Float32Array(length * 2 * pairs).map((_, index) => {
-      const angle = Math.fround(
-        Math.floor(index / (2 * pairs)) * Math.fround(frequencies[index % pairs] ?? 0),
-      );
-      return amplitude * (index % (2 * pairs) < pairs ? Math.cos(angle) : Math.sin(angle));
-    });
+    const angles = rope(length);
+    const width = 2 * angles.frequencies.length;
+    const values = new Float32Array(length * width);
+    for (let position = 0; position < length; position++)
+      values.set(rowOfAngles(angles, position), position * width);
     tables.set(rope, (table = { length, values }));
   }
   return Tensor.of(table.values, { rows: length, columns: table.values.length / length });

@@ -54,6 +54,11 @@ export class Scope {
     });
   }
 
+  /** A projection that reads the residual stream. */
+  fromStream(path: string, ggufKind: string, rows: number, options?: LinearOptions): Linear {
+    return this.linear(path, ggufKind, { rows, columns: this.hiddenSize }, options);
+  }
+
   /** A norm that is narrower than its input norms each head apart. */
   norm(path: string, ggufKind: string, width = this.hiddenSize, changes: Partial<NormStyle> = {}): Norm {
     const style = { ...this.settings.norm, ...changes };

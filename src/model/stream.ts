@@ -79,12 +79,20 @@ export async function loadSegment(network: Network, modules: Module[]): Promise<
   }
 }
 
-/** A table of per-layer embeddings may be half of the model, so only the rows of these sequences are loaded. */
-export async function loadEmbedding(network: Network, sequences: readonly Sequence[]): Promise<Segment> {
+/**
+ * A table of per-layer embeddings may be half of the model, so only the rows of these sequences are loaded.
+ * With `onlyUsedRows`, that goes for the main table too.
+ */
+export async function loadEmbedding(
+  network: Network,
+  sequences: readonly Sequence[],
+  { onlyUsedRows = false } = {},
+): Promise<Segment> {
   const { architecture } = network;
-  const { table } = architecture.perLayerInputs ?? {};
+  const tables = [architecture.perLayerInputs?.table, onlyUsedRows ? architecture.embedding : undefined];
   const used = Uint32Array.from(new Set(sequences.flatMap((ids) => [...ids]))).sort();
-  const load: Network['load'] = (name) => network.load(name, name === table?.weight ? used : undefined);
+  const load: Network['load'] = (name) =>
+    network.load(name, tables.some((table) => table?.weight === name) ? used : undefined);
   const segment = await loadSegment({ ...network, load }, embeddingModules(architecture));
   const rowsOf = ({ weight, shape }: Embedding, ids: Sequence): Uint32Array =>
     segment.parameters.get(weight)?.shape.rows === shape.rows ? ids : ids.map((id) => bisectLeft(used, id));

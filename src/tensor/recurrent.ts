@@ -7,7 +7,7 @@ import { record, recordJointly } from './tape';
 import { COLUMN, Tensor } from './tensor';
 
 /** One sequence: a row per token, with heads side by side. */
-interface DeltaInputs {
+export interface DeltaInputs {
   /** [tokens, keyHeads * keyDim], L2-normed and scaled. */
   q: Tensor;
   /** [tokens, keyHeads * keyDim], L2-normed. */
@@ -48,11 +48,11 @@ const VANISHING_BETA = 2 ** -40;
 
 /**
  * Mamba-2's recurrence, which writes without erasing: S *= exp(logDecay);  S += k vᵀ;  output = Sᵀ q. It is the delta
- * rule in the limit of a small beta and large values.
+ * rule in the limit of a small beta and large values, and these are its inputs as such.
  */
-export function stateSpaceScan(inputs: Omit<DeltaInputs, 'beta'>, heads: DeltaHeads, known?: Tensor): Tensor {
+export function withoutErasing(inputs: Omit<DeltaInputs, 'beta'>): DeltaInputs {
   const beta = Tensor.zeros(inputs.logDecay.shape).add(VANISHING_BETA);
-  return gatedDeltaRule({ ...inputs, v: scale(inputs.v, 1 / VANISHING_BETA), beta }, heads, known);
+  return { ...inputs, v: scale(inputs.v, 1 / VANISHING_BETA), beta };
 }
 
 /**

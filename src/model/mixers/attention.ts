@@ -3,8 +3,8 @@
 import { indices } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
 import { Tensor } from '../../tensor/tensor';
-import { type Linear, modulesOf, type Norm, type Outputs, outputsOf } from '../modules';
-import { type Rope, ropeAngles } from '../rope';
+import { modulesOf, type Norm, type Outputs, outputsOf } from '../modules';
+import type { Rope } from '../rope';
 import type { Scope } from '../scope';
 import type { Slot } from '../state';
 import { type Folds, type Mixer, type Ops, splitInput, throughInner } from './mixer';
@@ -37,9 +37,13 @@ export interface AttentionOptions extends Partial<f.Attention> {
   ggufInterleaves?: boolean;
 }
 
-interface KeysAndValues {
+interface Projected {
+  fromQ: Tensor;
+  /** As they come out of the cache. */
   keys: Tensor;
   values: Tensor;
+  /** Those that the keys were rotated by. */
+  angles?: Tensor;
 }
 
 export function attention(scope: Scope, options: AttentionOptions): Mixer {
@@ -55,36 +59,44 @@ export function attention(scope: Scope, options: AttentionOptions): Mixer {
   });
   const kernel = { headDim, scale, window, cap };
   const cacheEntry = { headDim, weights: readers.map(({ weight }) => weight) };
+  const cacheOwner = lends ?? borrows ?? output;
 
-  function positioned(ops: Ops, channels: Tensor, norm?: Norm): Tensor {
+  function positioned(ops: Ops, channels: Tensor, norm?: Norm, angles?: Tensor): Tensor {
     const normed = norm ? ops.norm(norm, channels) : channels;
-    return rope ? f.rotate(normed, ropeAngles(rope, channels.shape.rows), headDim) : normed;
+    return angles ? f.rotate(normed, angles, headDim) : normed;
   }
 
-  /** What `q_proj` gives, and the keys and values as they come out of the cache. */
-  function project(ops: Ops, input: Tensor): KeysAndValues & { fromQ: Tensor } {
+  function project(ops: Ops, input: Tensor): Projected {
     const { x, beside } = splitInput(input, scope.hiddenSize);
+    const angles = rope && ops.context.angles(rope, x.shape.rows);
     if (beside) {
       const half = (index: number): Tensor => f.sliceColumns(beside, index * k.count, k.count);
-      return { fromQ: ops.linear(q.module, x), keys: half(0), values: half(1) };
+      return { fromQ: ops.linear(q.module, x), keys: half(0), values: half(1), angles };
     }
     const [fromQ, fromK, fromV] = ops.project([q, k, v], x);
     const values = valueNorm === undefined ? fromV : f.rmsNorm(fromV, valueNorm, headDim);
     return {
       fromQ,
-      keys: ops.cached(positioned(ops, fromK, kNorm), { ...cacheEntry, kind: 'keys' }),
+      keys: ops.cached(positioned(ops, fromK, kNorm, angles), { ...cacheEntry, kind: 'keys' }),
       values: ops.cached(values, { ...cacheEntry, kind: 'values' }),
+      angles,
     };
   }
 
   /** To [tokens, heads × headDim] */
-  function attend(ops: Ops, { fromQ, keys, values }: ReturnType<typeof project>): Tensor {
+  function attend(ops: Ops, { fromQ, keys, values, angles }: Projected): Tensor {
     const [ungated, gate] = outputGate ? splitEachHead(fromQ, headDim) : [fromQ];
-    const turned = positioned(ops, ungated, qNorm);
-    const factors = temperature && Tensor.column(Array.from(indices(turned.shape.rows), temperature));
+    const turned = positioned(ops, ungated, qNorm, angles);
+    const factors =
+      temperature && Tensor.column(Array.from(ops.context.positions(turned.shape.rows), temperature));
     const queries = factors ? f.multiply(turned, factors) : turned;
     const mixed = ops.costly(`${output.name} input`, (known) =>
-      f.attend(queries, keys, values, { ...kernel, sinks: sinks && ops.weight(sinks) }, known),
+      ops.context.attend(
+        cacheOwner,
+        { queries, keys, values, sinks: sinks && ops.weight(sinks) },
+        kernel,
+        known,
+      ),
     );
     return gate ? f.gate(gate, 'sigmoid', mixed) : mixed;
   }
@@ -134,11 +146,9 @@ function declareQkv(scope: Scope, options: AttentionOptions): [Outputs, Outputs,
   const { heads, kvHeads, headDim, fused, outputGate, keysAreValues, ggufInterleaves } = options;
   const queryRows = heads * headDim * (outputGate ? 2 : 1);
   const keyRows = kvHeads * headDim;
-  const declare = (path: string, kind: string, rows: number, more: Parameters<Scope['linear']>[3]): Linear =>
-    scope.linear(path, kind, { rows, columns: scope.hiddenSize }, more);
 
   if (fused) {
-    const module = declare(fused, 'attn_qkv', queryRows + 2 * keyRows, { makesScores: true });
+    const module = scope.fromStream(fused, 'attn_qkv', queryRows + 2 * keyRows, { makesScores: true });
     return [
       { module, start: 0, count: queryRows },
       { module, start: queryRows, count: keyRows },
@@ -147,9 +157,13 @@ function declareQkv(scope: Scope, options: AttentionOptions): [Outputs, Outputs,
   }
   const fusedSet = 'qkv_proj';
   const rowOrder = ggufInterleaves ? interleaved(headDim) : undefined;
-  const q = outputsOf(declare('q_proj', 'attn_q', queryRows, { fusedSet, rowOrder, makesScores: true }));
-  const k = outputsOf(declare('k_proj', 'attn_k', keyRows, { fusedSet, rowOrder, makesScores: true }));
-  return [q, k, keysAreValues ? k : outputsOf(declare('v_proj', 'attn_v', keyRows, { fusedSet }))];
+  const q = outputsOf(
+    scope.fromStream('q_proj', 'attn_q', queryRows, { fusedSet, rowOrder, makesScores: true }),
+  );
+  const k = outputsOf(
+    scope.fromStream('k_proj', 'attn_k', keyRows, { fusedSet, rowOrder, makesScores: true }),
+  );
+  return [q, k, keysAreValues ? k : outputsOf(scope.fromStream('v_proj', 'attn_v', keyRows, { fusedSet }))];
 }
 
 function declareNorms(scope: Scope, options: AttentionOptions): { qNorm?: Norm; kNorm?: Norm } {

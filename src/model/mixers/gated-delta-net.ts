@@ -2,7 +2,6 @@
 
 import { indices } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
-import { causalConv1d, gatedDeltaRule } from '../../tensor/recurrent';
 import type { Tensor } from '../../tensor/tensor';
 import { type Linear, outputsOf } from '../modules';
 import type { Scope } from '../scope';
@@ -51,7 +50,7 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
   /** [tokens, hiddenSize] to [tokens, valueHeads × valueDim] */
   function recur(ops: Ops, x: Tensor): Tensor {
     const { qkv, z, b, a } = project(ops, x);
-    const mixed = f.activate(causalConv1d(qkv, ops.weight(conv)), activation);
+    const mixed = f.activate(ops.context.convolve(conv, qkv, ops.weight(conv)), activation);
     const timeStep = f.activate(f.add(a, ops.weight(dtBias)), 'softplus');
     const inputs = {
       q: f.scale(l2Norm(f.sliceColumns(mixed, 0, keyWidth)), keyDim ** -0.5),
@@ -61,7 +60,7 @@ export function gatedDeltaNet(scope: Scope, options: GatedDeltaNetOptions): Mixe
       beta: f.activate(b, 'sigmoid'),
     };
     const read = ops.costly(`${output.name} input`, (known) =>
-      gatedDeltaRule(inputs, { keyHeads, valueHeads }, known),
+      ops.context.deltaRule(output, inputs, { keyHeads, valueHeads }, known),
     );
     return f.gate(z, 'silu', ops.norm(norm, read));
   }
@@ -98,28 +97,20 @@ interface Projections {
   project: (ops: Ops, x: Tensor) => Record<'qkv' | 'z' | 'b' | 'a', Tensor>;
 }
 
-const fromStream = (
-  scope: Scope,
-  path: string,
-  kind: string,
-  rows: number,
-  more: Parameters<Scope['linear']>[3],
-): Linear => scope.linear(path, kind, { rows, columns: scope.hiddenSize }, more);
-
 function separateProjections(scope: Scope, options: GatedDeltaNetOptions): Projections {
   const { keyHeads, valueHeads, keyDim, valueDim } = options;
   const { byHead, byValue, byQkv } = ggufOrders(options);
   const valueWidth = valueHeads * valueDim;
   const wide = { fusedSet: 'in_proj_qkvz' };
   const narrow = { fusedSet: 'in_proj_ba', role: 'gate', rowOrder: byHead } as const;
-  const toQkv = fromStream(scope, 'in_proj_qkv', 'attn_qkv', 2 * keyHeads * keyDim + valueWidth, {
+  const toQkv = scope.fromStream('in_proj_qkv', 'attn_qkv', 2 * keyHeads * keyDim + valueWidth, {
     ...wide,
     rowOrder: byQkv,
     makesScores: true,
   });
-  const toZ = fromStream(scope, 'in_proj_z', 'attn_gate', valueWidth, { ...wide, rowOrder: byValue });
-  const toB = fromStream(scope, 'in_proj_b', 'ssm_beta', valueHeads, narrow);
-  const toA = fromStream(scope, 'in_proj_a', 'ssm_alpha', valueHeads, narrow);
+  const toZ = scope.fromStream('in_proj_z', 'attn_gate', valueWidth, { ...wide, rowOrder: byValue });
+  const toB = scope.fromStream('in_proj_b', 'ssm_beta', valueHeads, narrow);
+  const toA = scope.fromStream('in_proj_a', 'ssm_alpha', valueHeads, narrow);
   return {
     readers: [toQkv, toZ, toB, toA],
     project(ops, x) {
@@ -144,15 +135,17 @@ function fusedProjections(
     ...rowsOf(2 * keyDim, values),
   ]);
   const zRows = rowsOf(2 * keyDim + values, values);
+  const bRows = ofEachHead(keyHeads, 2 * sharing, 0, sharing);
+  const aRows = ofEachHead(keyHeads, 2 * sharing, sharing, sharing);
   const pieces = [
     { name: scope.ggufName('attn_qkv'), rows: qkvRows },
     { name: scope.ggufName('attn_gate'), rows: zRows },
   ];
-  const toQkvz = fromStream(scope, 'in_proj_qkvz', 'ssm_in', keyHeads * stride, {
+  const toQkvz = scope.fromStream('in_proj_qkvz', 'ssm_in', keyHeads * stride, {
     pieces,
     makesScores: true,
   });
-  const toBa = fromStream(scope, 'in_proj_ba', 'ssm_ba', 2 * valueHeads, { role: 'gate' });
+  const toBa = scope.fromStream('in_proj_ba', 'ssm_ba', 2 * valueHeads, { role: 'gate' });
   return {
     readers: [toQkvz, toBa],
     project(ops, x) {
@@ -161,8 +154,8 @@ function fusedProjections(
       return {
         qkv: f.gatherColumns(qkvz, qkvRows),
         z: f.gatherColumns(qkvz, zRows),
-        b: f.gatherColumns(ba, ofEachHead(keyHeads, 2 * sharing, 0, sharing)),
-        a: f.gatherColumns(ba, ofEachHead(keyHeads, 2 * sharing, sharing, sharing)),
+        b: f.gatherColumns(ba, bRows),
+        a: f.gatherColumns(ba, aRows),
       };
     },
   };

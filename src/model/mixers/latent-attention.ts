@@ -8,7 +8,7 @@ import { indices } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
 import type { Tensor } from '../../tensor/tensor';
 import { type GgufPiece, type Linear, type Norm, outputsOf } from '../modules';
-import { type Rope, ropeAngles } from '../rope';
+import type { Rope } from '../rope';
 import type { Scope } from '../scope';
 import { type InputSite, type Mixer, ofEachHead, type Ops, throughInner, withoutHeads } from './mixer';
 
@@ -34,19 +34,13 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
   const { heads, qLoraRank, kvLoraRank, nopeDim, ropeDim, valueDim, rope, interleaves, scale } = options;
   const { hiddenSize } = scope;
   const keyDim = nopeDim + ropeDim;
-  const fromStream = (path: string, kind: string, rows: number): Linear =>
-    scope.linear(
-      path,
-      kind,
-      { rows, columns: hiddenSize },
-      { fusedSet: qLoraRank ? 'fused_qkv_a_proj' : undefined, makesScores: true },
-    );
+  const down = { fusedSet: qLoraRank ? 'fused_qkv_a_proj' : undefined, makesScores: true };
   const latentNorm = (path: string, kind: string, width: number): Norm =>
     scope.norm(path, kind, width, { epsilon: LATENT_EPSILON });
 
   const qDown = qLoraRank
-    ? fromStream('q_a_proj', 'attn_q_a', qLoraRank)
-    : fromStream('q_proj', 'attn_q', heads * keyDim);
+    ? scope.fromStream('q_a_proj', 'attn_q_a', qLoraRank, down)
+    : scope.fromStream('q_proj', 'attn_q', heads * keyDim, down);
   const qLatent = qLoraRank
     ? {
         norm: latentNorm('q_a_layernorm', 'attn_q_a_norm', qLoraRank),
@@ -58,7 +52,7 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
         ),
       }
     : undefined;
-  const kvDown = fromStream('kv_a_proj_with_mqa', 'attn_kv_a_mqa', kvLoraRank + ropeDim);
+  const kvDown = scope.fromStream('kv_a_proj_with_mqa', 'attn_kv_a_mqa', kvLoraRank + ropeDim, down);
   const kvNorm = latentNorm('kv_a_layernorm', 'attn_kv_a_norm', kvLoraRank);
   const kvUp = scope.linear(
     'kv_b_proj',
@@ -83,36 +77,37 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
   const headDim = Math.max(keyDim, valueDim);
   const rotatedAt = (place: number): number =>
     interleaves ? 2 * (place % (ropeDim / 2)) + Math.floor(place / (ropeDim / 2)) : place;
-  function layOut(x: Tensor, width: number, columnOf: (head: number, place: number) => number): Tensor {
-    const padded = f.joinColumns([x, x.zerosLike({ rows: x.shape.rows, columns: 1 })]);
-    const columns = indices(heads * headDim).map((index) =>
-      index % headDim < width ? columnOf(Math.floor(index / headDim), index % headDim) : x.shape.columns,
-    );
-    return f.gatherColumns(padded, columns);
+  function layout(width: number, columnOf: (head: number, place: number) => number): (x: Tensor) => Tensor {
+    // It is listed on first use, since most models that are opened are never run. Column 0 is the zeros.
+    let columns: Uint32Array | undefined;
+    return (x) => {
+      columns ??= indices(heads * headDim).map((index) =>
+        index % headDim < width ? 1 + columnOf(Math.floor(index / headDim), index % headDim) : 0,
+      );
+      return f.gatherColumns(f.joinColumns([x.zerosLike({ rows: x.shape.rows, columns: 1 }), x]), columns);
+    };
   }
+  const asQueries = layout(
+    keyDim,
+    (head, place) => head * keyDim + (place < ropeDim ? nopeDim + rotatedAt(place) : place - ropeDim),
+  );
+  const asKeys = layout(keyDim, (head, place) =>
+    place < ropeDim ? rotatedAt(place) : head * (nopeDim + valueDim) + place,
+  );
+  const asValues = layout(valueDim, (head, place) => head * (nopeDim + valueDim) + nopeDim + place);
 
   /** [tokens, hiddenSize] to [tokens, heads × valueDim] */
   function attend(ops: Ops, x: Tensor): Tensor {
     const { q, latent, sharedKey } = compress(ops, x);
     const kv = ops.linear(kvUp, latent); // [tokens, heads × (nopeDim + valueDim)]
-    const queries = layOut(
-      qLatent ? ops.linear(qLatent.up, q) : q,
-      keyDim,
-      (head, place) => head * keyDim + (place < ropeDim ? nopeDim + rotatedAt(place) : place - ropeDim),
-    );
-    const keys = layOut(f.joinColumns([sharedKey, kv]), keyDim, (head, place) =>
-      place < ropeDim ? rotatedAt(place) : head * (nopeDim + valueDim) + place,
-    );
-    const values = layOut(kv, valueDim, (head, place) => head * (nopeDim + valueDim) + nopeDim + place);
-    const angles = ropeAngles(rope, x.shape.rows);
+    const angles = ops.context.angles(rope, x.shape.rows);
+    const inputs = {
+      queries: f.rotate(asQueries(qLatent ? ops.linear(qLatent.up, q) : q), angles, headDim),
+      keys: f.rotate(asKeys(f.joinColumns([sharedKey, kv])), angles, headDim),
+      values: asValues(kv),
+    };
     const mixed = ops.costly(`${output.name} input`, (known) =>
-      f.attend(
-        f.rotate(queries, angles, headDim),
-        f.rotate(keys, angles, headDim),
-        values,
-        { headDim, scale },
-        known,
-      ),
+      ops.context.attend(output, inputs, { headDim, scale }, known),
     );
     return f.reshape(f.sliceColumns(f.reshape(mixed, headDim), 0, valueDim), heads * valueDim);
   }
@@ -146,7 +141,7 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
     sites: sites.toSpliced(1, 0, ...latentSites),
     forward,
     attention: { heads, kvHeads: 1, headDim: kvLoraRank, scale, rope },
-    kvCache: { heads: 1, keyDim: kvLoraRank + ropeDim, valueDim: 0 },
+    kvCache: { heads: 1, keyDim: kvLoraRank + ropeDim, valueDim: 0, expanded: 2 * heads * headDim },
     hyperparameters: {
       'attention.head_count': heads,
       'attention.head_count_kv': 1,

@@ -1,7 +1,7 @@
 /** Mamba-2, from "Transformers are SSMs: Generalized Models and Efficient Algorithms Through Structured State Space Duality". */
 
 import * as f from '../../tensor/differentiable';
-import { causalConv1d, stateSpaceScan } from '../../tensor/recurrent';
+import { withoutErasing } from '../../tensor/recurrent';
 import type { Tensor } from '../../tensor/tensor';
 import { outputsOf } from '../modules';
 import type { Scope } from '../scope';
@@ -27,7 +27,7 @@ export function mamba2(scope: Scope, options: Mamba2Options): Mixer {
   const stateWidth = groups * stateSize;
   const convWidth = inner + 2 * stateWidth;
 
-  const input = scope.linear('in_proj', 'ssm_in', { rows: inner + convWidth + heads, columns: hiddenSize });
+  const input = scope.fromStream('in_proj', 'ssm_in', inner + convWidth + heads);
   const conv = scope.parameter('conv1d.weight', 'ssm_conv1d.weight', [convWidth, 1, taps]);
   const convBias = options.hasConvBias
     ? scope.parameter('conv1d.bias', 'ssm_conv1d.bias', [convWidth])
@@ -46,7 +46,11 @@ export function mamba2(scope: Scope, options: Mamba2Options): Mixer {
   function scan(ops: Ops, x: Tensor): Tensor {
     const projected = ops.linear(input, x);
     const gate = f.sliceColumns(projected, 0, inner);
-    const convolved = causalConv1d(f.sliceColumns(projected, inner, convWidth), ops.weight(conv));
+    const convolved = ops.context.convolve(
+      conv,
+      f.sliceColumns(projected, inner, convWidth),
+      ops.weight(conv),
+    );
     const mixed = f.activate(convBias ? f.add(convolved, ops.weight(convBias)) : convolved, activation);
     const rawStep = f.add(f.sliceColumns(projected, inner + convWidth, heads), ops.weight(dtBias));
     const timeStep = f.atLeast(f.activate(rawStep, 'softplus'), leastTimeStep); // [tokens, heads]
@@ -58,7 +62,7 @@ export function mamba2(scope: Scope, options: Mamba2Options): Mixer {
       logDecay: f.multiply(timeStep, f.scale(f.exp(ops.weight(aLog)), -1)),
     };
     const read = ops.costly(`${output.name} input`, (known) =>
-      stateSpaceScan(inputs, { keyHeads: groups, valueHeads: heads }, known),
+      ops.context.deltaRule(output, withoutErasing(inputs), { keyHeads: groups, valueHeads: heads }, known),
     );
     const skipped = timesEachHead(values, f.gatherRows(ops.weight(skip), new Uint32Array(x.shape.rows)));
     return ops.norm(norm, f.gate(gate, 'silu', f.add(read, skipped)));

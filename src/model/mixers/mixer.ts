@@ -5,12 +5,15 @@ import { itemAt } from '../../protocol/lists';
 import { indices } from '../../tensor/algebra';
 import { type Attention, sliceColumns } from '../../tensor/differentiable';
 import type { Tensor } from '../../tensor/tensor';
+import type { Context } from '../context';
 import type { GgufMapping, Linear, Module, Norm, Outputs } from '../modules';
 import type { Rope } from '../rope';
 import type { Slot } from '../state';
 
 /** What a mixer computes with. Everything that watches or alters a run sits behind these. */
 export interface Ops {
+  /** Whatever looks at a token's position or at other tokens goes through this. */
+  readonly context: Context;
   /** Several projections of one input. An expert's input holds only some `tokens` of the sequence. */
   project<const Parts extends readonly Outputs[]>(
     parts: Parts,
@@ -87,6 +90,8 @@ export interface KvCache {
   valueDim: number;
   /** It needs only the last so many tokens. */
   window?: number;
+  /** Where runtimes keep a latent: the numbers of all heads' keys and values, which Quantlens keeps in its place. */
+  expanded?: number;
 }
 
 /** The numbers that a mixer keeps of a sequence, however long that is. */

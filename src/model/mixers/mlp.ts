@@ -2,7 +2,7 @@
 
 import * as f from '../../tensor/differentiable';
 import type { Tensor } from '../../tensor/tensor';
-import { type Linear, modulesOf, type Outputs, outputsOf } from '../modules';
+import { modulesOf, type Outputs, outputsOf } from '../modules';
 import type { Scope } from '../scope';
 import { type Mixer, type Ops, throughInner, withoutHeads } from './mixer';
 
@@ -80,16 +80,13 @@ function declareInputs(
   scope: Scope,
   { intermediateSize: count, fused, names }: MlpOptions & Required<Pick<MlpOptions, 'names'>>,
 ): { gate?: Outputs; up: Outputs } {
-  const declare = (path: string, kind: string, rows: number, fusedSet?: string): Linear =>
-    scope.linear(path, kind, { rows, columns: scope.hiddenSize }, { fusedSet });
-
-  if (!names.gate) return { up: outputsOf(declare(names.up, 'ffn_up', count)) };
+  if (!names.gate) return { up: outputsOf(scope.fromStream(names.up, 'ffn_up', count)) };
   if (fused) {
-    const module = declare(fused, 'ffn_up', 2 * count);
+    const module = scope.fromStream(fused, 'ffn_up', 2 * count);
     return { gate: { module, start: 0, count }, up: { module, start: count, count } };
   }
   return {
-    gate: outputsOf(declare(names.gate, 'ffn_gate', count, 'gate_up_proj')),
-    up: outputsOf(declare(names.up, 'ffn_up', count, 'gate_up_proj')),
+    gate: outputsOf(scope.fromStream(names.gate, 'ffn_gate', count, { fusedSet: 'gate_up_proj' })),
+    up: outputsOf(scope.fromStream(names.up, 'ffn_up', count, { fusedSet: 'gate_up_proj' })),
   };
 }
