@@ -137,14 +137,20 @@ export const RAY = path.join(RAY_FOLDER, 'bin/ray');
 /** For `unshare`: no network but loopback, and processes that end with the first. */
 export const ISOLATED = ['--map-root-user', '--net', '--pid', '--fork', '--kill-child', '--mount-proc'];
 
-export function needRay() {
+/** For programs that open sockets, and are installed by pip. */
+export function needIsolatedPython() {
   if (process.platform !== 'linux') return 'it is kept off the network by a namespace, which needs Linux';
   const missing = needPackages({
     iproute2: () => findProgram('ip'),
     'python3-venv': () => succeeds('python3', ['-c', 'import ensurepip'], { stdio: 'ignore' }),
   });
   if (missing) return missing;
-  if (!succeeds('unshare', [...ISOLATED, 'true'])) return 'this system allows no network namespace';
+  return succeeds('unshare', [...ISOLATED, 'true']) ? undefined : 'this system allows no network namespace';
+}
+
+export function needRay() {
+  const obstacle = needIsolatedPython();
+  if (obstacle) return obstacle;
   const marker = path.join(RAY_FOLDER, 'installed');
   if (existsSync(marker)) return undefined;
   const install = ['install', '--quiet', `ray[default]==${RAY_VERSION}`];

@@ -1,0 +1,125 @@
+/**
+ * Runs our files in the CPU builds of vLLM and MLX, and compares their log-probabilities with ours.
+ *
+ *     node test/e2e/runtimes.mjs [RUNTIME...] [--home FOLDER] [--only TEXT]
+ *
+ * `--home` holds a virtual environment for each runtime, named after it. Any that is missing is installed.
+ */
+
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { cpSync, mkdtempSync, rmSync } from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import { parseArgs } from 'node:util';
+
+import { mean } from 'd3';
+
+import { root } from '../../scripts/shell.mjs';
+import { bundle } from '../bench/running.mjs';
+import { loadHeader, loadTensors, put, saveTensors } from '../support/files.mjs';
+import { install, logProbabilitiesIn } from './runtimes/environments.mjs';
+import { MODELS } from './runtimes/models.mjs';
+import { VLLM_CASES } from './runtimes/vllm-cases.mjs';
+
+/** A case has a name, one of `MODELS`, and flags for `quantize`. One that `isMixed` must come out in several formats. */
+const CASES = { vllm: VLLM_CASES };
+
+const MOST_PERPLEXITY_GAP = 0.02;
+/** The runtime computes in 16 bits. Its distance from us must be well below the distance that quantizing makes. */
+const MOST_SHARE_OF_DAMAGE = 0.5;
+/** A file whose codes are out of order must miss the perplexity by this much, or the check would prove nothing. */
+const LEAST_GAP_IF_MISREAD = 10 * MOST_PERPLEXITY_GAP;
+
+const perplexity = (logs) => Math.exp(-mean(logs));
+const distance = (logs, others) => mean(logs, (log, index) => Math.abs(log - others[index]));
+
+function quantize(runtime, source, { name, flags, isMixed }, out) {
+  const command = ['quantize', source, '--runtime', runtime, ...flags, '--out', out, '--json'];
+  const printed = execFileSync(process.execPath, [path.join(root, 'dist/cli.js'), ...command], {
+    env: { ...process.env, QUANTLENS_CACHE: path.join(path.dirname(out), 'cache') },
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
+  const quantized = JSON.parse(printed).tensors.filter((tensor) => tensor.quantized);
+  const formats = new Set(quantized.map(({ format }) => format));
+  assert.equal(formats.size > 1, !!isMixed, `${name} has the formats ${[...formats].join(', ')}`);
+}
+
+/** A copy as a reader would see it that took the two halves of each byte of codes in the wrong order. */
+function misread(folder, out) {
+  cpSync(folder, out, { recursive: true });
+  const file = path.join(out, 'model.safetensors');
+  const tensors = loadTensors(file);
+  for (const { dtype, data } of Object.values(tensors)) {
+    if (dtype !== 'I32' && dtype !== 'U32') continue;
+    const bytes = new Uint8Array(data.buffer);
+    bytes.set(bytes.map((byte) => (byte << 4) | (byte >> 4)));
+  }
+  saveTensors(file, tensors, loadHeader(file).metadata);
+}
+
+function judge({ ours, original, isMisread }, theirs) {
+  const gap = perplexity(theirs) / perplexity(ours) - 1;
+  const share = distance(theirs, ours) / distance(original, ours);
+  const passes = isMisread
+    ? Math.abs(gap) > LEAST_GAP_IF_MISREAD && share > MOST_SHARE_OF_DAMAGE
+    : Math.abs(gap) <= MOST_PERPLEXITY_GAP && share <= MOST_SHARE_OF_DAMAGE;
+  return {
+    ours: Number(perplexity(ours).toFixed(3)),
+    theirs: Number(perplexity(theirs).toFixed(3)),
+    gap: `${(100 * gap).toFixed(2)}%`,
+    'from ours': Number(distance(theirs, ours).toFixed(4)),
+    'from the original': Number(distance(theirs, original).toFixed(4)),
+    passes,
+  };
+}
+
+async function check(runtime, cases, home, folder) {
+  const python = install(runtime, home);
+  const { logProbabilities, sampleText } = (await import(await bundle('test/e2e/runtimes/ours.ts'))).default;
+  const runs = [];
+  for (const [model, save] of Object.entries(MODELS)) {
+    const own = cases.filter((test) => test.model === model);
+    if (own.length === 0) continue;
+    const source = save(path.join(folder, model));
+    const rows = await sampleText(source);
+    const original = await logProbabilities(source, rows);
+    const calibration = put(path.join(folder, `${model}.json`), await sampleText(source, 2));
+    for (const test of own) {
+      const out = path.join(folder, `${runtime}-${runs.length}`);
+      const flags = test.flags.includes('--method') ? [...test.flags, '--calibration', calibration] : test.flags;
+      quantize(runtime, source, { ...test, flags }, out);
+      const run = { name: `${model}, ${test.name}`, folder: out, rows, original, ours: await logProbabilities(out, rows) };
+      runs.push(run);
+      if (test !== own[0]) continue;
+      misread(out, `${out}-misread`);
+      runs.push({ ...run, name: `${run.name}, misread`, folder: `${out}-misread`, isMisread: true });
+    }
+  }
+  const answers = logProbabilitiesIn(runtime, python, runs, folder);
+  const verdicts = runs.map((run, index) => [
+    `${runtime}: ${run.name}`,
+    answers[index] ? judge(run, answers[index]) : { theirs: 'does not load', passes: false },
+  ]);
+  console.table(Object.fromEntries(verdicts));
+  return verdicts.every(([, { passes }]) => passes);
+}
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    home: { type: 'string', default: path.join(root, '.cache/runtimes') },
+    only: { type: 'string', default: '' },
+  },
+});
+const folder = mkdtempSync(path.join(os.tmpdir(), 'ql-'));
+try {
+  for (const runtime of positionals.length > 0 ? positionals : Object.keys(CASES)) {
+    assert.ok(CASES[runtime], `There are cases for ${Object.keys(CASES).join(' and ')}, and none for ${runtime}.`);
+    const cases = CASES[runtime].filter(({ model, name }) => `${model}, ${name}`.includes(values.only));
+    assert.ok(cases.length > 0, `No case for ${runtime} has "${values.only}" in its name.`);
+    if (!(await check(runtime, cases, path.resolve(values.home), folder))) process.exitCode = 1;
+  }
+} finally {
+  rmSync(folder, { recursive: true, force: true });
+}
