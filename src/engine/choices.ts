@@ -56,12 +56,13 @@ export async function formatChoices(
   const listed: RuntimeName[] = runtime ? [runtime] : ['quantlens', 'llama.cpp'];
   for (const {
     formats,
+    formatNamed,
     writer: { outputKind },
   } of listed.map(runtimeNamed)) {
     for (const name of formats) {
       if (only && !only.includes(name)) continue;
       const format =
-        outputKind === 'gguf'
+        outputKind === 'gguf' || formatNamed
           ? name
           : nameFormat(
               parseFormat(parseFormat(name).block.columns === 64 ? fitToModel(sketch.model, name) : name),

@@ -19,6 +19,8 @@ export interface Format {
   scale: ScaleName;
   /** Matters to E8M0 scales only. */
   rule: MxRule;
+  /** Set for E4M3 scales that lie under no global scale, as in MLX. */
+  global?: 'no';
   /** Blocks have a real offset of this type, in place of a zero point. */
   offset?: ScaleName;
   family?: (typeof FAMILIES)[number];
@@ -40,8 +42,8 @@ export interface Format {
 /** A zero point takes as many bits as an element. */
 export const hasZeroPoints = ({ scaling, offset }: Format): boolean => scaling === 'minmax' && !offset;
 
-export const hasGlobalScale = ({ scale, rule, record }: Format): boolean =>
-  !record && (scale === 'e4m3' || (scale === 'e8m0' && rule === 'thirds'));
+export const hasGlobalScale = ({ scale, rule, record, global }: Format): boolean =>
+  !record && !global && (scale === 'e4m3' || (scale === 'e8m0' && rule === 'thirds'));
 
 /** Whether one codebook is stored for the tensor. */
 export const hasTable = ({ family }: Format): boolean =>

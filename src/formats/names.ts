@@ -13,7 +13,7 @@ import {
   STANDARD_FORMATS,
 } from './catalogue';
 import { withCodebook } from './codebooks';
-import { type Format, hasGlobalScale, hasTable, SCALINGS } from './format';
+import { type Format, hasTable, SCALINGS } from './format';
 import { isGgmlName } from './ggml';
 import { mixNamed } from './mixes';
 import { MX_RULES, SCALE_TYPES } from './scales';
@@ -24,10 +24,11 @@ const CHOICES = {
   rule: Object.keys(MX_RULES),
   offset: ['f32', 'f16', 'bf16'],
   zero: ['yes'],
+  global: ['no'],
 };
 /** Each lies strictly between these. */
 const RANGES = { nu: [2.5, 1000], outliers: [0, 0.25] } as const;
-const OPTIONS = ['block', 'scaling', 'scale', 'rule', 'offset', 'nu', 'zero', 'outliers'] as const;
+const OPTIONS = ['block', 'scaling', 'scale', 'rule', 'global', 'offset', 'nu', 'zero', 'outliers'] as const;
 type Option = (typeof OPTIONS)[number];
 
 export function parseFormat(text: string): Format {
@@ -74,6 +75,7 @@ export function parseFormat(text: string): Format {
     }
   }
   if (given.has('rule') && format.scale !== 'e8m0') refuse('a rule applies to scale=e8m0 only.');
+  if (format.global && format.scale !== 'e4m3') refuse('global=no applies to scale=e4m3 only.');
   const conflict = findConflict(format);
   return conflict ? refuse(conflict) : withCodebook(format);
 }
@@ -91,7 +93,7 @@ function findConflict(format: Format): string | undefined {
   if (zero && !hasTable(format)) return 'zero is an option of the codebooks for a whole tensor.';
   if (family === 'colmeans' && (scaling !== 'none' || !sameShape(block, ALL)))
     return 'its codebooks take the place of blocks and scales.';
-  if ((family === 'grid' && hasGlobalScale(format)) || (family === 'grid' && scale === 'e8m0'))
+  if (family === 'grid' && (scale === 'e4m3' || scale === 'e8m0'))
     return 'the step of a grid needs a scale of 16 bits or more.';
   if (offset && element.family !== 'unsigned')
     return 'an offset takes the place of a zero point, which the formats uint2 to uint8 have.';

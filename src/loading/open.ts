@@ -1,7 +1,7 @@
 /**
  * The one door for checkpoints. How a model happens to be saved is settled here, as views that a
  * writer can reverse: prefixes, nested configs, stacked experts, a stored head, a draft layer, and
- * GGUF's names and orders. Where the tensors and the config disagree, the tensors win, with a warning.
+ * GGUF's and MLX's names. Where the tensors and the config disagree, the tensors win, with a warning.
  * An adapter is merged here too, so that nothing above knows of it.
  */
 
@@ -14,6 +14,7 @@ import { readArchitecture } from './architecture';
 import { settleDraft } from './draft';
 import { ggufViews } from './gguf-views';
 import { type HeadReading, settleHead } from './head';
+import { isMlxFolder, mlxViews } from './mlx-views';
 import { indexWeights, type Model, type ModelWeight, refuseOnErrors, refuseRemote } from './model';
 import { withRoles } from './roles';
 import { withExpertsApart, withPublishedName, withTheirStacks } from './stacks';
@@ -63,7 +64,9 @@ async function settle(opened: Checkpoint, reading: HeadReading): Promise<Model> 
   const views = checkpoint.gguf
     ? withTheirStacks(ggufViews(checkpoint.weights, declared.architecture), modelType)
     : withExpertsApart(
-        checkpoint.weights.map((weight) => unwrapped(weight, modelType)),
+        isMlxFolder(checkpoint)
+          ? mlxViews(checkpoint.weights, declared.architecture, modelType)
+          : checkpoint.weights.map((weight) => unwrapped(weight, modelType)),
         modelType,
       );
 

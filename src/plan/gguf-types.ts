@@ -3,18 +3,18 @@
 import { plainDtype } from '../checkpoint/containers/dtypes';
 import { GGML_TYPES, ggmlFormat, type GgmlName } from '../formats/ggml';
 import { typeInMix, typeThatFits } from '../formats/mixes';
-import { countParameters, findWeight, type Model, type ModelWeight, nameParts } from '../loading/model';
+import { countParameters, findWeight, type Model, type ModelWeight } from '../loading/model';
 import { runnable } from '../loading/network';
-import { UNUSED } from '../loading/roles';
 import type { Scheme } from '../methods/recipes/scheme';
 import { allModules, type Architecture, attentionsOf, branchesOf, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
-import { formatPercent, plural, someOf } from '../protocol/wording';
+import { formatPercent, plural } from '../protocol/wording';
 import { mmprojWeights } from '../runtimes/llama-cpp/mmproj';
 import { ggufNameOf, ggufTypeOf, mixFor, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
+import { isReleasedInMxfp4, leftOutOfText } from './text-model';
 
 export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment {
   ggufNameOf(model);
@@ -93,7 +93,13 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
       ];
     }),
   );
-  return { items, problems: leftOut(model, items), fallbacks: fallbackProblems(model, scheme, items) };
+  // The job warns if it cannot write the mmproj.
+  const written = [...items.map(({ weight }) => weight), ...mmprojWeights(model)];
+  return {
+    items,
+    problems: leftOutOfText(model, written),
+    fallbacks: fallbackProblems(model, scheme, items),
+  };
 }
 
 /** llama.cpp computes with routers, learned positions and all that is no matrix in floats. */
@@ -107,16 +113,6 @@ const isQuantizable = (
     ? module.role !== 'router'
     : module.kind === 'embedding' && module !== positionTable?.module);
 
-/** gpt-oss was trained in it, so more bits would gain nothing, and llama.cpp has the same format. */
-const isReleasedInMxfp4 = (weight: ModelWeight): boolean =>
-  weight.kind === 'packed' &&
-  weight.module?.expert !== undefined &&
-  nameParts(weight.parts) === 'mxfp4' &&
-  !weight.rotations?.length &&
-  !weight.fitted?.length &&
-  !weight.reorders &&
-  !weight.residual;
-
 function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan[]): Problem[] {
   const fallen = items.filter(({ note, weight }) => note && weight.module?.layer !== undefined);
   const share =
@@ -124,20 +120,4 @@ function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan
   const types = [...new Set(fallen.map((item) => ggufTypeOf(item).toLowerCase()))].join(', ');
   const message = `${path} has rows that the blocks of ${format} do not divide, so ${plural(fallen.length, 'tensor')} (${formatPercent(share)} of its weights) fall back to ${types}, as in llama.cpp. The bits shown are the true ones.`;
   return fallen.length > 0 ? [{ severity: 'warning', message }] : [];
-}
-
-/** Buffers that a model can make again. */
-const DERIVED = /^rope_|inv_freq$|attn\.(masked_)?bias$/;
-
-function leftOut(model: Model, items: TensorPlan[]): Problem[] {
-  const { path, weights } = model;
-  // The job warns if it cannot write the mmproj.
-  const used = new Set([...items.map(({ weight }) => weight), ...mmprojWeights(model)]);
-  const others = weights.filter(
-    (weight) => !used.has(weight) && !DERIVED.test(weight.name) && weight.whyKept !== UNUSED,
-  );
-  const towers = [...new Set(others.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []))];
-  const among = towers.length > 0 ? `, its ${towers.join(' and its ')} among them` : '';
-  const message = `${plural(others.length, 'tensor')} of ${path} are no part of its text model, and are left out${among}: ${someOf(others.map(({ name }) => name))}.`;
-  return others.length > 0 ? [{ severity: 'warning', message }] : [];
 }

@@ -92,8 +92,8 @@ async function openJob(
 }
 
 /** As far as it is known before an allocator has chosen formats. */
-export const memoryOf = ({ items, scheme, runningBytes }: FlatPlan & Pick<OpenJob, 'runningBytes'>): number =>
-  Math.max(roundingMemory(items, goesInBands(scheme)), runningBytes);
+export const memoryOf = (job: FlatPlan & Pick<OpenJob, 'runningBytes'>): number =>
+  Math.max(roundingMemory(job.items, goesInBands(job)), job.runningBytes);
 
 /** What would stop the job whatever its scores, so that it stops before they are computed. */
 export async function obstaclesToScoring(job: OpenJob): Promise<Problem[]> {
@@ -144,9 +144,9 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
 /** Whether the source, the text, the machine and the destination will do. */
 async function assess(
   { model, scheme, text, destination, settings, runningBytes }: OpenJob,
-  { items, output }: SizedPlan,
+  { items, writer, output }: SizedPlan,
 ): Promise<Pick<Plan, 'memoryBytes' | 'replaces' | 'problems'>> {
-  const memoryBytes = Math.max(roundingMemory(items, goesInBands(scheme)), runningBytes);
+  const memoryBytes = Math.max(roundingMemory(items, goesInBands({ writer, scheme })), runningBytes);
   const { replaces, obstacle } = await output.check(destination);
   const problems = [...(text?.problems ?? []), ...memoryProblems(model, memoryBytes, settings)];
   if (obstacle) problems.push({ severity: 'error', message: obstacle });

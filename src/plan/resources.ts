@@ -6,7 +6,7 @@ import type { EngineSettings } from '../protocol/engine';
 import { area, inBlocks } from '../protocol/geometry';
 import type { Problem } from '../protocol/inspection';
 import { formatBytes } from '../protocol/wording';
-import type { TensorPlan } from '../runtimes/writer';
+import type { TensorPlan, Writer } from '../runtimes/writer';
 import { BAND_ELEMENTS } from '../tensor/matrix';
 import { memoryBudget } from './machine';
 
@@ -54,5 +54,5 @@ export function memoryProblems(
 }
 
 /** Whether a weight can be rounded and written a band of rows at a time, which takes little memory and stays in the cache. */
-export const goesInBands = ({ outputKind, method }: Scheme): boolean =>
-  outputKind === 'gguf' && !!method.scales.isLocal;
+export const goesInBands = ({ writer, scheme }: { writer: Writer; scheme: Scheme }): boolean =>
+  !!writer.takesBands && !!scheme.method.scales.isLocal;

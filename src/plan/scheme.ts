@@ -59,7 +59,7 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const runtime = runtimeFor(recipe, outputKind);
   const usual = presetFormats(resolved, runtime);
   const unasked = usual.format ?? runtime.defaultFormat(model);
-  const format = recipe.format ?? (outputKind === 'gguf' ? unasked : fitted(unasked));
+  const format = recipe.format ?? (outputKind === 'gguf' || runtime.formatNamed ? unasked : fitted(unasked));
   const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
   const cached = recipe.kv ?? usual.kv;
   const [activations, kv] = [named, cached].map((name) =>

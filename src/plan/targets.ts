@@ -76,8 +76,12 @@ export function allocationTargets(
   allocator: Allocator,
   items: readonly TensorPlan[],
 ): PlannedTarget[] {
+  const runtime = runtimeOf(scheme.recipe);
   const formats = menuOf(scheme, allocator).map((name) => {
-    const format = scheme.outputKind === 'gguf' ? ggmlFormat(typeNamed(name)) : parseFormat(name);
+    const format =
+      scheme.outputKind === 'gguf'
+        ? ggmlFormat(typeNamed(name))
+        : (runtime?.formatNamed?.(name, model) ?? parseFormat(name));
     return scheme.preset.adapt?.(format) ?? format;
   });
   const byWeight = new Map(items.map((item) => [item.weight, item]));
@@ -99,7 +103,6 @@ export function allocationTargets(
       ),
     ),
   );
-  const runtime = runtimeOf(scheme.recipe);
   const [sharedWriter] = writers.size === 1 && !allocator.splits ? writers : [];
   const writer = runtime?.writer ?? sharedWriter;
   const groupOf = ({ name, weight }: Scorable): string =>
@@ -164,12 +167,15 @@ export function withFormatChoice(item: TensorPlan, choice: FormatChoice): Tensor
 }
 
 /** A model has few shapes, so a format's price is worked out once for each. */
-export function pricesIn({ outputKind }: Scheme): AllocationProblem['price'] {
+export function pricesIn({ outputKind, recipe }: Scheme): AllocationProblem['price'] {
+  const priceInFolder = runtimeOf(recipe)?.writer.priceOf ?? ((outline) => sumBytes(packedEntries(outline)));
   const known = new Map<FormatChoice, Map<string, number>>();
   const priceOf = (item: TensorPlan): number =>
     outputKind === 'gguf'
       ? ggufBytes(ggufTypeOf(item), item.weight.dimensions)
-      : sumBytes(item.outline ? packedEntries(item.outline) : []);
+      : item.outline
+        ? priceInFolder(item.outline)
+        : 0;
   return (target, choice) => {
     const { item, kind } = target as PlannedTarget;
     if (isSplit(choice)) return priceOf(withFormatChoice(item, choice));

@@ -6,6 +6,7 @@ import { badUsage } from '../protocol/errors';
 import type { Recipe } from '../protocol/recipe';
 import type { RuntimeName } from '../protocol/runtimes';
 import { llamaCpp } from './llama-cpp/runtime';
+import { mlx } from './mlx/runtime';
 import { quantlens } from './quantlens';
 import type { Runtime } from './runtime';
 import { transformers } from './transformers';
@@ -13,7 +14,7 @@ import { vllm } from './vllm';
 import type { TensorPlan, Writer } from './writer';
 
 /** In the order in which pickers offer them. */
-export const RUNTIMES: Runtime[] = [llamaCpp, vllm, transformers, quantlens];
+export const RUNTIMES: Runtime[] = [llamaCpp, vllm, transformers, mlx, quantlens];
 
 /** Where a recipe names no runtime, the first of these whose writer can hold the result decides its layout. */
 const UNASKED = [llamaCpp, transformers, vllm, quantlens];

@@ -29,6 +29,8 @@ export interface Runtime {
   formats: string[];
   /** For a recipe that names none. */
   defaultFormat: (model: Model) => string;
+  /** If it settles what a format's name leaves open, such as the block. It then fits blocks to each tensor too. */
+  formatNamed?: (name: string, model: Model) => Format;
   /** What an allocator chooses from, narrowest first, if not its own menu. Limits narrow it for each tensor. */
   menu?: (format: Format) => Format[];
   /** The words of a command that runs a result. */

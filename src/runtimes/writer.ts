@@ -42,7 +42,7 @@ export const isQuantizedHead = ({ weight, outline }: TensorPlan, { head }: Archi
   !!outline && weight.module?.weight === head.weight;
 
 export interface Sink {
-  /** In a GGUF, this may be the next band of its rows. */
+  /** For a writer that takes bands, this may be the next band of its rows. */
   quantized(item: TensorPlan, weight: QuantizedWeight): void;
   /** Without `values`, the weight's own. */
   dense(item: TensorPlan, values?: Matrix): Promise<void>;
@@ -67,6 +67,10 @@ export interface Writer {
   outputKind: OutputKind;
   /** Who reads its files, if no runtime of the table objects to them. */
   audience: string;
+  /** Whether its sink takes a weight as bands of rows, in order. */
+  takesBands?: boolean;
+  /** The bytes of a weight, if its layout stores more than ours does. */
+  priceOf?: (outline: Outline) => number;
   /** Why its layout cannot hold these tensors at all, as a clause: "it has no place for ...". */
   obstacle?(model: Model, items: readonly TensorPlan[], scheme: Scheme): string | undefined;
   plan(model: Model, items: TensorPlan[], scheme: Scheme): Output | Promise<Output>;

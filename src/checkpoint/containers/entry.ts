@@ -106,9 +106,9 @@ export interface StoredBytes {
 }
 
 /** Reads first, so that decoding can be synchronous and scoped. */
-export async function readEntries(entries: Entry[]): Promise<StoredBytes> {
+export async function readEntries(entries: Entry[], bytesOf = readEntry): Promise<StoredBytes> {
   const read = new Map<string, Uint8Array>();
-  for (const entry of entries) read.set(entry.name, await readEntry(entry));
+  for (const entry of entries) read.set(entry.name, await bytesOf(entry));
   return {
     optional: (name) => read.get(name),
     get(name) {

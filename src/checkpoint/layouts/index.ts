@@ -6,7 +6,7 @@ import { imatrixReader } from './ggml/imatrix';
 import { ggufReader } from './ggml/reader';
 import { awqReader, gptqReader } from './gptq';
 import type { LayoutContents, Store } from './layout';
-import { mlxReader } from './mlx';
+import { mlxReader } from './mlx/reader';
 import { packedReader } from './packed/reader';
 
 const READERS = [

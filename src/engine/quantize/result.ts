@@ -34,7 +34,7 @@ export async function finishResult(
   const errors = new Map(calibrated?.errors);
   for (const item of items.filter((own) => !errors.has(own))) {
     meter.advance(ROUNDING_COST * area(item.weight.shape), item.name);
-    const inBands = item.outline && !item.isCopied && goesInBands(scheme);
+    const inBands = item.outline && !item.isCopied && goesInBands(job);
     errors.set(
       item,
       await (inBands

@@ -9,15 +9,14 @@ import {
 } from '../../checkpoint/layouts/compressed-tensors/writer';
 import type { LayoutWriter } from '../../checkpoint/layouts/layout';
 import { packedWriter } from '../../checkpoint/layouts/packed/writer';
-import { checkDestination } from '../../checkpoint/output/destination';
-import { planShards, writeFolder } from '../../checkpoint/output/folder';
-import { type JobRecord, RECORD_FILE } from '../../checkpoint/output/record';
+import { planShards } from '../../checkpoint/output/folder';
 import { nameFormat } from '../../formats/names';
 import { canRun, type Model, nameParts } from '../../loading/model';
 import type { Scheme } from '../../methods/recipes/scheme';
 import type { Problem } from '../../protocol/inspection';
 import type { Output, TensorPlan, Writer } from '../writer';
 import { moduleNamesIn } from './module-patterns';
+import { folderOutput } from './output';
 import { restacked } from './stacks';
 import { lacksLinears } from './transformers';
 import { storedDimensions, unquantizedConfig, writeMatrix, writeUnquantized } from './unquantized';
@@ -104,38 +103,27 @@ function planFolder(layout: LayoutWriter, model: Model, items: TensorPlan[], { k
   };
   return {
     layout: outlines.length > 0 ? layout.name : 'safetensors',
-
-    bytes: sumBytes(shards),
     problems: [...nameClashes(model, items.flatMap(entriesOf)), ...leftOutProblems(model)],
     bytesOf: (item) => sumBytes(entriesOf(item)),
-    check: (destination) => checkDestination(destination, model, sumBytes(shards)),
-    write(destination, fill, signal) {
-      let record: JobRecord | undefined;
-      return writeFolder(
-        destination,
-        {
-          shards,
-          companions: model.companions,
-          documents: () => ({ 'config.json': config(), [RECORD_FILE]: record }),
-          async fill(given) {
-            const files = stacks.into(given);
-            record = await fill({
-              quantized(item, weight) {
-                const stored = item.outline ? layout.serialize(weight, item.outline) : [];
-                entriesOf(item).forEach(({ name }, index) =>
-                  files.append(name, stored[index] ?? new Uint8Array()),
-                );
-              },
-              dense: ({ weight, dtype }, values) =>
-                values
-                  ? writeMatrix(weight, values, dtype, files, signal)
-                  : writeUnquantized(weight, dtype, files, signal),
-            });
+    ...folderOutput(model, {
+      shards,
+      config,
+      sinkInto(given, signal) {
+        const files = stacks.into(given);
+        return {
+          quantized(item, weight) {
+            const stored = item.outline ? layout.serialize(weight, item.outline) : [];
+            entriesOf(item).forEach(({ name }, index) =>
+              files.append(name, stored[index] ?? new Uint8Array()),
+            );
           },
-        },
-        signal,
-      );
-    },
+          dense: ({ weight, dtype }, values) =>
+            values
+              ? writeMatrix(weight, values, dtype, files, signal)
+              : writeUnquantized(weight, dtype, files, signal),
+        };
+      },
+    }),
   };
 }
 

@@ -45,6 +45,7 @@ function fileTypeOf(items: TensorPlan[], { format, method }: Scheme): number | u
 
 export const ggufWriter: Writer = {
   outputKind: 'gguf',
+  takesBands: true,
   audience: 'llama.cpp, and the programs built on it',
   plan: planGgufFile,
 };

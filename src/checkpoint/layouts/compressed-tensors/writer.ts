@@ -25,7 +25,7 @@ function strategyOf({ block, scale }: Format): string {
 /** Integers of other widths than 4 and 8 are left out: the library has packed them in two ways. */
 function storageOf(format: Format, hasInput = false): StorageName | undefined {
   const { element, block, scale, rule, offset, record, family, outliers } = format;
-  if (offset || record || family || outliers || rule === 'thirds') return undefined;
+  if (offset || record || family || outliers || format.global || rule === 'thirds') return undefined;
   if (element.name === 'e2m1' && block.rows === 1) {
     if (block.columns === 16 && scale === 'e4m3') return 'nvfp4-pack-quantized';
     if (block.columns === 32 && scale === 'e8m0') return 'mxfp4-pack-quantized';

@@ -1,0 +1,34 @@
+import type { Model, ModelWeight } from '../../loading/model';
+import type { Runtime } from '../runtime';
+import { mlxFamilyOf, whyNoMlxModel } from './families';
+import { affineMenu, mlxFormatNamed } from './formats';
+import { mlxFolder } from './writer';
+
+/** Equal for the experts of one stack. Gate, up and down are three stacks. */
+export const stackOf = ({ module }: ModelWeight): string | undefined =>
+  module?.expert === undefined ? undefined : module.gguf.name;
+
+/** Why mlx-lm takes a parameter only in floats. */
+export function whyFloats({ module, dimensions }: ModelWeight, model: Model): string | undefined {
+  if (dimensions.length !== 2 || (module?.kind !== 'linear' && module?.kind !== 'embedding'))
+    return 'MLX quantizes only linear modules and embeddings';
+  if (module.gguf.pieces) return 'mlx-lm cuts it in two as it loads it, and would round one half anew';
+  const isBare = module.kind === 'linear' && module.role === 'router' && mlxFamilyOf(model)?.hasBareRouters;
+  return isBare ? 'mlx-lm takes the routers of this family only in floats' : undefined;
+}
+
+export const mlx: Runtime = {
+  name: 'mlx',
+  title: 'MLX',
+  label: 'MLX, on a Mac',
+  description: 'A folder for mlx-lm or LM Studio: 2 to 8 bits in groups, MXFP4, MXFP8 or NVFP4',
+  writer: mlxFolder,
+  formats: ['uint4', 'uint8', 'uint6', 'uint5', 'uint3', 'uint2', 'mxfp4', 'nvfp4', 'mxfp8'],
+  defaultFormat: () => 'uint4',
+  formatNamed: mlxFormatNamed,
+  menu: affineMenu,
+  command: (out) => ['mlx_lm.chat', '--model', out],
+  refuses: whyNoMlxModel,
+  limits: [],
+  formatGroup: stackOf,
+};
