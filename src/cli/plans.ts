@@ -1,6 +1,7 @@
 /** Plans, and what came of them, as lines for a person to read. */
 
 import { foldExperts } from '../protocol/experts';
+import type { Footprint } from '../protocol/fit';
 import type { Plan, QuantizeResult } from '../protocol/jobs';
 import type { SetPlan, SetResult } from '../protocol/sets';
 import {
@@ -20,14 +21,16 @@ const layoutLine = ({ layout, runtimes }: Plan): string => `  Layout   ${layout}
 const mmprojLines = ({ mmproj }: Pick<Plan, 'mmproj'>): string[] =>
   mmproj ? [`  mmproj   ${formatBytes(mmproj.bytes)} more, in ${mmproj.out}`] : [];
 
+const servedBy = ({ runtime, options, basis }: Footprint): string => `${[runtime, ...options].join(' ')} (${basis})`;
+
 function footprintLines({ footprint }: Plan): string[] {
   if (!footprint) return [];
-  const { runtime, context, kvType, totalBytes, limitBytes, spareBytes = 0 } = footprint;
+  const { context, kvType, totalBytes, limitBytes, spareBytes = 0 } = footprint;
   const part = (bytes: number, name: string): string =>
     `           ${formatBytes(bytes).padStart(8)}  ${name}`;
   const outcome = spareBytes < 0 ? 'too much for' : 'left of';
   return [
-    `  To run   ${formatBytes(totalBytes)} in ${runtime} (${footprint.basis})`,
+    `  To run   ${formatBytes(totalBytes)} in ${servedBy(footprint)}`,
     part(footprint.weightBytes, 'weights'),
     part(footprint.kvBytes, `KV cache, for ${plural(context, 'token')} in ${kvType}`),
     part(footprint.bufferBytes, 'buffers'),
@@ -101,7 +104,7 @@ const memberColumns = ({ members }: SetPlan): Column<Plan>[] =>
 const servingLines = ({ footprint }: Plan): string[] =>
   footprint
     ? [
-        `  To run   ${plural(footprint.context, 'token')} in ${footprint.kvType}, in ${footprint.runtime} (${footprint.basis})`,
+        `  To run   ${plural(footprint.context, 'token')} in ${footprint.kvType}, in ${servedBy(footprint)}`,
       ]
     : [];
 

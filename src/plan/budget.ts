@@ -9,14 +9,16 @@ import {
   totalPrice,
 } from '../methods/allocation/allocator';
 import type { Scheme } from '../methods/recipes/scheme';
+import { badUsage } from '../protocol/errors';
+import type { Footprint } from '../protocol/fit';
 import type { Problem } from '../protocol/inspection';
 import { itemAt } from '../protocol/lists';
 import { bytesIn, formatBytes, formatPercent } from '../protocol/wording';
 import { writerFor } from '../runtimes';
 import type { Output, TensorPlan, Writer } from '../runtimes/writer';
-import { footprintOf } from './fit';
-import { explainMisfit, explainSpare } from './fit-advice';
-import { allocationTargets, pricesIn, withFormatChoice } from './targets';
+import { footprintOf, memoryModelOf, pricesFor, runtimeServing } from './fit';
+import { explainExpansion, explainMisfit, explainSpare } from './fit-advice';
+import { allocationTargets, withFormatChoice } from './targets';
 
 /** The headers grow and shrink with the choices, so a budget is met in a few rounds. */
 const ROUNDS = 5;
@@ -46,9 +48,11 @@ export function givenIn({ items, output }: Omit<SizedPlan, 'writer'>): { bytes: 
 interface Budget {
   limit: number;
   spentBy(sized: SizedPlan): number;
-  /** What to say of the smallest result if it is over the limit, and of the largest if it is well under. */
+  /** What to say of the smallest result if it is over the limit, and of the final one if it is well under. */
   whenOver(smallest: SizedPlan): string;
-  whenUnder(largest: SizedPlan): string;
+  whenUnder(sized: SizedPlan): string;
+  /** The same if no budget would buy more, which a dry run knows too. */
+  whenLargest?(largest: SizedPlan): string;
 }
 
 function budgetIn(model: Model, scheme: Scheme, flat: SizedPlan): Budget | undefined {
@@ -69,12 +73,13 @@ function budgetIn(model: Model, scheme: Scheme, flat: SizedPlan): Budget | undef
       (bytes) => `${bytes} bytes (${formatBytes(bytes)})`,
     );
   if (fit === undefined) return undefined;
-  const { kvBytes, bufferBytes } = footprintOf(model, scheme, flat);
+  const footprint = (sized: SizedPlan): Footprint => footprintOf(model, scheme, sized);
+  if (memoryModelOf(runtimeServing(scheme)).expandsWeights) throw badUsage(explainExpansion(model, footprint(flat)));
+  const { kvBytes, bufferBytes } = footprint(flat);
   return {
-    limit: bytesIn(fit) - kvBytes - bufferBytes,
-    spentBy: (sized) => footprintOf(model, scheme, sized).weightBytes,
-    whenOver: (smallest) => explainMisfit(model, scheme, footprintOf(model, scheme, smallest)),
-    whenUnder: (largest) => explainSpare(model, scheme, footprintOf(model, scheme, largest)),
+    ...plainBudget(model, bytesIn(fit) - kvBytes - bufferBytes, (sized) => footprint(sized).weightBytes, formatBytes),
+    whenOver: (smallest) => explainMisfit(model, scheme, footprint(smallest)),
+    whenLargest: (largest) => explainSpare(model, scheme, footprint(largest)),
   };
 }
 
@@ -89,8 +94,8 @@ const plainBudget = (
   spentBy,
   whenOver: (smallest) =>
     `${path} cannot meet the budget with these formats: the smallest possible is ${describe(spentBy(smallest))}. Raise the budget, or allow narrower formats.`,
-  whenUnder: (largest) =>
-    `The formats on offer bring ${path} to ${describe(spentBy(largest))}, which leaves ${formatPercent(1 - spentBy(largest) / limit)} of the budget unspent.`,
+  whenUnder: (sized) =>
+    `The formats on offer bring ${path} to ${describe(spentBy(sized))}, which leaves ${formatPercent(1 - spentBy(sized) / limit)} of the budget unspent.`,
 });
 
 type Attempt = (budget?: number) => Promise<SizedPlan & { price: number }>;
@@ -104,7 +109,7 @@ function attempts(
   scores?: Scores,
 ): { attempt: Attempt; flatPrice: number } {
   const targets = allocationTargets(model, scheme, allocator, flat.items);
-  const problem: AllocationProblem = { targets, price: pricesIn(scheme) };
+  const problem: AllocationProblem = { targets, price: pricesFor(model, scheme) };
   const note = scores ? undefined : 'its format is chosen once the model has been scored';
   const attempt: Attempt = async (budget) => {
     const choices = allocator.solve(scores ?? {}, { ...problem, budget });
@@ -144,7 +149,7 @@ export async function allocate(
   const budget = budgetIn(model, scheme, flat);
   if (!budget) return { ...(await attempt()), problems: [] };
 
-  let best: SizedPlan | undefined;
+  let best: Awaited<ReturnType<Attempt>> | undefined;
   let allowed = budget.limit - (budget.spentBy(flat) - flatPrice);
   for (let round = 1; round <= MOST_ROUNDS; round++) {
     const sized = await attempt(allowed);
@@ -155,12 +160,14 @@ export async function allocate(
     allowed = sized.price + spare;
   }
   const sized = best ?? (await attempt(0));
+  if (budget.whenLargest && isWellUnder(budget, sized) && (await attempt(2 * allowed)).price <= sized.price)
+    return { ...sized, problems: [{ severity: 'warning', message: budget.whenLargest(sized) }] };
   return { ...sized, problems: budgetProblems(budget, sized, !!scores) };
 }
 
+const isWellUnder = (budget: Budget, sized: SizedPlan): boolean => budget.spentBy(sized) < (1 - NEAR_ENOUGH) * budget.limit;
+
 function budgetProblems(budget: Budget, sized: SizedPlan, isFinal: boolean): Problem[] {
-  const spent = budget.spentBy(sized);
-  if (spent > budget.limit) return [{ severity: 'error', message: budget.whenOver(sized) }];
-  const isUnder = isFinal && spent < (1 - NEAR_ENOUGH) * budget.limit;
-  return isUnder ? [{ severity: 'warning', message: budget.whenUnder(sized) }] : [];
+  if (budget.spentBy(sized) > budget.limit) return [{ severity: 'error', message: budget.whenOver(sized) }];
+  return isFinal && isWellUnder(budget, sized) ? [{ severity: 'warning', message: budget.whenUnder(sized) }] : [];
 }

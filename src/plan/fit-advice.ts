@@ -5,8 +5,9 @@ import { least } from 'd3-array';
 import { architectureOf, type Model } from '../loading/model';
 import type { Scheme } from '../methods/recipes/scheme';
 import type { Footprint } from '../protocol/fit';
+import type { Problem } from '../protocol/inspection';
 import { formatBytes, plural } from '../protocol/wording';
-import { memoryModelOf, overheadOf, runtimeServing, withWeights } from './fit';
+import { overheadOf, runtimeServing, withWeights } from './fit';
 
 /** Contexts are suggested in multiples of this. */
 const CONTEXT_STEP = 256;
@@ -59,18 +60,25 @@ export function explainMisfit(model: Model, scheme: Scheme, smallest: Footprint)
     longest > 0 && `--context ${longest}`,
     widestThatFits && `--kv-type ${widestThatFits.kvType}`,
   ].filter(Boolean);
-  const { aboutWeights } = memoryModelOf(runtimeServing(scheme));
   return [
     `${model.path} does not fit ${formatBytes(smallest.limitBytes ?? 0)} in ${runtime}.`,
     `In the narrowest formats on offer its weights take ${formatBytes(weightBytes)},`,
     `the KV cache takes ${formatBytes(kvBytes)} for ${plural(context, 'token')} in ${kvType},`,
     `and the buffers take ${formatBytes(bufferBytes)}.`,
-    aboutWeights,
     `It would just fit with ${ways.join(', or with ')}.`,
     longest === 0 && 'No context is short enough.',
   ]
     .filter(Boolean)
     .join(' ');
+}
+
+export const explainExpansion = ({ path }: Model, { runtime, context, totalBytes }: Footprint): string =>
+  `${runtime} expands quantized weights to 16 bits as it first runs them, so in any format ${path} takes about ${formatBytes(totalBytes)} there with ${plural(context, 'token')}. Fit it to another runtime, or give a size or a format.`;
+
+export function contextProblems(model: Model, { context }: Footprint): Problem[] {
+  const { maxPositions } = architectureOf(model);
+  const message = `${model.path} was made for ${plural(maxPositions, 'token')}, and the context is ${plural(context, 'token')}. The cache is counted for all of them.`;
+  return context > maxPositions ? [{ severity: 'warning', message }] : [];
 }
 
 /** `largest` has the widest formats on offer. */

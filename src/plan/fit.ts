@@ -2,38 +2,33 @@
 
 import { sum } from 'd3-array';
 
-import { architectureOf, type Model } from '../loading/model';
+import { architectureOf, countParameters, type Model } from '../loading/model';
+import type { AllocationProblem } from '../methods/allocation/allocator';
 import type { Scheme } from '../methods/recipes/scheme';
-import { type Architecture, branchesOf } from '../model/architecture';
+import { type Architecture, branchesOf, isTied } from '../model/architecture';
 import { badUsage } from '../protocol/errors';
 import { type Footprint, type Overhead, USUAL_CONTEXT } from '../protocol/fit';
 import { itemAt } from '../protocol/lists';
 import type { Recipe } from '../protocol/recipe';
+import type { RuntimeName } from '../protocol/runtimes';
 import { bytesIn } from '../protocol/wording';
-import { mlxMemory, transformersMemory, vllmMemory } from '../runtimes/folder/memory';
-import { llamaCppMemory } from '../runtimes/llama-cpp/memory';
+import { runtimeNamed } from '../runtimes';
 import { kvCachesOf, type KvType, type MemoryModel } from '../runtimes/memory';
 import type { Output, TensorPlan } from '../runtimes/writer';
+import { type PlannedTarget, pricesIn, withFormatChoice } from './targets';
 
-const MEMORY_MODELS: Partial<Record<string, MemoryModel>> = {
-  'llama.cpp': llamaCppMemory,
-  vllm: vllmMemory,
-  transformers: transformersMemory,
-  mlx: mlxMemory,
-};
-
-export function memoryModelOf(runtime: string): MemoryModel {
-  const memory = MEMORY_MODELS[runtime];
+export function memoryModelOf(name: RuntimeName): MemoryModel {
+  const { title, memory } = runtimeNamed(name);
   if (!memory)
     throw badUsage(
-      'Quantlens runs a model a layer at a time, so there is no memory to fit it to. Name another runtime, or give a size.',
+      `${title} runs a model a layer at a time, so it has no memory or context to fit. Name another runtime, or give a size.`,
     );
   return memory;
 }
 
-/** Without a name: llama.cpp for a GGUF, and vLLM for a folder. */
-export const runtimeServing = ({ outputKind }: Scheme): string =>
-  outputKind === 'gguf' ? 'llama.cpp' : 'vllm';
+/** If the recipe names none: llama.cpp for a GGUF, and vLLM for a folder. */
+export const runtimeServing = ({ recipe, outputKind }: Scheme): RuntimeName =>
+  recipe.runtime ?? (outputKind === 'gguf' ? 'llama.cpp' : 'vllm');
 
 export const asksAboutMemory = ({ fit, context, kvType }: Recipe): boolean =>
   (fit ?? context ?? kvType) !== undefined;
@@ -43,23 +38,26 @@ function kvTypesFor(architecture: Architecture, { kvTypes }: MemoryModel): KvTyp
   return kvTypes.filter(({ block = 1 }) => widths.every((width) => width % block === 0));
 }
 
-/** It reads the architecture alone, so headers are enough. `runtime` is as a recipe names it. */
+/** It reads the architecture alone, so headers are enough. */
 export function overheadOf(
   architecture: Architecture,
-  runtime: string,
-  asked: Pick<Recipe, 'context' | 'kvType'> = {},
+  runtime: RuntimeName,
+  asked: Pick<Recipe, 'context' | 'kvType' | 'kv'> = {},
 ): Overhead {
   const memory = memoryModelOf(runtime);
+  const { title } = runtimeNamed(runtime);
   const types = kvTypesFor(architecture, memory);
   const names = types.map(({ name }) => name);
   const context = asked.context ?? Math.min(USUAL_CONTEXT, architecture.maxPositions);
-  const kvType = asked.kvType?.toLowerCase() ?? itemAt(names, 0);
+  // A result that is calibrated for a cache in FP8 gets one.
+  const calibrated = names.find((name) => name === asked.kv?.split(':')[0]);
+  const kvType = asked.kvType?.toLowerCase() ?? calibrated ?? itemAt(names, 0);
   const type = types.find(({ name }) => name === kvType);
   if (!type) {
     const block = memory.kvTypes.find(({ name }) => name === kvType)?.block;
     const cause = block
       ? `A KV cache in ${kvType} needs heads whose width is a multiple of ${block}, and this model's is not.`
-      : `${memory.runtime} has no KV cache in "${kvType}".`;
+      : `${title} has no KV cache in "${kvType}".`;
     throw badUsage(`${cause} Choose one of: ${names.join(', ')}.`);
   }
   const kvBytes = sum(
@@ -69,13 +67,14 @@ export function overheadOf(
       (recurrentState ? memory.stateBytes(recurrentState) : 0),
   );
   return {
-    runtime: memory.runtime,
+    runtime: title,
     context,
     kvType,
     kvTypes: names,
     kvBytes: Math.ceil(kvBytes),
-    bufferBytes: Math.ceil(memory.bufferBytes(architecture, context, type)),
+    bufferBytes: Math.ceil(memory.bufferBytes(architecture, context)),
     basis: memory.basis,
+    options: memory.options(context, type),
   };
 }
 
@@ -85,6 +84,9 @@ export function withWeights(overhead: Overhead, weightBytes: number, limitBytes?
   return { ...overhead, weightBytes, totalBytes, limitBytes, spareBytes };
 }
 
+const isTiedEmbedding = (architecture: Architecture, { weight }: TensorPlan): boolean =>
+  weight.module?.weight === architecture.embedding.weight && isTied(architecture);
+
 export function footprintOf(
   model: Model,
   scheme: Scheme,
@@ -93,9 +95,24 @@ export function footprintOf(
   const { recipe } = scheme;
   const architecture = architectureOf(model);
   const runtime = runtimeServing(scheme);
-  return withWeights(
-    overheadOf(architecture, runtime, recipe),
-    memoryModelOf(runtime).weightBytes?.(architecture, items, output) ?? output.bytes,
-    recipe.fit === undefined ? undefined : bytesIn(recipe.fit),
-  );
+  const memory = memoryModelOf(runtime);
+  const copied = items.filter((item) => isTiedEmbedding(architecture, item) && memory.copiesTiedHead?.(item));
+  const weightBytes = memory.expandsWeights
+    ? 2 * countParameters(items.map(({ weight }) => weight))
+    : output.bytes + sum(copied, (item) => output.bytesOf(item));
+  const limitBytes = recipe.fit === undefined ? undefined : bytesIn(recipe.fit);
+  return withWeights(overheadOf(architecture, runtime, recipe), weightBytes, limitBytes);
+}
+
+/** What an allocator pays. In a memory, a format that the runtime would hold twice costs twice its bytes. */
+export function pricesFor(model: Model, scheme: Scheme): AllocationProblem['price'] {
+  const price = pricesIn(scheme);
+  if (scheme.recipe.fit === undefined) return price;
+  const architecture = architectureOf(model);
+  const memory = memoryModelOf(runtimeServing(scheme));
+  return (target, choice) => {
+    const { item } = target as PlannedTarget;
+    const isCopied = isTiedEmbedding(architecture, item) && memory.copiesTiedHead?.(withFormatChoice(item, choice));
+    return (isCopied ? 2 : 1) * price(target, choice);
+  };
 }

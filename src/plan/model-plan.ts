@@ -16,6 +16,7 @@ import { assignFormats } from './assign';
 import { allocate, givenIn, type SizedPlan, sizeUp } from './budget';
 import { noteProblems, withDeclines } from './declines';
 import { asksAboutMemory, footprintOf } from './fit';
+import { contextProblems } from './fit-advice';
 import { recipeProblems } from './obstacles';
 import { withRoomFor } from './room';
 import { makeScheme } from './scheme';
@@ -103,7 +104,7 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     runner,
     footprint,
     bitsPerWeight: bitsPer(bytes, parameters),
-    problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes],
+    problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes, ...(footprint ? contextProblems(model, footprint) : [])],
   };
 }
 

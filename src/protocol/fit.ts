@@ -18,6 +18,8 @@ export interface Overhead {
   bufferBytes: number;
   /** What the figures assume, and how far they can be trusted. */
   basis: string;
+  /** The words that give the runtime's command this context and type. */
+  options: string[];
 }
 
 export interface Footprint extends Overhead {

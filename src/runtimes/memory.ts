@@ -2,9 +2,9 @@
 
 import { max, sum } from 'd3-array';
 
-import { type Architecture, branchesOf } from '../model/architecture';
+import { type Architecture, branchesOf, stateWidthOf } from '../model/architecture';
 import type { KvCache, Mixer, RecurrentState } from '../model/mixers/mixer';
-import type { Output, TensorPlan } from './writer';
+import type { TensorPlan } from './writer';
 
 export interface KvType {
   name: string;
@@ -15,18 +15,20 @@ export interface KvType {
 }
 
 export interface MemoryModel {
-  runtime: string;
+  /** What its figures assume, and how far they can be trusted. */
   basis: string;
   /** The first is its default. */
   kvTypes: KvType[];
   /** Of one layer. */
   kvBytes(cache: KvCache, context: number, type: KvType, architecture: Architecture): number;
   stateBytes(state: RecurrentState): number;
-  bufferBytes(architecture: Architecture, context: number, type: KvType): number;
-  /** If it is not the size of the files. */
-  weightBytes?(architecture: Architecture, items: readonly TensorPlan[], output: Output): number;
-  /** Said when a model does not fit, if its weights take more than their files. */
-  aboutWeights?: string;
+  bufferBytes(architecture: Architecture, context: number): number;
+  /** What its command line needs for the figures to hold. */
+  options(context: number, type: KvType): string[];
+  /** Whether it holds an embedding that is also the head twice, if that is stored so. */
+  copiesTiedHead?(embedding: TensorPlan): boolean;
+  /** Whether it holds every weight in 16 bits, however it is stored. */
+  expandsWeights?: boolean;
 }
 
 export const roundUp = (count: number, step: number): number => Math.ceil(count / step) * step;
@@ -37,7 +39,7 @@ export const kvCachesOf = (architecture: Architecture): KvCache[] =>
   branchesOf(architecture).flatMap(({ mixer }) => mixer.kvCache ?? []);
 
 /** The numbers that a mixer holds for each token at once: what its projections give, and what the last of them read. */
-export function activationWidth({ sites, experts }: Mixer): number {
+function activationWidth({ sites, experts }: Mixer): number {
   const widthOf = (expert?: number): number =>
     sum(
       sites.filter((site) => site.expert === expert),
@@ -46,6 +48,10 @@ export function activationWidth({ sites, experts }: Mixer): number {
   return widthOf(undefined) + (experts ? experts.perToken * widthOf(0) : 0);
 }
 
-/** The same for the widest mixer, with the residual stream and its normed copy. */
+/** What passes between branches, and beside it the normed stream, the mixer's output and their sum. */
+const streamWidth = (architecture: Architecture): number =>
+  stateWidthOf(architecture) + 3 * architecture.hiddenSize;
+
+/** The most numbers that a layer holds for each token at once. */
 export const widestActivations = (architecture: Architecture): number =>
-  2 * architecture.hiddenSize + (max(branchesOf(architecture), ({ mixer }) => activationWidth(mixer)) ?? 0);
+  streamWidth(architecture) + (max(branchesOf(architecture), ({ mixer }) => mixer.activationWidth ?? activationWidth(mixer)) ?? 0);

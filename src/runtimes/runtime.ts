@@ -3,6 +3,7 @@
 import type { Format } from '../formats/format';
 import type { Model, ModelWeight } from '../loading/model';
 import type { RuntimeName } from '../protocol/runtimes';
+import type { MemoryModel } from './memory';
 import type { TensorPlan, Writer } from './writer';
 
 /** What a limit sees of a tensor, whether it is planned or in someone's checkpoint. */
@@ -35,6 +36,8 @@ export interface Runtime {
   menu?: (format: Format) => Format[];
   /** The words of a command that runs a result. */
   command: (out: string) => string[];
+  /** What it holds beside the weights, if it holds a whole model. */
+  memory?: MemoryModel;
   /** Why it cannot build this model in any format, as a clause like a limit's. */
   refuses?: (model: Model) => string | undefined;
   limits: Limit[];

@@ -1,6 +1,7 @@
 import { holdsWithFloatScales, isPacked } from '../checkpoint/layouts/compressed-tensors/writer';
 import { hasGlobalScale, hasZeroPoints } from '../formats/format';
 import { takesOnlyStacks } from '../loading/stacks';
+import { transformersMemory } from './folder/memory';
 import {
   dtypeOnLoad,
   isReadOnLoad,
@@ -22,6 +23,7 @@ export const transformers: Runtime = {
   defaultFormat: ({ weights }) =>
     weights.some(({ place }) => place?.expert !== undefined) ? 'int4' : 'uint4',
   command: (out) => ['transformers', 'serve', out],
+  memory: transformersMemory,
   limits: [
     {
       applies: ({ outline }) => !!outline?.rotations?.length,

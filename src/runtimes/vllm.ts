@@ -1,3 +1,4 @@
+import { vllmMemory } from './folder/memory';
 import { compressedTensorsFolder } from './folder/writer';
 import { isExpert, type Runtime } from './runtime';
 
@@ -10,6 +11,7 @@ export const vllm: Runtime = {
   formats: ['int4', 'uint4', 'nvfp4', 'mxfp4', 'fp8', 'int8'],
   defaultFormat: () => 'int4',
   command: (out) => ['vllm', 'serve', out],
+  memory: vllmMemory,
   refuses: ({ isDecoder }) => (isDecoder ? undefined : 'generates text only with a decoder'),
   limits: [],
   formatGroup: (weight) => (isExpert(weight) ? `experts ${weight.role?.layer}` : weight.role?.fusedSet),

@@ -142,6 +142,8 @@ export function latentAttention(scope: Scope, options: LatentAttentionOptions): 
     forward,
     attention: { heads, kvHeads: 1, headDim: kvLoraRank, scale, rope },
     kvCache: { heads: 1, keyDim: kvLoraRank + ropeDim, valueDim: 0, expanded: 2 * heads * headDim },
+    // Runtimes attend among the latents. Each head has its query, that as a cached key, and its output in both forms.
+    activationWidth: heads * (keyDim + (kvLoraRank + ropeDim) + kvLoraRank + valueDim),
     hyperparameters: {
       'attention.head_count': heads,
       'attention.head_count_kv': 1,

@@ -120,6 +120,8 @@ export interface Mixer {
   /** A mixer that borrows its keys and values has none. */
   kvCache?: KvCache;
   recurrentState?: RecurrentState;
+  /** The numbers that a runtime holds for each token at once, if they are not what its projections give. */
+  activationWidth?: number;
   hyperparameters: Hyperparameters;
   /** By name, whatever else decides what it computes. A GGUF must bring these back unchanged. */
   traits: Record<string, unknown>;

@@ -1,6 +1,5 @@
 /** What the runtimes that read folders hold in memory. All of it is reasoned from their defaults, and none is measured. */
 
-import { countParameters } from '../../loading/model';
 import type { RecurrentState } from '../../model/mixers/mixer';
 import { type KvType, type MemoryModel, numbersPerToken, roundUp, widestActivations } from '../memory';
 
@@ -24,8 +23,7 @@ const VLLM_RESERVED = 1e9;
 const SAMPLER_BYTES_PER_LOGIT = 20;
 
 export const vllmMemory: MemoryModel = {
-  runtime: 'vLLM',
-  basis: "a rough estimate from vLLM's defaults, not measured",
+  basis: "a rough estimate from its defaults, not measured",
   kvTypes: [...SIXTEEN_BITS, { name: 'fp8', bytes: 1 }],
   kvBytes: (cache, context, type) =>
     roundUp(tokensHeld(context, VLLM.chunk, cache.window), VLLM.page) * numbersPerToken(cache) * type.bytes,
@@ -37,13 +35,13 @@ export const vllmMemory: MemoryModel = {
       2 * VLLM.chunk * widestActivations(architecture),
       SAMPLER_BYTES_PER_LOGIT * VLLM.sequences * architecture.vocabSize,
     ),
+  options: (context, { name }) => ['--max-model-len', String(context), ...(name === 'fp8' ? ['--kv-cache-dtype', name] : [])],
 };
 
 /** An allowance for PyTorch and the CUDA context. */
 const TORCH_RESERVED = 5e8;
 
 export const transformersMemory: MemoryModel = {
-  runtime: 'transformers',
   basis: 'a rough estimate for generate() in 16 bits, not measured',
   kvTypes: SIXTEEN_BITS,
   // The whole prompt goes through at once, and a window is a view of it until the next token.
@@ -51,8 +49,9 @@ export const transformersMemory: MemoryModel = {
   stateBytes,
   bufferBytes: (architecture, context) =>
     TORCH_RESERVED + 2 * context * widestActivations(architecture) + 4 * architecture.vocabSize,
-  weightBytes: (_, items) => 2 * countParameters(items.map(({ weight }) => weight)),
-  aboutWeights: 'Whatever their format, transformers expands them to 16 bits as it first runs them.',
+  options: () => [],
+  // compressed-tensors decompresses the whole model on its first forward pass.
+  expandsWeights: true,
 };
 
 /** mlx-lm's prefill step, and the step by which its cache grows. */
@@ -61,7 +60,6 @@ const MLX = { chunk: 2048, growth: 256 };
 const mlxKvType = (bits: number): KvType => ({ name: `uint${bits}`, bytes: bits / 8 + 4 / 64, block: 64 });
 
 export const mlxMemory: MemoryModel = {
-  runtime: 'MLX',
   basis: "a rough estimate from mlx-lm's defaults, not measured",
   kvTypes: [...SIXTEEN_BITS, mlxKvType(8), mlxKvType(4)],
   kvBytes: (cache, context, type) =>
@@ -69,4 +67,5 @@ export const mlxMemory: MemoryModel = {
   stateBytes,
   bufferBytes: (architecture, context) =>
     2 * Math.min(context, MLX.chunk) * widestActivations(architecture) + 4 * architecture.vocabSize,
+  options: (_, { name, block }) => block ? ['--kv-bits', name.replace('uint', ''), '--quantized-kv-start', '0'] : [],
 };

@@ -1,7 +1,7 @@
 /** What llama.cpp allocates for one sequence, with flash attention and its default batch. */
 
 import { GGML_TYPES } from '../../formats/ggml';
-import { type Architecture, isTied } from '../../model/architecture';
+import { type Architecture, stateWidthOf } from '../../model/architecture';
 import { type MemoryModel, numbersPerToken, roundUp, widestActivations } from '../memory';
 import { ggufTypeOf } from './types';
 
@@ -10,8 +10,8 @@ const MICRO_BATCH = 512;
 const CELL_PADDING = 256;
 const QUANTIZED_KV_TYPES = ['q8_0', 'q5_1', 'q5_0', 'q4_1', 'q4_0', 'iq4_nl'] as const;
 
-/** With AVX2 it rearranges weights of these types as it loads them. An embedding is looked up as it is stored. */
-const REPACKED = ['Q4_0', 'Q4_K', 'IQ4_NL', 'MXFP4'];
+/** With AVX2 it multiplies by a rearranged copy of these types, and looks up an embedding as it is stored. */
+const REPACKED: ReturnType<typeof ggufTypeOf>[] = ['q4_0', 'q4_k', 'iq4_nl', 'mxfp4'];
 
 /** A layer has a cache of its window's size only in the families whose GGUF gives that. */
 function cellsFor(context: number, window: number | undefined, { hyperparameters }: Architecture): number {
@@ -20,8 +20,7 @@ function cellsFor(context: number, window: number | undefined, { hyperparameters
 }
 
 export const llamaCppMemory: MemoryModel = {
-  runtime: 'llama.cpp',
-  basis: 'as llama.cpp allocates for one sequence, with flash attention',
+  basis: 'for one sequence, with flash attention',
   kvTypes: [
     { name: 'f16', bytes: 2 },
     { name: 'bf16', bytes: 2 },
@@ -36,14 +35,14 @@ export const llamaCppMemory: MemoryModel = {
   stateBytes: ({ convolution, recurrence }) => 4 * (convolution + recurrence),
   bufferBytes(architecture, context) {
     const { vocabSize, hiddenSize } = architecture;
-    const tokens = Math.min(context, MICRO_BATCH);
+    // In bytes for each token of a micro-batch.
     const mask = 2 * roundUp(context, CELL_PADDING);
-    const compute = Math.max(4 * (vocabSize + 2 * hiddenSize), 4 * widestActivations(architecture) + mask);
-    return tokens * compute + 4 * vocabSize;
+    const inLayers = 4 * widestActivations(architecture) + mask;
+    // The logits take over what the layers have freed. Whether that includes the mask depends on where it lay.
+    const inHead = 4 * (vocabSize + hiddenSize + stateWidthOf(architecture)) + mask / 2;
+    const outputBuffer = 4 * vocabSize;
+    return Math.min(context, MICRO_BATCH) * Math.max(inLayers, inHead) + outputBuffer;
   },
-  weightBytes(architecture, items, output) {
-    const embedding = items.find(({ weight }) => weight.module === architecture.embedding);
-    const isCopied = embedding && isTied(architecture) && REPACKED.includes(ggufTypeOf(embedding));
-    return output.bytes + (isCopied ? output.bytesOf(embedding) : 0);
-  },
+  options: (context, { name }) => ['-c', String(context), ...(name === 'f16' ? [] : ['-ctk', name, '-ctv', name])],
+  copiesTiedHead: (embedding) => REPACKED.includes(ggufTypeOf(embedding)),
 };

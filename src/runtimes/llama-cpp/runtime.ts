@@ -1,4 +1,5 @@
 import type { Runtime } from '../runtime';
+import { llamaCppMemory } from './memory';
 import { ggufWriter } from './writer';
 
 export const llamaCpp: Runtime = {
@@ -10,6 +11,7 @@ export const llamaCpp: Runtime = {
   formats: ['q4_k_m', 'iq4_xs', 'q5_k_m', 'q6_k', 'q8_0', 'q4_0', 'q3_k_m', 'q2_k'],
   defaultFormat: () => 'q4_k_m',
   command: (out) => ['llama-cli', '-m', out],
+  memory: llamaCppMemory,
   refuses: ({ ggufName }) =>
     ggufName ? undefined : 'has no architecture that Quantlens can write this model as',
   limits: [],
