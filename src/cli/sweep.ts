@@ -10,6 +10,9 @@ import { sweepLines } from './reports';
 import type { Session } from './session';
 import { ADAPTER } from './adapter';
 
+/** Where Ray names a job's GPU: NVIDIA's, AMD's or Intel's. Vulkan heeds none of them. */
+const RAY_GPU_VARIABLES = ['CUDA_VISIBLE_DEVICES', 'HIP_VISIBLE_DEVICES', 'ROCR_VISIBLE_DEVICES', 'ZE_AFFINITY_MASK'];
+
 interface SweepOptions {
   adapter?: string;
   force?: boolean;
@@ -50,7 +53,10 @@ export function addSweepCommands(program: Command, start: () => Session): void {
   program
     .command('point', { hidden: true })
     .argument('<request>')
-    .action(async (request: string) => {
+    .option('--reserved-gpu', 'use only the GPU that Ray has given this job')
+    .action(async (request: string, { reservedGpu }: { reservedGpu?: boolean }) => {
+      const given = RAY_GPU_VARIABLES.map((name) => process.env[name]).find(Boolean);
+      if (reservedGpu && given) process.env.QUANTLENS_GPU = given;
       using session = start();
       const comparison = await session.run(
         'compare',

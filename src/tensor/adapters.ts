@@ -16,10 +16,26 @@ export interface Adapter extends AdapterInfo {
 const ASSUMED_VIDEO_MEMORY = 4e9;
 
 /** Best first. Looking for them loads their drivers. */
-export const listAdapters = (): Adapter[] =>
-  addon()
+export function listAdapters(): Adapter[] {
+  const adapters = addon()
     .listAdapters()
     .map((info, index) => ({ ...info, index }));
+  const given = process.env.QUANTLENS_GPU;
+  return given && adapters.length > 0 ? [givenAdapter(adapters, given)] : adapters;
+}
+
+/** A scheduler counts a machine's cards, and not the integrated or software adapters beside them. */
+function givenAdapter(adapters: Adapter[], given: string): Adapter {
+  const cards = adapters.filter(({ kind }) => kind === adapters[0]?.kind);
+  // A container may know its only card by a UUID.
+  const isOnlyCard = cards.length === 1 && given.startsWith('GPU-');
+  const found = isOnlyCard ? cards[0] : cards.find((_, place) => String(place) === given);
+  if (found) return found;
+  const known = cards.map(({ name }, place) => `${place} (${name})`).join(', ');
+  throw badInput(
+    `This job was given the GPU "${given}" (QUANTLENS_GPU), and the machine has ${known}. Name its GPUs by those numbers, or set the device to "cpu".`,
+  );
+}
 
 /** The adapter of a choice that begins with "gpu". Of several that match a name, it is the best. */
 export function findAdapter(choice: string): Adapter {

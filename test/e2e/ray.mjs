@@ -17,14 +17,26 @@ import { ISOLATED, needRay, RAY } from '../../scripts/system.mjs';
 
 const DASHBOARD = 'http://127.0.0.1:8265';
 const PATIENCE_MS = 180_000;
+/** In place of Ray's 15 minutes. */
+const QUEUE_SECONDS = 10;
 
 // The cluster and the sweeps inherit it.
 process.env.RAY_AUTH_TOKEN = randomUUID();
 
-async function listJobs() {
+async function ask(route) {
   const headers = { authorization: `Bearer ${process.env.RAY_AUTH_TOKEN}` };
-  return (await fetch(`${DASHBOARD}/api/jobs/`, { headers })).json();
+  return (await fetch(`${DASHBOARD}/api/${route}`, { headers })).json();
 }
+
+const listJobs = () => ask('jobs/');
+
+/** What Ray holds for the job that is running. */
+async function reservedResources() {
+  const { data } = await ask('v0/actors?detail=true');
+  return data.result.result.find(({ state, class_name: name }) => state === 'ALIVE' && name === 'JobSupervisor').required_resources;
+}
+
+const hasWaitedOut = (job) => job.error_type === 'JOB_SUPERVISOR_ACTOR_START_TIMEOUT';
 
 async function until(what, find) {
   for (const deadline = Date.now() + PATIENCE_MS; Date.now() < deadline; await setTimeout(50)) {
@@ -71,7 +83,7 @@ async function check(folder) {
   const cache = path.join(folder, 'workers');
   const quiet = {
     stdio: ['ignore', 'ignore', 'inherit'],
-    env: { ...process.env, QUANTLENS_CACHE: cache, RAY_USAGE_STATS_ENABLED: '0' },
+    env: { ...process.env, QUANTLENS_CACHE: cache, RAY_USAGE_STATS_ENABLED: '0', RAY_JOB_START_TIMEOUT_SECONDS: String(QUEUE_SECONDS) },
   };
   const head = [
     '--head',
@@ -79,6 +91,8 @@ async function check(folder) {
     '--dashboard-host=127.0.0.1',
     '--disable-usage-stats',
     '--num-cpus=1',
+    '--num-gpus=1',
+    '--memory=4000000000',
   ];
   run('ip', ['link', 'set', 'lo', 'up']);
   assert.deepEqual(Object.keys(os.networkInterfaces()), ['lo']);
@@ -95,9 +109,13 @@ async function check(folder) {
   };
   const onRay = sweep(folder, 'ray', grid, '--ray', DASHBOARD);
   const find = () => (assert.equal(onRay.child.exitCode, null), busyEngine(cache));
-  process.kill(Number(await until('a job under way', find)), 'SIGKILL');
+  const busy = await until('a job under way', find);
+  const environment = readFileSync(`/proc/${busy}/environ`, 'utf8').split('\0');
+  const reserved = await reservedResources();
+  process.kill(Number(busy), 'SIGKILL');
   const remote = await onRay.ended;
-  assert.deepEqual((await listJobs()).map(({ status }) => status).sort(), [
+  const started = (await listJobs()).filter((job) => !hasWaitedOut(job));
+  assert.deepEqual(started.map(({ status }) => status).sort(), [
     'FAILED',
     'SUCCEEDED',
     'SUCCEEDED',
@@ -105,6 +123,12 @@ async function check(folder) {
   assert.deepEqual(remote, await sweep(folder, 'local', grid).ended);
   assert.equal(remote.status, 0);
   console.log('A job that was killed ran again, and the results equal the local ones.');
+
+  assert.ok(environment.includes('QUANTLENS_GPU=0'));
+  assert.equal(reserved.GPU, 1);
+  assert.ok(reserved.memory > 3e8 && reserved.memory < 1e9);
+  assert.ok(started.some(({ entrypoint }) => entrypoint.endsWith(`--memory ${reserved.memory}`)));
+  console.log('Ray held a GPU and the memory of its plan for it, and it was told of both.');
 
   const long = sweep(
     folder,
@@ -116,12 +140,21 @@ async function check(folder) {
   const { submission_id: id } = await until('a long job', async () =>
     (await listJobs()).find(({ status }) => status === 'RUNNING'),
   );
+  const earlier = (await listJobs()).filter(hasWaitedOut).length;
+  const queued = sweep(folder, 'queued', { points: [{ format: 'int5' }] }, '--ray', DASHBOARD, '--retries', '0');
+  await until('a job to wait too long', async () => (await listJobs()).filter(hasWaitedOut).length > earlier);
   long.child.kill('SIGINT');
   assert.equal((await long.ended).status, 130);
   await until('it to stop', async () =>
     (await listJobs()).some((job) => job.submission_id === id && job.status === 'STOPPED'),
   );
   console.log('Cancelling stopped its job.');
+  assert.equal((await queued.ended).status, 0);
+  console.log('A job that Ray gave up in the queue ran afterwards, with no retries.');
+
+  const huge = await sweep(folder, 'huge', { points: [{ format: 'int6' }] }, '--ray', DASHBOARD, '--memory', '1TB').ended;
+  assert.match(huge.points[0].failure, /no node of the cluster has 1 CPU, a GPU and 1.00 TB/);
+  console.log('A job that no node could hold said so.');
 
   const hopeless = await sweep(
     folder,

@@ -25,15 +25,18 @@ import { compare } from '../compare/compare';
 import { type JobCall, Meter } from '../progress';
 import { readResults, readSweep, writeResults } from './files';
 import { connectToRay } from './ray';
+import { memoryOfPoint } from './reservation';
 import { withAdapter } from '../../protocol/merged';
 import { openAdapter } from '../../loading/adapters/adapter';
 
+interface Task extends Pick<SweepPoint, 'name' | 'key'> {
+  request: CompareRequest;
+  /** What it needs on a machine that has at most so much. */
+  memoryWithin: (mostBytes?: number) => Promise<number>;
+}
+
 /** Measures one point. The share is how far it has come. */
-export type Runner = (
-  request: CompareRequest,
-  key: string,
-  advance: (share: number) => void,
-) => Promise<Comparison>;
+export type Runner = (task: Task, advance: (share: number) => void) => Promise<Comparison>;
 
 export async function sweep(
   request: SweepRequest,
@@ -44,10 +47,8 @@ export async function sweep(
   const model = withAdapter(asked.model, request.adapter && (await openAdapter(request.adapter)).path);
   const { signal } = call;
   const network = runnable(await openWholeModel(model));
-  const basis = hashOf(
-    await digestOf(network.model, signal),
-    plainIds(await loadText(network, 'evaluation', asked.text)),
-  );
+  const text = await loadText(network, 'evaluation', asked.text);
+  const basis = hashOf(await digestOf(network.model, signal), plainIds(text));
   if (out === path.resolve(request.file))
     throw badInput(`${request.file} names itself as "out". Choose another file.`);
   const earlier = !request.force && (await statIfPresent(out)) ? await readResults(out) : undefined;
@@ -83,12 +84,19 @@ export async function sweep(
   let written = writeResults(out, results);
   await written;
 
-  const here: Runner = (own, _, advance) =>
+  const here: Runner = ({ request: own }, advance) =>
     withCache(settings, () =>
       compare(own, settings, { signal, update: ({ fraction }) => advance(fraction) }),
     );
-  const run = request.ray && waiting.length > 0 ? await connectToRay(request.ray, settings, signal) : here;
   const meter = new Meter(waiting.length, call);
+  const watcher = { signal, notify: (notice: string): void => meter.notify(notice) };
+  const run = request.ray && waiting.length > 0 ? await connectToRay(request.ray, settings, watcher) : here;
+  const taskOf = ({ name, key, recipe }: SweepPoint): Task => ({
+    name,
+    key,
+    request: { reference: model, candidates: [recipe], text: asked.text },
+    memoryWithin: (mostBytes) => memoryOfPoint(network, text, recipe, settings, mostBytes),
+  });
   const measure = async (point: SweepPoint): Promise<void> => {
     let done = 0;
     const advance = (share: number): void => {
@@ -100,7 +108,7 @@ export async function sweep(
         candidates: [score],
         reference,
         tokens,
-      } = await run({ reference: model, candidates: [point.recipe], text: asked.text }, point.key, advance);
+      } = await run(taskOf(point), advance);
       point.score = score && { ...score, name: point.name, path: undefined };
       Object.assign(results, { reference, tokens });
     } catch (error) {
