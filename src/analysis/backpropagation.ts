@@ -3,7 +3,7 @@
 import { embeddingModules, type Layer, layerModules, stateWidthOf } from '../model/architecture';
 import type { Hooks } from '../model/forward';
 import {
-  costs,
+  announce,
   eachInTurn,
   embed,
   loadEmbedding,
@@ -50,11 +50,6 @@ export const sumNames = (weight: string): { rows: string; columns: string } => (
 
 export interface Tap extends Disposable {
   see(weight: string, x: Tensor, gradient: Tensor, sequence: number): void;
-}
-
-export function backpropagationCost({ architecture }: Network, tokens: number): number {
-  const { layers, head } = costs(architecture);
-  return 3 * tokens * (layers + head);
 }
 
 /** A narrower model takes seconds either way, and magnifies the rounding of fast products. */
@@ -178,7 +173,7 @@ class Batch implements Disposable {
       const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
       const spans = rowSpans({ rows: ids.length, columns: network.architecture.vocabSize }, LOGITS_AT_ONCE);
       const pieces = spans.map((span) => {
-        job.advance?.(3 * head.cost * (span.end - span.start), network.architecture.head.name);
+        announce(job, head, 2 * (span.end - span.start), network.architecture.head.name);
         const rows = x.sliceRows(span);
         const seed = (logits: Tensor): Tensor =>
           lossGradient(requireFinite(logits, network, 'a logit', first + index), labelling, span.start);
@@ -195,7 +190,7 @@ class Batch implements Disposable {
     using tap = await job.tap?.(layer);
     using segment = await loadLayer(network, layer);
     return await eachInTurn(gradients, job, (gradient, sequence) => {
-      job.advance?.(2 * segment.cost * gradient.shape.rows, nameLayer(layer));
+      announce(job, segment, 2 * gradient.shape.rows, nameLayer(layer));
       const recall: Hooks['recall'] = (step, compute) => {
         using known = kept.take(`${step} ${sequence}`);
         return compute(known);

@@ -33,6 +33,9 @@ export interface ModelWork {
 const linearsOf = (modules: readonly Module[]): Linear[] =>
   modules.filter((module) => module.kind === 'linear');
 
+/** For one token, through any modules. */
+export const tokenWork = (modules: readonly Module[]): number => forwardWork(linearsOf(modules));
+
 export function modelWork(architecture: Architecture): ModelWork {
   const linears = linearsOf(architecture.layers.flatMap(layerModules));
   const forward = forwardWork(linears);
@@ -40,6 +43,6 @@ export function modelWork(architecture: Architecture): ModelWork {
     all: sum(linears, ({ shape }) => area(shape)),
     active: costOf(linears),
     forward,
-    backward: 3 * forward + 2 * forwardWork(linearsOf(headModules(architecture))),
+    backward: 3 * forward + 2 * tokenWork(headModules(architecture)),
   };
 }

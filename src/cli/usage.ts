@@ -1,19 +1,14 @@
 /** Expert usage as a table, with a line for each layer. */
 
+import { median } from 'd3-array';
+
 import { describeRuns } from '../protocol/experts';
-import { itemAt } from '../protocol/lists';
 import type { LayerUsage, UsageResult } from '../protocol/usage';
 import { formatPercent, plural } from '../protocol/wording';
 import { table } from './table';
 
 const unusedIn = ({ counts }: LayerUsage): number[] =>
   counts.flatMap((count, expert) => (count === 0 ? expert : []));
-
-function median({ shares }: LayerUsage): number {
-  const sorted = shares.toSorted((a, b) => a - b);
-  const middle = (sorted.length - 1) / 2;
-  return (itemAt(sorted, Math.floor(middle)) + itemAt(sorted, Math.ceil(middle))) / 2;
-}
 
 export function usageLines({ tokens, layers }: UsageResult): string[] {
   const experts = layers.reduce((sum, { counts }) => sum + counts.length, 0);
@@ -22,7 +17,7 @@ export function usageLines({ tokens, layers }: UsageResult): string[] {
     ...table(layers, [
       { title: 'Layer', cell: ({ layer }) => String(layer), numeric: true },
       { title: 'Least', cell: ({ shares }) => formatPercent(Math.min(...shares)), numeric: true },
-      { title: 'Median', cell: (own) => formatPercent(median(own)), numeric: true },
+      { title: 'Median', cell: ({ shares }) => formatPercent(median(shares) ?? NaN), numeric: true },
       { title: 'Most', cell: ({ shares }) => formatPercent(Math.max(...shares)), numeric: true },
       { title: 'Busiest', cell: ({ counts }) => `expert ${counts.indexOf(Math.max(...counts))}` },
       { title: 'Never used', cell: (own) => String(unusedIn(own).length), numeric: true },

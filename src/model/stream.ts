@@ -31,6 +31,8 @@ export interface RunControl {
   signal?: AbortSignal;
   /** Announces work, in weights times tokens. */
   advance?: (work: number, doing: string) => void;
+  /** One token's work in some modules, for a caller that counts more than their weights. */
+  workOf?: (modules: readonly Module[]) => number;
 }
 
 export type Sequence = Uint32Array;
@@ -39,6 +41,7 @@ export type States = Tensor[] & Disposable;
 /** The embedding, a layer or the head, with its weights loaded. */
 export interface Segment extends Disposable {
   parameters: Map<string, Tensor>;
+  modules: Module[];
   /** The work of one token. */
   cost: number;
   decoder(hooks?: Hooks): Decoder;
@@ -62,10 +65,15 @@ export function costs(architecture: Architecture): { layers: number; head: numbe
   };
 }
 
+export function announce({ advance, workOf }: RunControl, segment: Segment, tokens: number, doing: string): void {
+  advance?.(tokens * (workOf?.(segment.modules) ?? segment.cost), doing);
+}
+
 export async function loadSegment(network: Network, modules: Module[]): Promise<Segment> {
   const parameters = new Map<string, Tensor>();
   const segment = owning({
     parameters,
+    modules,
     cost: costOf(modules),
     decoder: (hooks?: Hooks) => new Decoder(network.architecture, parameters, { ...network.hooks, ...hooks }),
   });
@@ -160,7 +168,7 @@ export async function runLayer(
 ): Promise<States> {
   using segment = await loadLayer(network, layer);
   return await eachInTurn(states, pace, (x, index) => {
-    pace.advance?.(segment.cost * x.shape.rows, nameLayer(layer));
+    announce(pace, segment, x.shape.rows, nameLayer(layer));
     return requireFinite(
       segment.decoder(hooksFor?.(index)).layer(layer, x),
       network,

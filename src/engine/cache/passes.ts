@@ -1,14 +1,14 @@
 /** The runs of a model that metrics and views draw on. Each is made once and then read from the cache. */
 
 import { observeInputs } from '../../analysis/activations';
-import { backpropagate, type Backpropagation, backpropagationCost } from '../../analysis/backpropagation';
+import { backpropagate, type Backpropagation } from '../../analysis/backpropagation';
 import type { CalibrationPass } from '../../analysis/metrics';
 import { RoutingCounter } from '../../analysis/routing';
-import { modelWork } from '../../analysis/work';
+import { modelWork, tokenWork } from '../../analysis/work';
 import type { Runnable } from '../../loading/network';
 import { plainIds, type Text } from '../../loading/text';
 import { hasExperts } from '../../model/architecture';
-import { costs, countTokens, type RunControl } from '../../model/stream';
+import { countTokens, type RunControl } from '../../model/stream';
 import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
@@ -58,24 +58,17 @@ export async function runPass(
   const nameOf = (parameter: string): string => network.parameters.get(parameter)?.name ?? parameter;
   const notes: PassNotes = { sequences: plainIds(text), inputs: [] };
   const memoryBytes = spareMemory(network, text.sequences, settings, study);
+  const digest = await digestOf(network.model, pace.signal);
+  const control = { signal: pace.signal, advance: pace.advance, workOf: tokenWork };
 
   return remember(
-    keyOf(study, await digestOf(network.model, pace.signal), notes.sequences, labels, seed),
+    keyOf(study, digest, notes.sequences, labels, seed),
     async (cache) => {
-      const { signal } = pace;
-      // A pass announces only its multiplications.
-      const tokens = countTokens(text.sequences);
-      const announced = goesBackward(study)
-        ? backpropagationCost(network, tokens)
-        : tokens * costs(network.architecture).layers;
-      const scale = passCost(request) / announced;
-      const advance: RunControl['advance'] = (work, doing) => pace.advance?.(scale * work, doing);
       const routing = new RoutingCounter(network);
       if (goesBackward(study)) {
         // The way back runs each layer a second time.
         await backpropagate(routing.watch(2), text.sequences, {
-          signal,
-          advance,
+          ...control,
           quantity: study,
           labels,
           seed,
@@ -87,8 +80,7 @@ export async function runPass(
         });
       } else {
         await observeInputs(network, text.sequences, {
-          signal,
-          advance,
+          ...control,
           quantity: study,
           async deliver({ weights, tokens, tensors }) {
             const id = weights.join();
@@ -103,7 +95,7 @@ export async function runPass(
         });
       }
       if (hasExperts(network.architecture))
-        await rememberUsage(request, signal, () => Promise.resolve(routing.layers()));
+        await rememberUsage({ digest, text }, () => Promise.resolve(routing.layers()));
       return notes;
     },
   );

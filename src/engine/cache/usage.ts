@@ -9,13 +9,13 @@ import type { ExpertUsage } from '../../protocol/usage';
 import { digestOf } from './digest';
 import { keyOf, lookUp, remember } from './store';
 
+/** A text, and the digest of the model that it goes through. */
 interface Routed {
-  network: Runnable;
+  digest: string;
   text: Text;
 }
 
-const keyFor = async ({ network, text }: Routed, signal: AbortSignal): Promise<string> =>
-  keyOf('usage', await digestOf(network.model, signal), plainIds(text));
+const keyFor = ({ digest, text }: Routed): string => keyOf('usage', digest, plainIds(text));
 
 function withShares(layers: LayerCounts[], { sequences }: Text): ExpertUsage {
   const tokens = countTokens(sequences);
@@ -26,18 +26,17 @@ function withShares(layers: LayerCounts[], { sequences }: Text): ExpertUsage {
 }
 
 /** `count` runs only if the cache lacks it. */
-export async function rememberUsage(
-  routed: Routed,
-  signal: AbortSignal,
-  count: () => Promise<LayerCounts[]>,
-): Promise<ExpertUsage> {
-  const { notes } = await remember(await keyFor(routed, signal), count);
+export async function rememberUsage(routed: Routed, count: () => Promise<LayerCounts[]>): Promise<ExpertUsage> {
+  const { notes } = await remember(keyFor(routed), count);
   return withShares(notes, routed.text);
 }
 
 /** Without running the model. */
-export async function knownUsage(routed: Routed, signal: AbortSignal): Promise<ExpertUsage | undefined> {
-  if (!hasExperts(routed.network.architecture)) return undefined;
-  const known = await lookUp<LayerCounts[]>(await keyFor(routed, signal));
-  return known && withShares(known.notes, routed.text);
+export async function knownUsage(
+  { network, text }: { network: Runnable; text: Text },
+  signal: AbortSignal,
+): Promise<ExpertUsage | undefined> {
+  if (!hasExperts(network.architecture)) return undefined;
+  const known = await lookUp<LayerCounts[]>(keyFor({ digest: await digestOf(network.model, signal), text }));
+  return known && withShares(known.notes, text);
 }

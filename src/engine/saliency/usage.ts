@@ -10,6 +10,7 @@ import { spareMemory } from '../../plan/memory';
 import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import type { UsageRequest, UsageResult } from '../../protocol/usage';
+import { digestOf } from '../cache/digest';
 import { rememberUsage } from '../cache/usage';
 import { type JobCall, Meter } from '../progress';
 
@@ -27,7 +28,8 @@ export async function usage(
   // Before the weights are read for their digest, this refuses a layer that memory cannot hold.
   spareMemory(network, text.sequences, settings);
 
-  const found = await rememberUsage({ network, text }, call.signal, async () => {
+  const digest = await digestOf(network.model, call.signal);
+  const found = await rememberUsage({ digest, text }, async () => {
     const { signal, advance } = new Meter(
       countTokens(text.sequences) * costs(network.architecture).layers,
       call,
