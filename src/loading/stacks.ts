@@ -5,6 +5,8 @@ import { group, range } from 'd3-array';
 import type { Weight } from '../checkpoint/checkpoint';
 import { denseWeight } from '../checkpoint/open';
 import { rowsOfPacked } from '../checkpoint/row-views';
+import { stackingOf } from '../model/families';
+import { NUMBERED_NAMES, USUAL_NAMES } from '../model/mixers/mlp';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { itemAt } from '../protocol/lists';
 import { gatherColumns, indices } from '../tensor/algebra';
@@ -12,30 +14,12 @@ import { readAll } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { folderName, holdsFloats, type ModelWeight, type Stack } from './model';
 
-/** transformers stacks the experts of these families only if the matrices are called `w1`, `w3` and `w2`. */
-const NUMBERED = new Set([
-  'deepseek_v4',
-  'kimi_linear',
-  'lfm2_moe',
-  'minimax',
-  'minimax_m2',
-  'minimax_m3_vl',
-  'mixtral',
-  'phimoe',
-]);
+export const takesOnlyStacks = (modelType?: string): boolean => !!stackingOf(modelType).isRequired;
 
-/** The families whose experts transformers 5.17 loads only as stacks. */
-const ONLY_STACKS =
-  /^(aria|diffusion_gemma|gemma4|gpt_oss|granitemoe|hy_v4|inkling|jetmoe|mistral4|openai_privacy_filter|qwen3_vl_moe|step3p7|zaya)/;
-
-export const takesOnlyStacks = (modelType = ''): boolean => ONLY_STACKS.test(modelType);
-
-/** Those whose stacks are [experts, in, out], with the columns of gate and up in turn. */
-const isInterleaved = (modelType: string): boolean => /^(gpt_oss|openai_privacy_filter)/.test(modelType);
-
-/** Where transformers saves Mixtral's layout with its stacks, it calls the block `mlp`. */
-export const withPublishedName = (name: string, modelType = ''): string =>
-  modelType === 'mixtral' || modelType === 'minimax_m2' ? name.replace('.mlp.', '.block_sparse_moe.') : name;
+export function withPublishedName(name: string, modelType?: string): string {
+  const { publishedBlock } = stackingOf(modelType);
+  return publishedBlock ? name.replace('.mlp.', `.${publishedBlock}.`) : name;
+}
 
 const DOWN = /(?<=experts\.)down_proj$/;
 
@@ -45,9 +29,8 @@ const DOWN = /(?<=experts\.)down_proj$/;
  */
 export function withExpertsApart(weights: ModelWeight[], modelType = ''): ModelWeight[] {
   const byName = new Map(weights.map((weight) => [folderName(weight), weight]));
-  const [gate, up, down] = NUMBERED.has(modelType)
-    ? (['w1', 'w3', 'w2'] as const)
-    : (['gate_proj', 'up_proj', 'down_proj'] as const);
+  const { isNumbered, isInterleaved = false } = stackingOf(modelType);
+  const { gate, up, down } = isNumbered ? NUMBERED_NAMES : USUAL_NAMES;
   const apart = new Map<ModelWeight, ModelWeight>();
   for (const [name, second] of byName) {
     if (!DOWN.test(name) || name.includes('shared_experts')) continue;
@@ -57,15 +40,15 @@ export function withExpertsApart(weights: ModelWeight[], modelType = ''): ModelW
     const projections = gated ? [gate, up] : [up];
     const isTransposed = liesTransposed(first, second, projections.length);
     // Nothing but the family tells interleaved halves from whole ones.
-    const isKnown = isInterleaved(modelType) || !byName.has(`${name}_bias`);
+    const isKnown = isInterleaved || !byName.has(`${name}_bias`);
     if (isTransposed === undefined || !isKnown) continue;
     for (const [stack, own] of [
       [first, projections],
       [second, [down]],
     ] as const) {
-      const interleaves = isInterleaved(modelType) && own.length > 1;
+      const interleaves = isInterleaved && own.length > 1;
       // MXFP4's blocks lie along the rows, so gpt-oss's releases are [out, in], and its floats are not.
-      const layout = { isTransposed: isTransposed || isInterleaved(modelType), isInterleaved: interleaves };
+      const layout = { isTransposed: isTransposed || isInterleaved, isInterleaved: interleaves };
       apart.set(stack, unstacked(stack, own, layout, isTransposed));
       const biases = byName.get(`${folderName(stack)}_bias`);
       if (biases && isPlain(biases))
@@ -175,7 +158,8 @@ function unstacked(
 
 /** Quantized experts are stored apart. Where transformers needs it, this tells each the stack that it goes back into as floats. */
 export function withTheirStacks(weights: ModelWeight[], modelType = ''): ModelWeight[] {
-  if (!takesOnlyStacks(modelType)) return weights;
+  const { isRequired, isInterleaved = false } = stackingOf(modelType);
+  if (!isRequired) return weights;
   const stackNameOf = (weight: ModelWeight): string | undefined => {
     const [, prefix, projection, suffix] =
       /^(.*experts\.)\d+\.(gate|up|down)_proj\.(weight|bias)$/.exec(folderName(weight)) ?? [];
@@ -191,8 +175,8 @@ export function withTheirStacks(weights: ModelWeight[], modelType = ''): ModelWe
     const projections = name.includes('gate_up_proj') ? ['gate_proj', 'up_proj'] : ['down_proj'];
     const { shape } = itemAt(found, 0);
     const stack = stackOf(name, Math.ceil(found.length / projections.length), projections, shape, {
-      isTransposed: isInterleaved(modelType) && !name.endsWith('_bias'),
-      isInterleaved: isInterleaved(modelType) && projections.length > 1,
+      isTransposed: isInterleaved && !name.endsWith('_bias'),
+      isInterleaved: isInterleaved && projections.length > 1,
     });
     const present = new Set(found.filter((weight) => sameShape(weight.shape, shape)).map(folderName));
     if (stack.members.every((member) => present.has(member)))

@@ -9,7 +9,7 @@ import { mlp } from '../mixers/mlp';
 import { readGroupedRouter, SIGMOID_GATING } from '../mixers/router';
 import { readRope, yarnGain } from '../rope';
 import type { Scope } from '../scope';
-import { type Family, float, type ReadKey } from './family';
+import { type Family, float, partialRotaryOfGguf, type ReadKey } from './family';
 import { decoder, LLAMA_DEFAULTS, llamaLayer, readMlp, rootScope } from './llama';
 
 type Json = Record<string, unknown>;
@@ -105,7 +105,7 @@ export const glm4Moe: Family = {
     className: 'Glm4Moe',
     config: (read, common, hasTensor) => ({
       ...configOfGguf(read, common),
-      partial_rotary_factor: Number(read('rope.dimension_count')) / Number(common.head_dim),
+      ...partialRotaryOfGguf(read, common),
       use_qk_norm: hasTensor('blk.0.attn_q_norm.weight'),
       attention_bias: hasTensor('blk.0.attn_q.bias'),
     }),

@@ -10,11 +10,24 @@ type Json = Record<string, unknown>;
 /** A value of a GGUF's metadata, by its key without the architecture's name. */
 export type ReadKey = (key: string) => unknown;
 
+/** How transformers stacks a family's experts, where that is not the usual way. */
+export interface Stacking {
+  /** It stacks only matrices that are called `w1`, `w3` and `w2`. */
+  isNumbered?: boolean;
+  /** It loads the experts only as stacks. */
+  isRequired?: boolean;
+  /** Its stacks are [experts, in, out], with the columns of gate and up in turn. */
+  isInterleaved?: boolean;
+  /** What releases call the block that it saves as `mlp`. */
+  publishedBlock?: string;
+}
+
 export interface Family {
   /** Those of its text models, and of any wrappers around one. A GGUF is read as the first. */
   modelTypes: string[];
   /** From the text model's config, and the one around it, which is the same if there is no wrapper. */
   architecture: (config: Config, wrapper: Config) => Architecture;
+  stacking?: Stacking;
   /** Without it, the family cannot be written as GGUF. */
   gguf?: {
     /** `general.architecture` */
@@ -23,6 +36,10 @@ export interface Family {
     nameWithExperts?: string;
     /** The class in transformers, without `ForCausalLM`. */
     className: string;
+    /** The rope scalings that llama.cpp takes for it as one tensor, with a factor for each frequency. */
+    ropesAsFactors?: string[];
+    /** Whether it takes LongRoPE's two tensors, and if so, whether the metadata names that scaling. */
+    longRope?: 'named' | 'implied';
     /** The keys of config.json that a GGUF stands for, beyond or in place of Llama's. */
     config?: (read: ReadKey, common: Json, hasTensor: (name: string) => boolean) => Json;
   };
@@ -57,6 +74,11 @@ export function readPerLayer(read: ReadKey, key: string): number[] {
   const layers = Math.min(Number(read('block_count')), MOST_REPEATS) || 0;
   return Array.from({ length: layers }, (_, layer) => Number(Array.isArray(value) ? value[layer] : value));
 }
+
+/** The share of a head that a GGUF rotates. Without the key, llama.cpp rotates all of it. */
+export const partialRotaryOfGguf = (read: ReadKey, { head_dim: headDim }: Json): Json => ({
+  partial_rotary_factor: Number(read('rope.dimension_count') ?? headDim) / Number(headDim),
+});
 
 export function headFor(root: Scope, embedding: Embedding, isTied: boolean): Linear {
   const head = root.linear('lm_head', 'output', embedding.shape);

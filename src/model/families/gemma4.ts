@@ -198,7 +198,7 @@ function describeAttention(attentions: AttentionOptions[]): Hyperparameters {
     'attention.key_length_swa': sliding.headDim,
     'attention.value_length_swa': sliding.headDim,
     'attention.sliding_window': sliding.window ?? DEFAULTS.sliding_window,
-    'attention.sliding_window_pattern': Int32Array.from(attentions, ({ window }) => Number(!!window)),
+    'attention.sliding_window_pattern': { flags: attentions.map(({ window }) => !!window) },
     'attention.shared_kv_layers': attentions.filter(({ borrows }) => borrows).length,
     'rope.dimension_count_swa': sliding.headDim,
     'rope.freq_base_swa': float(sliding.rope?.basis.theta),
@@ -249,5 +249,6 @@ function configOfGguf(read: ReadKey, common: Json, hasTensor: (name: string) => 
 export const gemma4: Family = {
   modelTypes: ['gemma4_text', 'gemma4'],
   architecture,
-  gguf: { name: 'gemma4', className: 'Gemma4', config: configOfGguf },
+  stacking: { isRequired: true },
+  gguf: { name: 'gemma4', className: 'Gemma4', ropesAsFactors: ['proportional'], config: configOfGguf },
 };

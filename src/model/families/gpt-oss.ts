@@ -19,6 +19,7 @@ const DEFAULTS = {
 
 export const gptOss: Family = {
   modelTypes: ['gpt_oss'],
+  stacking: { isRequired: true, isInterleaved: true },
   architecture(given) {
     const config = given.withDefaults(DEFAULTS);
     const base = llamaLike(config, {

@@ -1,7 +1,7 @@
 import { type Architecture, hasExperts } from '../architecture';
 import type { Config } from '../config';
 import { deepseekV3, glm4Moe, glm4MoeLite } from './deepseek';
-import type { Family } from './family';
+import type { Family, Stacking } from './family';
 import { gemma2, gemma3 } from './gemma';
 import { gemma4 } from './gemma4';
 import { gptOss } from './gpt-oss';
@@ -55,6 +55,16 @@ const BY_MODEL_TYPE = Object.fromEntries(
 
 /** Throws if the config's `model_type` is of no family. */
 export const familyOf = (config: Config): Family => config.choice('model_type', BY_MODEL_TYPE);
+
+/** Models of no family here still open and round, so their stacks are taken apart too. These are as in transformers 5.17. */
+const OTHER_STACKINGS: [modelType: RegExp, Stacking][] = [
+  [/^(deepseek_v4|kimi_linear|lfm2_moe|minimax|minimax_m3_vl|phimoe)$/, { isNumbered: true }],
+  [/^openai_privacy_filter/, { isRequired: true, isInterleaved: true }],
+  [/^(aria|diffusion_gemma|gemma4_|granitemoe|hy_v4|inkling|jetmoe|mistral4|step3p7|zaya)/, { isRequired: true }],
+];
+
+export const stackingOf = (modelType = ''): Stacking =>
+  BY_MODEL_TYPE[modelType]?.stacking ?? OTHER_STACKINGS.find(([types]) => types.test(modelType))?.[1] ?? {};
 
 export const familyOfGguf = (name: unknown): Family | undefined =>
   FAMILIES.find(

@@ -7,7 +7,7 @@ import type { Mixer } from '../mixers/mixer';
 import { mlp, type MlpOptions } from '../mixers/mlp';
 import { readRope, type RopeOptions, SCALINGS } from '../rope';
 import { Scope } from '../scope';
-import { type Family, headFor, layersAt, type ReadKey } from './family';
+import { type Family, headFor, layersAt, partialRotaryOfGguf, type ReadKey } from './family';
 
 /** For what a config may leave out. */
 export const LLAMA_DEFAULTS = {
@@ -114,6 +114,8 @@ export const llama: Family = {
   gguf: {
     name: 'llama',
     className: 'Llama',
+    ropesAsFactors: ['llama3', 'longrope'],
+    longRope: 'named',
     config: (read) =>
       read('expert_count')
         ? {
@@ -170,9 +172,10 @@ export const phi3: Family = {
   gguf: {
     name: 'phi3',
     className: 'Phi3',
-    config: (read, { head_dim: headDim, max_position_embeddings: positions }) => ({
-      partial_rotary_factor: Number(read('rope.dimension_count') ?? headDim) / Number(headDim),
-      original_max_position_embeddings: read('rope.scaling.original_context_length') ?? positions,
+    longRope: 'implied',
+    config: (read, common) => ({
+      ...partialRotaryOfGguf(read, common),
+      original_max_position_embeddings: read('rope.scaling.original_context_length') ?? common.max_position_embeddings,
       pad_token_id: null,
     }),
   },

@@ -4,7 +4,7 @@ import type { Config } from '../config';
 import { experts } from '../mixers/experts';
 import { NUMBERED_NAMES } from '../mixers/mlp';
 import { readChoice, type RouterOptions } from '../mixers/router';
-import type { Family } from './family';
+import { type Family, partialRotaryOfGguf } from './family';
 import { llama, llamaLike, localExpertsOfGguf, readMlp, type Variation, windowAt } from './llama';
 
 const mixture = (config: Config, sigmoid?: RouterOptions['sigmoid']): Variation => ({
@@ -16,10 +16,13 @@ const mixture = (config: Config, sigmoid?: RouterOptions['sigmoid']): Variation 
     }),
 });
 
+const STACKING = { isNumbered: true, publishedBlock: 'block_sparse_moe' };
+
 const DEFAULTS = { hidden_act: 'silu', num_key_value_heads: 8 };
 
 export const mixtral: Family = {
   modelTypes: ['mixtral'],
+  stacking: STACKING,
   architecture(given) {
     const config = given.withDefaults({
       ...DEFAULTS,
@@ -41,6 +44,7 @@ export const mixtral: Family = {
 
 export const minimaxM2: Family = {
   modelTypes: ['minimax_m2'],
+  stacking: STACKING,
   architecture(given) {
     const headDim = given.count('head_dim', 128);
     const config = given.withDefaults({
@@ -63,7 +67,7 @@ export const minimaxM2: Family = {
     config: (read, common) => ({
       ...localExpertsOfGguf(read),
       rotary_dim: read('rope.dimension_count'),
-      partial_rotary_factor: Number(read('rope.dimension_count')) / Number(common.head_dim),
+      ...partialRotaryOfGguf(read, common),
     }),
   },
 };

@@ -64,6 +64,7 @@ export const qwen3Vl: Family = {
 
 export const qwen3VlMoe: Family = {
   modelTypes: ['qwen3_vl_moe', 'qwen3_vl_moe_text'],
+  stacking: { isRequired: true },
   architecture: (config, wrapper) =>
     seeing(
       qwen3MoeLike(

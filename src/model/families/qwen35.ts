@@ -8,7 +8,7 @@ import { gatedDeltaNet, type GatedDeltaNetOptions } from '../mixers/gated-delta-
 import type { Mixer } from '../mixers/mixer';
 import { mlp } from '../mixers/mlp';
 import type { Scope } from '../scope';
-import { type Family, layersAt, type ReadKey } from './family';
+import { type Family, layersAt, partialRotaryOfGguf, type ReadKey } from './family';
 import { decoder, LLAMA_DEFAULTS, readAttention, readMlp, rootScope } from './llama';
 import { expertsOfGguf, isSparse, readExperts } from './qwen';
 import { MROPE, ropeOfGguf, sectionsOf } from './qwen-vl';
@@ -111,9 +111,7 @@ function configOfGguf(read: ReadKey, common: Record<string, unknown>): Record<st
     linear_value_head_dim: read('ssm.state_size'),
     linear_num_key_heads: read('ssm.group_count'),
     linear_num_value_heads: read('ssm.time_step_rank'),
-    ...ropeOfGguf(read, common, {
-      partial_rotary_factor: Number(read('rope.dimension_count')) / Number(common.head_dim),
-    }),
+    ...ropeOfGguf(read, common, partialRotaryOfGguf(read, common)),
   };
 }
 

@@ -69,7 +69,7 @@ export interface InputSite {
 /** GGUF metadata, without the architecture's name before each key. A plain number is a whole one. */
 export type Hyperparameters = Record<
   string,
-  string | number | boolean | { float: number } | Int32Array | undefined
+  string | number | boolean | { float: number } | { flags: boolean[] } | Int32Array | undefined
 >;
 
 /** A mixture's routed experts. */

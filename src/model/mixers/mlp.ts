@@ -23,7 +23,7 @@ export interface Mlp extends Mixer {
   forward(ops: Ops, x: Tensor, tokens?: Uint32Array): Tensor;
 }
 
-const USUAL_NAMES = { gate: 'gate_proj', up: 'up_proj', down: 'down_proj' };
+export const USUAL_NAMES = { gate: 'gate_proj', up: 'up_proj', down: 'down_proj' };
 /** As in Meta's and Mistral's own code. */
 export const NUMBERED_NAMES = { gate: 'w1', up: 'w3', down: 'w2' };
 

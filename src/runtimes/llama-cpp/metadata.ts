@@ -2,6 +2,7 @@
 
 import type { Metadata } from '../../checkpoint/containers/gguf/values';
 import { type Architecture, attentionsOf, type Branch, branchesOf, isTied } from '../../model/architecture';
+import { familyOfGguf } from '../../model/families';
 import { float } from '../../model/families/family';
 import type { GgufFacts } from '../../model/gguf/config';
 import { geometric, type Rope } from '../../model/rope';
@@ -46,9 +47,6 @@ function describeRope(
   const factorsAt = (length: number): number[] =>
     rope(length).frequencies.map((frequency, pair) => (geometric(basis)[pair] ?? 0) / frequency);
   const [short, long, { amplitude }] = [factorsAt(1), factorsAt(basis.originalPositions + 1), rope(1)];
-  // A pair that does not turn gets a huge factor.
-  if (type === 'proportional' && family === 'gemma4')
-    return { ropeFactors: { 'rope_freqs.weight': short.map((factor) => Math.min(factor, 1e30)) } };
   if (type === 'linear' || type === 'yarn') {
     return {
       scaling: {
@@ -58,17 +56,14 @@ function describeRope(
       },
     };
   }
-  if (
-    family === 'llama' &&
-    (type === 'llama3' || type === 'longrope') &&
-    amplitude === 1 &&
-    String(short) === String(long)
-  )
-    return { ropeFactors: { 'rope_freqs.weight': short } };
-  if (type !== 'longrope' || !['llama', 'phi3'].includes(family)) return {};
+  const { ropesAsFactors = [], longRope } = familyOfGguf(family)?.gguf ?? {};
+  // A pair that does not turn gets a huge factor.
+  if (ropesAsFactors.includes(type) && amplitude === 1 && String(short) === String(long))
+    return { ropeFactors: { 'rope_freqs.weight': short.map((factor) => Math.min(factor, 1e30)) } };
+  if (type !== 'longrope' || !longRope) return {};
   return {
     scaling: {
-      ...(family === 'llama' && { 'rope.scaling.type': type }),
+      ...(longRope === 'named' && { 'rope.scaling.type': type }),
       'rope.scaling.attn_factor': float(amplitude),
       ...original,
     },
