@@ -3,6 +3,7 @@
 import { group, range } from 'd3-array';
 
 import type { Weight } from '../checkpoint/checkpoint';
+import { readColumns } from '../checkpoint/containers/entry';
 import { denseWeight } from '../checkpoint/open';
 import { rowsOfPacked } from '../checkpoint/row-views';
 import { stackingOf } from '../model/families';
@@ -10,7 +11,7 @@ import { NUMBERED_NAMES, USUAL_NAMES } from '../model/mixers/mlp';
 import { sameShape, type Shape } from '../protocol/geometry';
 import { itemAt } from '../protocol/lists';
 import { gatherColumns, indices } from '../tensor/algebra';
-import { readAll } from '../tensor/matrix';
+import type { Matrix } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { folderName, holdsFloats, type ModelWeight, type Stack } from './model';
 
@@ -144,12 +145,16 @@ function unstacked(
       };
     const plain = denseWeight(itemAt(entries, 0));
     if (!isTransposed && !layout.isInterleaved) return plain;
-    const whole = denseWeight(itemAt(run(name, expert, experts, ofEach), 0)).values;
-    const read: typeof whole.read = async ({ start, end }) => {
-      using stored = await readAll(whole);
-      return inputs === undefined
-        ? gatherColumns(stored, own)
-        : scoped(() => gatherColumns(stored, own.subarray(start, end)).transpose());
+    const stored = itemAt(run(name, expert, experts, ofEach), 0);
+    // A member's outputs are columns of what is stored. A bias has them all in its one row.
+    const read: Matrix['read'] = async ({ start, end }) => {
+      const columns = inputs === undefined ? own : own.subarray(start, end);
+      const first = itemAt(columns, 0);
+      using strip = await readColumns(stored, { start: first, end: itemAt(columns, columns.length - 1) + 1 });
+      return scoped(() => {
+        const picked = gatherColumns(strip, columns.map((column) => column - first));
+        return inputs === undefined ? picked : picked.transpose();
+      });
     };
     return { ...plain, values: { shape, read }, isVerbatim: false };
   };

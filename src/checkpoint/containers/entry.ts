@@ -1,11 +1,13 @@
 /** A tensor as a container stores it: a run of bytes with a dtype and dimensions. */
 
 import type { GgmlName } from '../../formats/ggml';
-import { badInput } from '../../protocol/errors';
+import { badInput, type Failure } from '../../protocol/errors';
 import { matrixShape, product, type Span } from '../../protocol/geometry';
 import type { Matrix } from '../../tensor/matrix';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
+import { readAt, reading } from '../files';
+import { isRemote } from '../hub/address';
 import { withRange } from '../sources';
 import { FINISH_IT } from './advice';
 import { decodeBytes, type Dtype, DTYPES } from './dtypes';
@@ -43,6 +45,8 @@ let spare: Buffer | undefined;
 /** For bytes on their way to or from a file, until the next `await`. Paging in a fresh buffer takes as long as filling it. */
 export const spareBuffer = (): Buffer => (spare ??= Buffer.allocUnsafeSlow(SPARE_BYTES));
 
+const cutShort = ({ file, name }: Entry): Failure => badInput(`${file} is cut short: it ends before ${name} does. ${FINISH_IT}`);
+
 /** Shows `use` some bytes of an entry. They are overwritten once it returns. */
 export function withBytes<Result>(
   entry: Entry,
@@ -52,7 +56,7 @@ export function withBytes<Result>(
   const length = end - start;
   const whole = (bytes: Buffer): Result => {
     if (bytes.length === length) return use(bytes);
-    throw badInput(`${entry.file} is cut short: it ends before ${entry.name} does. ${FINISH_IT}`);
+    throw cutShort(entry);
   };
   return withRange(entry.file, entry.offset + start, length, whole, spareBuffer());
 }
@@ -87,6 +91,25 @@ export function entryValues(entry: Entry): Matrix {
     },
   };
   return matrix;
+}
+
+/** Some columns of all its rows. Of a local file it reads no others, while over a network one request is quicker. */
+export async function readColumns(entry: Entry, { start, end }: Span): Promise<Tensor> {
+  const { rows, columns } = matrixShape(entry.dimensions);
+  const width = DTYPES[entry.dtype].bits / 8;
+  if (isRemote(entry.file) || !Number.isInteger(width)) {
+    using whole = await entryValues(entry).read({ start: 0, end: rows });
+    return whole.sliceColumns({ start, end });
+  }
+  const length = (end - start) * width;
+  return reading(entry.file, (descriptor) => {
+    const bytes = rows * length <= SPARE_BYTES ? spareBuffer() : Buffer.allocUnsafeSlow(rows * length);
+    for (let row = 0; row < rows; row++) {
+      const position = entry.offset + (row * columns + start) * width;
+      if (readAt(descriptor, position, bytes.subarray(row * length, (row + 1) * length)).length < length) throw cutShort(entry);
+    }
+    return scoped(() => decodeBytes(bytes.subarray(0, rows * length), entry.dtype, { rows, columns: end - start }));
+  });
 }
 
 /** The stored bytes of a whole head would lie beside its values until they were collected. */

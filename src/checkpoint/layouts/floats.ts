@@ -39,6 +39,12 @@ export const modeloptReader: LayoutReader = {
   findWeights: findAll,
 };
 
+/** The bytes of a whole weight, or of some rows of its blocks. */
+const decode = (codes: Uint8Array, scales: Uint8Array, format: Format, shape: Shape): Pick<Part, 'codes' | 'scales'> => ({
+  codes: Tensor.unpack(codes, { bits: format.element.bits }, shape),
+  scales: readScales(scales, format, shape),
+});
+
 /** Whatever the name of the scale, a weight is multiplied by it. */
 function findScaled(store: Store, name: string, scales: Entry): PackedWeight {
   const codes = entryNamed(store, name);
@@ -74,8 +80,7 @@ function findScaled(store: Store, name: string, scales: Entry): PackedWeight {
   };
   const inverse = (value?: number): number | undefined => value && 1 / value;
   const weight = simpleWeight(store, outline, (bytes) => ({
-    codes: Tensor.unpack(bytes.get(name), { bits: format.element.bits }, shape),
-    scales: readScales(bytes.get(scales.name), format, shape),
+    ...decode(bytes.get(name), bytes.get(scales.name), format, shape),
     globalScale: inverse(readNumber(bytes, global)),
     input: isFourBits
       ? { globalScale: inverse(readNumber(bytes, input)) }
@@ -93,13 +98,7 @@ function inBands(weight: PackedWeight, format: Format, codes: Entry, scales: Ent
     const blocks = rows.filter((row) => row % height === 0).map((row) => row / height);
     const ofCodes = await readStoredRows(codes, weight.shape.rows, rows);
     const ofScales = await readStoredRows(scales, Math.ceil(weight.shape.rows / height), blocks);
-    const part = (): Part => ({
-      region: whole(shape),
-      format,
-      codes: Tensor.unpack(ofCodes, { bits: format.element.bits }, shape),
-      scales: readScales(ofScales, format, shape),
-    });
-    return scoped(() => new QuantizedWeight(shape, [part()]));
+    return scoped(() => new QuantizedWeight(shape, [{ region: whole(shape), format, ...decode(ofCodes, ofScales, format, shape) }]));
   });
 }
 
@@ -132,10 +131,7 @@ export const gptOssReader: LayoutReader = {
         [specify(blocks.name, 'U8', [...grid, 16]), specify(scales, 'U8', grid)],
         'MXFP4',
       );
-      const weight = simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) => ({
-        codes: Tensor.unpack(stored.get(blocks.name), { bits: 4 }, shape),
-        scales: readScales(stored.get(scales), format, shape),
-      }));
+      const weight = simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) => decode(stored.get(blocks.name), stored.get(scales), format, shape));
       return inBands(weight, format, itemAt(entries, 0), itemAt(entries, 1));
     }),
 };
