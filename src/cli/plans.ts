@@ -21,7 +21,8 @@ const layoutLine = ({ layout, runtimes }: Plan): string => `  Layout   ${layout}
 const mmprojLines = ({ mmproj }: Pick<Plan, 'mmproj'>): string[] =>
   mmproj ? [`  mmproj   ${formatBytes(mmproj.bytes)} more, in ${mmproj.out}`] : [];
 
-const servedBy = ({ runtime, options, basis }: Footprint): string => `${[runtime, ...options].join(' ')} (${basis})`;
+const servedBy = ({ runtime, options, basis }: Footprint): string =>
+  `${[runtime, ...options].join(' ')} (${basis})`;
 
 function footprintLines({ footprint }: Plan): string[] {
   if (!footprint) return [];
@@ -103,9 +104,7 @@ const memberColumns = ({ members }: SetPlan): Column<Plan>[] =>
 
 const servingLines = ({ footprint }: Plan): string[] =>
   footprint
-    ? [
-        `  To run   ${plural(footprint.context, 'token')} in ${footprint.kvType}, in ${servedBy(footprint)}`,
-      ]
+    ? [`  To run   ${plural(footprint.context, 'token')} in ${footprint.kvType}, in ${servedBy(footprint)}`]
     : [];
 
 const setSummary = ({ members, mmproj }: SetPlan): string[] => [

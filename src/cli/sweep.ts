@@ -11,7 +11,12 @@ import type { Session } from './session';
 import { ADAPTER } from './adapter';
 
 /** Where Ray names a job's GPU: NVIDIA's, AMD's or Intel's. Vulkan heeds none of them. */
-const RAY_GPU_VARIABLES = ['CUDA_VISIBLE_DEVICES', 'HIP_VISIBLE_DEVICES', 'ROCR_VISIBLE_DEVICES', 'ZE_AFFINITY_MASK'];
+const RAY_GPU_VARIABLES = [
+  'CUDA_VISIBLE_DEVICES',
+  'HIP_VISIBLE_DEVICES',
+  'ROCR_VISIBLE_DEVICES',
+  'ZE_AFFINITY_MASK',
+];
 
 interface SweepOptions {
   adapter?: string;

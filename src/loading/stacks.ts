@@ -152,7 +152,10 @@ function unstacked(
       const first = itemAt(columns, 0);
       using strip = await readColumns(stored, { start: first, end: itemAt(columns, columns.length - 1) + 1 });
       return scoped(() => {
-        const picked = gatherColumns(strip, columns.map((column) => column - first));
+        const picked = gatherColumns(
+          strip,
+          columns.map((column) => column - first),
+        );
         return inputs === undefined ? picked : picked.transpose();
       });
     };

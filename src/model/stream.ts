@@ -65,7 +65,12 @@ export function costs(architecture: Architecture): { layers: number; head: numbe
   };
 }
 
-export function announce({ advance, workOf }: RunControl, segment: Segment, tokens: number, doing: string): void {
+export function announce(
+  { advance, workOf }: RunControl,
+  segment: Segment,
+  tokens: number,
+  doing: string,
+): void {
   advance?.(tokens * (workOf?.(segment.modules) ?? segment.cost), doing);
 }
 

@@ -74,10 +74,16 @@ function budgetIn(model: Model, scheme: Scheme, flat: SizedPlan): Budget | undef
     );
   if (fit === undefined) return undefined;
   const footprint = (sized: SizedPlan): Footprint => footprintOf(model, scheme, sized);
-  if (memoryModelOf(runtimeServing(scheme)).expandsWeights) throw badUsage(explainExpansion(model, footprint(flat)));
+  if (memoryModelOf(runtimeServing(scheme)).expandsWeights)
+    throw badUsage(explainExpansion(model, footprint(flat)));
   const { kvBytes, bufferBytes } = footprint(flat);
   return {
-    ...plainBudget(model, bytesIn(fit) - kvBytes - bufferBytes, (sized) => footprint(sized).weightBytes, formatBytes),
+    ...plainBudget(
+      model,
+      bytesIn(fit) - kvBytes - bufferBytes,
+      (sized) => footprint(sized).weightBytes,
+      formatBytes,
+    ),
     whenOver: (smallest) => explainMisfit(model, scheme, footprint(smallest)),
     whenLargest: (largest) => explainSpare(model, scheme, footprint(largest)),
   };
@@ -165,9 +171,12 @@ export async function allocate(
   return { ...sized, problems: budgetProblems(budget, sized, !!scores) };
 }
 
-const isWellUnder = (budget: Budget, sized: SizedPlan): boolean => budget.spentBy(sized) < (1 - NEAR_ENOUGH) * budget.limit;
+const isWellUnder = (budget: Budget, sized: SizedPlan): boolean =>
+  budget.spentBy(sized) < (1 - NEAR_ENOUGH) * budget.limit;
 
 function budgetProblems(budget: Budget, sized: SizedPlan, isFinal: boolean): Problem[] {
   if (budget.spentBy(sized) > budget.limit) return [{ severity: 'error', message: budget.whenOver(sized) }];
-  return isFinal && isWellUnder(budget, sized) ? [{ severity: 'warning', message: budget.whenUnder(sized) }] : [];
+  return isFinal && isWellUnder(budget, sized)
+    ? [{ severity: 'warning', message: budget.whenUnder(sized) }]
+    : [];
 }

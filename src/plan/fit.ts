@@ -112,7 +112,8 @@ export function pricesFor(model: Model, scheme: Scheme): AllocationProblem['pric
   const memory = memoryModelOf(runtimeServing(scheme));
   return (target, choice) => {
     const { item } = target as PlannedTarget;
-    const isCopied = isTiedEmbedding(architecture, item) && memory.copiesTiedHead?.(withFormatChoice(item, choice));
+    const isCopied =
+      isTiedEmbedding(architecture, item) && memory.copiesTiedHead?.(withFormatChoice(item, choice));
     return (isCopied ? 2 : 1) * price(target, choice);
   };
 }

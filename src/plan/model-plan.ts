@@ -104,7 +104,13 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
     runner,
     footprint,
     bitsPerWeight: bitsPer(bytes, parameters),
-    problems: [...flat.lasting, ...ofFormats, ...output.problems, ...ofRuntimes, ...(footprint ? contextProblems(model, footprint) : [])],
+    problems: [
+      ...flat.lasting,
+      ...ofFormats,
+      ...output.problems,
+      ...ofRuntimes,
+      ...(footprint ? contextProblems(model, footprint) : []),
+    ],
   };
 }
 

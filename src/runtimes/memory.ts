@@ -54,4 +54,5 @@ const streamWidth = (architecture: Architecture): number =>
 
 /** The most numbers that a layer holds for each token at once. */
 export const widestActivations = (architecture: Architecture): number =>
-  streamWidth(architecture) + (max(branchesOf(architecture), ({ mixer }) => mixer.activationWidth ?? activationWidth(mixer)) ?? 0);
+  streamWidth(architecture) +
+  (max(branchesOf(architecture), ({ mixer }) => mixer.activationWidth ?? activationWidth(mixer)) ?? 0);

@@ -11,7 +11,8 @@ import { overheadOf } from '../../src/plan/fit';
 import { scratch } from '../support/harness';
 import { REAL_SHAPES, saveShape } from '../support/real-shapes';
 
-const load = (file) => import(pathToFileURL(path.join(LLAMA_FOLDER, 'node_modules/node-llama-cpp/dist', file)).href);
+const load = (file) =>
+  import(pathToFileURL(path.join(LLAMA_FOLDER, 'node_modules/node-llama-cpp/dist', file)).href);
 
 let llama;
 let Simulator;
@@ -54,7 +55,6 @@ test.each(Object.keys(REAL_SHAPES))('the cache and buffers of %s are within 10%'
   for (const cache of CACHES) {
     const { kvBytes, bufferBytes } = overheadOf(architecture, 'llama.cpp', cache);
     const error = (kvBytes + bufferBytes) / (await reported(cache.context, cache.kvType)) - 1;
-    process.stderr.write(`ERR ${(100*error).toFixed(1)} ${name} ${cache.context}\n`);
     expect(Math.abs(error), JSON.stringify(cache)).toBeLessThan(0.1);
   }
 });

@@ -33,7 +33,9 @@ const listJobs = () => ask('jobs/');
 /** What Ray holds for the job that is running. */
 async function reservedResources() {
   const { data } = await ask('v0/actors?detail=true');
-  return data.result.result.find(({ state, class_name: name }) => state === 'ALIVE' && name === 'JobSupervisor').required_resources;
+  return data.result.result.find(
+    ({ state, class_name: name }) => state === 'ALIVE' && name === 'JobSupervisor',
+  ).required_resources;
 }
 
 const hasWaitedOut = (job) => job.error_type === 'JOB_SUPERVISOR_ACTOR_START_TIMEOUT';
@@ -83,7 +85,12 @@ async function check(folder) {
   const cache = path.join(folder, 'workers');
   const quiet = {
     stdio: ['ignore', 'ignore', 'inherit'],
-    env: { ...process.env, QUANTLENS_CACHE: cache, RAY_USAGE_STATS_ENABLED: '0', RAY_JOB_START_TIMEOUT_SECONDS: String(QUEUE_SECONDS) },
+    env: {
+      ...process.env,
+      QUANTLENS_CACHE: cache,
+      RAY_USAGE_STATS_ENABLED: '0',
+      RAY_JOB_START_TIMEOUT_SECONDS: String(QUEUE_SECONDS),
+    },
   };
   const head = [
     '--head',
@@ -115,11 +122,7 @@ async function check(folder) {
   process.kill(Number(busy), 'SIGKILL');
   const remote = await onRay.ended;
   const started = (await listJobs()).filter((job) => !hasWaitedOut(job));
-  assert.deepEqual(started.map(({ status }) => status).sort(), [
-    'FAILED',
-    'SUCCEEDED',
-    'SUCCEEDED',
-  ]);
+  assert.deepEqual(started.map(({ status }) => status).sort(), ['FAILED', 'SUCCEEDED', 'SUCCEEDED']);
   assert.deepEqual(remote, await sweep(folder, 'local', grid).ended);
   assert.equal(remote.status, 0);
   console.log('A job that was killed ran again, and the results equal the local ones.');
@@ -141,7 +144,15 @@ async function check(folder) {
     (await listJobs()).find(({ status }) => status === 'RUNNING'),
   );
   const earlier = (await listJobs()).filter(hasWaitedOut).length;
-  const queued = sweep(folder, 'queued', { points: [{ format: 'int5' }] }, '--ray', DASHBOARD, '--retries', '0');
+  const queued = sweep(
+    folder,
+    'queued',
+    { points: [{ format: 'int5' }] },
+    '--ray',
+    DASHBOARD,
+    '--retries',
+    '0',
+  );
   await until('a job to wait too long', async () => (await listJobs()).filter(hasWaitedOut).length > earlier);
   long.child.kill('SIGINT');
   assert.equal((await long.ended).status, 130);
@@ -152,7 +163,15 @@ async function check(folder) {
   assert.equal((await queued.ended).status, 0);
   console.log('A job that Ray gave up in the queue ran afterwards, with no retries.');
 
-  const huge = await sweep(folder, 'huge', { points: [{ format: 'int6' }] }, '--ray', DASHBOARD, '--memory', '1TB').ended;
+  const huge = await sweep(
+    folder,
+    'huge',
+    { points: [{ format: 'int6' }] },
+    '--ray',
+    DASHBOARD,
+    '--memory',
+    '1TB',
+  ).ended;
   assert.match(huge.points[0].failure, /no node of the cluster has 1 CPU, a GPU and 1.00 TB/);
   console.log('A job that no node could hold said so.');
 

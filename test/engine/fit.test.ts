@@ -14,7 +14,8 @@ import { SAMPLE } from '../support/running';
 const calibration = { sequences: 2, length: 32 };
 const request = (fields, name = 'out.gguf') => ({ path: SAMPLE, out: path.join(scratch(), name), ...fields });
 const plan = (fields, name) => engine().plan(request(fields, name));
-const messagesOf = ({ problems }, wanted) => problems.filter(({ severity }) => severity === wanted).map(({ message }) => message);
+const messagesOf = ({ problems }, wanted) =>
+  problems.filter(({ severity }) => severity === wanted).map(({ message }) => message);
 
 /** What the sample takes in a format. */
 const memoryIn = async (format, fields) => (await plan({ format, ...fields })).footprint.totalBytes;
@@ -32,7 +33,12 @@ test('a memory and a context are enough for a file that fills what the cache and
 });
 
 test('each way out that a misfit suggests does fit, and its context is the longest', async () => {
-  const asked = { fit: (await memoryIn('q8_0', { context: 3072 })), context: 4096, method: 'rtn', allocator: 'error' };
+  const asked = {
+    fit: await memoryIn('q8_0', { context: 3072 }),
+    context: 4096,
+    method: 'rtn',
+    allocator: 'error',
+  };
   const [message] = messagesOf(await plan(asked), 'error');
   expect(message).toMatch(/weights take .*KV cache takes .* for 4,096 tokens in f16.*buffers take/);
   const suggested = (flag) => new RegExp(`--${flag} ([\\w.]*\\w)`).exec(message)[1];
@@ -45,9 +51,23 @@ test('each way out that a misfit suggests does fit, and its context is the longe
 
 test('a dry run shows the parts, and says when the largest useful file leaves room', () => {
   const { out } = request();
-  const { status, stdout, stderr } = cli('quantize', SAMPLE, '--fit', '1GB', '--context', '1k', '--kv-type', 'q8_0', '--out', out, '--dry-run');
+  const { status, stdout, stderr } = cli(
+    'quantize',
+    SAMPLE,
+    '--fit',
+    '1GB',
+    '--context',
+    '1k',
+    '--kv-type',
+    'q8_0',
+    '--out',
+    out,
+    '--dry-run',
+  );
   expect(status).toBe(0);
-  expect(stdout).toMatch(/llama\.cpp -c 1024 -ctk q8_0 -ctv q8_0.*\n.* weights\n.* KV cache, for 1,024 tokens in q8_0\n.* buffers\n.* left of 1\.00 GB/);
+  expect(stdout).toMatch(
+    /llama\.cpp -c 1024 -ctk q8_0 -ctv q8_0.*\n.* weights\n.* KV cache, for 1,024 tokens in q8_0\n.* buffers\n.* left of 1\.00 GB/,
+  );
   expect(stderr).toMatch(/largest useful weights .* leaves 9\d\d\.\d MB of 1\.00 GB unspent/);
 });
 

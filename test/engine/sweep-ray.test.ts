@@ -23,7 +23,8 @@ async function sweepOn(resources, points, { endings = [], device = 'auto' } = {}
   const answer = async (request) => {
     const [, , route, id, part] = request.url.split(/[/?]/);
     if (route === 'version') return {};
-    if (route === 'v0') return { data: { result: { result: [{ state: 'ALIVE', resources_total: resources }] } } };
+    if (route === 'v0')
+      return { data: { result: { result: [{ state: 'ALIVE', resources_total: resources }] } } };
     if (request.method === 'POST') return submitted.push(await json(request));
     if (part === 'logs') return { logs: POINT_MARK + JSON.stringify({ candidates: [SCORE] }) };
     const place = submitted.findIndex((job) => job.submission_id === id);
@@ -35,14 +36,20 @@ async function sweepOn(resources, points, { endings = [], device = 'auto' } = {}
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => server.close());
-  const file = put(path.join(scratch(), 'sweep.json'), { model: SAMPLE, text: { sequences: 1, length: 32 }, points });
+  const file = put(path.join(scratch(), 'sweep.json'), {
+    model: SAMPLE,
+    text: { sequences: 1, length: 32 },
+    points,
+  });
   const ray = { url: `http://127.0.0.1:${server.address().port}`, jobs: 2, retries: 0 };
   return { ...(await engine({ device }).sweep({ file, ray })), submitted };
 }
 
 test('a job reserves a GPU and the memory of its plan, and its time in the queue is no try', async () => {
   const point = { method: 'gptq', format: 'int4', calibration: { sequences: 32, length: 256 } };
-  const { problems, submitted } = await sweepOn({ CPU: 64, GPU: 2, memory: 64e9 }, [point], { endings: [WAITED_OUT] });
+  const { problems, submitted } = await sweepOn({ CPU: 64, GPU: 2, memory: 64e9 }, [point], {
+    endings: [WAITED_OUT],
+  });
   expect([problems, submitted.length]).toEqual([[], 2]);
   const { memoryBytes } = await engine().plan({ ...point, path: SAMPLE, out: path.join(scratch(), 'out') });
   const { entrypoint, entrypoint_memory: reserved, entrypoint_num_gpus: gpus } = submitted[1];
@@ -52,13 +59,20 @@ test('a job reserves a GPU and the memory of its plan, and its time in the queue
 });
 
 test('a job with no GPU stays on the CPU, and one that no node can hold does not wait for ever', async () => {
-  const { problems, submitted } = await sweepOn({ CPU: 64, memory: 1e8 }, [{ format: 'int4' }], { endings: [WAITED_OUT] });
-  expect(submitted).toMatchObject([{ entrypoint_num_gpus: 0, entrypoint: expect.stringContaining('--device cpu') }]);
+  const { problems, submitted } = await sweepOn({ CPU: 64, memory: 1e8 }, [{ format: 'int4' }], {
+    endings: [WAITED_OUT],
+  });
+  expect(submitted).toMatchObject([
+    { entrypoint_num_gpus: 0, entrypoint: expect.stringContaining('--device cpu') },
+  ]);
   expect(problems[0].message).toMatch(/no node of the cluster has .* MB of memory/);
 });
 
 test('a job sees only the card that it was given', () => {
-  const adapters = ['discrete', 'discrete', 'integrated'].map((kind, place) => ({ kind, name: `card ${place}` }));
+  const adapters = ['discrete', 'discrete', 'integrated'].map((kind, place) => ({
+    kind,
+    name: `card ${place}`,
+  }));
   const listing = vi.spyOn(addon(), 'listAdapters').mockReturnValue(adapters);
   onTestFinished(() => {
     listing.mockRestore();

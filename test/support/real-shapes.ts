@@ -102,7 +102,10 @@ export const REAL_SHAPES = {
 };
 
 /** Without draft layers. */
-export const architectureOfShape = (name) => ({ ...architectureIn(new Config(name, REAL_SHAPES[name])), draft: undefined });
+export const architectureOfShape = (name) => ({
+  ...architectureIn(new Config(name, REAL_SHAPES[name])),
+  draft: undefined,
+});
 
 /** Its matrices are zeros in `type`, and it has no tokenizer. */
 export function saveShape(file, name, type = 'q8_0') {
@@ -117,10 +120,18 @@ export function saveShape(file, name, type = 'q8_0') {
     const own = gguf.dimensions ?? (dimensions.length > 2 ? [shape.rows, shape.columns] : dimensions);
     const isQuantized = kind === 'embedding' || (kind === 'linear' && role !== 'router');
     const weight = { name: gguf.name, type: isQuantized ? type : 'F32', dimensions: [...stacked, ...own] };
-    const bias = { name: gguf.name.replace(/weight$/, 'bias'), type: 'F32', dimensions: [...stacked, shape.rows] };
+    const bias = {
+      name: gguf.name.replace(/weight$/, 'bias'),
+      type: 'F32',
+      dimensions: [...stacked, shape.rows],
+    };
     return family === 'gpt-oss' && kind === 'linear' && layer !== undefined ? [weight, bias] : [weight];
   });
-  const ropes = Object.entries(ropeFactors).map(([name, { length }]) => ({ name, type: 'F32', dimensions: [length] }));
+  const ropes = Object.entries(ropeFactors).map(([name, { length }]) => ({
+    name,
+    type: 'F32',
+    dimensions: [length],
+  }));
   const values = encodeMetadata({ ...metadata, 'tokenizer.ggml.model': 'none' });
   const { header, bytes } = planGguf(new Map(values), [...ropes, ...tensors]);
   truncateSync(put(file, header), bytes);

@@ -45,7 +45,8 @@ let spare: Buffer | undefined;
 /** For bytes on their way to or from a file, until the next `await`. Paging in a fresh buffer takes as long as filling it. */
 export const spareBuffer = (): Buffer => (spare ??= Buffer.allocUnsafeSlow(SPARE_BYTES));
 
-const cutShort = ({ file, name }: Entry): Failure => badInput(`${file} is cut short: it ends before ${name} does. ${FINISH_IT}`);
+const cutShort = ({ file, name }: Entry): Failure =>
+  badInput(`${file} is cut short: it ends before ${name} does. ${FINISH_IT}`);
 
 /** Shows `use` some bytes of an entry. They are overwritten once it returns. */
 export function withBytes<Result>(
@@ -106,9 +107,12 @@ export async function readColumns(entry: Entry, { start, end }: Span): Promise<T
     const bytes = rows * length <= SPARE_BYTES ? spareBuffer() : Buffer.allocUnsafeSlow(rows * length);
     for (let row = 0; row < rows; row++) {
       const position = entry.offset + (row * columns + start) * width;
-      if (readAt(descriptor, position, bytes.subarray(row * length, (row + 1) * length)).length < length) throw cutShort(entry);
+      if (readAt(descriptor, position, bytes.subarray(row * length, (row + 1) * length)).length < length)
+        throw cutShort(entry);
     }
-    return scoped(() => decodeBytes(bytes.subarray(0, rows * length), entry.dtype, { rows, columns: end - start }));
+    return scoped(() =>
+      decodeBytes(bytes.subarray(0, rows * length), entry.dtype, { rows, columns: end - start }),
+    );
   });
 }
 

@@ -40,7 +40,12 @@ export const modeloptReader: LayoutReader = {
 };
 
 /** The bytes of a whole weight, or of some rows of its blocks. */
-const decode = (codes: Uint8Array, scales: Uint8Array, format: Format, shape: Shape): Pick<Part, 'codes' | 'scales'> => ({
+const decode = (
+  codes: Uint8Array,
+  scales: Uint8Array,
+  format: Format,
+  shape: Shape,
+): Pick<Part, 'codes' | 'scales'> => ({
   codes: Tensor.unpack(codes, { bits: format.element.bits }, shape),
   scales: readScales(scales, format, shape),
 });
@@ -98,7 +103,12 @@ function inBands(weight: PackedWeight, format: Format, codes: Entry, scales: Ent
     const blocks = rows.filter((row) => row % height === 0).map((row) => row / height);
     const ofCodes = await readStoredRows(codes, weight.shape.rows, rows);
     const ofScales = await readStoredRows(scales, Math.ceil(weight.shape.rows / height), blocks);
-    return scoped(() => new QuantizedWeight(shape, [{ region: whole(shape), format, ...decode(ofCodes, ofScales, format, shape) }]));
+    return scoped(
+      () =>
+        new QuantizedWeight(shape, [
+          { region: whole(shape), format, ...decode(ofCodes, ofScales, format, shape) },
+        ]),
+    );
   });
 }
 
@@ -131,7 +141,9 @@ export const gptOssReader: LayoutReader = {
         [specify(blocks.name, 'U8', [...grid, 16]), specify(scales, 'U8', grid)],
         'MXFP4',
       );
-      const weight = simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) => decode(stored.get(blocks.name), stored.get(scales), format, shape));
+      const weight = simpleWeight(store, { name, shape, dimensions, format, entries }, (stored) =>
+        decode(stored.get(blocks.name), stored.get(scales), format, shape),
+      );
       return inBands(weight, format, itemAt(entries, 0), itemAt(entries, 1));
     }),
 };

@@ -61,44 +61,41 @@ export async function runPass(
   const digest = await digestOf(network.model, pace.signal);
   const control = { signal: pace.signal, advance: pace.advance, workOf: tokenWork };
 
-  return remember(
-    keyOf(study, digest, notes.sequences, labels, seed),
-    async (cache) => {
-      const routing = new RoutingCounter(network);
-      if (goesBackward(study)) {
-        // The way back runs each layer a second time.
-        await backpropagate(routing.watch(2), text.sequences, {
-          ...control,
-          quantity: study,
-          labels,
-          seed,
-          memoryBytes,
-          async deliver(parameter, share, progress) {
-            await cache.add(nameOf(parameter), share);
-            await onWeight?.(nameOf(parameter), { cache, notes }, progress);
-          },
-        });
-      } else {
-        await observeInputs(network, text.sequences, {
-          ...control,
-          quantity: study,
-          async deliver({ weights, tokens, tensors }) {
-            const id = weights.join();
-            routing.add(weights, tokens);
-            for (const [field, tensor] of Object.entries(tensors))
-              if (tensor) await cache.add(`${id} ${field}`, tensor);
-            for (const weight of weights.map(nameOf)) {
-              notes.inputs.push([weight, { id, tokens }]);
-              await onWeight?.(weight, { cache, notes }, 1);
-            }
-          },
-        });
-      }
-      if (hasExperts(network.architecture))
-        await rememberUsage({ digest, text }, () => Promise.resolve(routing.layers()));
-      return notes;
-    },
-  );
+  return remember(keyOf(study, digest, notes.sequences, labels, seed), async (cache) => {
+    const routing = new RoutingCounter(network);
+    if (goesBackward(study)) {
+      // The way back runs each layer a second time.
+      await backpropagate(routing.watch(2), text.sequences, {
+        ...control,
+        quantity: study,
+        labels,
+        seed,
+        memoryBytes,
+        async deliver(parameter, share, progress) {
+          await cache.add(nameOf(parameter), share);
+          await onWeight?.(nameOf(parameter), { cache, notes }, progress);
+        },
+      });
+    } else {
+      await observeInputs(network, text.sequences, {
+        ...control,
+        quantity: study,
+        async deliver({ weights, tokens, tensors }) {
+          const id = weights.join();
+          routing.add(weights, tokens);
+          for (const [field, tensor] of Object.entries(tensors))
+            if (tensor) await cache.add(`${id} ${field}`, tensor);
+          for (const weight of weights.map(nameOf)) {
+            notes.inputs.push([weight, { id, tokens }]);
+            await onWeight?.(weight, { cache, notes }, 1);
+          }
+        },
+      });
+    }
+    if (hasExperts(network.architecture))
+      await rememberUsage({ digest, text }, () => Promise.resolve(routing.layers()));
+    return notes;
+  });
 }
 
 export const inputOf = ({ notes }: PassResult, weight: string): { id: string; tokens: number } | undefined =>

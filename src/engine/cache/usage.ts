@@ -26,7 +26,10 @@ function withShares(layers: LayerCounts[], { sequences }: Text): ExpertUsage {
 }
 
 /** `count` runs only if the cache lacks it. */
-export async function rememberUsage(routed: Routed, count: () => Promise<LayerCounts[]>): Promise<ExpertUsage> {
+export async function rememberUsage(
+  routed: Routed,
+  count: () => Promise<LayerCounts[]>,
+): Promise<ExpertUsage> {
   const { notes } = await remember(keyFor(routed), count);
   return withShares(notes, routed.text);
 }

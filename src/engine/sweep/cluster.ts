@@ -88,10 +88,15 @@ export class Cluster {
 
   /** Those that are alive. There are none if the dashboard does not tell, as behind a proxy for the Jobs API alone. */
   async nodes(signal: AbortSignal): Promise<Resources[]> {
-    const answer = await this.ask<NodeList>(`v0/nodes?limit=${MOST_NODES}`, signal).catch(() => signal.throwIfAborted());
+    const answer = await this.ask<NodeList>(`v0/nodes?limit=${MOST_NODES}`, signal).catch(() =>
+      signal.throwIfAborted(),
+    );
     return (answer?.data?.result?.result ?? [])
       .filter(({ state }) => state === 'ALIVE')
-      .map(({ resources_total: { CPU = 0, GPU = 0, memory = 0 } }) => ({ cpus: CPU, gpus: GPU, memoryBytes: memory }));
+      .map(({ resources_total: { CPU = 0, GPU = 0, memory = 0 } }) => ({
+        cpus: CPU,
+        gpus: GPU,
+        memoryBytes: memory,
+      }));
   }
 }
-

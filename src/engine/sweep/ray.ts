@@ -39,7 +39,8 @@ export async function connectToRay(
     throw badInput(`${url} has no Ray Jobs API. Give the address of the cluster's dashboard.`);
   const { precision = 'fast', threads = 1, seed = 0 } = settings;
   const nodes = await cluster.nodes(signal);
-  if (nodes.length === 0) notify(`Ray at ${url} lists no nodes, so jobs are planned for this machine's memory and reserve no GPU.`);
+  if (nodes.length === 0)
+    notify(`Ray at ${url} lists no nodes, so jobs are planned for this machine's memory and reserve no GPU.`);
   const { gpus, deviceFlags } = deviceOn(nodes, settings, notify);
   const suitable = nodes.filter((node) => holds(node, { cpus: threads, gpus, memoryBytes: 0 }));
   const mostMemory = max(suitable, ({ memoryBytes }) => memoryBytes);
@@ -73,7 +74,9 @@ export async function connectToRay(
           `no node of the cluster has ${describe(reserved)}. Add such a node, or ask for less with --memory, --threads or --device cpu.`,
         );
       }
-      const lines = ((await cluster.ask<{ logs: string }>(`jobs/${id}/logs`, signal))?.logs ?? '').split('\n');
+      const lines = ((await cluster.ask<{ logs: string }>(`jobs/${id}/logs`, signal))?.logs ?? '').split(
+        '\n',
+      );
       const result = job.status === 'SUCCEEDED' && lines.findLast((line) => line.startsWith(POINT_MARK));
       if (result) return JSON.parse(result.slice(POINT_MARK.length)) as Comparison;
       tries++;
@@ -117,7 +120,8 @@ async function finish(
 /** Ray fails a job that has waited 15 minutes for its resources. Older versions say so only in words. */
 const neverStarted = ({ status, error_type: type, message = '' }: Job): boolean =>
   status === 'FAILED' &&
-  (type === 'JOB_SUPERVISOR_ACTOR_START_TIMEOUT' || message.startsWith('Job supervisor actor failed to start within'));
+  (type === 'JOB_SUPERVISOR_ACTOR_START_TIMEOUT' ||
+    message.startsWith('Job supervisor actor failed to start within'));
 
 /** Every point runs the model, so each takes a GPU if the cluster has any to give. */
 function deviceOn(
@@ -131,7 +135,9 @@ function deviceOn(
     return { gpus: 1, deviceFlags: `--device ${device === 'auto' ? device : 'gpu'} --reserved-gpu` };
   }
   if (device === 'auto') return { gpus: 0, deviceFlags: '--device cpu' };
-  notify('Ray knows of no GPU, so none is reserved, and the jobs of a node share one. Start its nodes with --num-gpus.');
+  notify(
+    'Ray knows of no GPU, so none is reserved, and the jobs of a node share one. Start its nodes with --num-gpus.',
+  );
   return { gpus: 0, deviceFlags: `--device ${quoted(device)}` };
 }
 

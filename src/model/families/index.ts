@@ -60,7 +60,10 @@ export const familyOf = (config: Config): Family => config.choice('model_type', 
 const OTHER_STACKINGS: [modelType: RegExp, Stacking][] = [
   [/^(deepseek_v4|kimi_linear|lfm2_moe|minimax|minimax_m3_vl|phimoe)$/, { isNumbered: true }],
   [/^openai_privacy_filter/, { isRequired: true, isInterleaved: true }],
-  [/^(aria|diffusion_gemma|gemma4_|granitemoe|hy_v4|inkling|jetmoe|mistral4|step3p7|zaya)/, { isRequired: true }],
+  [
+    /^(aria|diffusion_gemma|gemma4_|granitemoe|hy_v4|inkling|jetmoe|mistral4|step3p7|zaya)/,
+    { isRequired: true },
+  ],
 ];
 
 export const stackingOf = (modelType = ''): Stacking =>

@@ -175,7 +175,8 @@ export const phi3: Family = {
     longRope: 'implied',
     config: (read, common) => ({
       ...partialRotaryOfGguf(read, common),
-      original_max_position_embeddings: read('rope.scaling.original_context_length') ?? common.max_position_embeddings,
+      original_max_position_embeddings:
+        read('rope.scaling.original_context_length') ?? common.max_position_embeddings,
       pad_token_id: null,
     }),
   },

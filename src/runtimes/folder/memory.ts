@@ -23,7 +23,7 @@ const VLLM_RESERVED = 1e9;
 const SAMPLER_BYTES_PER_LOGIT = 20;
 
 export const vllmMemory: MemoryModel = {
-  basis: "a rough estimate from its defaults, not measured",
+  basis: 'a rough estimate from its defaults, not measured',
   kvTypes: [...SIXTEEN_BITS, { name: 'fp8', bytes: 1 }],
   kvBytes: (cache, context, type) =>
     roundUp(tokensHeld(context, VLLM.chunk, cache.window), VLLM.page) * numbersPerToken(cache) * type.bytes,
@@ -35,7 +35,11 @@ export const vllmMemory: MemoryModel = {
       2 * VLLM.chunk * widestActivations(architecture),
       SAMPLER_BYTES_PER_LOGIT * VLLM.sequences * architecture.vocabSize,
     ),
-  options: (context, { name }) => ['--max-model-len', String(context), ...(name === 'fp8' ? ['--kv-cache-dtype', name] : [])],
+  options: (context, { name }) => [
+    '--max-model-len',
+    String(context),
+    ...(name === 'fp8' ? ['--kv-cache-dtype', name] : []),
+  ],
 };
 
 /** An allowance for PyTorch and the CUDA context. */
@@ -67,5 +71,6 @@ export const mlxMemory: MemoryModel = {
   stateBytes,
   bufferBytes: (architecture, context) =>
     2 * Math.min(context, MLX.chunk) * widestActivations(architecture) + 4 * architecture.vocabSize,
-  options: (_, { name, block }) => block ? ['--kv-bits', name.replace('uint', ''), '--quantized-kv-start', '0'] : [],
+  options: (_, { name, block }) =>
+    block ? ['--kv-bits', name.replace('uint', ''), '--quantized-kv-start', '0'] : [],
 };

@@ -43,6 +43,10 @@ export const llamaCppMemory: MemoryModel = {
     const outputBuffer = 4 * vocabSize;
     return Math.min(context, MICRO_BATCH) * Math.max(inLayers, inHead) + outputBuffer;
   },
-  options: (context, { name }) => ['-c', String(context), ...(name === 'f16' ? [] : ['-ctk', name, '-ctv', name])],
+  options: (context, { name }) => [
+    '-c',
+    String(context),
+    ...(name === 'f16' ? [] : ['-ctk', name, '-ctv', name]),
+  ],
   copiesTiedHead: (embedding) => REPACKED.includes(ggufTypeOf(embedding)),
 };
