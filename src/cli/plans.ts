@@ -39,12 +39,18 @@ function footprintLines({ footprint }: Plan): string[] {
   ];
 }
 
+const shardLines = ({ shards = [] }: Plan): string[] =>
+  shards.map(
+    ({ out, bytes }, index) => `  ${index === 0 ? 'Files' : '     '}    ${out}, ${formatBytes(bytes)}`,
+  );
+
 function planSummary(plan: Plan): string[] {
   const quantized = plan.tensors.filter((tensor) => tensor.quantized).length;
   return [
     `  Format   ${describeRecipe(plan)}, on ${quantized.toLocaleString('en-US')} of ${plural(plan.tensors.length, 'tensor')}`,
     `  Bits     ${formatBits(plan.bitsPerWeight)} per quantized weight`,
     `  Size     ${sizeChange(plan.sourceBytes, plan.bytes)}`,
+    ...shardLines(plan),
     ...mmprojLines(plan),
     layoutLine(plan),
     ...textLines(plan),

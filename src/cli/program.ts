@@ -7,6 +7,7 @@ import { badUsage } from '../protocol/errors';
 import { DISTRIBUTIONS } from '../protocol/exploration';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest } from '../protocol/jobs';
 import { deviceReportLines } from './devices';
+import { addLlamaQuantizeCommands } from './llama-quantize';
 import { addMetadataCommand } from './metadata';
 import { addCommonOptions, CHECKPOINT, type CommonOptions, FORCE, positive } from './options';
 import { addPlotCommand } from './plot';
@@ -74,6 +75,7 @@ export function buildProgram(engineScript: string): Command {
     });
 
   addMetadataCommand(program, start);
+  addLlamaQuantizeCommands(program, start);
   addRunningCommands(program, start);
   addPlotCommand(program, start);
   addSweepCommands(program, start);

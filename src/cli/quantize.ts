@@ -7,7 +7,7 @@ import type { Destination, QuantizeRequest } from '../protocol/jobs';
 import { withAdapter } from '../protocol/merged';
 import { LABEL, type SetRequest } from '../protocol/sets';
 import { ADAPTER } from './adapter';
-import { CHECKPOINT, FORCE } from './options';
+import { CHECKPOINT, FORCE, size } from './options';
 import { planLines, quantizedLines, quantizedSetLines, setPlanLines } from './plans';
 import { addRecipeOptions, type RecipeOptions, toRecipe } from './recipe';
 import { failOnErrors, type Session } from './session';
@@ -26,6 +26,7 @@ export function addQuantizeCommand(program: Command, start: () => Session): void
     .argument('[checkpoint]', `${CHECKPOINT[1]} (default: the recipe's model)`)
     .option('--out <path>', "a .gguf file or a folder to write (default: the recipe's out)")
     .option(...ADAPTER)
+    .option('--split-size <bytes>', 'split a GGUF into files of at most this size, such as 50GB', size)
     .option('--dry-run', 'print the plan and write nothing')
     .option(...FORCE)
     .addHelpText('after', SETS)

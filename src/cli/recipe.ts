@@ -12,7 +12,7 @@ type Lists = SetRequest['lists'];
 
 export type RecipeOptions = LengthOptions &
   Omit<RecipeRequest, 'calibration' | keyof Lists> &
-  Partial<Lists> & { calibration?: string };
+  Partial<Lists> & { calibration?: string; tensorTypeFile?: string };
 
 /** Values with commas between them. If the option is repeated the last wins, so that a script can override its own default. */
 const listOf =
@@ -94,6 +94,11 @@ export function addRecipeOptions(command: Command): Command {
     .option('--kv <format>', 'round keys and values too')
     .option('--no-iq', "leave IQ types, which run slower on some processors, off the allocator's menu")
     .option('--pure', 'give every tensor of a GGUF the main type, the head too')
+    .option(
+      '--tensor-types <file>',
+      "take a GGUF's types from a list for llama-quantize's --tensor-type-file, or from another GGUF",
+    )
+    .addOption(new Option('--tensor-type-file <file>', 'the same as --tensor-types').conflicts('tensorTypes'))
     .option(...SKIP_UNFIT);
 }
 
@@ -107,12 +112,14 @@ export function toRecipe({
   size: sizes,
   iq,
   fit,
+  tensorTypeFile,
   ...fields
 }: RecipeOptions): RecipeRequest {
   return {
     ...fields,
     // Without the flag this is true, which must not outrank a recipe file.
     ...(iq === false && { iq }),
+    ...(tensorTypeFile !== undefined && { tensorTypes: tensorTypeFile }),
     format: format?.[0],
     bits: bits?.[0],
     size: sizes?.map(size)[0],

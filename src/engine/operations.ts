@@ -116,6 +116,10 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     usage: budgeted(async (request, own, call) =>
       (await import('./saliency/usage')).usage(request, own, call),
     ),
+    imatrix: budgeted(async (request, own, call) => (await import('./imatrix')).imatrix(request, own, call)),
+    tensorTypes: budgeted(async (request, own, call) =>
+      (await import('./tensor-types')).tensorTypes(request, own, call),
+    ),
     train: budgeted(async (request, own, call) => (await import('./train')).train(request, own, call)),
     results: async ({ file }) => (await import('./sweep/files')).readResults(file),
     sweep: budgeted(async (request, own, call) => (await import('./sweep/sweep')).sweep(request, own, call)),

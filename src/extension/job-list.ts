@@ -4,7 +4,7 @@ import * as vscode from 'vscode';
 
 import { type Action, commandLine, commandsFor } from '../protocol/command-line';
 import { isCancellation, report } from '../protocol/errors';
-import { describeJob, type Progress } from '../protocol/jobs';
+import { describeJob, type Progress, type QuantizeResult } from '../protocol/jobs';
 import type { Call } from '../protocol/rpc';
 import { formatDuration, nameCandidate } from '../protocol/wording';
 import { SHELL } from './exports';
@@ -21,6 +21,7 @@ const VERBS: Partial<Record<Action['name'], string>> = {
   saliency: 'Saliency of',
   blame: 'Blame in',
   usage: 'Expert usage of',
+  imatrix: 'Importance matrix of',
   score: 'Score',
   download: 'Download',
   metadata: 'Edit metadata of',
@@ -81,7 +82,7 @@ export class JobList implements vscode.TreeDataProvider<ListedJob> {
         },
       });
       [job.state, job.status] = ['done', `done in ${formatDuration((Date.now() - startedAt) / 1000)}`];
-      if (action.name === 'quantize') job.result = action.input.out;
+      if (action.name === 'quantize') job.result = (output as QuantizeResult).out;
       return output;
     } catch (error) {
       [job.state, job.status] = isCancellation(error)

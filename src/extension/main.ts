@@ -6,6 +6,7 @@ import { EditorEngine } from './engine';
 import { copyCommandLine } from './exports';
 import { check, Diagnostics, placeIn } from './findings';
 import { openHubModel } from './hub';
+import { writeImatrix } from './imatrix';
 import { JobList, type ListedJob } from './job-list';
 import { log } from './log';
 import { editMetadata } from './metadata';
@@ -49,6 +50,7 @@ function commands(workbench: Workbench, checkpoints: CheckpointList, jobs: JobLi
     onModel('saliency', (path) => panels.open({ kind: 'saliency', path })),
     onModel('quantize', (path) => quantizeInteractively(workbench, path)),
     onModel('check', (path) => check(workbench, path)),
+    onModel('imatrix', (path) => writeImatrix(workbench, path)),
     onModel('selectForCompare', (path) => pairing.select(path)),
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),
     onModel('allocate', (path) => allocateBits(workbench, path)),

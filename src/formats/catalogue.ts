@@ -5,8 +5,8 @@ import { ALL, ROW } from '../tensor/tensor';
 import { withCodebook } from './codebooks';
 import { codeIndex, type Element, elementNamed, fixedPoint, float, nf4, signedInteger } from './elements';
 import { FAMILIES, type Format } from './format';
-import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from './ggml';
-import { MIXES } from './mixes';
+import { GGML_TYPES, ggmlFormat, isGgmlName, isWritable } from './ggml';
+import { isGgufOnly, type Mix, MIXES } from './mixes';
 
 export interface NamedFormat {
   name: string;
@@ -90,9 +90,10 @@ export function formatNamed(name: string): Format | undefined {
   );
 }
 
-function describeMix(type: GgmlName, isMixed: boolean): string {
+function describeMix({ type, raise, description }: Mix): string {
+  if (description) return description;
   const { bytes, weights } = GGML_TYPES[type];
-  return `GGUF's ${type.toUpperCase()}, of ${(8 * bytes) / weights} bits${isMixed ? ', with more where llama.cpp gives more' : ''}`;
+  return `GGUF's ${type.toUpperCase()}, of ${(8 * bytes) / weights} bits${raise ? ', with more where llama.cpp gives more' : ''}`;
 }
 
 export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
@@ -110,8 +111,8 @@ export const FORMAT_CATALOGUE: Omit<NamedFormat, 'format'>[] = [
   { name: 'kmeans4', description: 'A codebook learned for each tensor' },
   { name: 'colmeans4', description: 'A codebook learned for each input channel' },
   { name: 'grid4', description: 'A uniform grid, entropy-coded; any rate, such as grid3.25' },
-  ...Object.entries(MIXES).flatMap(([name, { type, raises }]) =>
-    name === 'mxfp4' ? [] : { name, description: describeMix(type, !!raises) },
+  ...Object.entries(MIXES).flatMap(([name, mix]) =>
+    isGgufOnly(name) ? { name, description: describeMix(mix) } : [],
   ),
   ...['f32', 'f16', 'bf16'].map((name) => ({
     name,

@@ -33,6 +33,8 @@ export interface Format {
   outliers?: number;
   /** For a format that another tool defines whole: so many weights of a row are stored in so many bits. */
   record?: { name: string; weights: number; bits: number };
+  /** Whether a tensor beside the records holds a global scale. */
+  hasScaleTensor?: boolean;
   /** Scales and offsets are themselves codes, under one factor of the scale's type per record. */
   nested?: { scales: Element; offsets?: Element };
   /** Not every run of elements can be stored, but only the points of this lattice. */
@@ -42,8 +44,8 @@ export interface Format {
 /** A zero point takes as many bits as an element. */
 export const hasZeroPoints = ({ scaling, offset }: Format): boolean => scaling === 'minmax' && !offset;
 
-export const hasGlobalScale = ({ scale, rule, record, global }: Format): boolean =>
-  !record && !global && (scale === 'e4m3' || (scale === 'e8m0' && rule === 'thirds'));
+export const hasGlobalScale = ({ scale, rule, record, global, hasScaleTensor = false }: Format): boolean =>
+  record ? hasScaleTensor : !global && (scale === 'e4m3' || (scale === 'e8m0' && rule === 'thirds'));
 
 /** Whether one codebook is stored for the tensor. */
 export const hasTable = ({ family }: Format): boolean =>

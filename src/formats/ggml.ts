@@ -128,6 +128,7 @@ export const GGML_TYPES = {
     id: 40,
     weights: 64,
     bytes: 36,
+    writable: true,
     traits: () => ({ element: float(2, 1), block: 16, scaling: 'absmax', scale: 'e4m3' }),
   },
   q1_0: { id: 41, weights: 128, bytes: 18, traits: () => ({ element: codebook('sign', [-1, 1]) }) },

@@ -41,7 +41,7 @@ export function parseFormat(text: string): Format {
     formatNamed(name) ??
     refuse(
       isGgmlName(name)
-        ? 'Quantlens reads this GGUF type, but cannot write it. The nearest are q2_k and q3_k.'
+        ? 'Quantlens reads this GGUF type, but cannot write it. The narrowest that it writes are iq1_s to iq3_s, and q2_k.'
         : mixNamed(name)
           ? 'a mix of GGUF types suits a whole model only.'
           : `there is no such format.${didYouMean(name, names)} "quantlens list formats" shows them all.`,

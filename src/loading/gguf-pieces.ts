@@ -3,20 +3,22 @@
 import { openValues, type Weight } from '../checkpoint/checkpoint';
 import { QuantizedWeight } from '../formats/quantized';
 import type { GgufPiece, Module } from '../model/modules';
-import { area } from '../protocol/geometry';
-import { ascending, gatherRows, stackRows, transposeEach } from '../tensor/algebra';
-import { readAll } from '../tensor/matrix';
+import { area, type Span } from '../protocol/geometry';
+import { gatherRows, stackRows, transposeEach } from '../tensor/algebra';
 import { owning, scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 
 /** Nothing, if a piece is missing or of another size. */
-export function joinPieces(module: Module, stored: ReadonlyMap<string, Weight>): Weight | undefined {
-  const { weight: name, shape, dimensions, gguf } = module;
-  const pieces = (gguf.pieces ?? []).flatMap((piece) => {
+export function joinPieces(
+  { weight: name, shape, dimensions }: Module,
+  declared: GgufPiece[],
+  stored: ReadonlyMap<string, Weight>,
+): Weight | undefined {
+  const pieces = declared.flatMap((piece) => {
     const weight = stored.get(piece.name);
     return weight && area(weight.shape) === piece.rows.length * shape.columns ? { ...piece, weight } : [];
   });
-  if (pieces.length !== gguf.pieces?.length) return undefined;
+  if (pieces.length !== declared.length) return undefined;
   const rowOrder = Uint32Array.from(pieces.flatMap(({ rows }) => [...rows]));
   const weights = pieces.map(({ weight }) => weight);
   const common = {
@@ -30,8 +32,15 @@ export function joinPieces(module: Module, stored: ReadonlyMap<string, Weight>):
     shape,
     async read({ start, end }) {
       using parts = owning<Tensor[]>([]);
-      for (const piece of pieces) parts.push(await readPiece(piece, piece.weight));
-      return scoped(() => gatherRows(stackRows(parts), ascending(rowOrder).subarray(start, end)));
+      // Where each row of the band lies among those that are read.
+      const places = new Uint32Array(end - start);
+      let count = 0;
+      for (const piece of pieces)
+        for (const run of runsWithin(piece.rows, { start, end })) {
+          parts.push(await readPiece(piece, piece.weight, run));
+          for (const row of piece.rows.subarray(run.start, run.end)) places[row - start] = count++;
+        }
+      return scoped(() => gatherRows(stackRows(parts), places));
     },
   };
 
@@ -66,8 +75,31 @@ export function joinPieces(module: Module, stored: ReadonlyMap<string, Weight>):
   };
 }
 
-async function readPiece({ heads = 1, isTransposed }: GgufPiece, weight: Weight): Promise<Tensor> {
+/** The runs of a piece's own rows that belong to a band of the weight. */
+function runsWithin(rows: Uint32Array, band: Span): Span[] {
+  const runs: Span[] = [];
+  rows.forEach((row, place) => {
+    if (row < band.start || row >= band.end) return;
+    const last = runs.at(-1);
+    if (last?.end === place) last.end++;
+    else runs.push({ start: place, end: place + 1 });
+  });
+  return runs;
+}
+
+/** `span` counts among the piece's own rows. Of a transposed piece, the heads that hold them are read. */
+async function readPiece(
+  { rows, heads = 1, isTransposed }: GgufPiece,
+  weight: Weight,
+  span: Span,
+): Promise<Tensor> {
   using opened = await openValues(weight);
-  using values = await readAll(opened.values);
-  return isTransposed ? transposeEach(values, heads) : values.share();
+  if (!isTransposed) return await opened.values.read(span);
+  const height = rows.length / heads;
+  const storedHeight = weight.shape.rows / heads;
+  const first = Math.floor(span.start / height);
+  const last = Math.ceil(span.end / height);
+  using stored = await opened.values.read({ start: first * storedHeight, end: last * storedHeight });
+  const within = { start: span.start - first * height, end: span.end - first * height };
+  return scoped(() => transposeEach(stored, last - first).sliceRows(within));
 }

@@ -31,9 +31,9 @@ export function ggufViews(weights: Weight[], architecture: Architecture | Failur
   const stored = new Map(weights.map((weight) => [weight.name, weight]));
   const ofPieces = new Map(
     modules.flatMap((module) => {
-      const joined = joinPieces(module, stored);
-      const pieces = (joined && module.gguf.pieces) ?? [];
-      return pieces.map(({ name }, index) => [name, joined && index === 0 ? [joined] : []] as const);
+      const { pieces } = module.gguf;
+      const joined = pieces && joinPieces(module, pieces, stored);
+      return joined ? pieces.map(({ name }, index) => [name, index === 0 ? [joined] : []] as const) : [];
     }),
   );
   return weights.map((weight) => {

@@ -117,6 +117,6 @@ function joinedHalves(
     const weight = stored.get(itemAt(names, index));
     return weight ? [[piece.name, weight] as const] : [];
   });
-  const joined = joinPieces(module, new Map(asPieces));
+  const joined = joinPieces(module, pieces, new Map(asPieces));
   return joined ? names.map((own, index) => [own, index === 0 ? [joined] : []]) : [];
 }

@@ -9,7 +9,7 @@ import type { Tensor } from '../tensor/tensor';
 import { roundedValues } from './rounding/nearest';
 import type { Task } from './stages';
 
-export function reordered(task: Task, { along, order }: Split): Task {
+export function reordered(task: Task, { along, order, bands }: Split): Task {
   const { weights, fisher, importance, peaks, hessian, format } = task;
   if (!order) return { ...task, globalScale: undefined };
   const gather = (x: Tensor): Tensor =>
@@ -26,7 +26,8 @@ export function reordered(task: Task, { along, order }: Split): Task {
     ...inputs,
     weights: gather(weights),
     fisher: fisher && gather(fisher),
-    globalScale: undefined,
+    // Bands in other formats fit their own.
+    globalScale: bands.length === 1 && bands[0]?.format === format ? task.globalScale : undefined,
   };
 }
 

@@ -33,7 +33,7 @@ export function withDeclines(
 
   return items.map((item) => {
     const reasons = item.outline && item.weight.module && declined.get(item.weight.module.weight);
-    return reasons ? { ...item, declined: reasons } : item;
+    return reasons ? { ...item, declined: [...(item.declined ?? []), ...reasons] } : item;
   });
 }
 

@@ -1,74 +1,92 @@
 /** Which tensor of a GGUF gets which type. */
 
 import { plainDtype } from '../checkpoint/containers/dtypes';
-import { GGML_TYPES, ggmlFormat, type GgmlName } from '../formats/ggml';
+import { GGML_TYPES, ggmlFormat, type GgmlName, isGgmlName, isWritable } from '../formats/ggml';
 import { typeInMix, typeThatFits } from '../formats/mixes';
+import { typeInList } from '../formats/type-list';
 import { countParameters, findWeight, type Model, type ModelWeight } from '../loading/model';
 import { runnable } from '../loading/network';
 import type { Scheme } from '../methods/recipes/scheme';
-import { allModules, type Architecture, attentionsOf, branchesOf, draftModules } from '../model/architecture';
+import { allModules, draftModules } from '../model/architecture';
 import { type GgufMapping, ggufMappingOf, type Module, parameterNames } from '../model/modules';
+import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { formatPercent, plural } from '../protocol/wording';
 import { mmprojWeights } from '../runtimes/llama-cpp/mmproj';
+import { formatUnder, scaleUseOf } from '../runtimes/llama-cpp/nvfp4';
+import { positionsIn } from '../runtimes/llama-cpp/positions';
 import { ggufNameOf, ggufTypeOf, mixFor, typeNamed } from '../runtimes/llama-cpp/types';
 import type { TensorPlan } from '../runtimes/writer';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
 import { isReleasedInMxfp4, leftOutOfText } from './text-model';
 
 export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment {
-  ggufNameOf(model);
+  const family = ggufNameOf(model);
   const { architecture, parameters } = runnable(model);
-  const [attention] = attentionsOf(architecture);
-  const depth = {
-    layers: architecture.layers.length + (architecture.draft?.layers.length ?? 0),
-    sharing: attention ? attention.heads / attention.kvHeads : 1,
-    experts: branchesOf(architecture).find(({ mixer }) => mixer.experts)?.mixer.experts?.count ?? 0,
-    hasImportance: !!scheme.calibration,
-  };
+  const listedType = (name: string): string | undefined => typeInList(scheme.tensorTypes, name);
+  const positions = positionsIn(architecture, family, !!scheme.calibration, (name) => !!listedType(name));
+  /** An override outranks the list. A weight in pieces has one type, which its first listed piece decides. */
+  const namedFormat = (weight: ModelWeight, { name, pieces = [] }: GgufMapping): string | undefined =>
+    overrideOf(scheme, weight, name)?.format ??
+    [...pieces.map((piece) => piece.name), name].map(listedType).find(Boolean);
 
   const assign = (
     weight: ModelWeight,
     module: Module,
-    { name, kind, pieces = [] }: GgufMapping,
+    gguf: GgufMapping,
   ): Omit<TensorPlan, 'weight' | 'name'> => {
-    if (!isQuantizable(module, weight, architecture))
+    const { name, kind, pieces = [] } = gguf;
+    const position = positions.get(name);
+    // llama.cpp computes with routers, learned positions and all that is no matrix in floats.
+    if (!position || weight.dimensions.length !== 2 || module === architecture.positionTable?.module)
       return { dtype: 'F32', kept: 'llama.cpp takes it in F32' };
-    const override = overrideOf(scheme, weight, name)?.format;
-    if (override === KEEP)
-      return {
-        dtype: (weight.kind === 'dense' && plainDtype(weight.dtype)) || 'F32',
-        kept: 'the recipe keeps it',
-      };
+    const named = namedFormat(weight, gguf);
+    const sourceDtype = (weight.kind === 'dense' && plainDtype(weight.dtype)) || 'F32';
+    if (named === KEEP) return { dtype: sourceDtype, kept: 'the recipe keeps it' };
+    const hasBias = !!module.bias && parameters.has(module.bias);
+    const scaleUse = scaleUseOf(module, architecture, family, hasBias);
     const outlineAs = (type: GgmlName): TensorPlan['outline'] =>
-      outlineOf(weight, name, ggmlFormat(type), scheme, module.layer !== undefined);
-    if (isReleasedInMxfp4(weight) && !override && !scheme.recipe.pure)
+      outlineOf(weight, name, formatUnder(scaleUse, ggmlFormat(type)), scheme, module.layer !== undefined);
+    if (isReleasedInMxfp4(weight) && (named ? named === 'mxfp4' : !scheme.recipe.pure))
       return { dtype: 'F16', outline: outlineAs('mxfp4'), isCopied: true, isPinned: true };
-    const dtype = plainDtype(override ?? scheme.format);
+    const dtype = plainDtype(named ?? scheme.format);
     if (dtype) return { dtype };
+    if (named && isGgmlName(named) && !isWritable(named))
+      throw badInput(
+        `${name} is to be ${named}, which Quantlens reads but cannot write. Give it another type with an override.`,
+      );
+    if (kind === 'per_layer_model_proj' && !named && !scheme.method.allocator)
+      return { dtype: sourceDtype, kept: 'llama-quantize keeps it' };
+    const mix = mixFor(named ?? scheme.format);
     const turned = pieces.find(({ isTransposed }) => isTransposed);
     if (turned) {
       const fits = [weight.shape.columns, turned.rows.length / (turned.heads ?? 1)].every((width) =>
         typeThatFits('q8_0', width),
       );
       const declined =
-        mixFor(override ?? scheme.format).type === 'q8_0'
+        mix.type === 'q8_0'
           ? undefined
           : ['llama.cpp stores part of it transposed, so it is rounded twice, and needs 8 bits or more'];
       return { dtype: 'F16', outline: fits ? outlineAs('q8_0') : undefined, isPinned: true, declined };
     }
 
-    const mix = mixFor(override ?? scheme.format);
-    const isHead = module.weight === architecture.head.weight;
-    const position = { ...depth, kind: isHead ? 'output' : kind, layer: module.layer ?? 0 };
-    const wanted = override ? typeNamed(override) : scheme.recipe.pure ? mix.type : typeInMix(mix, position);
+    const wanted = named ? typeNamed(named) : scheme.recipe.pure ? mix.type : typeInMix(mix, position);
     const type = typeThatFits(wanted, weight.shape.columns);
+    const declined = [
+      type === 'nvfp4' &&
+        scaleUse === 'taken' &&
+        "its router's gains have the name that an NVFP4 scale needs, so it is iq4_nl",
+      pieces.some((piece) => (listedType(piece.name) ?? wanted) !== wanted) &&
+        'the list gives its pieces different types, and they are rounded as one weight',
+    ].filter((reason) => reason !== false);
     return {
       dtype: 'F16',
+      scaleUse,
       note:
         type === wanted
           ? undefined
           : `${wanted} needs rows that are a multiple of ${GGML_TYPES[wanted].weights}`,
+      declined: declined.length > 0 ? declined : undefined,
       outline: type && outlineAs(type),
     };
   };
@@ -84,7 +102,7 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
       const first = stacks.get(name) ?? {
         weight,
         name,
-        isPinned: !!overrideOf(scheme, weight, name),
+        isPinned: !!namedFormat(weight, gguf),
         ...assign(weight, module, gguf),
       };
       stacks.set(name, first);
@@ -97,21 +115,10 @@ export function assignGgufTypes(model: Model, scheme: Scheme): FormatAssignment 
   const written = [...items.map(({ weight }) => weight), ...mmprojWeights(model)];
   return {
     items,
-    problems: leftOutOfText(model, written),
+    problems: [...leftOutOfText(model, written), ...expertlessProblems(model, scheme, items)],
     fallbacks: fallbackProblems(model, scheme, items),
   };
 }
-
-/** llama.cpp computes with routers, learned positions and all that is no matrix in floats. */
-const isQuantizable = (
-  module: Module,
-  { dimensions }: ModelWeight,
-  { positionTable }: Architecture,
-): boolean =>
-  dimensions.length === 2 &&
-  (module.kind === 'linear'
-    ? module.role !== 'router'
-    : module.kind === 'embedding' && module !== positionTable?.module);
 
 function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan[]): Problem[] {
   const fallen = items.filter(({ note, weight }) => note && weight.module?.layer !== undefined);
@@ -120,4 +127,11 @@ function fallbackProblems({ path }: Model, { format }: Scheme, items: TensorPlan
   const types = [...new Set(fallen.map((item) => ggufTypeOf(item).toLowerCase()))].join(', ');
   const message = `${path} has rows that the blocks of ${format} do not divide, so ${plural(fallen.length, 'tensor')} (${formatPercent(share)} of its weights) fall back to ${types}, as in llama.cpp. The bits shown are the true ones.`;
   return fallen.length > 0 ? [{ severity: 'warning', message }] : [];
+}
+
+function expertlessProblems({ path }: Model, { format, recipe }: Scheme, items: TensorPlan[]): Problem[] {
+  const isForExperts = format.trim().toLowerCase() === 'mxfp4_moe' && !recipe.pure;
+  const message = `${path} has no experts, so mxfp4_moe makes all of it q8_0, as in llama-quantize. The format mxfp4 gives every layer MXFP4.`;
+  const hasNone = items.every(({ weight }) => weight.module?.expert === undefined);
+  return isForExperts && hasNone ? [{ severity: 'warning', message }] : [];
 }

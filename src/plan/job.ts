@@ -118,10 +118,12 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
   const textName = scheme.recipe.calibration?.file ?? 'the bundled text';
   const placed =
     text && planDevice(job.settings.device, memoryOf(job), () => secondsFor(totalWork(job.work)));
+  const shards = output.shardsAt?.(job.destination.out);
   const plan: Plan = {
-    out: job.destination.out,
+    out: shards?.[0]?.out ?? job.destination.out,
+    shards,
     format: scheme.format,
-    allocated: !!scheme.method.allocator,
+    allocated: !!(scheme.method.allocator ?? scheme.recipe.tensorTypes),
     method: scheme.preset.name,
     layout: output.layout,
     runtimes: planned.runtimes,

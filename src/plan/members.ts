@@ -4,7 +4,7 @@ import path from 'node:path';
 
 import { plainDtype } from '../checkpoint/containers/dtypes';
 import { isGguf } from '../checkpoint/locate';
-import { mixNamed } from '../formats/mixes';
+import { isGgufOnly, mixNamed } from '../formats/mixes';
 import type { Model } from '../loading/model';
 import { badUsage } from '../protocol/errors';
 import type { QuantizeRequest } from '../protocol/jobs';
@@ -19,7 +19,6 @@ interface Choice {
   label: string;
 }
 
-const isGgufOnly = (format: string): boolean => format !== 'mxfp4' && !!mixNamed(format);
 const suitsGguf = (format: string): boolean => !!(mixNamed(format) ?? plainDtype(format));
 
 /**
@@ -33,7 +32,7 @@ export async function membersOf({ lists, ...request }: SetRequest, model: Model)
   const formats = lists.format.map((format) => format.trim().toLowerCase());
   const { recipe } = await resolveRequest({ ...request, format: formats[0] ?? request.format });
   const ownFormat = recipe.format?.toLowerCase() ?? '';
-  // f16 and mxfp4 suit both kinds of output, and go with the other members.
+  // f16, mxfp4 and nvfp4 suit both kinds of output, and go with the other members.
   const hasGguf = recipe.runtime ? recipe.runtime === 'llama.cpp' : [ownFormat, ...formats].some(isGgufOnly);
   const namesKind = request.out.includes(LABEL) || isGguf(request.out);
   const writesGguf = (format: string): boolean =>

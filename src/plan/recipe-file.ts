@@ -52,6 +52,7 @@ export async function readRecipeFile(file: string, unsaved?: string): Promise<Re
       model: base && withAdapter(base, located(adapter)),
       adapter: located(adapter),
       out: beside(out),
+      ...(typeof recipe.tensorTypes === 'string' && { tensorTypes: located(recipe.tensorTypes) }),
       calibration: calibration && { ...calibration, file: beside(calibration.file) },
     };
   } catch (error) {

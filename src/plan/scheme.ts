@@ -3,7 +3,7 @@
 import { isGguf } from '../checkpoint/locate';
 import { blockOf } from '../formats/catalogue';
 import { hasGlobalScale } from '../formats/format';
-import { mixNamed } from '../formats/mixes';
+import { isGgufOnly } from '../formats/mixes';
 import { nameFormat, parseFormat } from '../formats/names';
 import { isImatrix } from '../loading/imatrix';
 import { canRun, isTarget, type Model, type ModelWeight } from '../loading/model';
@@ -19,6 +19,7 @@ import type { Recipe, RecipeRequest } from '../protocol/recipe';
 import { runtimeNamed } from '../runtimes';
 import type { Runtime } from '../runtimes/runtime';
 import { readRecipeFile } from './recipe-file';
+import { readTensorTypes } from './tensor-types';
 
 /** The runtime whose usual format serves a recipe that names none. */
 function runtimeFor({ runtime: name }: Recipe, outputKind: OutputKind): Runtime {
@@ -92,9 +93,25 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
       severity: 'warning',
       message: `${preset.name} has no use for calibration with ${format}. Add --set scales=search, or choose a method such as gptq.`,
     });
+  const listed = await readTensorTypes(recipe.tensorTypes, model, outputKind);
+  problems.push(...listed.problems);
+  if (recipe.splitSize && outputKind !== 'gguf')
+    problems.push({
+      severity: 'warning',
+      message: 'A split size is for a GGUF, so it does nothing to this folder.',
+    });
   return {
     ...resolved,
-    recipe: { ...recipe, format, activations: named, kv: cached, staticActivations },
+    tensorTypes: listed.rules,
+    // With the entries in place of their file, the record and the cache's keys follow what the file holds.
+    recipe: {
+      ...recipe,
+      tensorTypes: listed.entries,
+      format,
+      activations: named,
+      kv: cached,
+      staticActivations,
+    },
     outputKind,
     scoresFirst,
     format,
@@ -135,9 +152,12 @@ export function fitToModel(model: Model, name: string): string {
 }
 
 /** A GGUF type means the file that llama.cpp would run, head and embedding included. */
-export function outputKindFor(model: Model, { recipe: { format = '', runtime } }: Resolved): OutputKind {
+export function outputKindFor(
+  model: Model,
+  { recipe: { format = '', runtime, tensorTypes } }: Resolved,
+): OutputKind {
   if (runtime) return runtimeNamed(runtime).writer.outputKind;
-  return format !== 'mxfp4' && mixNamed(format.toLowerCase()) && model.ggufName ? 'gguf' : 'folder';
+  return (tensorTypes ?? isGgufOnly(format.toLowerCase())) && model.ggufName ? 'gguf' : 'folder';
 }
 
 /** The same, unless a recipe file names a GGUF to write. */

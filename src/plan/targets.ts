@@ -21,6 +21,7 @@ import type { Problem } from '../protocol/inspection';
 import { formatPercent } from '../protocol/wording';
 import { formatGroupOf, runtimeOf, writerFor } from '../runtimes';
 import { hasBudget } from '../protocol/recipe';
+import { formatUnder } from '../runtimes/llama-cpp/nvfp4';
 import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
 import { loadsTensor } from '../runtimes/verdicts';
 import type { TensorPlan } from '../runtimes/writer';
@@ -160,7 +161,7 @@ export function withFormatChoice(item: TensorPlan, choice: FormatChoice): Tensor
   const split = isSplit(choice) ? choice : undefined;
   const outline = item.outline && {
     ...item.outline,
-    parts: partsOf(item.outline.shape, choice),
+    parts: partsOf(item.outline.shape, isSplit(choice) ? choice : formatUnder(item.scaleUse, choice)),
     reorders: split?.order && split.along,
   };
   return { ...item, split, outline, note: undefined };

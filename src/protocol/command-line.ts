@@ -59,7 +59,7 @@ function compareCommands({ reference, candidates, text, activations, kv }: Compa
     if ('path' in candidate) return candidate.path;
     const own = recipeFlags(candidate);
     if (own.length === 2 && ['--format', '--recipe'].includes(own[0] ?? '')) return own;
-    const out = `candidate-${index + 1}${/^i?q\d/i.test(candidate.format ?? '') ? '.gguf' : ''}`;
+    const out = `candidate-${index + 1}${/^(i?q\d|mxfp4_moe)/i.test(candidate.format ?? '') ? '.gguf' : ''}`;
     commands.push(['quantize', reference, ...own, '--out', out]);
     return out;
   });
@@ -125,6 +125,11 @@ function commandsByPath({ name, input }: Action): Words[] {
       return [[name, input.path, ...studyFlags(input), ...flags({ measure: input.measure })]];
     case 'usage':
       return [['experts', input.path, ...textFlags('calibration', input.calibration)]];
+    case 'imatrix': {
+      const { path, calibration, processOutput, out, force } = input;
+      const rest = flags({ 'process-output': processOutput, out, force });
+      return [[name, path, ...textFlags('calibration', calibration), ...rest]];
+    }
     case 'explore': {
       const { source, formats } = input;
       const data = 'path' in source ? { checkpoint: source.path, tensor: source.tensor } : source;

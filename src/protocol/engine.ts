@@ -27,6 +27,7 @@ import type {
   TrainRequest,
   TrainResult,
 } from './jobs';
+import type { ImatrixRequest, ImatrixResult, TensorTypesRequest, TensorTypesResult } from './llama-quantize';
 import type { Assignment, MetadataReport, MetadataRequest } from './metadata';
 import type { RecipeRequest } from './recipe';
 import type { Operation } from './rpc';
@@ -122,6 +123,9 @@ export interface Jobs {
   saliency: Operation<SaliencyRequest, SaliencyResult, SaliencyProgress>;
   blame: Operation<BlameRequest, BlameResult, BlameProgress>;
   usage: Operation<UsageRequest, UsageResult, Progress>;
+  imatrix: Operation<ImatrixRequest, ImatrixResult, Progress>;
+  /** A job, since an allocator may have to score the model. */
+  tensorTypes: Operation<TensorTypesRequest, TensorTypesResult, Progress>;
   score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;
   download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;

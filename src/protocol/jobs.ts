@@ -63,7 +63,7 @@ export interface PlannedTensor extends TensorSummary {
 export interface Plan {
   out: string;
   format: string;
-  /** Whether an allocator chooses the formats, so that `format` is only where it starts. */
+  /** Whether an allocator or a list of types chooses the formats, so that `format` is only where it starts. */
   allocated: boolean;
   method: string;
   layout: string;
@@ -76,6 +76,8 @@ export interface Plan {
   /** The size of the weight files, to the byte. */
   bytes: number;
   sourceBytes: number;
+  /** The files of a split GGUF. `out` is the first, which is the one to load. */
+  shards?: { out: string; bytes: number }[];
   /** The file of the towers beside a GGUF, which `bytes` does not count. A set gives it once, for all members. */
   mmproj?: { out: string; bytes: number };
   /** What the result takes in its runtime, if the recipe gives `fit`, `context` or `kvType`. */

@@ -45,6 +45,10 @@ export interface Recipe {
   iq?: boolean;
   /** Give every tensor of a GGUF the main type, the head too. */
   pure?: boolean;
+  /** For a GGUF: a list for llama-quantize's `--tensor-type-file`, a GGUF to copy the types of, or such a list's entries. */
+  tensorTypes?: string | string[];
+  /** The most bytes in each file of a GGUF. */
+  splitSize?: number | string;
   /** Leave tensors as they are where the block does not divide their width. */
   skipUnfit?: boolean;
   /** In a folder, round the vision and audio towers beside a language model's decoder too. */

@@ -12,7 +12,7 @@ import type { SiteBasis } from '../methods/transforms/bases';
 import type { Architecture } from '../model/architecture';
 import type { GgufMapping } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
-import type { Destination, OutputKind } from '../protocol/jobs';
+import type { Destination, OutputKind, Plan } from '../protocol/jobs';
 import type { Matrix } from '../tensor/matrix';
 
 /** One tensor of a result. */
@@ -36,6 +36,8 @@ export interface TensorPlan {
   declined?: string[];
   /** Set if it goes into a GGUF. */
   gguf?: GgufMapping;
+  /** What llama.cpp does with a tensor `.scale` beside it. That name may be `taken` by another tensor. */
+  scaleUse?: 'applied' | 'ignored' | 'taken';
 }
 
 export const isQuantizedHead = ({ weight, outline }: TensorPlan, { head }: Architecture): boolean =>
@@ -54,6 +56,8 @@ export interface Output {
   bytes: number;
   problems: Problem[];
   bytesOf(item: TensorPlan): number;
+  /** Of a GGUF that is split. */
+  shardsAt?(out: string): Plan['shards'];
   check(destination: Destination): Promise<DestinationReport>;
   /** `fill` must give the sink every item once, in any order. */
   write(

@@ -152,7 +152,7 @@ describe('writing', () => {
   test.each([
     [{ path: fixture('models/opt') }, /architecture opt, for which Quantlens cannot write GGUF/],
     [{ path: fixture('models/llama') }, /no tokenizer.json or tokenizer.model/],
-    [{ format: 'nvfp4' }, /GGUF cannot hold nvfp4/],
+    [{ format: 'mxfp6' }, /GGUF cannot hold mxfp6/],
     [{ method: 'mr-gptq' }, /GGUF cannot hold a rotation/],
     [{ calibration: { file: IMATRIX } }, /made for another model/],
     [{ method: 'gptq', calibration: { file: IMATRIX } }, /gptq needs to run the model/],

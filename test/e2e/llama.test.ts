@@ -11,6 +11,7 @@ import { openModel } from '../../src/loading/open';
 import { tokenizerOf } from '../../src/loading/text';
 import { fixture, put, readJson } from '../support/files.mjs';
 import { engine, expectClose, scratch } from '../support/harness';
+import { widened } from '../support/llama-quantize';
 import { altered, logitsOf, rowsOf, SAMPLE, softmax, withSampleTokenizer } from '../support/running';
 import { build, withTokens } from '../support/saved-forms';
 
@@ -28,8 +29,11 @@ beforeAll(async () => {
 afterAll(() => llama?.dispose());
 
 async function load(source, request) {
-  const out = path.join(scratch(), 'model.gguf');
-  await engine().quantize({ path: source, out, ...request });
+  const { out } = await engine().quantize({
+    path: source,
+    out: path.join(scratch(), 'model.gguf'),
+    ...request,
+  });
   const model = await llama.loadModel({ modelPath: out });
   onTestFinished(() => model.dispose());
   return { out, model };
@@ -139,6 +143,7 @@ test.each([
     'iq4_nl',
     'iq4_xs',
     'mxfp4',
+    'nvfp4',
     'q4_k_m',
   ].map((format) => ({ format })),
   ...['iq1_s', 'iq1_m', 'iq2_xxs', 'iq2_xs', 'iq2_m', 'iq3_xxs', 'iq3_s'].map((format) => ({
@@ -146,9 +151,22 @@ test.each([
     pure: true,
   })),
   { format: 'iq2_xs', method: 'gptq', calibration: { sequences: 4, length: 128 } },
+  { format: 'nvfp4', method: 'gptq', calibration: { sequences: 4, length: 128 } },
+  { format: 'q4_0', splitSize: 200_000 },
   { format: 'q2_k', method: 'gptq', calibration: { sequences: 4, length: 128 } },
 ])('%o runs as we decode it', async (request) => {
   const { model, out } = await load(SAMPLE, { pure: !request.format.endsWith('_m'), ...request });
   // llama.cpp rounds activations to 8 bits for these types.
   expect(await disagreement(model, out, model.tokenize(PROSE).slice(0, 24))).toBeLessThan(5e-4);
 });
+
+// A global scale that llama.cpp ignored would make a weight thousands of times too large.
+test.each(['models/gpt2', 'models/qwen2', 'models/qwen3_moe', 'models/qwen3_5', 'families/gemma4-moe'])(
+  'NVFP4 of %s runs as we decode it',
+  async (name) => {
+    const source = widened(fixture(name));
+    const { model, out } = await load(source, { format: 'nvfp4', pure: true });
+    const ids = model.tokenize(PROSE).slice(0, 12);
+    expect(await disagreement(model, out, ids)).toBeLessThan((await disagreement(model, source, ids)) / 5);
+  },
+);

@@ -12,7 +12,14 @@ export function normals(count, seed = 1) {
   return Float32Array.from({ length: count }, next);
 }
 
-function llamaShapes({ layers = 2, width = 128, hidden = 256, kv = 64, vocabulary = 64 } = {}) {
+function llamaShapes({
+  layers = 2,
+  width = 128,
+  hidden = 256,
+  kv = 64,
+  vocabulary = 64,
+  isTied = true,
+} = {}) {
   const block = {
     input_layernorm: [width],
     'self_attn.q_proj': [width, width],
@@ -37,7 +44,7 @@ function llamaShapes({ layers = 2, width = 128, hidden = 256, kv = 64, vocabular
     num_attention_heads: width / 32,
     num_key_value_heads: kv / 32,
     vocab_size: vocabulary,
-    tie_word_embeddings: true,
+    tie_word_embeddings: isTied,
   };
   return {
     config,
@@ -45,6 +52,7 @@ function llamaShapes({ layers = 2, width = 128, hidden = 256, kv = 64, vocabular
       ['model.embed_tokens.weight', [vocabulary, width]],
       ...blocks.flat(),
       ['model.norm.weight', [width]],
+      ...(isTied ? [] : [['lm_head.weight', [vocabulary, width]]]),
     ],
   };
 }

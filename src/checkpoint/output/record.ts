@@ -4,6 +4,7 @@ import path from 'node:path';
 
 import * as z from 'zod/mini';
 
+import { firstShardName } from '../containers/gguf/split';
 import { isJsonObject } from '../files';
 import { readJson } from '../sources';
 import { splitAdapter, withAdapter } from '../../protocol/merged';
@@ -78,7 +79,7 @@ export async function readRecord({
 }): Promise<JobRecord | undefined> {
   // A base's record does not describe what an adapter makes of it.
   if (splitAdapter(own).adapter) return undefined;
-  const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(own);
+  const file = folder ? path.join(folder, RECORD_FILE) : recordBeside(firstShardName(own));
   const { data } = recordSchema.safeParse(await readJson(file).catch(() => undefined));
   const beside = (place?: string): string | undefined => place && path.resolve(path.dirname(file), place);
   const source = beside(data?.source);

@@ -121,17 +121,18 @@ async function made(
 ): Promise<Model> {
   const text = await digestFile(recipe.calibration?.file ?? bundledText('calibration'), call.signal);
   const name = outputKind === 'gguf' ? 'result.gguf' : 'result';
-  const { cache } = await remember(
-    keyOf('result', await digestOf(model, call.signal), recipe, text, settings.seed),
+  const { cache, notes: written } = await remember(
+    keyOf('made', await digestOf(model, call.signal), recipe, text, settings.seed),
     async ({ folder }) => {
-      await quantize(
+      const { out } = await quantize(
         { ...request, mmproj: false, path: model.path, out: path.join(folder, name) },
         settings,
         call,
       );
+      return path.basename(out);
     },
   );
-  return openWholeModel(path.join(cache.folder, name));
+  return openWholeModel(path.join(cache.folder, written));
 }
 
 /** A checkpoint with nothing packed is measured on the tensors that `quantize` would take. */

@@ -47,7 +47,7 @@ export const discardReceipt = async (job: OpenJob): Promise<void> => forget(awai
 export async function writtenEarlier(job: OpenJob): Promise<QuantizeResult | undefined> {
   const receipt = (await lookUp<Receipt>(await keyOfReceipt(job)))?.notes;
   if (!receipt) return undefined;
-  const { out } = job.destination;
+  const { out } = receipt.result;
   try {
     const record = await readFile(isGguf(out) ? recordBeside(out) : path.join(out, RECORD_FILE), 'utf8');
     const isSame = hashOf(JSON.parse(record)) === receipt.record;

@@ -2,7 +2,7 @@
 
 import { findNonFinite } from '../../analysis/statistics';
 import { openQuantized, openValues, type OpenWeight } from '../../checkpoint/checkpoint';
-import { hasGlobalScale } from '../../formats/format';
+import { hasGlobalScale, roundsByRows } from '../../formats/format';
 import type { QuantizedWeight } from '../../formats/quantized';
 import { toScaleType } from '../../formats/scales';
 import type { ModelWeight } from '../../loading/model';
@@ -11,8 +11,9 @@ import type { Journal } from '../../methods/journal';
 import { PLAIN, type QuantSpec } from '../../methods/pipeline';
 import type { Method } from '../../methods/stages';
 import { badInput } from '../../protocol/errors';
+import { sameShape } from '../../protocol/geometry';
 import type { TensorPlan } from '../../runtimes/writer';
-import { mapMatrix, type Matrix, readAll } from '../../tensor/matrix';
+import { bands, mapMatrix, type Matrix, readAll } from '../../tensor/matrix';
 import type { Tensor } from '../../tensor/tensor';
 import { nonFiniteProblem } from '../checks/values';
 
@@ -50,7 +51,7 @@ export interface PassFigures {
 
 export class Rounder {
   private readonly items: Map<ModelWeight, TensorPlan>;
-  private readonly globalScales = new Map<string, number | undefined>();
+  private readonly globalScales = new Map<string | TensorPlan, number | undefined>();
 
   constructor(
     items: readonly TensorPlan[],
@@ -84,7 +85,7 @@ export class Rounder {
   async round(item: TensorPlan, values: Tensor): Promise<QuantizedWeight> {
     const { weight, name } = item;
     const spec = quantSpecOf(item);
-    const globalScale = hasGlobalScale(spec.format) ? await this.globalScaleFor(weight) : undefined;
+    const globalScale = hasGlobalScale(spec.format) ? await this.globalScaleFor(item, values) : undefined;
     const row = this.figures.importance?.get(weight);
     using importance = row && (await readAll(row));
     using fisher = await this.figures.fisher?.(weight.name);
@@ -102,19 +103,31 @@ export class Rounder {
     );
   }
 
-  private async globalScaleFor({ role }: ModelWeight): Promise<number | undefined> {
-    const set = role?.fusedSet;
-    if (!set) return undefined;
-    if (!this.globalScales.has(set)) {
+  /** One for a fused set, or for all the bands of a weight. A whole weight that is in no set fits its own. */
+  private async globalScaleFor(item: TensorPlan, values: Tensor): Promise<number | undefined> {
+    const set = item.weight.role?.fusedSet;
+    if (!set && sameShape(values.shape, item.weight.shape)) return undefined;
+    const key = set ?? item;
+    if (!this.globalScales.has(key)) {
+      const sharers = set
+        ? [...this.items.values()].filter(({ outline, weight }) => outline && weight.role?.fusedSet === set)
+        : [item];
       const scales: (number | undefined)[] = [];
-      for (const item of this.items.values()) {
-        if (!item.outline || item.weight.role?.fusedSet !== set) continue;
-        const { format, rotations } = quantSpecOf(item);
-        using values = await loadFinite(item.weight);
-        scales.push(globalScaleOf(values, format, rotations));
-      }
-      this.globalScales.set(set, sharedGlobalScale(scales));
+      for (const sharer of sharers) scales.push(await ownGlobalScale(sharer));
+      this.globalScales.set(key, sharedGlobalScale(scales));
     }
-    return this.globalScales.get(set);
+    return this.globalScales.get(key);
   }
+}
+
+async function ownGlobalScale(item: TensorPlan): Promise<number | undefined> {
+  const { format, rotations } = quantSpecOf(item);
+  if (!roundsByRows(format)) {
+    using values = await loadFinite(item.weight);
+    return globalScaleOf(values, format, rotations);
+  }
+  using opened = await openValues(item.weight);
+  const scales: (number | undefined)[] = [];
+  for await (const { band } of bands(opened.values)) scales.push(globalScaleOf(band, format, rotations));
+  return sharedGlobalScale(scales);
 }

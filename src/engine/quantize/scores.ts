@@ -23,7 +23,7 @@ export async function scoreAndPlan(jobs: readonly OpenJob[], meter: Meter): Prom
   return planned;
 }
 
-async function score(
+export async function score(
   { model, scheme, text, settings }: OpenJob,
   allocator: Allocator,
   meter: Meter,

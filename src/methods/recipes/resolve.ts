@@ -63,7 +63,7 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     throw badUsage(`An effort is for the method auto, and this is ${preset.name}. Add --method auto.`);
   // A budget needs something to spend it.
   const isMix = !recipe.format || (/^i?q\d/i.test(recipe.format) && !recipe.pure);
-  const spends = hasBudget(recipe) || (preset.remixes && isMix);
+  const spends = hasBudget(recipe) || (preset.remixes && isMix && !recipe.tensorTypes);
   const usual = { ...USUAL, allocator: spends ? (preset.spends ?? 'fisher') : undefined };
   const variant = preset.variants?.[recipe.schedule === 'paper' ? 'paper' : (recipe.effort ?? 'normal')];
   const defaults = (slot: Slot): Chosen[] =>

@@ -66,6 +66,14 @@ function recipeSchema<Stage extends z.ZodMiniType>(stage: (slot: Slot) => Stage)
       'Whether the allocator may choose IQ types for a GGUF. They do less damage for their size, and run slower on some processors',
     ),
     pure: optional(z.boolean(), 'Give every tensor of a GGUF the main type, the head too'),
+    tensorTypes: optional(
+      z.union([z.string(), z.array(z.string())]),
+      "A list for llama-quantize's --tensor-type-file or a GGUF to copy the types of, relative to this file; or entries such as ffn_down=q6_k",
+    ),
+    splitSize: optional(
+      z.union([whole(1), z.string()]),
+      'The most bytes in each file of a GGUF, or a size such as "50GB"',
+    ),
     skipUnfit: optional(z.boolean(), 'Leave tensors as they are where the block does not divide their width'),
     towers: optional(
       z.boolean(),

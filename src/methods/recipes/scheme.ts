@@ -1,4 +1,5 @@
 import type { Format } from '../../formats/format';
+import type { TypeRule } from '../../formats/type-list';
 import type { Problem } from '../../protocol/inspection';
 import type { OutputKind } from '../../protocol/jobs';
 import type { Resolved } from './resolve';
@@ -12,6 +13,8 @@ export interface Scheme extends Resolved {
   /** `sequential` takes the model through the whole pipeline, layer by layer; `importance` only weighs the scale search. */
   calibration?: 'sequential' | 'importance';
   imatrix?: string;
+  /** The recipe's list of GGUF types. */
+  tensorTypes: TypeRule[];
   /** Whether it runs the model before any weight is rounded: for an allocator's scores, or for Fisher. */
   scoresFirst: boolean;
   /** Whether norms and biases may change, so that they are stored in F32. */

@@ -2,6 +2,7 @@
 
 import { Cursor } from '../cursor';
 
+const UINT16 = 2;
 const [UINT32, INT32, FLOAT32, BOOL, STRING, ARRAY] = [4, 5, 6, 7, 8, 9];
 const DEEPEST = 4;
 /** Ten times the largest vocabularies. */
@@ -11,7 +12,7 @@ const LONGEST_ARRAY = 2 ** 23;
 const SCALARS: Partial<Record<number, [number, (bytes: Buffer) => unknown]>> = {
   0: [1, (bytes) => bytes.readUInt8()],
   1: [1, (bytes) => bytes.readInt8()],
-  2: [2, (bytes) => bytes.readUInt16LE()],
+  [UINT16]: [2, (bytes) => bytes.readUInt16LE()],
   3: [2, (bytes) => bytes.readInt16LE()],
   [UINT32]: [4, (bytes) => bytes.readUInt32LE()],
   [INT32]: [4, (bytes) => bytes.readInt32LE()],
@@ -28,11 +29,12 @@ function shortest(value: number): number {
   return Math.fround(short) === value ? short : value;
 }
 
-/** A bare number is an unsigned integer. All numbers take 32 bits. */
+/** A bare number is an unsigned integer. All but `short`, which is unsigned too, take 32 bits. */
 type PlainValue =
   | string
   | boolean
   | number
+  | { short: number }
   | { signed: number }
   | { float: number }
   | { flags: boolean[] }
@@ -56,6 +58,7 @@ export class GgufValue {
       if (typeof value === 'string') return [u32(STRING), texts([value])];
       if (typeof value === 'boolean') return [u32(BOOL), Uint8Array.of(Number(value))];
       if (typeof value === 'number') return [u32(UINT32), u32(value)];
+      if ('short' in value) return [u32(UINT16), new Uint8Array(Uint16Array.of(value.short).buffer)];
       if ('signed' in value) return [u32(INT32), u32(value.signed)];
       if ('float' in value) return [u32(FLOAT32), new Uint8Array(Float32Array.of(value.float).buffer)];
       if ('flags' in value)

@@ -22,22 +22,35 @@ export function ggufBytes(type: GgmlName | Dtype, dimensions: number[]): number 
   );
 }
 
-const aligned = (bytes: number): number => Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
+export const aligned = (bytes: number): number => Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
+
+/** All of a header before its table of tensors. */
+export const headerStart = (values: Map<string, GgufValue>, tensorCount: number): Buffer =>
+  Buffer.concat([
+    Buffer.from('GGUF'),
+    u32(VERSION),
+    u64(tensorCount),
+    u64(values.size),
+    ...[...values].flatMap(([key, { encoded }]) => [texts([key]), encoded]),
+  ]);
+
+export const tensorRow = ({ name, type, dimensions }: GgufTensor, offset: number): Buffer =>
+  Buffer.concat([
+    texts([name]),
+    u32(dimensions.length),
+    ...dimensions.toReversed().map(u64),
+    u32(isGgmlName(type) ? GGML_TYPES[type].id : (PLAIN_TYPES[type] ?? 0)),
+    u64(offset),
+  ]);
 
 export function planGguf(values: Map<string, GgufValue>, tensors: GgufTensor[]): FilePlan {
   const extents: FilePlan['extents'] = new Map();
-  const pieces = [Buffer.from('GGUF'), u32(VERSION), u64(tensors.length), u64(values.size)];
-  for (const [key, { encoded }] of values) pieces.push(texts([key]), encoded);
+  const pieces = [headerStart(values, tensors.length)];
   let end = 0;
-  for (const { name, type, dimensions, layers = [name] } of tensors) {
+  for (const tensor of tensors) {
+    const { name, type, dimensions, layers = [name] } = tensor;
     const bytes = ggufBytes(type, dimensions);
-    pieces.push(
-      texts([name]),
-      u32(dimensions.length),
-      ...dimensions.toReversed().map(u64),
-      u32(isGgmlName(type) ? GGML_TYPES[type].id : (PLAIN_TYPES[type] ?? 0)),
-      u64(end),
-    );
+    pieces.push(tensorRow(tensor, end));
     for (const layer of layers) extents.set(layer, { start: end, end: (end += bytes / layers.length) });
     end = aligned(end);
   }

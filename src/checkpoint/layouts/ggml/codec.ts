@@ -73,7 +73,7 @@ export function encodeRecords(
     values &&
     (format.scale === 'f16'
       ? Tensor.unpack(values.toBytes('F16'), { bits: 16 }, values.shape)
-      : values.encode(e8m0().grid));
+      : values.encode((format.scale === 'e8m0' ? e8m0() : float(4, 3)).grid));
   if (typeof layout.scale === 'number' || !isWritable(type))
     throw new Error(`There is no encoder for ${type}.`);
   const bytes = new Uint8Array((area(region) / weights) * recordBytes);
