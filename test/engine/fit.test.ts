@@ -81,7 +81,7 @@ test('a tied head counts twice in the types that llama.cpp rearranges', async ()
 
 test('the KV cache of Llama 3 8B is 128 KiB a token in every runtime', () => {
   const architecture = architectureOfShape('Llama 3 8B');
-  for (const runtime of ['llama.cpp', 'vllm', 'transformers'])
+  for (const runtime of ['llama.cpp', 'vllm', 'transformers', 'mlx'])
     expect(overheadOf(architecture, runtime, { context: parseContext('8k') }).kvBytes).toBe(2 ** 30);
   expect(overheadOf(architecture, 'vllm', { kv: 'fp8' }).kvBytes).toBe(2 ** 29);
 });

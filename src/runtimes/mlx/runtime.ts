@@ -1,4 +1,5 @@
 import type { Model, ModelWeight } from '../../loading/model';
+import { mlxMemory } from '../folder/memory';
 import type { Runtime } from '../runtime';
 import { mlxFamilyOf, whyNoMlxModel } from './families';
 import { affineMenu, mlxFormatNamed } from './formats';
@@ -28,6 +29,7 @@ export const mlx: Runtime = {
   formatNamed: mlxFormatNamed,
   menu: affineMenu,
   command: (out) => ['mlx_lm.chat', '--model', out],
+  memory: mlxMemory,
   refuses: whyNoMlxModel,
   limits: [],
   formatGroup: stackOf,
