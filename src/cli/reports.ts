@@ -1,5 +1,6 @@
 /** Results as lines for a person to read. */
 
+import { ANSWER_COLUMNS } from '../protocol/answers';
 import type { Queries } from '../protocol/engine';
 import type { Explored } from '../protocol/exploration';
 import type { Exported } from '../protocol/exports';
@@ -24,6 +25,7 @@ import {
   formatShape,
   plural,
 } from '../protocol/wording';
+import { answerLines } from './answers';
 import { type Column, table } from './table';
 
 export const TENSOR_COLUMNS: Column<TensorSummary>[] = [
@@ -89,14 +91,15 @@ const figure = (value?: number): string => value?.toPrecision(3) ?? '-';
 
 const withError = ({ kl = NaN, klError = NaN }: Partial<Divergence>): string => formatEstimate(kl, klError);
 
-export function comparisonLines({ reference, candidates, tokens }: Comparison): string[] {
+export function comparisonLines({ reference, candidates, tokens, generation }: Comparison): string[] {
   const run = tokens ? `, perplexity ${reference.perplexity?.toFixed(2)} on ${plural(tokens, 'token')}` : '';
   return [
+    ...(generation ? answerLines(generation, candidates) : []),
     `Against ${reference.name} (${formatBytes(reference.bytes)}${run})`,
     '',
     ...table(candidates, [
       { title: 'Candidate', cell: ({ name }) => name },
-      ...scoreColumns(!!tokens).map(({ title, text }) => ({
+      ...[...scoreColumns(!!tokens), ...(generation ? ANSWER_COLUMNS : [])].map(({ title, text }) => ({
         title,
         cell: (score: CandidateScore) => text(score) ?? '-',
         numeric: true,

@@ -4,6 +4,7 @@ import { basename } from 'node:path';
 
 import { type Command, Option } from 'commander';
 
+import { MOST_NEW_TOKENS, USUAL_NEW_TOKENS } from '../protocol/answers';
 import { badUsage } from '../protocol/errors';
 import type { CompareRequest, TrainRequest } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
@@ -31,6 +32,10 @@ type CompareOptions = LengthOptions &
     method?: string[];
     calibration?: string;
     text?: string | true;
+    generate?: boolean;
+    prompt?: string[];
+    prompts?: string;
+    newTokens?: number;
     report?: string;
     force?: boolean;
   };
@@ -75,6 +80,17 @@ export function addRunningCommands(program: Command, start: () => Session): void
     .option('--recipe <file>', 'a recipe to try; may be repeated', repeated)
     .option('--calibration <file>', 'the text that those methods are calibrated on')
     .option('--text [file]', 'run the models and measure KL (default: on the bundled evaluation text)')
+    .option(
+      '--generate',
+      'run the same prompts greedily through each model, and show the answers side by side',
+    )
+    .option('--prompt <text>', 'a prompt, in place of the bundled ones; may be repeated', repeated)
+    .option('--prompts <file>', 'prompts: one on each line, or in each row of a data set')
+    .option(
+      '--new-tokens <count>',
+      `the most tokens of an answer (default: ${USUAL_NEW_TOKENS})`,
+      wholeNumber(1, MOST_NEW_TOKENS),
+    )
     .option('--activations <format>', 'round the inputs of the quantized layers too')
     .option('--kv <format>', 'round keys and values too')
     .option(...SKIP_UNFIT)
@@ -92,6 +108,10 @@ export function addRunningCommands(program: Command, start: () => Session): void
           text: file,
           sequences,
           length,
+          generate: asksForAnswers,
+          prompt: prompts,
+          prompts: promptFile,
+          newTokens,
           report: out,
           force,
           ...options
@@ -115,9 +135,17 @@ export function addRunningCommands(program: Command, start: () => Session): void
           );
         const runs = file ?? sequences ?? length ?? options.activations ?? options.kv;
         const text = runs ? { file: file === true ? undefined : file, sequences, length } : undefined;
+        const answers = asksForAnswers ?? prompts ?? promptFile ?? newTokens;
+        const generate = answers === undefined ? undefined : { prompts, file: promptFile, newTokens };
         using session = start();
         if (out) await session.engine.ask('checkExport', { out, force });
-        const comparison = await session.run('compare', { reference, candidates, text, ...options });
+        const comparison = await session.run('compare', {
+          reference,
+          candidates,
+          text,
+          generate,
+          ...options,
+        });
         session.print(comparison, reports.comparisonLines);
         if (out)
           await session.run('report', {

@@ -43,7 +43,8 @@ export interface ListedJob {
 
 function titleOf({ name, input }: Action): string {
   const subjects = 'candidates' in input ? input.candidates : 'path' in input ? [{ path: input.path }] : [];
-  const verb = name === 'compare' && input.text ? 'KL of' : (VERBS[name] ?? 'Export');
+  const run = name === 'compare' ? ((input.generate && 'Answers of') ?? (input.text && 'KL of')) : undefined;
+  const verb = run ?? VERBS[name] ?? 'Export';
   return `${verb} ${subjects.map(nameCandidate).join(', ')}`.trim();
 }
 

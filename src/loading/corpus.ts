@@ -43,6 +43,7 @@ export async function openCorpus(path: string): Promise<Corpus> {
   return {
     path,
     rows: ending ? jsonRows(text, ending !== 'json', isCut) : [{ place: 'line 1', read: () => text }],
+    isPlain: !ending,
     problems: strayBytes > 0 ? [{ severity: 'warning', message }] : [],
   };
 }

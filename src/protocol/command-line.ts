@@ -1,5 +1,6 @@
 /** What the editor does, as the command line that does the same. */
 
+import type { PromptChoice } from './answers';
 import type { EngineApi } from './engine';
 import type { CompareRequest } from './jobs';
 import { formatAssignment } from './metadata';
@@ -25,6 +26,13 @@ function flags(options: Record<string, Value | Value[]>): Words {
 
 const textFlags = (name: string, { file, sequences, length }: TextChoice = {}): Words =>
   flags({ [name]: file ?? name === 'text', sequences, length });
+
+const promptFlags = ({ prompts = [], file, newTokens }: PromptChoice): Words => [
+  '--generate',
+  // As a word of its own, a prompt such as "--json" would be taken for that flag.
+  ...prompts.flatMap((text) => (text.startsWith('-') ? `--prompt=${text}` : ['--prompt', text])),
+  ...flags({ prompts: file, 'new-tokens': newTokens }),
+];
 
 /** Fields that have no flag of their own go through `--set`. */
 function recipeFlags(request: RecipeRequest): Words {
@@ -53,7 +61,14 @@ function recipeFlags(request: RecipeRequest): Words {
 }
 
 /** What `compare` cannot try by a flag is written first, to the current folder. */
-function compareCommands({ reference, candidates, text, activations, kv }: CompareRequest): Words[] {
+function compareCommands({
+  reference,
+  candidates,
+  text,
+  generate,
+  activations,
+  kv,
+}: CompareRequest): Words[] {
   const commands: Words[] = [];
   const named = candidates.flatMap((candidate, index) => {
     if ('path' in candidate) return candidate.path;
@@ -65,7 +80,14 @@ function compareCommands({ reference, candidates, text, activations, kv }: Compa
   });
   return [
     ...commands,
-    ['compare', reference, ...named, ...flags({ activations, kv }), ...(text ? textFlags('text', text) : [])],
+    [
+      'compare',
+      reference,
+      ...named,
+      ...flags({ activations, kv }),
+      ...(text ? textFlags('text', text) : []),
+      ...(generate ? promptFlags(generate) : []),
+    ],
   ];
 }
 

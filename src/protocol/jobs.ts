@@ -1,5 +1,6 @@
 /** Work that reads a whole model: what is asked, and what comes back. */
 
+import type { CandidateAnswers, Generation, PromptChoice } from './answers';
 import type { Footprint } from './fit';
 import type { Problem, TensorSummary } from './inspection';
 import type { Curves, Picture } from './pictures';
@@ -124,6 +125,8 @@ export interface CompareRequest {
   skipUnfit?: boolean;
   /** Given this, the models are run. */
   text?: TextChoice;
+  /** Given this, the models answer prompts. */
+  generate?: PromptChoice;
   /** Formats for the candidates' inputs to their quantized layers, and for their keys and values. */
   activations?: string;
   kv?: string;
@@ -166,6 +169,7 @@ export interface CandidateScore extends Partial<Divergence> {
   bytes: number;
   tensors: { name: string; bitsPerWeight: number; relativeError: number }[];
   byToken?: TokenReport;
+  generation?: CandidateAnswers;
   /** Its checkpoint, which for a recipe that runs the model is in the cache. */
   path?: string;
   pictures?: Picture[];
@@ -174,6 +178,7 @@ export interface CandidateScore extends Partial<Divergence> {
 export interface Comparison {
   reference: { name: string; bytes: number; perplexity?: number };
   tokens?: number;
+  generation?: Generation;
   candidates: CandidateScore[];
   problems: Problem[];
 }

@@ -1,5 +1,6 @@
 /** What a webview may ask of the extension. None of it writes a file without a dialog. */
 
+import type { PromptChoice } from './answers';
 import type { Action } from './command-line';
 import type { Jobs, Queries } from './engine';
 import type { DrawRequest, ReportRequest, Table } from './exports';
@@ -30,6 +31,8 @@ export interface Choices {
   tensor?: string;
   candidates?: { candidate: CandidateRequest; shown: boolean }[];
   text?: TextChoice;
+  /** As it stands in the box, run or not. */
+  prompts?: PromptChoice;
   saliency?: Omit<SaliencyRequest, 'path'>;
   formats?: string[];
   edits?: MetadataEdits;

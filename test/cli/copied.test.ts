@@ -59,6 +59,12 @@ describe.skipIf(process.platform === 'win32')('pasted into a shell', () => {
     expect(kls(pasted('compare', request))).toEqual(kls(await engine().compare(request)));
   });
 
+  test('compare gives the same answers, whatever a prompt holds', async () => {
+    const generate = { prompts: ['--json', `it's $(touch run)\n`], newTokens: 3 };
+    const request = { reference: SAMPLE, candidates: [{ format: 'nf4' }], generate };
+    expect(pasted('compare', request).generation).toEqual((await engine().compare(request)).generation);
+  });
+
   test.each([
     [
       'saliency',

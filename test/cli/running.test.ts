@@ -28,6 +28,24 @@ test('compare --text gives the fields that scripts rely on', () => {
   expect(json.reference.perplexity).toBeLessThan(200);
 });
 
+test('compare --generate sets the answers side by side, and marks where they part', () => {
+  const { stdout } = cli(
+    'compare',
+    SAMPLE,
+    '--format',
+    'f32',
+    '--format',
+    'uint2',
+    '--prompt',
+    'The quick',
+    '--new-tokens',
+    '4',
+  );
+  expect(stdout).toMatch(/Original +│ f32: same answer +│ uint2: parts at token \d\n/);
+  expect(stdout).toMatch(/\. After… +│ \. After… +│ \.⟦↵⟧/);
+  expect(stdout).toMatch(/Same answers +Tokens agreed\nf32 .* 1 of 1 +4\.0\nuint2 .* 0 of 1/);
+});
+
 test('saliency writes a tensor per weight, and replaces a file only on request', () => {
   const out = path.join(scratch(), 'fisher.safetensors');
   expect(cli('saliency', SAMPLE, '--out', out, ...SHORT).stdout).toContain('from 128 tokens');

@@ -12,7 +12,7 @@ import { generate } from '../../src/model/generation/generate';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { fixture } from '../support/files.mjs';
-import { expectClose } from '../support/harness';
+import { expectClose, onEachDevice } from '../support/harness';
 import { logitsIn, referenceOf, rowsOf, softmax } from '../support/running';
 
 const FIXTURES = ['models', 'families'].flatMap((kind) =>
@@ -85,6 +85,15 @@ test.each([
     expect(used / foreseen).toBeLessThanOrEqual(1);
   },
 );
+
+onEachDevice('a step', () => {
+  test.each(['gpt_oss', 'qwen3_next'])("%s: has the whole pass's logits", async (name) => {
+    const network = await open(name, 'families');
+    const ids = [5, 9, 4, 7];
+    const [decoded] = await decodedLogits(network, [ids], [3]);
+    expectClose(decoded, (await logitsIn(network, [ids])).slice(-decoded.length), 1e-4);
+  });
+});
 
 describe('a batch', () => {
   test('gives each prompt what it gets alone, and ends each at its first stop token', async () => {

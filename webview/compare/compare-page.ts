@@ -10,6 +10,7 @@ import { depthOf } from '../../src/charts/curves';
 import { matricesOf } from '../../src/charts/figures';
 import { firstToShow } from '../../src/charts/first';
 import { tradeoffOf } from '../../src/charts/tradeoff';
+import type { PromptChoice } from '../../src/protocol/answers';
 import type { Inspection, TensorSummary } from '../../src/protocol/inspection';
 import type { CandidateRequest } from '../../src/protocol/jobs';
 import type { CandidateSource, Choices } from '../../src/protocol/page';
@@ -26,6 +27,7 @@ import { empty, failed, iconButton, problemList, progressLine, waiting } from '.
 import { term } from '../parts/terms';
 import { View } from '../parts/view';
 import type { PaneSpec } from '../tensor/pane';
+import { answersView } from './answers-view';
 import { scoreTable } from './score-table';
 import { Scoreboard } from './scoreboard';
 import { tensorChoice } from './tensor-choice';
@@ -50,6 +52,7 @@ export class ComparePage extends View {
   @state() private chosen?: string;
   /** The candidate whose KL colours the text. */
   @state() private read?: string;
+  @state() private prompts: PromptChoice = recalled.prompts ?? {};
   @state() private status: TemplateResult | undefined = waiting('Choosing formats…');
   private board!: Scoreboard;
   private matrices: TensorSummary[] = [];
@@ -64,7 +67,7 @@ export class ComparePage extends View {
 
   protected override updated(): void {
     const candidates = this.board.entries.map(({ candidate, shown }) => ({ candidate, shown }));
-    if (!this.status) keep({ tensor: this.chosen, candidates, text: this.board.text });
+    if (!this.status) keep({ tensor: this.chosen, candidates, text: this.board.text, prompts: this.prompts });
   }
 
   private attempt(work: () => Promise<void>): void {
@@ -80,7 +83,7 @@ export class ComparePage extends View {
       this.board.add(candidate, shown);
     this.board.text =
       recalled.text ?? (this.model.architecture && this.model.bytes <= QUICK_TO_RUN_BYTES ? {} : undefined);
-    if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+    if (this.model.bytes <= QUICK_TO_READ_BYTES) this.board.measure();
   }
 
   private async starters(): Promise<NonNullable<Choices['candidates']>> {
@@ -98,16 +101,17 @@ export class ComparePage extends View {
       const candidate = await host.call('pickCandidate', { source, path: this.model.path });
       if (!candidate) return;
       this.board.add(candidate);
-      if (this.model.bytes <= QUICK_TO_READ_BYTES) void this.board.measure();
+      if (this.model.bytes <= QUICK_TO_READ_BYTES) this.board.measure();
     });
   }
 
   protected override render(): TemplateResult {
-    const { scores, entries, text } = this.board;
+    const { scores, entries, text, prompts } = this.board;
     const request = {
       reference: this.model.path,
       candidates: entries.map(({ candidate }) => candidate),
       text,
+      generate: prompts,
     };
     const actions = html`${SOURCES.map(([source, label]) => html`<vscode-button secondary icon="add" @click=${() => this.add(source)}>${label}</vscode-button>`)}
     ${copyCommand(() => ({ name: 'compare', input: request }))}`;
@@ -124,15 +128,17 @@ export class ComparePage extends View {
           <div class="rows">${scoreTable(this.board, this.chosen)}</div>
         </section>
         <ql-chart class="tradeoff" .drawing=${tradeoffOf(scores)}></ql-chart>
+        ${this.model.architecture ? answersView(this.board, this.prompts, (changes) => (this.prompts = { ...this.prompts, ...changes })) : nothing}
         ${depth ? html`<section class="depth">${curvesFigure(depth)}</section>` : nothing} ${this.tokens()}
       </main>`;
   }
 
   private exports(): TemplateResult {
-    const { scores, run, text, entries } = this.board;
+    const { scores, run, text, entries, generation } = this.board;
     const comparison = {
       reference: run?.reference ?? { name: this.model.name, bytes: this.model.bytes },
       tokens: run?.tokens,
+      generation,
       candidates: scores.map((score) => ({ ...score, byToken: undefined })),
       problems: entries.flatMap(({ problems = [] }) => problems),
     };
@@ -185,7 +191,7 @@ export class ComparePage extends View {
 
   private measuring(): TemplateResult | typeof nothing {
     const { running, waiting } = this.board;
-    if (running)
+    if (running?.task === 'scores')
       return progressLine(`Measuring ${running.entry.label}`, running.progress, () =>
         running.controller.abort(),
       );

@@ -52,6 +52,8 @@ export interface Candidate {
   problems: Problem[];
   /** For a weight that cannot be opened in the reference's terms: its relative error in its own. */
   recordedError?(weight: ModelWeight): number | undefined;
+  /** For a recipe that is applied on the fly: the same candidate, as a checkpoint in the cache. */
+  write?(): Promise<Candidate>;
   /** Its version of one of those tensors, in the reference's terms. */
   open(weight: ModelWeight): Promise<OpenWeight>;
 }
@@ -85,9 +87,9 @@ export async function openCandidate(
     !activations &&
     !kv &&
     method.transforms.length === 0;
-  return isPlain
-    ? trial(name, planned)
-    : stored(reference, await made(planned, request, outputKind, settings, call), name);
+  const write = async (): Promise<Candidate> =>
+    stored(reference, await made(planned, request, outputKind, settings, call), name);
+  return isPlain ? { ...trial(name, planned), write } : write();
 }
 
 /** For cache keys. */

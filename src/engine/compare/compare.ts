@@ -13,7 +13,9 @@ import type { EngineSettings } from '../../protocol/engine';
 import { badInput } from '../../protocol/errors';
 import { area } from '../../protocol/geometry';
 import type { CandidateScore, CompareRequest, Comparison } from '../../protocol/jobs';
+import { itemAt } from '../../protocol/lists';
 import { type JobCall, Meter } from '../progress';
+import { Answering } from './answering';
 import { type Candidate, openCandidate } from './candidates';
 import { Evaluation } from './evaluation';
 
@@ -45,10 +47,18 @@ export async function compare(
     comparison.problems.push(...evaluation.text.problems);
     for (const candidate of candidates) await evaluation.vet(candidate, request);
   }
+  const answering =
+    request.generate && (await Answering.prepare(runnable(reference), request.generate, settings));
+  if (answering) {
+    comparison.problems.push(...answering.problems);
+    for (const candidate of candidates) await answering.vet(candidate, request);
+  }
 
   const weights = candidates.flatMap((candidate) => measuredBy(reference, candidate));
   const meter = new Meter(
-    ROUNDING_COST * countParameters(weights) + (evaluation?.cost(candidates.length) ?? 0),
+    ROUNDING_COST * countParameters(weights) +
+      (evaluation?.cost(candidates.length) ?? 0) +
+      (answering?.cost(candidates.length) ?? 0),
     call,
   );
   for (const candidate of candidates) {
@@ -64,6 +74,17 @@ export async function compare(
         pictures: candidate.model && (await readRecord(candidate.model))?.pictures,
       }),
     });
+  }
+  if (answering) {
+    const expected = await answering.runReference(meter);
+    comparison.generation = expected;
+    for (const [index, candidate] of candidates.entries())
+      itemAt(comparison.candidates, index).generation = await answering.run(
+        candidate,
+        request,
+        expected,
+        meter,
+      );
   }
   return comparison;
 }

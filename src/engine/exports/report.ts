@@ -12,6 +12,7 @@ import { modelMapOf } from '../../charts/model-map';
 import { tradeoffOf } from '../../charts/tradeoff';
 import { checkExport, writeWholeFile } from '../../checkpoint/output/file';
 import { openModel } from '../../loading/open';
+import { ANSWER_COLUMNS } from '../../protocol/answers';
 import type { Drawing, MapDrawing } from '../../protocol/drawings';
 import type { Exported, ReportRequest } from '../../protocol/exports';
 import type { TensorSummary } from '../../protocol/inspection';
@@ -20,6 +21,7 @@ import { scoreColumns } from '../../protocol/scores';
 import { formatBytes, plural } from '../../protocol/wording';
 import { inspect } from '../inspect';
 import { toSvg } from './images';
+import { ANSWER_STYLE, appendAnswers } from './report-answers';
 
 const BLANK = `<!doctype html><html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -30,7 +32,8 @@ table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nu
 th, td { padding: 4px 0 4px 14px; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child { padding-left: 0; text-align: left; overflow-wrap: anywhere } tbody th { font-weight: normal }
 img { display: block; max-width: 100%; margin-top: 1em } dt { margin-top: 0.5em; font-weight: 600 } dd { margin: 0 }
-</style></head><body><main></main></body></html>`;
+${ANSWER_STYLE}
+</style></head><body></body></html>`;
 
 /** Each candidate's error, on one colour scale. */
 function errorMaps(tensors: TensorSummary[], candidates: CandidateScore[]): MapDrawing[] {
@@ -46,9 +49,10 @@ function errorMaps(tensors: TensorSummary[], candidates: CandidateScore[]): MapD
 
 export async function saveReport(request: ReportRequest): Promise<Exported> {
   await checkExport(request);
-  const { reference, candidates, tokens, problems } = request.comparison;
+  const { reference, candidates, tokens, generation, problems } = request.comparison;
   const { document } = parseHTML(BLANK);
-  const [main, title] = [select(document.querySelector('main')), `${reference.name}, quantized`];
+  const main = select(document.body).append('main');
+  const title = `${reference.name}, quantized`;
   const show = async (drawing: Drawing): Promise<void> => {
     const address = `data:image/svg+xml;base64,${Buffer.from(await toSvg(drawing)).toString('base64')}`;
     main.append('img').attr('alt', describeDrawing(drawing)).attr('src', address);
@@ -63,7 +67,8 @@ export async function saveReport(request: ReportRequest): Promise<Exported> {
   for (const message of new Set(problems.map(({ message }) => message)))
     main.append('p').text(`Note: ${message}`);
 
-  const [table, columns] = [main.append('table'), scoreColumns(!!tokens)];
+  const table = main.append('table');
+  const columns = [...scoreColumns(!!tokens), ...(generation ? ANSWER_COLUMNS : [])];
   const heading = table.append('thead').append('tr');
   for (const own of ['Candidate', ...columns.map((column) => column.title)])
     heading.append('th').attr('scope', 'col').text(own);
@@ -75,6 +80,7 @@ export async function saveReport(request: ReportRequest): Promise<Exported> {
   for (const { text } of columns) rows.append('td').text((score) => text(score) ?? '–');
 
   for (const drawing of [tradeoffOf(candidates), depthOf(candidates)]) if (drawing) await show(drawing);
+  if (generation) appendAnswers(main, generation, candidates);
   const maps = errorMaps(matricesOf(await inspect(await openModel(request.reference))), candidates);
   if (maps.length > 0) main.append('h2').text('Where the error is');
   for (const map of maps) await show(map);

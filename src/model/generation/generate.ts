@@ -27,7 +27,7 @@ import { Cache, Decoding, prefilling } from './cache';
 import { type ChooseToken, greedy } from './choice';
 import { holdingWeights } from './held-weights';
 
-export interface Generation extends RunControl {
+export interface GenerationOptions extends RunControl {
   /** The most tokens to add to each prompt. */
   length: number;
   /** A continuation ends with the first of these that it has. */
@@ -47,10 +47,11 @@ interface Batch {
 export async function generate(
   source: Network,
   prompts: readonly Sequence[],
-  generation: Generation,
+  options: GenerationOptions,
 ): Promise<Sequence[]> {
-  const { length, stops, choose = greedy, weightBytes = Infinity, precision = 'f32' } = generation;
-  refuseUnfit(source, prompts, length);
+  const { length, stops, choose = greedy, weightBytes = Infinity, precision = 'f32' } = options;
+  if (prompts.some((ids) => ids.length === 0)) throw new Error('A prompt needs a token.');
+  requirePositions(source, prompts, length);
   using network = holdingWeights(source, weightBytes);
   using caches = owningEach(prompts.map(() => new Cache()));
   const all = prompts.map((ids, prompt) => ({ prompt, cache: itemAt(caches, prompt), unread: ids }));
@@ -61,7 +62,7 @@ export async function generate(
   for (let step = 0; step < length && going.length > 0; step++) {
     const unread = going.map((own) => own.unread);
     const work = layers * countTokens(unread) + head * going.length;
-    generation.advance?.(work, `token ${step + 1} of ${length}`);
+    options.advance?.(work, `token ${step + 1} of ${length}`);
     const batches: Batch[] =
       step === 0
         ? going.map(({ cache, unread: ids }) => ({ ids, context: prefilling(cache) }))
@@ -71,7 +72,7 @@ export async function generate(
               context: new Decoding(going.map(({ cache }) => cache)),
             },
           ];
-    using finals = await runBatches(network, batches, generation);
+    using finals = await runBatches(network, batches, options);
     using segment = await loadHead(network);
     using logits = withPrecision(precision, () =>
       scoped(() => segment.decoder().logits(stackRows(step === 0 ? finals.map(lastRow) : finals))),
@@ -106,8 +107,12 @@ export function generationCost(
   return layers * countTokens(prompts) + prompts.length * (layers * (length - 1) + head * length);
 }
 
-function refuseUnfit({ name, architecture }: Network, prompts: readonly Sequence[], length: number): void {
-  if (prompts.some((ids) => ids.length === 0)) throw new Error('A prompt needs a token.');
+/** Learned positions end where their table does. */
+export function requirePositions(
+  { name, architecture }: Network,
+  prompts: readonly Sequence[],
+  length: number,
+): void {
   const { positionTable, maxPositions } = architecture;
   const longest = max(prompts, (ids) => ids.length) ?? 0;
   // The last token is chosen and never read.

@@ -20,6 +20,8 @@ export interface Row {
 export interface Corpus {
   path: string;
   rows: Iterable<Row> | AsyncIterable<Row>;
+  /** Set for plain text. */
+  isPlain?: boolean;
   problems: Problem[];
 }
 

@@ -1,6 +1,7 @@
 import { badInput, report } from '../../protocol/errors';
 import { compileTokenizer, type NativeTokenizer } from '../../tensor/tokenizer';
 import { renderTemplate } from './chat-template';
+import { framingOf, type PostProcessor } from './framing';
 
 /** What a model's folder says about its text. */
 interface TokenizerFiles {
@@ -16,6 +17,7 @@ interface TokenizerFiles {
 /** Follows tokenizer.json, and nothing else. It is compiled on first use, since `input_ids` need none. */
 export class Tokenizer {
   private compiled?: NativeTokenizer;
+  private before?: string[];
 
   constructor(private readonly files: TokenizerFiles) {}
 
@@ -29,6 +31,16 @@ export class Tokenizer {
 
   encode(text: string): number[] {
     return this.attempt(() => this.native.encode(text));
+  }
+
+  /** The tokens that transformers puts before a text, such as Llama's BOS. `encode` adds none. */
+  opening(): number[] {
+    const { json } = this.files;
+    if (!json) return [];
+    this.before ??= this.attempt(
+      () => framingOf((JSON.parse(json()) as { post_processor?: PostProcessor }).post_processor).before,
+    );
+    return this.before.flatMap((token) => this.encode(token));
   }
 
   /** Tokenizing costs time and memory, so only a start of the text is taken, well past what is needed. */
@@ -59,7 +71,7 @@ export class Tokenizer {
   }
 
   /** Throws a `Failure` if the template is at fault, and a plain error if it refuses this conversation. */
-  renderChat(messages: unknown[]): string {
+  renderChat(messages: unknown[], { awaitsReply = false } = {}): string {
     const { template, special, path } = this.files;
     if (template === undefined)
       throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
@@ -69,7 +81,7 @@ export class Tokenizer {
       bos_token,
       eos_token,
       messages,
-      add_generation_prompt: false,
+      add_generation_prompt: awaitsReply,
     });
     if ('text' in rendering) return rendering.text;
     if (!rendering.isFinal) throw new Error(rendering.fault);

@@ -5,7 +5,7 @@ import path from 'node:path';
 
 import { expect } from 'vitest';
 
-import { pixels } from '../../support/editor.mjs';
+import { faultsOf, pixels } from '../../support/editor.mjs';
 import { SAMPLE } from '../../support/running';
 import { poll, test, useWorkspace } from '../../support/shared-editor.mjs';
 import { saveSparseLlama } from '../../support/synthetic.mjs';
@@ -76,4 +76,18 @@ test('Compare shows KL with error bars, and the predictions for each token', asy
   expect(await view.getByRole('row', { name: 'nvfp4' }).innerText()).toMatch(/0\.\d+ ± 0\.\d+/);
   await view.locator('[data-position="10"]').hover();
   await poll(() => view.locator('.predictions tr').count()).toBe(6);
+});
+
+test("Compare shows the ticked candidates' answers to the user's prompts", async ({ editor }) => {
+  await editor.rightClick('sample', 'Compare Formats');
+  const view = await editor.view('ql-heatmap canvas[data-drawn]');
+  const answers = view.getByRole('region', { name: 'Answers' });
+  await answers.getByRole('textbox', { name: 'Prompts' }).fill('The river\n\n<b>Bold</b>');
+  await answers.getByRole('button', { name: 'Generate' }).click();
+  await poll(() => answers.locator('.parting').count()).toBe(6);
+  expect(await answers.locator('tbody th').allTextContents()).toEqual(['The river', '<b>Bold</b>']);
+  expect(await answers.locator('td').first().innerText()).toMatch(/^d the laffake/);
+  await view.getByRole('row', { name: 'uint3' }).locator('vscode-checkbox').click();
+  await poll(() => answers.locator('td:nth-child(5) mark').count()).toBe(2);
+  expect(await faultsOf(view)).toEqual([]);
 });
