@@ -82,12 +82,12 @@ export function splitAtParting({ pieces, partsAt }: Answer): Record<'before' | '
   // A character that spans tokens goes with the last of them.
   const shown = pieces.findIndex((piece, index) => index >= partsAt && piece !== '');
   const token = pieces[shown] ?? '\ufffd';
-  const breaks = token.trim() ? '' : token.replace(/[^\n]/g, '');
-  return {
-    before: pieces.slice(0, partsAt).join(''),
-    token: token.trim() ? token : token.replaceAll('\n', '↵').replace(/\s/g, '␣'),
-    after: breaks + (shown < 0 ? '' : pieces.slice(shown + 1).join('')),
-  };
+  const before = pieces.slice(0, partsAt).join('');
+  const after = shown < 0 ? '' : pieces.slice(shown + 1).join('');
+  const visible = token.trimStart();
+  if (visible) return { before: before + token.slice(0, -visible.length), token: visible, after };
+  const spelled = token.replaceAll('\n', '↵').replace(/\s/g, '␣');
+  return { before, token: spelled, after: token.replace(/[^\n]/g, '') + after };
 }
 
 /** A row for each prompt and model, under the names that JSON gives them. */

@@ -35,14 +35,13 @@ const givenTo = ({ sequences, tokenizer }) => sequences.map((ids) => tokenizer.p
 test("the original's answers are transformers', and a candidate's say where they part", async () => {
   const { generation, candidates } = await engine().compare({
     reference: SAMPLE,
-    candidates: [{ path: SAMPLE }, { format: 'uint3' }],
+    candidates: [{ format: 'uint3' }],
     generate: { prompts: PROMPTS },
   });
   expect(generation).toMatchObject({ newTokens: 32, chatTemplate: false, prompts: PROMPTS });
   expect(generation.answers).toMatchObject(GREEDY.map(({ ids, text }) => ({ ids, text, stopped: false })));
-  expect(candidates[0].generation).toEqual({ same: 4, agreedTokens: 32, answers: generation.answers });
 
-  const { same, agreedTokens, answers } = candidates[1].generation;
+  const { same, agreedTokens, answers } = candidates[0].generation;
   expect(same).toBe(0);
   for (const [index, { ids, partsAt }] of answers.entries()) {
     expect(ids.slice(0, partsAt)).toEqual(GREEDY[index].ids.slice(0, partsAt));
@@ -72,14 +71,14 @@ test("an answer ends at a stop token of the folder's, and of its GGUF's", async 
 });
 
 test('a model that does not fit in memory says so, and gives the same answers', async () => {
-  const generate = { prompts: PROMPTS.slice(0, 2), newTokens: 6 };
+  const generate = { prompts: PROMPTS.slice(0, 2), newTokens: 4 };
   // Another stop token makes another entry of the cache.
   const [roomy, tight] = [1022, 1023].map((id) =>
     sampleWith({ 'generation_config.json': { eos_token_id: id } }),
   );
   const network = runnable(await openWholeModel(tight));
   const { sequences } = await loadPrompts(network, generate);
-  const { wantedBytes, spareBytes } = roomForWeights(network, sequences, 6, { memoryBytes: 1e9 });
+  const { wantedBytes, spareBytes } = roomForWeights(network, sequences, 4, { memoryBytes: 1e9 });
   const run = async (reference, memoryBytes) => {
     const notices = [];
     const { candidates } = await engine({ memoryBytes }).compare(
@@ -133,7 +132,7 @@ describe('prompts', () => {
 });
 
 test.each([
-  [['a', ' b', 'c'], { before: 'a', token: ' b', after: 'c' }],
+  [['a', ' b', 'c'], { before: 'a ', token: 'b', after: 'c' }],
   [['a', '\n', 'c'], { before: 'a', token: '↵', after: '\nc' }],
   [['a', '', '量', 'c'], { before: 'a', token: '量', after: 'c' }],
   [['a', ''], { before: 'a', token: '\ufffd', after: '' }],

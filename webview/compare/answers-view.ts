@@ -28,9 +28,14 @@ export function answersView(
 ): TemplateResult {
   const { generation, answerFailure } = board;
   const { prompts = [], newTokens = USUAL_NEW_TOKENS } = draft;
-  const start = (): void => board.generate({ ...draft, prompts: prompts.filter((line) => line.trim()) });
+  const start = ({ currentTarget }: Event): void => {
+    board.generate({ ...draft, prompts: prompts.filter((line) => line.trim()) });
+    // The answers would arrive below the edge of the window.
+    const section = (currentTarget as HTMLElement).closest('section');
+    requestAnimationFrame(() => section?.scrollIntoView({ block: 'nearest', behavior: 'smooth' }));
+  };
   const onKey = (event: KeyboardEvent): void => {
-    if (event.key === 'Enter' && (event.ctrlKey || event.metaKey)) start();
+    if (event.key === 'Enter' && (event.ctrlKey || event.metaKey)) start(event);
   };
   const valueOf = (event: Event): string => (event.target as HTMLInputElement).value;
   const tokens = html`<vscode-textfield
@@ -44,10 +49,10 @@ export function answersView(
   const outcome = generation
     ? `${describeGeneration(generation)}.`
     : 'Runs the same prompts through the original and each ticked candidate.';
-  return html`<section class="answers" aria-label="Answers">
+  return html`<section class="answers ${board.prompts && !answerFailure ? 'asked' : ''}" aria-label="Answers">
     <div class="section-title">
       <h2>Answers</h2>
-      <span class="muted">${outcome}</span>
+      <span class="muted summary">${outcome}</span>
       <span class="outcome">${progressOf(board)}</span>
       ${generation ? exportTable('Answers', () => answerRows(generation, board.scores)) : nothing}
     </div>
@@ -69,8 +74,12 @@ export function answersView(
   </section>`;
 }
 
-function progressOf({ running }: Scoreboard): TemplateResult | typeof nothing {
-  if (running?.task !== 'answers') return nothing;
+function progressOf(board: Scoreboard): TemplateResult | typeof nothing {
+  const { running } = board;
+  if (running?.task !== 'answers')
+    return board.isPending('answers')
+      ? html`<span class="muted" role="status">Waiting for the measurement above…</span>`
+      : nothing;
   return progressLine(`Generating with ${running.entry.label}`, running.progress, () =>
     running.controller.abort(),
   );
@@ -84,8 +93,8 @@ function answerTable(board: Scoreboard, { prompts, answers }: Generation): Templ
         <th scope="rowgroup" colspan=${entries.length + 1}>${prompt}</th>
       </tr>
       <tr>
-        <td>${answerText(itemAt(answers, index))}</td>
-        ${entries.map((entry) => candidateCell(entry.answered?.generation?.answers[index]))}
+        <td>${caption('Original')}${answerText(itemAt(answers, index))}</td>
+        ${entries.map((entry) => candidateCell(entry, index))}
       </tr>
     </tbody>`;
   return html`<table>
@@ -110,16 +119,18 @@ function summaryOf({ label, answered }: Scored): TemplateResult {
   )}`;
 }
 
-function candidateCell(answer?: Answer): TemplateResult {
+function candidateCell({ label, answered }: Scored, prompt: number): TemplateResult {
+  const answer = answered?.generation?.answers[prompt];
   if (!answer) return html`<td></td>`;
-  const isSame = answer.partsAt === undefined;
-  return html`<td class="candidate">
-    ${answerText(answer)}
-    <span class="parting"
-      >${icon(isSame ? 'check' : 'git-branch')}<span>${describeParting(answer)}</span></span
-    >
-  </td>`;
+  const parting = html`${icon(answer.partsAt === undefined ? 'check' : 'git-branch')}<span class="parting"
+      >${describeParting(answer)}</span
+    >`;
+  return html`<td class="candidate">${caption(label, parting)}${answerText(answer)}</td>`;
 }
+
+/** The name shows only in a narrow pane, where the cells are not under their headings. */
+const caption = (name: string, note?: TemplateResult): TemplateResult =>
+  html`<div class="caption"><span class="model">${name}</span>${note}</div>`;
 
 function answerText(answer: Answer): TemplateResult {
   const { before, token, after } = splitAtParting(answer);

@@ -195,6 +195,8 @@ export class ComparePage extends View {
       return progressLine(`Measuring ${running.entry.label}`, running.progress, () =>
         running.controller.abort(),
       );
+    if (this.board.isPending('scores'))
+      return html`<span class="muted">Waiting for the answers below…</span>`;
     return waiting
       ? html`<vscode-button @click=${() => this.board.measure()}>Measure</vscode-button>`
       : nothing;

@@ -130,6 +130,7 @@ export class Scoreboard {
 
   measure(): void {
     this.wanted.scores = true;
+    this.page.requestUpdate();
     void this.work();
   }
 
@@ -144,6 +145,11 @@ export class Scoreboard {
     if (this.running?.task === 'answers') this.drop();
     this.page.requestUpdate();
     void this.work();
+  }
+
+  /** Whether some of it is under way, or will be without being asked for again. */
+  isPending(task: Task): boolean {
+    return this.wanted[task] && (task === 'answers' ? this.unanswered : this.waiting) !== undefined;
   }
 
   private get unanswered(): Scored | undefined {
