@@ -185,8 +185,11 @@ export class Scoreboard {
         await (next.task === 'answers' ? this.answer(next.entry, call) : this.score(next.entry, call));
       } catch (error) {
         if (!isCancellation(error)) throw error;
-        if (!running.isDropped) this.wanted[next.task] = false;
+        // The list of jobs can cancel it too.
+        running.controller.abort();
       } finally {
+        // A short job may end before it hears that it was cancelled.
+        if (call.signal.aborted && !running.isDropped) this.wanted[next.task] = false;
         this.running = undefined;
         update();
       }
