@@ -25,7 +25,9 @@ window.addEventListener('message', (event) => host.receive(unwrapNonFinite(event
 export const recalled: Choices = vscodeApi.getState()?.choices ?? {};
 
 export async function openPage(): Promise<Page> {
-  const page = await host.call('page', undefined);
+  const { page, choices } = await host.call('page', undefined);
+  // A page that was opened anew, in place of a blank one, has no state of its own.
+  if (!vscodeApi.getState()) Object.assign(recalled, choices);
   vscodeApi.setState({ page, choices: recalled });
   return page;
 }

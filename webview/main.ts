@@ -7,11 +7,11 @@ import '@vscode-elements/elements/dist/vscode-textfield/index.js';
 import './page.css';
 import '../media/charts.css';
 import './charts/charts.css';
-import './allocation/allocation-page';
 import './compare/compare-page';
 import './explorer/explorer-page';
 import './inspector/inspector-page';
 import './metadata/metadata-page';
+import './quantize/quantize-page';
 import './saliency/saliency-page';
 import './training/training-page';
 
@@ -23,8 +23,8 @@ import { alone, failed, waiting } from './parts/states';
 async function start(): Promise<void> {
   render(alone(waiting('Reading the headers…')), document.body);
   const page = await openPage();
-  if (page.kind === 'allocation')
-    return void render(html`<ql-allocation class="page"></ql-allocation>`, document.body);
+  if (page.kind === 'quantize')
+    return void render(html`<ql-quantize class="page"></ql-quantize>`, document.body);
   if (page.kind === 'training')
     return void render(html`<ql-training class="page"></ql-training>`, document.body);
   if (page.kind === 'explorer') {

@@ -7,6 +7,7 @@ import { drawMatrix } from './matrix';
 import { drawMap } from './model-map';
 import { drawBlock } from './number-line';
 import { paretoFront } from './pareto';
+import { drawSizeCurve } from './size-curve';
 import type { Surface } from './surface';
 import { drawTensor } from './tensor';
 import { drawTradeoff } from './tradeoff';
@@ -19,6 +20,8 @@ export function draw(surface: Surface, drawing: Drawing): void {
       return drawMatrix(surface, drawing);
     case 'tradeoff':
       return drawTradeoff(surface, drawing);
+    case 'size-curve':
+      return drawSizeCurve(surface, drawing);
     case 'map':
       return void drawMap(surface, drawing);
     case 'tensor':
@@ -35,6 +38,7 @@ export function describeDrawing(drawing: Drawing): string {
   const { kind, title } = drawing;
   if (kind === 'curves') return `${title}: ${drawing.y.label} against ${drawing.x.label}`;
   if (kind === 'heatmap') return `${title}: by ${drawing.y.label} and ${drawing.x.label}`;
+  if (kind === 'size-curve') return `${title}: ${drawing.marks.map(({ label }) => label).join('; ')}`;
   if (kind !== 'tradeoff') return title;
   const front = paretoFront(drawing.points).map(({ label }) => label);
   return `${title}. On the Pareto front: ${front.join(', ')}`;

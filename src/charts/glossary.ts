@@ -1,9 +1,11 @@
 /** Terms that explain themselves on hover. */
 
+import { HEAVY_KL, SLIGHT_KL } from '../protocol/card';
+
 const GLOSSARY: [term: RegExp, meaning: string][] = [
   [
     /\bKL\b/,
-    "KL divergence: how far the quantized model's predictions lie from the original's. Zero is no change; under 0.05 is slight, and over 0.3 is heavy.",
+    `KL divergence: how far the quantized model's predictions lie from the original's. Zero is no change; under ${SLIGHT_KL} is slight, and over ${HEAVY_KL} is heavy.`,
   ],
   [
     /\bFisher\b/,
@@ -26,6 +28,10 @@ const GLOSSARY: [term: RegExp, meaning: string][] = [
   [
     /\bexpert usage\b/i,
     "Expert usage: the share of a text's tokens that the router sends to an expert. Each token goes to several.",
+  ],
+  [
+    /\bKV cache\b/,
+    'KV cache: what the model keeps of each token while it generates. It grows with the context.',
   ],
   [/\bRMS\b/, 'RMS: the root of the mean square, which is the typical magnitude.'],
   [/\bkurtosis\b/i, 'Kurtosis: how heavy the tails are. Normal data has 3.'],

@@ -12,6 +12,9 @@ export function significant(value: number, digits = 3): string {
   return format(plain ? `.${digits}~r` : `.${digits - 1}~e`)(value);
 }
 
+/** For KL, which people know without an exponent. */
+export const decimal = format('.2~r');
+
 /** The fewest digits that tell this F32 from its neighbours. */
 export function exact(value: number): string {
   const digits = [1, 2, 3, 4, 5, 6, 7, 8].find(

@@ -12,6 +12,7 @@ import { extentOf, LAYER_STYLES, unitOf } from './layers';
 import { hasGaps } from './map-grid';
 import { HATCHING } from './model-map';
 import { drawRamp } from './ramp';
+import { keysOf } from './size-curve';
 import type { Box, Brush, Corner, Plot, Raster, Surface } from './surface';
 
 const PADDING = 20;
@@ -44,6 +45,8 @@ function legendOf(drawing: Drawing): Legend {
       return {
         keys: keyedSeries(drawing).map((own) => ({ label: own.name, colour: seriesColour(drawing, own) })),
       };
+    case 'size-curve':
+      return { keys: keysOf(drawing) };
     case 'heatmap':
       return { keys: [], colours: drawing };
     case 'map':

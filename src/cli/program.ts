@@ -6,6 +6,7 @@ import { description, version } from '../../package.json';
 import { badUsage } from '../protocol/errors';
 import { DISTRIBUTIONS } from '../protocol/exploration';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest } from '../protocol/jobs';
+import { addCardCommand } from './card';
 import { deviceReportLines } from './devices';
 import { addLlamaQuantizeCommands } from './llama-quantize';
 import { addMetadataCommand } from './metadata';
@@ -53,6 +54,7 @@ export function buildProgram(engineScript: string): Command {
     });
 
   addQuantizeCommand(program, start);
+  addCardCommand(program, start);
 
   addAdapterOption(program.command('dequantize'))
     .description('write an ordinary Hugging Face folder')

@@ -16,7 +16,7 @@ import { resolveRequest } from '../plan/recipe-file';
 import { fitToModel, outputKindFor } from '../plan/scheme';
 import { planSketch, type SketchedPlan, sketchOf } from '../plan/sketch';
 import { totalWork, workOf } from '../plan/work';
-import { Failure } from '../protocol/errors';
+import { unlessRefused } from '../protocol/errors';
 import type { FormatOption, MethodChoice, RuntimeOption } from '../protocol/jobs';
 import type { RecipeRequest } from '../protocol/recipe';
 import type { RuntimeName } from '../protocol/runtimes';
@@ -27,13 +27,10 @@ import { secondsFor } from '../tensor/speed';
 const obstacleOf = ({ problems }: SketchedPlan): string | undefined =>
   problems.find(({ severity }) => severity === 'error')?.message;
 
-function unlessRefused(error: unknown): undefined {
-  if (!(error instanceof Failure)) throw error;
-}
-
 export const runtimeChoices = (model: Model): RuntimeOption[] =>
   RUNTIMES.map((runtime) => ({
     name: runtime.name,
+    title: runtime.title,
     label: runtime.label,
     description: runtime.description,
     outputKind: runtime.writer.outputKind,

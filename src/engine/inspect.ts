@@ -3,7 +3,7 @@ import type { GgufValue } from '../checkpoint/containers/gguf/values';
 import { isJsonObject, statIfPresent } from '../checkpoint/files';
 import { isRemote } from '../checkpoint/hub/address';
 import { allocatorIn, readRecord } from '../checkpoint/output/record';
-import { bitsPer, countParameters, type Model, sizeOf, summarizeWeight } from '../loading/model';
+import { bitsPer, canRun, countParameters, type Model, sizeOf, summarizeWeight } from '../loading/model';
 import { openModel } from '../loading/open';
 import type { Queries } from '../protocol/engine';
 import type { Inspection } from '../protocol/inspection';
@@ -41,6 +41,7 @@ export async function inspect(model: Model): Promise<Inspection> {
     tensors,
     files: model.files.map(({ path }) => path),
     isRemote: model.files.some(({ path }) => isRemote(path)),
+    canRun: canRun(model),
     metadata: [
       ...flatten({
         recipe: record?.recipe,

@@ -6,7 +6,8 @@ import { asHubPath } from '../checkpoint/hub/address';
 import { cachedModels } from '../checkpoint/hub/cached';
 import { checkpointsIn } from '../checkpoint/locate';
 import { measure } from '../checkpoint/sources';
-import { openModel, openWholeModel } from '../loading/open';
+import type { Model } from '../loading/model';
+import { openModel, openWholeModel, refuseUnsound } from '../loading/open';
 import { withFreeMemory } from '../plan/machine';
 import { compactInspection } from '../protocol/compact';
 import type { EngineApi, EngineSettings } from '../protocol/engine';
@@ -33,6 +34,9 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
     (opened ??= import('./viewer/viewer').then(
       ({ Viewer }) => new Viewer(Math.min(VIEWER_MEMORY, settings.memoryBytes ?? Infinity), models),
     ));
+  /** For planning. The model may be on the Hub, and stays open with its tokenizer for the next question. */
+  const headersOf = async (request: { path: string }): Promise<Model> =>
+    refuseUnsound((await models.open(request.path)).model);
   /** For a job that may run a model. */
   const budgeted =
     <Input, Update extends Progress, Result extends object>(
@@ -73,20 +77,26 @@ export function operations(settings: EngineSettings): Handlers<EngineApi> {
         request.only,
         request.runtime,
       ),
-    runtimes: async (request) =>
-      (await import('./choices')).runtimeChoices(await openWholeModel(request.path)),
+    runtimes: async (request) => (await import('./choices')).runtimeChoices(await headersOf(request)),
     checkFormat: async ({ format }) => (await import('./choices')).checkFormat(format),
     methods: async (request) => (await import('./choices')).methodChoices(request),
     async outputKind(request) {
       const { resolveRequest } = await import('../plan/recipe-file');
       const { outputKindOf } = await import('../plan/scheme');
-      return outputKindOf(await openModel(request.path), request, await resolveRequest(request));
+      return outputKindOf((await models.open(request.path)).model, request, await resolveRequest(request));
     },
-    allocate: async (request) => (await import('./allocation/editor')).reallocate(request),
-    frontier: async (request, { signal }) => (await import('./allocation/editor')).frontier(request, signal),
+    allocate: async (request, { signal }) =>
+      (await import('./allocation/forecast')).allocate(await headersOf(request), request, signal),
+    frontier: async (request, { signal }) =>
+      (await import('./allocation/forecast')).frontier(await headersOf(request), request, signal),
+    async costs(request, { signal }) {
+      const { costsOf } = await import('./quantize/costs');
+      return costsOf(await headersOf(request), request, withFreeMemory(settings), signal);
+    },
     score: budgeted(async (request, own, call) =>
-      (await import('./allocation/editor')).score(request, own, call),
+      (await import('./allocation/sessions')).score(request, own, call),
     ),
+    card: budgeted(async (request, own, call) => (await import('./card/card')).writeCard(request, own, call)),
     explore: async (request, { signal }) => (await import('./explore')).explore(request, settings, signal),
     list: async ({ catalogue }) => (await import('./catalogues')).LISTS[catalogue](),
     tile: async (request, { signal }) => (await viewer()).tile(request, signal),

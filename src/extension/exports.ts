@@ -15,8 +15,9 @@ import { inert } from './notices';
 
 export const SHELL: Shell = process.platform === 'win32' ? 'powershell' : 'posix';
 
-export async function copyCommandLine(action: Action): Promise<void> {
-  const line = commandLine(action, SHELL);
+export const copyCommandLine = (action: Action): Promise<void> => copyLine(commandLine(action, SHELL));
+
+export async function copyLine(line: string): Promise<void> {
   await vscode.env.clipboard.writeText(line);
   void vscode.window.showInformationMessage(inert(`Copied: ${line}`));
 }

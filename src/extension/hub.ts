@@ -2,12 +2,15 @@
 
 import * as vscode from 'vscode';
 
+import type { Engine } from '../engine/client';
 import { nameCandidate } from '../protocol/wording';
 import { inert, withProgress } from './notices';
+import { chooseModel } from './pickers';
 import type { Workbench } from './workbench';
 
-export async function openHubModel({ engine, panels }: Workbench): Promise<void> {
-  const title = 'Open a model on the Hub';
+const ON_THE_HUB = 'hf:';
+
+async function chooseHubModel(engine: Engine, title: string): Promise<string | undefined> {
   const typed = await vscode.window.showInputBox({
     title,
     prompt: 'Its id, or the address of its page. Only headers are read until you ask for more.',
@@ -15,11 +18,22 @@ export async function openHubModel({ engine, panels }: Workbench): Promise<void>
     ignoreFocusOut: true,
   });
   const id = typed?.trim();
-  if (!id) return;
+  if (!id) return undefined;
   const paths = await engine.ask('checkpoints', { path: /^(hf|https):/.test(id) ? id : `hf:${id}` });
   const items = paths.map((own) => ({ label: inert(nameCandidate({ path: own })), path: own }));
   const picked = items.length > 1 ? await vscode.window.showQuickPick(items, { title }) : items[0];
-  if (picked) await panels.open({ kind: 'inspector', path: picked.path });
+  return picked?.path;
+}
+
+export async function chooseLocalOrHubModel(engine: Engine): Promise<string | undefined> {
+  const hub = { label: '$(cloud) A model on the Hub…', alwaysShow: true, value: ON_THE_HUB };
+  const path = await chooseModel('Choose a model to quantize', undefined, [hub]);
+  return path === ON_THE_HUB ? chooseHubModel(engine, 'Quantize a model on the Hub') : path;
+}
+
+export async function openHubModel({ engine, panels }: Workbench): Promise<void> {
+  const path = await chooseHubModel(engine, 'Open a model on the Hub');
+  if (path) await panels.open({ kind: 'inspector', path });
 }
 
 export async function download({ engine, panels }: Workbench, path: string): Promise<void> {

@@ -5,9 +5,9 @@ import path from 'node:path';
 import * as vscode from 'vscode';
 
 import { plural } from '../protocol/wording';
+import { homeFor } from './destinations';
 import { inert, withProgress } from './notices';
 import { chooseText } from './pickers';
-import { homeFor } from './quantize';
 import type { Workbench } from './workbench';
 
 export async function writeImatrix({ engine, panels }: Workbench, given: string): Promise<void> {

@@ -23,6 +23,7 @@ const VERBS: Partial<Record<Action['name'], string>> = {
   usage: 'Expert usage of',
   imatrix: 'Importance matrix of',
   score: 'Score',
+  card: 'Measure',
   download: 'Download',
   metadata: 'Edit metadata of',
   compare: 'Error of',

@@ -5,7 +5,7 @@ import { CheckpointList } from './checkpoint-list';
 import { EditorEngine } from './engine';
 import { copyCommandLine } from './exports';
 import { check, Diagnostics, placeIn } from './findings';
-import { openHubModel } from './hub';
+import { chooseLocalOrHubModel, openHubModel } from './hub';
 import { writeImatrix } from './imatrix';
 import { JobList, type ListedJob } from './job-list';
 import { log } from './log';
@@ -16,8 +16,9 @@ import { pageHandlers } from './page-calls';
 import { Pairing } from './pairing';
 import { PAGE_VIEW, Panels } from './panels';
 import { chooseModel } from './pickers';
-import { quantizeInteractively, runRecipe } from './quantize';
-import { allocateBits, ALLOCATION_EDITOR } from './recipe-editor';
+import { quantizeByPicks, runRecipe } from './quantize';
+import { openQuantizePage, QUANTIZE_EDITOR } from './quantize-page';
+import { RecipeRuns } from './recipe-runs';
 import { readSettings, SECTION } from './settings';
 import type { Workbench } from './workbench';
 
@@ -44,16 +45,22 @@ function commands(workbench: Workbench, checkpoints: CheckpointList, jobs: JobLi
       const path = uri?.fsPath ?? panels.activeModel ?? (await chooseModel('Choose a model'));
       if (path) await action(path);
     });
+  const toQuantizePage = async (uri?: vscode.Uri): Promise<void> => {
+    const path = uri?.fsPath ?? panels.activeModel ?? (await chooseLocalOrHubModel(workbench.engine));
+    if (path) await openQuantizePage(workbench, path);
+  };
   return [
     onModel('inspect', (path) => panels.open({ kind: 'inspector', path })),
     onModel('compare', (path) => panels.open({ kind: 'compare', path })),
     onModel('saliency', (path) => panels.open({ kind: 'saliency', path })),
-    onModel('quantize', (path) => quantizeInteractively(workbench, path)),
+    command('quantize', toQuantizePage),
+    // It opened a page of its own once, and keybindings may name it.
+    command('allocate', toQuantizePage),
+    onModel('quantizeToFormat', (path) => quantizeByPicks(workbench, path)),
     onModel('check', (path) => check(workbench, path)),
     onModel('imatrix', (path) => writeImatrix(workbench, path)),
     onModel('selectForCompare', (path) => pairing.select(path)),
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),
-    onModel('allocate', (path) => allocateBits(workbench, path)),
     command('editMetadata', (uri?: vscode.Uri) => editMetadata(workbench, uri)),
     command('explore', () => panels.open({ kind: 'explorer', path: '' })),
     command('openSample', (view?: string) => openSample(workbench, view)),
@@ -76,15 +83,15 @@ function editors({ panels }: Workbench): vscode.Disposable[] {
       {
         openCustomDocument: (uri) => ({ uri, dispose: () => undefined }),
         resolveCustomEditor: ({ uri }, panel) =>
-          panels.host(panel, { kind: 'inspector', path: uri.fsPath, ...placeIn(uri) }),
+          panels.host(panel, { page: { kind: 'inspector', path: uri.fsPath, ...placeIn(uri) }, file: uri }),
       },
       KEEP_ALIVE,
     ),
     vscode.window.registerCustomEditorProvider(
-      ALLOCATION_EDITOR,
+      QUANTIZE_EDITOR,
       {
         resolveCustomTextEditor: (document, panel) =>
-          panels.host(panel, { kind: 'allocation', path: '' }, document),
+          panels.host(panel, { page: { kind: 'quantize', path: '' }, file: document.uri, recipe: document }),
       },
       KEEP_ALIVE,
     ),
@@ -93,7 +100,7 @@ function editors({ panels }: Workbench): vscode.Disposable[] {
       {
         openCustomDocument: (uri) => ({ uri, dispose: () => undefined }),
         resolveCustomEditor: ({ uri }, panel) =>
-          panels.host(panel, { kind: 'compare', path: '', results: uri.fsPath }),
+          panels.host(panel, { page: { kind: 'compare', path: '', results: uri.fsPath }, file: uri }),
       },
       KEEP_ALIVE,
     ),
@@ -103,10 +110,15 @@ function editors({ panels }: Workbench): vscode.Disposable[] {
 export function activate(context: vscode.ExtensionContext): void {
   const jobs = new JobList();
   const engine = new EditorEngine(context.asAbsolutePath('dist/engine.js'), readSettings(), jobs);
-  const panels = new Panels(context.extensionUri, engine, (page, watch) =>
-    pageHandlers(workbench, page, watch),
+  const panels = new Panels(context.extensionUri, (contents, watch) =>
+    pageHandlers(workbench, contents, watch),
   );
-  const workbench: Workbench = { engine, panels, findings: new Diagnostics() };
+  const workbench: Workbench = {
+    engine,
+    panels,
+    findings: new Diagnostics(),
+    runs: new RecipeRuns(engine, context.workspaceState),
+  };
   const checkpoints = new CheckpointList(engine);
   context.subscriptions.push(
     ...commands(workbench, checkpoints, jobs),

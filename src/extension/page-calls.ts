@@ -4,32 +4,36 @@ import path from 'node:path';
 
 import type { EngineApi, Queries } from '../protocol/engine';
 import { hasErrors } from '../protocol/inspection';
-import type { Page, PageApi } from '../protocol/page';
+import type { PageApi } from '../protocol/page';
 import type { Call, Handlers } from '../protocol/rpc';
 import { copyCommandLine, saveComparison, savePicture, saveTable } from './exports';
 import type { FileWatch } from './file-watch';
 import { download } from './hub';
 import { metadataHandlers } from './metadata';
 import { reportingFailures } from './notices';
+import type { Contents } from './panels';
 import { chooseText } from './pickers';
-import { quantizeInteractively } from './quantize';
-import type { RecipeHandlers } from './recipe-editor';
+import { quantizeByPicks, saysHow } from './quantize';
+import { openQuantizePage } from './quantize-page';
+import { recipeHandlers } from './recipe-editor';
 import { chooseCandidate } from './recipe-picker';
-import type { TrainingHandlers } from './training';
+import { Training } from './training';
 import type { Workbench } from './workbench';
 import { splitAdapter } from '../protocol/merged';
 
-export type PageHandlers = Omit<Handlers<PageApi>, keyof (RecipeHandlers & TrainingHandlers)>;
-
 /** `watch` is given the files that the page has read. */
-export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch): PageHandlers {
+export function pageHandlers(
+  workbench: Workbench,
+  { page, choices, recipe, training = new Training() }: Contents,
+  watch: FileWatch,
+): Handlers<PageApi> {
   const { engine, panels, findings } = workbench;
   const asking =
     <Name extends keyof Queries>(name: Name) =>
     (input: EngineApi[Name]['input'], { signal }: Call) =>
       engine.ask(name, input, signal);
   return {
-    page: () => Promise.resolve(page),
+    page: () => Promise.resolve({ page, choices }),
     async inspectCompactly(input, { signal }) {
       const model = await engine.ask('inspectCompactly', input, signal).catch((error: unknown) => {
         watch.add(...Object.values(splitAdapter(input.path)));
@@ -46,6 +50,7 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     },
     results: (input, { signal }) => (watch.add(input.file), engine.ask('results', input, signal)),
     choices: asking('choices'),
+    runtimes: asking('runtimes'),
     tile: asking('tile'),
     detail: asking('detail'),
     probe: asking('probe'),
@@ -57,7 +62,6 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     explore: asking('explore'),
 
     saliency: (input, call) => engine.run('saliency', { ...input, out: undefined }, call),
-    score: (input, call) => engine.run('score', input, call),
     blame: (input, call) => engine.run('blame', input, call),
     usage: (input, call) => engine.run('usage', input, call),
     compare: (input, call) => engine.run('compare', input, call),
@@ -70,13 +74,18 @@ export function pageHandlers(workbench: Workbench, page: Page, watch: FileWatch)
     open: (other) => panels.open(other),
     pickText: chooseText,
     pickCandidate: ({ source, path: model }) => chooseCandidate(engine, model, source),
-    startQuantize: ({ path: model = page.path, ...recipe }) =>
-      reportingFailures(() => quantizeInteractively(workbench, model, recipe)),
+    pickFormat: ({ path: model }) => reportingFailures(() => quantizeByPicks(workbench, model)),
+    startQuantize: ({ path: model = page.path, ...known }) =>
+      reportingFailures(() =>
+        saysHow(known) ? quantizeByPicks(workbench, model, known) : openQuantizePage(workbench, model),
+      ),
     startDownload: () => reportingFailures(() => download(workbench, page.path)),
     exportPicture: (request) => reportingFailures(() => savePicture(engine, request)),
     exportTable: (table) => reportingFailures(() => saveTable(table)),
     exportReport: (request) => reportingFailures(() => saveComparison(engine, request)),
     copyCommand: copyCommandLine,
     ...metadataHandlers(workbench, watch),
+    ...recipeHandlers(workbench, recipe),
+    ...training.handlers,
   };
 }

@@ -2,22 +2,39 @@
 
 import * as vscode from 'vscode';
 
-import type { Engine } from '../engine/client';
-import { type Page, type PageApi, type PageState, unwrapNonFinite, wrapNonFinite } from '../protocol/page';
-import { type Request, Responder } from '../protocol/rpc';
+import {
+  type Choices,
+  type Page,
+  type PageApi,
+  type PageState,
+  unwrapNonFinite,
+  wrapNonFinite,
+} from '../protocol/page';
+import { type Handlers, type Request, Responder } from '../protocol/rpc';
 import { nameCandidate } from '../protocol/wording';
+import { reopenEditor, whenBlank } from './blank-panels';
 import { FileWatch } from './file-watch';
+import { log } from './log';
 import { reportingFailures } from './notices';
-import type { PageHandlers } from './page-calls';
-import { recipeHandlers } from './recipe-editor';
-import { shell, UNLOADED } from './shell';
-import { Training } from './training';
+import { shell, STARTED, UNLOADED } from './shell';
+import type { Training } from './training';
 
 export const PAGE_VIEW = 'quantlens.page';
 
 const MOST_FAILED_LOADS = 5;
-/** A page that is hidden at once never starts. */
-const LONGEST_START_MS = 5000;
+/** How long a page may stay blank, each time that it is opened anew. It may only be a slow machine. */
+const PATIENCE_MS = [5000, 15_000, 45_000];
+
+/** What a page works with, beside its model. */
+export interface Contents {
+  page: Page;
+  /** For the editor of a file. */
+  file?: vscode.Uri;
+  recipe?: vscode.TextDocument;
+  training?: Training;
+  /** From before a reload of the window. */
+  choices?: Choices;
+}
 
 interface Opening {
   column?: vscode.ViewColumn;
@@ -25,91 +42,68 @@ interface Opening {
   training?: Training;
 }
 
+const identityOf = ({ page, file }: Contents): string => JSON.stringify([page, file?.toString()]);
+
 export class Panels implements vscode.WebviewPanelSerializer<PageState | undefined> {
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
-  private started = Promise.resolve();
+  /** How often in a row each page has been found blank. */
+  private readonly blanks = new Map<string, number>();
+  private turns = Promise.resolve();
+  /** Settles once the newest panel has loaded its script. */
+  private loaded: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly extension: vscode.Uri,
-    private readonly engine: Engine,
-    private readonly handlersFor: (page: Page, watch: FileWatch) => PageHandlers,
+    private readonly handlersFor: (contents: Contents, watch: FileWatch) => Handlers<PageApi>,
   ) {}
 
   get activeModel(): string | undefined {
     return [...this.pages].find(([panel]) => panel.active)?.[1].path || undefined;
   }
 
-  /** In turn: each webview registers the editor's service worker anew, which leaves one that is still starting blank. */
-  open(page: Page, opening: Opening = {}): Promise<void> {
-    return (this.started = this.started.then(() => reportingFailures(() => this.show(page, opening))));
-  }
-
   /** A page that is open already comes to the front, unless `fresh` asks to read its files again. */
-  private async show(
+  open(
     page: Page,
-    { column = vscode.ViewColumn.Active, fresh = false, training }: Opening,
+    { column = vscode.ViewColumn.Active, fresh = false, training }: Opening = {},
   ): Promise<void> {
-    const [existing] =
-      [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
-    if (existing && !fresh) return existing.reveal();
-    existing?.dispose();
-    const name = nameCandidate(page);
-    const title = {
-      inspector: name,
-      compare: `Compare ${name}`,
-      saliency: `Saliency of ${name}`,
-      allocation: name,
-      metadata: `Metadata of ${name}`,
-      explorer: 'Format Explorer',
-      training: `Training ${name}`,
-    }[page.kind];
-    const panel = vscode.window.createWebviewPanel(PAGE_VIEW, title, column, {
-      retainContextWhenHidden: true,
-    });
-    this.host(panel, page, undefined, training);
-    await new Promise((resolve) => {
-      panel.webview.onDidReceiveMessage(resolve);
-      panel.onDidDispose(resolve);
-      setTimeout(resolve, LONGEST_START_MS);
+    return this.inTurn(() => {
+      const [existing] =
+        [...this.pages].find(([, open]) => JSON.stringify(open) === JSON.stringify(page)) ?? [];
+      if (existing && !fresh) return existing.reveal();
+      existing?.dispose();
+      this.create({ page, training }, column);
     });
   }
 
   /** After a reload of the window. A job does not outlive that, and nor does its curve. */
   deserializeWebviewPanel(panel: vscode.WebviewPanel, state?: PageState): Promise<void> {
-    if (state && state.page.kind !== 'training') this.host(panel, state.page);
+    if (state && state.page.kind !== 'training')
+      this.host(panel, { page: state.page, choices: state.choices });
     else panel.dispose();
     return Promise.resolve();
   }
 
   /** The page loads again when a file that it has read changes. */
-  host(
-    panel: vscode.WebviewPanel,
-    page: Page,
-    recipe?: vscode.TextDocument,
-    training = new Training(),
-  ): void {
-    const [{ webview }, dist] = [panel, vscode.Uri.joinPath(this.extension, 'dist')];
+  host(panel: vscode.WebviewPanel, contents: Contents): void {
+    const { webview } = panel;
+    const dist = vscode.Uri.joinPath(this.extension, 'dist');
     let responder: Responder<PageApi> | undefined;
     const load = (): void => {
       void responder?.cancelAll();
-      const handlers = {
-        ...this.handlersFor(page, watch),
-        ...recipeHandlers(this.engine, recipe),
-        ...training.handlers,
-      };
-      const own: Responder<PageApi> = new Responder<PageApi>(handlers, (reply) => {
+      const own: Responder<PageApi> = new Responder<PageApi>(this.handlersFor(contents, watch), (reply) => {
         if (responder === own) void webview.postMessage(wrapNonFinite(reply));
       });
       responder = own;
       webview.html = shell(webview, dist);
     };
     const watch = new FileWatch(load);
-    this.pages.set(panel, page);
+    this.pages.set(panel, contents.page);
     if (panel.viewType === PAGE_VIEW)
       panel.iconPath = vscode.Uri.joinPath(this.extension, 'media', 'icon.png');
     webview.options = { enableScripts: true, localResourceRoots: [dist] };
     let failedLoads = 0;
     webview.onDidReceiveMessage((message) => {
+      if (message === STARTED) return;
       if (message !== UNLOADED) responder?.receive(unwrapNonFinite(message) as Request);
       else if (++failedLoads < MOST_FAILED_LOADS) load();
       else
@@ -123,6 +117,62 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
       void responder?.cancelAll();
       responder = undefined;
     });
+    this.awaitStart(panel, contents);
     load();
+  }
+
+  /** One webview starts at a time, since a second would leave the first blank. */
+  private inTurn(start: () => Promise<void> | void): Promise<void> {
+    return (this.turns = this.turns.then(() =>
+      reportingFailures(async () => {
+        await start();
+        await this.loaded;
+      }),
+    ));
+  }
+
+  private create(contents: Contents, viewColumn: vscode.ViewColumn, preserveFocus = false): void {
+    const name = nameCandidate(contents.page);
+    const title = {
+      inspector: name,
+      compare: `Compare ${name}`,
+      saliency: `Saliency of ${name}`,
+      quantize: `Quantize ${name}`,
+      metadata: `Metadata of ${name}`,
+      explorer: 'Format Explorer',
+      training: `Training ${name}`,
+    }[contents.page.kind];
+    const options = { retainContextWhenHidden: true };
+    this.host(
+      vscode.window.createWebviewPanel(PAGE_VIEW, title, { viewColumn, preserveFocus }, options),
+      contents,
+    );
+  }
+
+  private awaitStart(panel: vscode.WebviewPanel, contents: Contents): void {
+    const identity = identityOf(contents);
+    const blanks = this.blanks.get(identity) ?? 0;
+    const patience = PATIENCE_MS[blanks];
+    if (!patience) return log.warn(`${panel.title} is left as it is. If it stays blank, reload the window.`);
+    let hasStarted = false;
+    this.loaded = new Promise((resolve) => {
+      panel.webview.onDidReceiveMessage((message) => {
+        hasStarted = true;
+        if (message === STARTED) this.blanks.delete(identity);
+        else resolve(undefined);
+      });
+      panel.onDidDispose(resolve);
+      // A page that is hidden at once never starts.
+      setTimeout(resolve, patience);
+    });
+    const replace = async (): Promise<void> => {
+      if (hasStarted || !this.pages.has(panel)) return;
+      log.info(`${panel.title} stayed blank, and is opened anew.`);
+      this.blanks.set(identity, blanks + 1);
+      if (contents.file) return reopenEditor(panel, contents.file);
+      this.create(contents, panel.viewColumn ?? vscode.ViewColumn.Active, !panel.active);
+      panel.dispose();
+    };
+    whenBlank(panel, patience, () => void this.inTurn(replace));
   }
 }

@@ -26,8 +26,12 @@ async function chooseFile(
     : picked?.value;
 }
 
-/** With `bases`, it is for an adapter: those come first, and other adapters are left out. */
-export async function chooseModel(title: string, bases?: Item<string>[]): Promise<string | undefined> {
+/** With `bases`, it is for an adapter: those come first, and other adapters are left out. `more` come last. */
+export async function chooseModel(
+  title: string,
+  bases?: Item<string>[],
+  more: Item<string>[] = [],
+): Promise<string | undefined> {
   const isOffered = (file: string): boolean =>
     !!bases?.some(({ value }) => value === file || value === dirname(file));
   const found = (await findCheckpoints()).filter(
@@ -39,7 +43,7 @@ export async function chooseModel(title: string, bases?: Item<string>[]): Promis
     value: path,
   }));
   items.push({ label: '$(beaker) The sample model', description: 'bundled', value: SAMPLE_MODEL });
-  return chooseFile(title, [...(bases ?? []), ...items], {
+  return chooseFile(title, [...(bases ?? []), ...items, ...more], {
     Checkpoints: ['safetensors', 'gguf', 'bin', 'pt', 'pth', 'json'],
   });
 }

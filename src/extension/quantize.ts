@@ -1,15 +1,12 @@
-/** "Quantize…": runtime, format, method, plan, progress, and the result beside the original. */
+/** "Quantize to a Format…": runtime, format, method, plan, progress, and the result beside the original. */
 
-import { existsSync } from 'node:fs';
 import path from 'node:path';
 
 import * as vscode from 'vscode';
 
-import type { CompactInspection } from '../protocol/compact';
-import type { OutputKind } from '../protocol/jobs';
 import { RECIPE_SUFFIX, type RecipeRequest } from '../protocol/recipe';
-import { formatPercent, nameCandidate, sizeChange } from '../protocol/wording';
-import { SAMPLE_MODEL, workspaceHome } from './models';
+import { formatPercent, sizeChange } from '../protocol/wording';
+import { freeDestination, homeFor } from './destinations';
 import { inert, withProgress } from './notices';
 import { chooseModel, chooseRecipeFile } from './pickers';
 import { approvePlan } from './plan-picker';
@@ -19,8 +16,10 @@ import type { Workbench } from './workbench';
 import { withAdapter } from '../protocol/merged';
 import { chooseBase } from './adapters';
 
+export const saysHow = ({ format, recipe, method }: RecipeRequest): boolean => !!(format ?? recipe ?? method);
+
 /** With a recipe that says enough, only the plan is shown. */
-export async function quantizeInteractively(
+export async function quantizeByPicks(
   workbench: Workbench,
   given: string,
   known: RecipeRequest = {},
@@ -29,17 +28,22 @@ export async function quantizeInteractively(
   const model = await engine.ask('inspectCompactly', { path: given });
   if (model.adapter?.isMerged === false) {
     const merged = await chooseBase(model.name, model.adapter);
-    return merged === undefined ? undefined : quantizeInteractively(workbench, merged, known);
+    return merged === undefined ? undefined : quantizeByPicks(workbench, merged, known);
   }
   const title = inert(`Quantize ${model.name}`);
-  const recipe =
-    (known.format ?? known.recipe ?? known.method) ? known : await chooseRecipe(engine, title, given, true);
+  const recipe = saysHow(known) ? known : await chooseRecipe(engine, title, given, true);
   if (!recipe) return;
   const named = recipe.recipe
     ? await engine.ask('recipe', { file: recipe.recipe, text: recipe.recipeText })
     : {};
   const out =
-    named.out ?? freeDestination(model, recipe, await engine.ask('outputKind', { path: given, ...recipe }));
+    named.out ??
+    freeDestination(
+      homeFor(model),
+      path.basename(model.name),
+      recipe,
+      await engine.ask('outputKind', { path: given, ...recipe }),
+    );
   const request = await approvePlan(engine, title, { ...recipe, path: given, out });
   if (!request) return;
 
@@ -73,31 +77,5 @@ export async function runRecipe(
     ?.save();
   const { model: named, adapter } = await workbench.engine.ask('recipe', { file });
   const model = named ?? (await chooseModel('Choose the model to run the recipe on'));
-  if (model) await quantizeInteractively(workbench, withAdapter(model, adapter), { recipe: file });
-}
-
-/** Beside the model, unless that is inside the Hugging Face cache or the extension, or just outside the workspace. */
-export function homeFor(model: CompactInspection): string {
-  const roots = vscode.workspace.workspaceFolders?.map(({ uri }) => uri.fsPath) ?? [];
-  const own = model.adapter?.path ?? model.path;
-  const beside = path.dirname(own);
-  const isNotOurs = own === SAMPLE_MODEL || beside.split(path.sep).slice(-2).includes('snapshots');
-  return roots.includes(own) ? own : isNotOurs ? workspaceHome() : beside;
-}
-
-function freeDestination(model: CompactInspection, recipe: RecipeRequest, outputKind: OutputKind): string {
-  // With a size, the format is only where the allocator starts.
-  const label = nameCandidate(recipe.size ? { ...recipe, format: undefined } : recipe)
-    .replace(/:.*/, '')
-    .replaceAll(' ', '-');
-  for (let copy = 1; ; copy++) {
-    // A recipe is often named after its model.
-    const name = [
-      path.basename(model.name),
-      label === path.basename(model.name) ? 'quantized' : label,
-      ...(copy > 1 ? [copy] : []),
-    ].join('-');
-    const out = path.join(homeFor(model), outputKind === 'gguf' ? `${name}.gguf` : name);
-    if (!existsSync(out)) return out;
-  }
+  if (model) await quantizeByPicks(workbench, withAdapter(model, adapter), { recipe: file });
 }

@@ -1,95 +1,134 @@
-/** The allocation editor. It edits a recipe's text, so saving and undo are the editor's own. */
+/** What the Quantize page asks of the editor. It edits a recipe's text, so saving and undo are the editor's own. */
 
-import { existsSync } from 'node:fs';
 import path from 'node:path';
 
 import { applyEdits, modify } from 'jsonc-parser';
 import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
-import { report } from '../protocol/errors';
-import type { PageApi } from '../protocol/page';
-import { RECIPE_SUFFIX, RECIPE_VERSION } from '../protocol/recipe';
+import { badInput, report } from '../protocol/errors';
+import type { QuantizeRequest } from '../protocol/jobs';
+import type { RecipePageApi } from '../protocol/page';
+import { RECIPE_SUFFIX } from '../protocol/recipe';
 import type { Handlers } from '../protocol/rpc';
-import { chooseModel } from './pickers';
-import { homeFor } from './quantize';
+import { freeDestination } from './destinations';
+import { copyLine } from './exports';
+import { chooseLocalOrHubModel } from './hub';
+import type { RecipeRun } from './recipe-runs';
 import type { Workbench } from './workbench';
-import { modelKeys } from '../protocol/merged';
-import { chooseBase } from './adapters';
 
-export const ALLOCATION_EDITOR = 'quantlens.allocation';
+export const relativeTo = (file: string, place: string): string =>
+  place.startsWith('hf:') ? place : path.relative(path.dirname(file), place).replaceAll(path.sep, '/') || '.';
 
-const STARTING_RECIPE = { method: 'optimal-formats', bits: 4.25 };
+async function edit(document: vscode.TextDocument, fields: Record<string, unknown>): Promise<void> {
+  const formattingOptions = { insertSpaces: true, tabSize: 2 };
+  const before = document.getText();
+  const after = Object.entries(fields).reduce(
+    (text, [key, value]) => applyEdits(text, modify(text, [key], value ?? undefined, { formattingOptions })),
+    before,
+  );
+  const change = new vscode.WorkspaceEdit();
+  change.replace(
+    document.uri,
+    new vscode.Range(document.positionAt(0), document.positionAt(before.length)),
+    after,
+  );
+  if (after !== before) await vscode.workspace.applyEdit(change);
+}
 
-export type RecipeHandlers = Pick<Handlers<PageApi>, 'followRecipe' | 'editRecipe' | 'pickModel'>;
-
-const relativeTo = (file: string, model: string): string =>
-  path.relative(path.dirname(file), model).replaceAll(path.sep, '/') || '.';
-
-export function recipeHandlers(engine: Engine, document?: vscode.TextDocument): RecipeHandlers {
-  const edit = async (fields: Record<string, unknown>): Promise<void> => {
-    if (!document) return;
-    const formattingOptions = { insertSpaces: true, tabSize: 2 };
-    const before = document.getText();
-    const after = Object.entries(fields).reduce(
-      (text, [key, value]) =>
-        applyEdits(text, modify(text, [key], value ?? undefined, { formattingOptions })),
-      before,
-    );
-    const change = new vscode.WorkspaceEdit();
-    change.replace(
-      document.uri,
-      new vscode.Range(document.positionAt(0), document.positionAt(before.length)),
-      after,
-    );
-    if (after !== before) await vscode.workspace.applyEdit(change);
-  };
+/** Without an `out`, the result goes beside the recipe, under its name. */
+async function requestOf(
+  engine: Engine,
+  document: vscode.TextDocument,
+  force: boolean,
+): Promise<QuantizeRequest> {
+  const recipe = document.uri.fsPath;
+  const recipeText = document.getText();
+  const { model, out, ...fields } = await engine.ask('recipe', { file: recipe, text: recipeText });
+  if (!model) throw badInput(`${recipe} names no model. Give it a "model".`);
+  const request = { path: model, recipe, recipeText };
+  const name = path.basename(recipe).slice(0, -RECIPE_SUFFIX.length);
   return {
-    editRecipe: edit,
-    async pickModel() {
-      const model = await chooseModel('Choose the model for this recipe');
-      if (model && document) await edit({ model: relativeTo(document.uri.fsPath, model) });
-    },
-    async followRecipe(_, { signal, update }) {
-      if (!document) return;
-      const send = async (): Promise<void> => {
-        const [recipe, recipeText, { version }] = [document.uri.fsPath, document.getText(), document];
-        const named = await engine.ask('recipe', { file: recipe, text: recipeText }).then(
-          ({ model }) => ({ model }),
-          (error: unknown) => ({ fault: report(error).message }),
-        );
-        if (version === document.version) update({ recipe, recipeText, ...named });
-      };
-      const watcher = vscode.workspace.onDidChangeTextDocument(
-        ({ document: changed, contentChanges }) =>
-          changed === document && contentChanges.length > 0 && send(),
-      );
-      void send();
-      await new Promise((resolve) => signal.addEventListener('abort', resolve));
-      watcher.dispose();
-    },
+    ...request,
+    out: out ?? freeDestination(path.dirname(recipe), name, fields, await engine.ask('outputKind', request)),
+    force,
   };
 }
 
-/** A recipe opens as it is. A model gets a recipe beside it, unless it has one. */
-export async function allocateBits({ engine }: Workbench, given: string): Promise<void> {
-  let file = given;
-  if (!given.toLowerCase().endsWith(RECIPE_SUFFIX)) {
-    const model = await engine.ask('inspectCompactly', { path: given });
-    const whole =
-      model.adapter?.isMerged === false ? await chooseBase(model.name, model.adapter) : model.path;
-    if (!whole) return;
-    file = path.join(homeFor(model), path.basename(model.name) + RECIPE_SUFFIX);
-    const recipe = {
-      version: RECIPE_VERSION,
-      ...modelKeys(whole, (own) => relativeTo(file, own)),
-      ...STARTING_RECIPE,
-    };
-    if (!existsSync(file))
-      await vscode.workspace.fs.writeFile(
-        vscode.Uri.file(file),
-        Buffer.from(`${JSON.stringify(recipe, null, 2)}\n`),
+const untilAborted = (signal: AbortSignal): Promise<unknown> =>
+  new Promise((resolve) => signal.addEventListener('abort', resolve));
+
+/** Other pages have no `recipe`, and make none of these calls. */
+export function recipeHandlers(
+  { engine, runs }: Workbench,
+  recipe?: vscode.TextDocument,
+): Handlers<RecipePageApi> {
+  const document = (): vscode.TextDocument => {
+    if (!recipe) throw new Error('This page has no recipe.');
+    return recipe;
+  };
+  const run = (): RecipeRun => runs.of(document().uri.fsPath);
+  const editPlace = (key: string, place: string): Promise<void> =>
+    edit(document(), { [key]: relativeTo(document().uri.fsPath, place) });
+  // An edit starts from the text that the one before it left.
+  let edits = Promise.resolve();
+  return {
+    editRecipe: (fields) => (edits = edits.catch(() => undefined).then(() => edit(document(), fields))),
+    async showRecipeText() {
+      await vscode.window.showTextDocument(document(), vscode.ViewColumn.Beside);
+    },
+    async pickModel() {
+      const model = await chooseLocalOrHubModel(engine);
+      if (model) await editPlace('model', model);
+    },
+    async pickDestination({ out }) {
+      const typed = await vscode.window.showInputBox({
+        prompt: /\.gguf$/i.test(out) ? 'The file to write' : 'The folder to write',
+        value: out,
+        valueSelection: [out.length - path.basename(out).length, out.replace(/\.gguf$/i, '').length],
+        ignoreFocusOut: true,
+      });
+      if (typed) await editPlace('out', path.resolve(path.dirname(out), typed));
+    },
+    async followRecipe(_, { signal, update }) {
+      const send = async (): Promise<void> => {
+        const { uri, version } = document();
+        const draft = { recipe: uri.fsPath, recipeText: document().getText() };
+        const read = await engine.ask('recipe', { file: draft.recipe, text: draft.recipeText }).then(
+          (fields) => ({ fields }),
+          (error: unknown) => ({ fault: report(error).message }),
+        );
+        if (version === document().version) update({ ...draft, ...read });
+      };
+      const watcher = vscode.workspace.onDidChangeTextDocument(
+        ({ document: changed, contentChanges }) => changed === recipe && contentChanges.length > 0 && send(),
       );
-  }
-  await vscode.commands.executeCommand('vscode.openWith', vscode.Uri.file(file), ALLOCATION_EDITOR);
+      void send();
+      await untilAborted(signal);
+      watcher.dispose();
+    },
+    score: (request, call) => run().score(request, call),
+    costs: async ({ force }, { signal }) =>
+      engine.ask('costs', await requestOf(engine, document(), force), signal),
+    async startRun(options) {
+      await edits;
+      await document().save();
+      run().start(await requestOf(engine, document(), options.force), options);
+    },
+    stopRun: () => Promise.resolve(run().stop()),
+    async followRun(_, { signal, update }) {
+      const follower = run().follow(update);
+      await untilAborted(signal);
+      follower.dispose();
+    },
+    measureResult: () => Promise.resolve(run().measure()),
+    async showCard() {
+      const file = run().outcome?.card?.file;
+      if (file) await vscode.commands.executeCommand('markdown.showPreview', vscode.Uri.file(file));
+    },
+    async copyRunLine() {
+      const line = run().outcome?.commandLine;
+      if (line) await copyLine(line);
+    },
+  };
 }

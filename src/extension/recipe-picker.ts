@@ -6,7 +6,7 @@ import type { Engine } from '../engine/client';
 import { report } from '../protocol/errors';
 import type { CandidateRequest, FormatOption, MethodChoice, RuntimeOption } from '../protocol/jobs';
 import type { CandidateSource } from '../protocol/page';
-import type { Effort, RecipeRequest } from '../protocol/recipe';
+import { type Effort, EFFORT_WORDS, type RecipeRequest } from '../protocol/recipe';
 import type { RuntimeName } from '../protocol/runtimes';
 import { formatBits, formatBytes, formatWait, parseSize } from '../protocol/wording';
 import { inert } from './notices';
@@ -22,11 +22,10 @@ const BY_SIZE: Item<string> = {
   value: 'size',
 };
 
-const EFFORT_ITEMS: Item<Effort>[] = [
-  { label: 'Normal', detail: 'Formats by Fisher, corrected targets and GPTQ', value: 'normal' },
-  { label: 'Quick', detail: 'Formats by Fisher and GPTQ, on a quarter of the text', value: 'quick' },
-  { label: 'Thorough', detail: 'As normal, and then scales and norms are trained on KL', value: 'thorough' },
-];
+const EFFORT_ITEMS = (['normal', 'quick', 'thorough'] as const).map((value): Item<Effort> => ({
+  ...EFFORT_WORDS[value],
+  value,
+}));
 
 /** Each choice is planned, which takes a second or two in all for a model with 30,000 matrices. */
 const whileSizing = <Choices>(choices: Promise<Choices>): Thenable<Choices> =>
@@ -65,7 +64,9 @@ export async function chooseRecipe(
     : undefined;
   if (asksRuntime && !runtime) return undefined;
   const offered = await whileSizing(engine.ask('choices', { path: model, runtime }));
-  const format = await chooseFormat(engine, title, offered, [BY_SIZE]);
+  // The Quantize page is the place for a size, but it is neither for a candidate of Compare nor for Restricted Mode.
+  const hasPage = asksRuntime && vscode.workspace.isTrusted;
+  const format = await chooseFormat(engine, title, offered, hasPage ? [] : [BY_SIZE]);
   if (format === BY_SIZE.value) {
     const sized = await chooseSize(title, offered);
     return sized && { runtime, ...sized };

@@ -4,6 +4,9 @@ import { randomBytes } from 'node:crypto';
 
 import * as vscode from 'vscode';
 
+/** What a page posts first of all, to show that its webview works. */
+export const STARTED = 'started';
+
 /** What a page posts if its script or a style did not arrive. That can befall one of two that are restored at once. */
 export const UNLOADED = 'unloaded';
 
@@ -19,6 +22,7 @@ export function shell(webview: vscode.Webview, dist: vscode.Uri): string {
         <title>Quantlens</title>
         <script nonce="${nonce}">
           const vscodeApi = acquireVsCodeApi();
+          vscodeApi.postMessage('${STARTED}');
           document.addEventListener('error', () => vscodeApi.postMessage('${UNLOADED}'), { capture: true, once: true });
         </script>
         <link rel="stylesheet" href="${url('codicon.css')}" id="vscode-codicon-stylesheet">

@@ -4,7 +4,7 @@ import type { Progress } from '../protocol/jobs';
 import type { PageApi } from '../protocol/page';
 import type { Call, Handlers } from '../protocol/rpc';
 
-export type TrainingHandlers = Pick<Handlers<PageApi>, 'followTraining' | 'stopTraining'>;
+type TrainingHandlers = Pick<Handlers<PageApi>, 'followTraining' | 'stopTraining'>;
 
 export class Training {
   private readonly followers = new Set<(progress: Progress) => void>();

@@ -28,6 +28,10 @@ export async function openWholeModel(path: string): Promise<Model> {
   const { base } = splitAdapter(path);
   const model = await open(path, isRemote(asHubPath(base) ?? base) ? 'sample' : 'all');
   refuseRemote(model);
+  return refuseUnsound(model);
+}
+
+export function refuseUnsound(model: Model): Model {
   refuseOnErrors(model.problems);
   if (model.undecoded) throw badInput(model.undecoded);
   return model;

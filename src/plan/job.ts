@@ -19,6 +19,7 @@ import { memoryBudget } from './machine';
 import { runningMemory, scoringMemory } from './memory';
 import {
   allocatorOf,
+  commandOf,
   finishPlan,
   type FlatPlan,
   type ModelPlan,
@@ -50,10 +51,11 @@ export async function openJobs(
   model: Model,
   requests: readonly QuantizeRequest[],
   settings: EngineSettings,
+  knownText?: Text,
 ): Promise<OpenJob[]> {
   const jobs: OpenJob[] = [];
   for (const request of requests)
-    jobs.push(await openJob(model, request, settings, jobs.find(({ text }) => text)?.text));
+    jobs.push(await openJob(model, request, settings, knownText ?? jobs.find(({ text }) => text)?.text));
   return jobs;
 }
 
@@ -127,7 +129,7 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     method: scheme.preset.name,
     layout: output.layout,
     runtimes: planned.runtimes,
-    command: planned.runner.command(job.destination.out),
+    command: commandOf(planned, job.destination.out),
     bitsPerWeight: planned.bitsPerWeight,
     bytes: output.bytes,
     sourceBytes: sizeOf(model),

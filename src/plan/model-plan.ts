@@ -114,6 +114,12 @@ export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<Model
   };
 }
 
+/** The words that run the result, with the context and the cache that it was fitted to. */
+export const commandOf = ({ runner, footprint }: ModelPlan, out: string): string[] => [
+  ...runner.command(out),
+  ...(footprint?.options ?? []),
+];
+
 export const planModel = async (
   model: Model,
   resolved: Resolved,

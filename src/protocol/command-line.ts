@@ -39,7 +39,7 @@ function recipeFlags(request: RecipeRequest): Words {
   const { recipe, method, format, bits, size, effort, calibration, skipUnfit, set = [], ...rest } = request;
   const { runtime, fit, context, kvType, ...flagless } = rest;
   const fields = Object.entries(flagless)
-    .filter(([key, value]) => value !== undefined && key !== 'recipeText')
+    .filter(([key, value]) => value !== undefined && !['recipeText', 'downloads'].includes(key))
     .map(([key, value]) => `${key}=${typeof value === 'string' ? value : JSON.stringify(value)}`);
   return [
     ...flags({
@@ -115,6 +115,7 @@ function commandsByPath({ name, input }: Action): Words[] {
   switch (name) {
     case 'inspect':
     case 'check':
+    case 'card':
     case 'download':
       return [[name, input.path]];
     case 'survey':

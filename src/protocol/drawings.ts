@@ -45,6 +45,28 @@ export interface Tradeoff {
   points: Contestant[];
 }
 
+export interface SizeMark {
+  /** Predicted, for the recipe and for a usual format; and measured, for a result and for the usual file beside it. */
+  role: 'chosen' | 'usual' | 'result' | 'rival';
+  label: string;
+  bytes: number;
+  kl?: number;
+  klError?: number;
+}
+
+export interface SizeCurve {
+  kind: 'size-curve';
+  title: string;
+  /** Empty until the model has been scored. */
+  curve: { bytes: number; kl: number }[];
+  /** The most important first. */
+  marks: SizeMark[];
+  /** The least and the most bytes to show. */
+  span: [number, number];
+  /** A larger file does not fit. */
+  limitBytes?: number;
+}
+
 export interface MapCell {
   name: string;
   place: Place;
@@ -92,4 +114,11 @@ export interface BlockDrawing {
 }
 
 export type Drawing =
-  Curves | MatrixDrawing | Tradeoff | MapDrawing | TensorDrawing | HistogramDrawing | BlockDrawing;
+  | Curves
+  | MatrixDrawing
+  | Tradeoff
+  | SizeCurve
+  | MapDrawing
+  | TensorDrawing
+  | HistogramDrawing
+  | BlockDrawing;

@@ -1,6 +1,7 @@
 /** The engine's operations, which both front ends call. */
 
-import type { Allocation, AllocationRequest, Outlook } from './allocation';
+import type { Allocation, Costs, Frontier, RecipeOnModel } from './allocation';
+import type { Card } from './card';
 import type { CompactInspection } from './compact';
 import type { DeviceChoice, DeviceReport } from './devices';
 import type { ExplorationRequest, Explored } from './exploration';
@@ -29,7 +30,7 @@ import type {
 } from './jobs';
 import type { ImatrixRequest, ImatrixResult, TensorTypesRequest, TensorTypesResult } from './llama-quantize';
 import type { Assignment, MetadataReport, MetadataRequest } from './metadata';
-import type { RecipeRequest } from './recipe';
+import type { RecipeFields, RecipeRequest } from './recipe';
 import type { Operation } from './rpc';
 import type {
   BlameProgress,
@@ -93,16 +94,17 @@ export interface Queries {
   cachedModels: Operation<object, { name: string; path: string }[]>;
   /** `bytes` is what it holds afterwards. */
   cache: Operation<{ clear?: boolean }, { folder: string; bytes: number; freed: number }>;
-  /** The model and destination that a recipe file names. */
-  recipe: Operation<{ file: string; text?: string }, { model?: string; adapter?: string; out?: string }>;
+  /** What a recipe file says, with its paths resolved. */
+  recipe: Operation<{ file: string; text?: string }, RecipeFields>;
   /** The first items of an array in the metadata that match a search, which may be an index. */
   items: Operation<{ path: string; key: string; search: string }, { index: number; text: string }[]>;
   /** The chat templates in a file, as edits to a GGUF's metadata. */
   chatTemplates: Operation<{ file: string; name?: string }, Assignment[]>;
-  /** Nothing, if the scores are outdated. */
-  allocate: Operation<AllocationRequest, Allocation | undefined>;
+  /** These three read headers, of a model on the Hub too, and any scores that `score` has left in the cache. */
+  allocate: Operation<RecipeOnModel, Allocation>;
+  frontier: Operation<RecipeOnModel, Frontier>;
+  costs: Operation<QuantizeRequest, Costs>;
   results: Operation<{ file: string }, SweepResults>;
-  frontier: Operation<AllocationRequest, Outlook[]>;
   explore: Operation<ExplorationRequest, Explored[]>;
   list: Operation<{ catalogue: (typeof CATALOGUES)[number] }, CatalogueEntry[]>;
   input: Operation<{ path: string; study: string; tensor: string }, InputReport | Absence>;
@@ -126,7 +128,9 @@ export interface Jobs {
   imatrix: Operation<ImatrixRequest, ImatrixResult, Progress>;
   /** A job, since an allocator may have to score the model. */
   tensorTypes: Operation<TensorTypesRequest, TensorTypesResult, Progress>;
-  score: Operation<{ path: string } & RecipeRequest, { study: string }, Progress>;
+  score: Operation<RecipeOnModel & { downloads?: boolean }, object, Progress>;
+  /** `path` is a result, whose record names its source and its recipe. */
+  card: Operation<{ path: string }, Card, Progress>;
   download: Operation<{ path: string }, DownloadResult, Progress>;
   train: Operation<TrainRequest, TrainResult, Progress>;
   sweep: Operation<SweepRequest, SweepOutcome, Progress>;

@@ -30,6 +30,11 @@ export function isCancellation(error: unknown): boolean {
   return report(error).kind === 'cancelled';
 }
 
+/** For a `catch` that can do without what Quantlens refuses. Its own faults and a cancellation go on up. */
+export function unlessRefused(error: unknown): undefined {
+  if (!(error instanceof Failure) || error.kind === 'cancelled') throw error;
+}
+
 export function report(error: unknown): FailureReport {
   if (error instanceof Failure) return { kind: error.kind, message: error.message, stack: error.stack };
   if (!(error instanceof Error)) return { kind: 'internal', message: String(error) };

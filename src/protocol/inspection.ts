@@ -77,6 +77,8 @@ export interface Inspection {
   files: string[];
   /** Whether it is read from the Hub, so that reading it all would be a download. */
   isRemote: boolean;
+  /** Whether Quantlens knows its architecture, and so can calibrate and measure it. */
+  canRun: boolean;
   /** An array gives its start as its value, and its `length`. */
   metadata: { key: string; value: string; length?: number }[];
   /** What the method that made it drew. */

@@ -213,6 +213,7 @@ export interface TrainResult {
 /** A format that suits a given model, with the size it would have. */
 export interface RuntimeOption {
   name: RuntimeName;
+  title: string;
   label: string;
   description: string;
   outputKind: OutputKind;

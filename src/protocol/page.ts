@@ -1,18 +1,21 @@
-/** What a webview may ask of the extension. None of it writes a file without a dialog. */
+/** What a webview may ask of the extension. Only Run writes a file without a dialog, and where the page says. */
 
+import type { Costs, RecipeOnModel } from './allocation';
 import type { PromptChoice } from './answers';
+import type { Card } from './card';
 import type { Action } from './command-line';
 import type { Jobs, Queries } from './engine';
 import type { DrawRequest, ReportRequest, Table } from './exports';
 import type { Position } from './geometry';
+import type { Problem } from './inspection';
 import type { CandidateRequest, Progress } from './jobs';
 import type { Assignment, MetadataEdits, MetadataReport, MetadataRequest } from './metadata';
-import type { Recipe, RecipeRequest, TextChoice } from './recipe';
+import type { RecipeFields, RecipeRequest, TextChoice } from './recipe';
 import type { Operation } from './rpc';
 import type { SaliencyProgress, SaliencyRequest, SaliencyResult } from './saliency';
 
 export interface Page {
-  kind: 'inspector' | 'compare' | 'saliency' | 'allocation' | 'explorer' | 'training' | 'metadata';
+  kind: 'inspector' | 'compare' | 'saliency' | 'quantize' | 'explorer' | 'training' | 'metadata';
   /** The model. The explorer needs none, and a recipe names its own. */
   path: string;
   /** The saliency metric to start with. */
@@ -45,12 +48,61 @@ export interface PageState {
   choices: Choices;
 }
 
-/** A recipe as it is being edited, with the model that it names, or what is wrong with it. */
+/** A recipe as it is being edited, with what it says, or what is wrong with it. */
 export interface Draft {
   recipe: string;
   recipeText: string;
-  model?: string;
+  fields?: RecipeFields;
   fault?: string;
+}
+
+/** What came of running a recipe. */
+export interface Outcome {
+  out: string;
+  bytes: number;
+  /** It runs the result. */
+  commandLine: string;
+  problems: Problem[];
+  card?: Card;
+}
+
+export interface RunState {
+  /** While it runs. */
+  step?: 'score' | 'quantize' | 'card';
+  progress?: Progress;
+  outcome?: Outcome;
+  fault?: string;
+}
+
+export interface RunOptions {
+  /** Whether to score the model first, in a way that the page can find. */
+  scores: boolean;
+  /** Whether to measure the result and write its card. */
+  measures: boolean;
+  force: boolean;
+}
+
+/** For the Quantize page, which is the editor of a recipe file. */
+export interface RecipePageApi {
+  /** An update whenever its text changes, until the call is cancelled. */
+  followRecipe: Operation<undefined, void, Draft>;
+  /** One step of the editor's undo. A field of null is removed. */
+  editRecipe: Operation<Partial<Record<keyof RecipeFields, unknown>>, void>;
+  showRecipeText: Operation<undefined, void>;
+  pickModel: Operation<undefined, void>;
+  /** Asks for another, in place of `out`. */
+  pickDestination: Operation<{ out: string }, void>;
+  /** It downloads a model of the Hub first. */
+  score: Operation<RecipeOnModel, object, Progress>;
+  costs: Operation<{ force: boolean }, Costs>;
+  /** A run belongs to the recipe, and goes on if its page is closed. */
+  startRun: Operation<RunOptions, void>;
+  stopRun: Operation<undefined, void>;
+  followRun: Operation<undefined, void, RunState>;
+  /** These are of the last run's result. */
+  measureResult: Operation<undefined, void>;
+  showCard: Operation<undefined, void>;
+  copyRunLine: Operation<undefined, void>;
 }
 
 export type CandidateSource = 'format' | 'method' | 'recipe' | 'path';
@@ -71,10 +123,12 @@ export interface MetadataPageApi {
 export interface PageApi
   extends
     MetadataPageApi,
+    RecipePageApi,
     Pick<
       Queries,
       | 'inspectCompactly'
       | 'choices'
+      | 'runtimes'
       | 'list'
       | 'items'
       | 'input'
@@ -86,12 +140,14 @@ export interface PageApi
       | 'results'
       | 'explore'
     >,
-    Pick<Jobs, 'survey' | 'compare' | 'blame' | 'usage' | 'score'> {
+    Pick<Jobs, 'survey' | 'compare' | 'blame' | 'usage'> {
   saliency: Operation<Omit<SaliencyRequest, 'out' | 'force'>, SaliencyResult, SaliencyProgress>;
-  page: Operation<undefined, Page>;
+  page: Operation<undefined, { page: Page; choices?: Choices }>;
   /** These open the editor's own pickers; those that pick give nothing if they are dismissed. */
   pickCandidate: Operation<{ source: CandidateSource; path: string }, CandidateRequest | undefined>;
   pickText: Operation<undefined, TextChoice | undefined>;
+  pickFormat: Operation<{ path: string }, void>;
+  /** Opens the Quantize page, unless the request says how to quantize. */
   startQuantize: Operation<{ path?: string } & RecipeRequest, void>;
   startDownload: Operation<undefined, void>;
   open: Operation<Page, void>;
@@ -99,11 +155,6 @@ export interface PageApi
   exportTable: Operation<Table, void>;
   exportReport: Operation<Omit<ReportRequest, 'out'>, void>;
   copyCommand: Operation<Action, void>;
-  /** For a page that edits a recipe: an update whenever its text changes, until the call is cancelled. */
-  followRecipe: Operation<undefined, void, Draft>;
-  /** One step of the editor's undo. A field of null is removed. */
-  editRecipe: Operation<Partial<Record<keyof Recipe, unknown>>, void>;
-  pickModel: Operation<undefined, void>;
   /** For a page that watches a job train: it answers, when the job ends, whether that was stopped. */
   followTraining: Operation<undefined, { isDone: boolean }, Progress>;
   stopTraining: Operation<undefined, void>;

@@ -19,6 +19,12 @@ export const EFFORTS = ['quick', 'normal', 'thorough'] as const;
 
 export type Effort = (typeof EFFORTS)[number];
 
+export const EFFORT_WORDS: Record<Effort, { label: string; detail: string }> = {
+  quick: { label: 'Quick', detail: 'Formats by Fisher and GPTQ, on a part of the text' },
+  normal: { label: 'Normal', detail: 'Formats by Fisher, corrected targets and GPTQ' },
+  thorough: { label: 'Thorough', detail: 'As normal, and then trained on KL' },
+};
+
 export interface Override {
   pattern: string;
   /** Or "keep". */
@@ -76,6 +82,13 @@ export interface Recipe {
   tuning?: StageChoice;
   /** The tensor, and the block in it, that the pictures of the result look into. */
   specimen?: { pattern?: string; row?: number; column?: number };
+}
+
+/** A recipe file may name what it is for too. */
+export interface RecipeFields extends Recipe {
+  model?: string;
+  adapter?: string;
+  out?: string;
 }
 
 export const BUDGET_KEYS = ['bits', 'size', 'fit'] as const;

@@ -66,7 +66,7 @@ export async function editor({ model, folder }) {
     show('First picture of a 4096 x 14336 tensor, median of 5', median(pictures), 's', ['at most', 1]);
     show('  the slowest', Math.max(...pictures), 's');
 
-    await editor.rightClick('model', 'Quantize…');
+    await editor.rightClick('model', 'Quantize to a Format…');
     await editor.pick('transformers', 'uint4', 'rtn');
     await editor.option('Change the destination').waitFor();
     await editor.pick('Quantize');

@@ -1,4 +1,4 @@
-/** How long the allocation editor waits for the engine after a pin. */
+/** How long the Quantize page waits for the engine after a pin. */
 
 import { createRequire } from 'node:module';
 import path from 'node:path';
@@ -25,12 +25,12 @@ export async function repinning({ model, calibration, folder }) {
     }),
   });
   try {
-    const { study } = await engine.run('score', draft([]));
-    const { tensors } = await engine.ask('allocate', { ...draft([]), study });
+    await engine.run('score', draft([]));
+    const { tensors } = await engine.ask('allocate', draft([]));
     const waits = [];
     for (let pin = 0; pin < PINS; pin++) {
       const [pattern, started] = [tensors[(11 * pin) % tensors.length].name, performance.now()];
-      await engine.ask('allocate', { ...draft([{ pattern, format: `grid${2 + (pin % 7)}` }]), study });
+      await engine.ask('allocate', draft([{ pattern, format: `grid${2 + (pin % 7)}` }]));
       waits.push(performance.now() - started);
     }
     show(`Solving again after a pin, median of ${PINS}`, median(waits), 'ms');

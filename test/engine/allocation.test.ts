@@ -231,36 +231,6 @@ test.each(['mixllm', 'shmq', 'cmpq'])(
   },
 );
 
-test('the editor re-solves around a pin from its scores, and knows when they are outdated', async () => {
-  const { score, allocate, frontier } = engine();
-  const draft = (fields) => ({
-    path: SAMPLE,
-    recipe: path.join(SAMPLE, 'unsaved.quantlens.json'),
-    recipeText: JSON.stringify({ method: 'optimal-formats', bits: 4, calibration, ...fields }),
-  });
-  const { study } = await score(draft());
-  const [free, pinned] = [
-    await allocate({ ...draft(), study }),
-    await allocate({ ...draft({ overrides: [{ pattern: DOWN, format: 'grid8' }] }), study }),
-  ];
-  expect(pinned.tensors.find(({ name }) => name === DOWN)).toMatchObject({ format: 'grid8', isPinned: true });
-  expect([
-    pinned.bitsPerWeight <= 4,
-    pinned.bitsPerWeight > 3.96,
-    pinned.predictedKl > free.predictedKl,
-  ]).toEqual([true, true, true]);
-  expect(
-    Math.abs(
-      Math.log2(
-        (await scoreOf({ recipe: draft().recipe, recipeText: draft().recipeText })).kl / free.predictedKl,
-      ),
-    ),
-  ).toBeLessThan(1);
-  const kls = (await frontier({ ...draft(), study })).map(({ predictedKl }) => predictedKl);
-  expect(kls).toEqual(kls.toSorted((a, b) => b - a));
-  expect(await allocate({ ...draft({ format: 'uint4' }), study })).toBeUndefined();
-});
-
 test('the explorer needs no model', () => {
   const [nf4, grid] = cli('explore', 'nf4', 'grid4.25', '--distribution', 'normal', '--json').json;
   expect([nf4.relativeError, nf4.codepoints.length, grid.bitsPerWeight, grid.widths.length]).toEqual([

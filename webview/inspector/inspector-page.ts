@@ -182,9 +182,12 @@ export class InspectorPage extends View {
   private actions(): TemplateResult {
     const { path, original, architecture, isRemote, bytes, allocator } = this.model;
     if (isRemote)
-      return html`<vscode-button icon="cloud-download" @click=${() => host.call('startDownload', undefined)}
-        >Download ${formatBytes(bytes)}</vscode-button
-      >`;
+      return html`<vscode-button
+          secondary
+          icon="cloud-download"
+          @click=${() => host.call('startDownload', undefined)}
+          >Download ${formatBytes(bytes)}</vscode-button
+        ><vscode-button @click=${() => host.call('startQuantize', {})}>Quantize…</vscode-button>`;
     if (this.model.adapter?.isMerged === false)
       return html`<vscode-button @click=${() => host.call('startQuantize', {})}>Quantize…</vscode-button>`;
     const subject = original

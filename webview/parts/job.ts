@@ -10,7 +10,7 @@ import { failed, progressLine } from './states';
 export class Job<Result, Update extends Progress = Progress> {
   result?: Result;
   error?: unknown;
-  private progress?: Progress;
+  progress?: Progress;
   private controller?: AbortController;
 
   constructor(

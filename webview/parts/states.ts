@@ -48,6 +48,7 @@ const MOST_PROBLEMS = 200;
 export function problemList(
   problems: Problem[],
   show?: (problem: Problem) => void,
+  label = 'Problems',
 ): TemplateResult | typeof nothing {
   if (problems.length === 0) return nothing;
   const item = (problem: Problem): TemplateResult =>
@@ -57,7 +58,7 @@ export function problemList(
         ${show && problem.tensor ? html`<button class="link" @click=${() => show(problem)}>Show</button>` : nothing}</span
       >
     </li>`;
-  return html`<div class="problems" role="region" aria-label="Problems" tabindex="0">
+  return html`<div class="problems" role="region" aria-label=${label} tabindex="0">
     <ul>
       ${problems.slice(0, MOST_PROBLEMS).map(item)}
     </ul>

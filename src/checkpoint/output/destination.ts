@@ -8,6 +8,7 @@ import type { Destination } from '../../protocol/jobs';
 import { formatBytes } from '../../protocol/wording';
 import type { Checkpoint } from '../checkpoint';
 import { explained, statIfPresent } from '../files';
+import { isRemote } from '../hub/address';
 import { isStaging, nearestFolder } from './staging';
 
 type Source = Pick<Checkpoint, 'files'>;
@@ -82,7 +83,9 @@ export async function freeSpace(folder: string): Promise<number> {
 async function holdsSource(out: string, { files }: Source): Promise<boolean> {
   const target = await realpath(out);
   const places = await Promise.all(
-    files.flatMap((file) => [realpath(file.path), realpath(path.dirname(file.path))]),
+    files
+      .filter((file) => !isRemote(file.path))
+      .flatMap((file) => [realpath(file.path), realpath(path.dirname(file.path))]),
   );
   return places.some((place) => path.join(place, path.sep).startsWith(path.join(target, path.sep)));
 }

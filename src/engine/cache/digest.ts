@@ -5,6 +5,7 @@ import { realpath, stat } from 'node:fs/promises';
 
 import type { Checkpoint } from '../../checkpoint/checkpoint';
 import { explained, readAt, reading } from '../../checkpoint/files';
+import { isRemote } from '../../checkpoint/hub/address';
 import { pause } from '../../tensor/matrix';
 import { hashOf, lookUp, remember } from './store';
 
@@ -18,7 +19,8 @@ export async function digestOf({ files, config }: Checkpoint, signal: AbortSigna
 
 /** If not, `digestOf` would read the whole model. */
 export async function isDigested({ files }: Checkpoint): Promise<boolean> {
-  for (const { path } of files) if (!(await lookUp((await identify(path)).key))) return false;
+  for (const { path } of files)
+    if (isRemote(path) || !(await lookUp((await identify(path)).key))) return false;
   return true;
 }
 

@@ -1,12 +1,13 @@
 import { asHubPath, isRemote } from '../../checkpoint/hub/address';
 import { locate } from '../../checkpoint/locate';
 import { resolveRequest } from '../../plan/recipe-file';
+import type { RecipeOnModel } from '../../protocol/allocation';
 import type { Problem } from '../../protocol/inspection';
-import type { QuantizeRequest } from '../../protocol/jobs';
+import type { Progress } from '../../protocol/jobs';
 import { splitAdapter } from '../../protocol/merged';
 import type { JobCall } from '../progress';
 
-export async function fetchIfRemote(request: QuantizeRequest, call: JobCall): Promise<Problem[]> {
+export async function fetchIfRemote(request: RecipeOnModel, call: JobCall): Promise<Problem[]> {
   const { base, adapter } = splitAdapter(request.path);
   const problems: Problem[] = [];
   for (const place of adapter ? [adapter, base] : [base]) {
@@ -16,7 +17,8 @@ export async function fetchIfRemote(request: QuantizeRequest, call: JobCall): Pr
     if (adapter && place === base)
       await (await import('../../loading/adapters/adapter')).openAdapter(adapter);
     const { download } = await import('../download');
-    problems.push(...(await download({ path: place }, call)).problems);
+    const update = (progress: Progress): void => call.update({ ...progress, stage: 'downloading' });
+    problems.push(...(await download({ path: place }, { ...call, update })).problems);
   }
   return problems;
 }

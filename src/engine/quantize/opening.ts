@@ -124,7 +124,14 @@ export async function planSet(
   settings: EngineSettings,
   signal: AbortSignal,
 ): Promise<SetPlan> {
-  const { members, written, jobs } = await openSet(request, settings);
+  return planOpenSet(await openSet(request, settings), settings, signal);
+}
+
+export async function planOpenSet(
+  { members, written, jobs }: OpenSet,
+  settings: EngineSettings,
+  signal: AbortSignal,
+): Promise<SetPlan> {
   const planned = await planUnscored(jobs);
   const plans = members.map((member) => written.get(member) ?? itemAt(planned, jobs.indexOf(member)).plan);
   const mmproj = await MmprojOutput.plan(members, signal);

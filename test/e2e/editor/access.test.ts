@@ -52,9 +52,9 @@ const VIEWS = [
   ],
   ['compare', (editor) => editor.rightClick('sample', 'Compare Formats'), 'ql-token-text'],
   [
-    'allocation',
-    (editor) => editor.rightClick('budget.quantlens.json', 'Allocate Bits'),
-    'input[type=range]:enabled',
+    'quantize',
+    (editor) => editor.rightClick('budget.quantlens.json', 'Open in the Quantize Page'),
+    'ql-quantize:has(.forecast) .efforts[aria-busy=false]',
   ],
   ['explorer', (editor) => editor.command('Quantlens: Explore Formats'), 'ql-explorer .histogram'],
   ['failure', (editor) => editor.file('empty.safetensors').click(), '.state.error'],

@@ -25,8 +25,10 @@ useWorkspace((workspace) => {
   put(place('typo.quantlens.json'), { fromat: 'int4' });
 });
 
-test('Quantize… writes a GGUF by a method, whose pictures and vocabulary can be read', async ({ editor }) => {
-  await editor.rightClick('sample', 'Quantize…');
+test('Quantize to a Format… writes a GGUF by a method, whose pictures and vocabulary can be read', async ({
+  editor,
+}) => {
+  await editor.rightClick('sample', 'Quantize to a Format…');
   await editor.pick('llama.cpp', 'q4_0');
   expect(await editor.option(/^gptq/).textContent()).toMatch(/about \d+ s/);
   await editor.pick(/^gptq/);

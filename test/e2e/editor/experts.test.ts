@@ -17,7 +17,7 @@ test('a right-click makes a GGUF of Qwen3.5, and the maps show mixers, experts a
 }) => {
   const release = withSampleTokenizer(fixture('releases/qwen3_5_moe'));
   cpSync(release, path.join(editor.workspace, 'hybrid'), { recursive: true });
-  await editor.rightClick('hybrid', 'Quantize…');
+  await editor.rightClick('hybrid', 'Quantize to a Format…');
   await editor.pick('llama.cpp', 'q8_0', /^rtn/);
   await editor.option('Change the destination').waitFor();
   await editor.pick('Quantize');

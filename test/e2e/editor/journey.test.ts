@@ -43,8 +43,8 @@ async function showLayer(view, tab, layer) {
   return canvas;
 }
 
-test('right-click, Quantize…, and see what happened', async ({ editor }) => {
-  await editor.rightClick('tiny', 'Quantize…');
+test('right-click, Quantize to a Format…, and see what happened', async ({ editor }) => {
+  await editor.rightClick('tiny', 'Quantize to a Format…');
   await editor.pick('transformers');
   expect(await editor.option('uint4:block=64').textContent()).toMatch(/kB · 4\.32 bits per weight/);
   await editor.pick('uint4:block=64');
@@ -142,7 +142,7 @@ test('Compare puts formats side by side, under one colour scale', async ({ edito
 
 test('Cancel stops a job and leaves nothing', async ({ editor }) => {
   const before = readdirSync(editor.workspace);
-  await editor.rightClick('large', 'Quantize…');
+  await editor.rightClick('large', 'Quantize to a Format…');
   await editor.pick('Only in Quantlens', 'uint2');
   await editor.option('Change the destination').waitFor();
   await editor.pick('Quantize');
@@ -171,7 +171,7 @@ test('a bad file says what is wrong and what to do', async ({ editor }) => {
   expect(await (await editor.view('.state.error')).getByRole('alert').textContent()).toMatch(
     /pointer\.safetensors is a Git LFS pointer.*git lfs pull/,
   );
-  await editor.rightClick('odd.safetensors', 'Quantize…');
+  await editor.rightClick('odd.safetensors', 'Quantize to a Format…');
   await editor.pick('fp8');
   await editor.option('Change the destination').waitFor();
   await editor.pick('Quantize');

@@ -1,6 +1,6 @@
-/** Long work in the editor: the best for a size, a loss as it falls, and the results of a sweep. */
+/** Long work in the editor: a loss as it falls, and the results of a sweep. */
 
-import { existsSync, statSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import path from 'node:path';
 
 import { expect } from 'vitest';
@@ -38,20 +38,6 @@ useWorkspace((workspace) => {
     '--out',
     path.join(workspace, 'sorted'),
   );
-});
-
-test('the first choice for a runtime is the best for a size', async ({ editor }) => {
-  await editor.rightClick('sample', 'Quantize…');
-  await editor.pick('llama.cpp');
-  await editor.option('The best for a size').waitFor();
-  await editor.page.keyboard.press('Enter');
-  await editor.page.getByText('The most that the weight files may take').waitFor();
-  await editor.page.keyboard.type('700kB\n');
-  await editor.pick('Quick');
-  expect(await editor.option('by auto').textContent()).toMatch(/69\d\.\d kB|700\.0 kB/);
-  await editor.pick('by auto');
-  await editor.notice('Quantized').waitFor();
-  expect(statSync(path.join(editor.workspace, 'sample-auto-700kB.gguf')).size).toBeLessThanOrEqual(7e5);
 });
 
 test('a loss is drawn while it trains, and Cancel says how to go on', async ({ editor }) => {
