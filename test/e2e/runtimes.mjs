@@ -8,7 +8,7 @@
 
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { cpSync, mkdtempSync, rmSync } from 'node:fs';
+import { cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { parseArgs } from 'node:util';
@@ -22,14 +22,22 @@ import { install, logProbabilitiesIn } from './runtimes/environments.mjs';
 import { MODELS } from './runtimes/models.mjs';
 import { VLLM_CASES } from './runtimes/vllm-cases.mjs';
 
-/** A case has a name, one of `MODELS`, and flags for `quantize`. One that `isMixed` must come out in several formats. */
+/**
+ * A case has a name, one of `MODELS`, and flags for `quantize`. One that `isMixed` must come out in several formats.
+ * `loadsWith` and `runsWith` name a feature of the processor without which the runtime has no kernel for it.
+ */
 const CASES = { vllm: VLLM_CASES };
 
 const MOST_PERPLEXITY_GAP = 0.02;
 /** The runtime computes in 16 bits. Its distance from us must be well below the distance that quantizing makes. */
 const MOST_SHARE_OF_DAMAGE = 0.5;
+/** Rounded activations turn any small difference into other codes, so there the distance is held to so many nats. */
+const MOST_NATS_WITH_ACTIVATIONS = 0.1;
 /** A file whose codes are out of order must miss the perplexity by this much, or the check would prove nothing. */
 const LEAST_GAP_IF_MISREAD = 10 * MOST_PERPLEXITY_GAP;
+
+const FEATURES = readFileSync('/proc/cpuinfo', 'utf8').split(/\s+/);
+const lacks = (feature) => !!feature && !FEATURES.includes(feature);
 
 const perplexity = (logs) => Math.exp(-mean(logs));
 const distance = (logs, others) => mean(logs, (log, index) => Math.abs(log - others[index]));
@@ -51,19 +59,22 @@ function misread(folder, out) {
   const file = path.join(out, 'model.safetensors');
   const tensors = loadTensors(file);
   for (const { dtype, data } of Object.values(tensors)) {
-    if (dtype !== 'I32' && dtype !== 'U32') continue;
+    if (!['I8', 'I32', 'U32'].includes(dtype)) continue;
     const bytes = new Uint8Array(data.buffer);
     bytes.set(bytes.map((byte) => (byte << 4) | (byte >> 4)));
   }
   saveTensors(file, tensors, loadHeader(file).metadata);
 }
 
-function judge({ ours, original, isMisread }, theirs) {
+function judge({ ours, original, flags, runsWith, isMisread }, theirs) {
+  if (!theirs) return { theirs: 'fails', passes: false };
+  if (lacks(runsWith)) return { theirs: `loads; NOT RUN without ${runsWith}` };
   const gap = perplexity(theirs) / perplexity(ours) - 1;
-  const share = distance(theirs, ours) / distance(original, ours);
+  const mostDistance = flags.includes('--activations') ? MOST_NATS_WITH_ACTIVATIONS : MOST_SHARE_OF_DAMAGE * distance(original, ours);
+  const isNear = distance(theirs, ours) <= mostDistance;
   const passes = isMisread
-    ? Math.abs(gap) > LEAST_GAP_IF_MISREAD && share > MOST_SHARE_OF_DAMAGE
-    : Math.abs(gap) <= MOST_PERPLEXITY_GAP && share <= MOST_SHARE_OF_DAMAGE;
+    ? Math.abs(gap) > LEAST_GAP_IF_MISREAD && !isNear
+    : Math.abs(gap) <= MOST_PERPLEXITY_GAP && isNear;
   return {
     ours: Number(perplexity(ours).toFixed(3)),
     theirs: Number(perplexity(theirs).toFixed(3)),
@@ -79,7 +90,7 @@ async function check(runtime, cases, home, folder) {
   const { logProbabilities, sampleText } = (await import(await bundle('test/e2e/runtimes/ours.ts'))).default;
   const runs = [];
   for (const [model, save] of Object.entries(MODELS)) {
-    const own = cases.filter((test) => test.model === model);
+    const own = cases.filter((test) => test.model === model && !lacks(test.loadsWith));
     if (own.length === 0) continue;
     const source = save(path.join(folder, model));
     const rows = await sampleText(source);
@@ -89,7 +100,7 @@ async function check(runtime, cases, home, folder) {
       const out = path.join(folder, `${runtime}-${runs.length}`);
       const flags = test.flags.includes('--method') ? [...test.flags, '--calibration', calibration] : test.flags;
       quantize(runtime, source, { ...test, flags }, out);
-      const run = { name: `${model}, ${test.name}`, folder: out, rows, original, ours: await logProbabilities(out, rows) };
+      const run = { ...test, name: `${model}, ${test.name}`, folder: out, rows, isOnlyLoaded: lacks(test.runsWith), original, ours: await logProbabilities(out, rows) };
       runs.push(run);
       if (test !== own[0]) continue;
       misread(out, `${out}-misread`);
@@ -97,12 +108,13 @@ async function check(runtime, cases, home, folder) {
     }
   }
   const answers = logProbabilitiesIn(runtime, python, runs, folder);
-  const verdicts = runs.map((run, index) => [
-    `${runtime}: ${run.name}`,
-    answers[index] ? judge(run, answers[index]) : { theirs: 'does not load', passes: false },
-  ]);
+  const verdicts = [
+    ...runs.map((run, index) => [run.name, judge(run, answers[index])]),
+    ...cases.filter(({ loadsWith }) => lacks(loadsWith)).map(({ model, name, loadsWith }) => [`${model}, ${name}`, { theirs: `NOT RUN without ${loadsWith}` }]),
+  ];
+  console.log(`In ${runtime}: perplexities, and the mean distance of its log-probabilities in nats`);
   console.table(Object.fromEntries(verdicts));
-  return verdicts.every(([, { passes }]) => passes);
+  return verdicts.every(([, { passes }]) => passes !== false);
 }
 
 const { values, positionals } = parseArgs({

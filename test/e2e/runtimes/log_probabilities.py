@@ -13,12 +13,14 @@ def in_vllm(folder: str, rows: list[list[int]]) -> list[float]:
         folder,
         dtype="bfloat16",
         enforce_eager=True,
-        max_model_len=2 * max(map(len, rows)),
-        max_num_batched_tokens=sum(map(len, rows)),
-        max_num_seqs=len(rows),
+        max_model_len=128,
+        max_num_batched_tokens=512,
+        max_num_seqs=8,
         skip_tokenizer_init=True,
         language_model_only=True,
     )
+    if not rows:
+        return []
     settings = SamplingParams(max_tokens=1, prompt_logprobs=0, detokenize=False)
     outputs = model.generate([{"prompt_token_ids": ids} for ids in rows], settings, use_tqdm=False)
     return [
