@@ -29,6 +29,8 @@ export interface Outline {
   input?: { format: Format; isStatic: boolean; bands?: Band[] };
   /** The bands of each cached head of its attention. Keys are turned by a stored matrix first. */
   cache?: Band[];
+  /** Whether it carries the calibrated scales of its attention's keys and values. */
+  hasCacheScales?: boolean;
   residual?: ResidualOutline;
 }
 

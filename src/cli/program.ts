@@ -6,6 +6,7 @@ import { description, version } from '../../package.json';
 import { badUsage } from '../protocol/errors';
 import { DISTRIBUTIONS } from '../protocol/exploration';
 import { CATALOGUES, DENSE_DTYPES, type DequantizeRequest } from '../protocol/jobs';
+import { RUNTIME_NAMES, type RuntimeName } from '../protocol/runtimes';
 import { addCardCommand } from './card';
 import { deviceReportLines } from './devices';
 import { addLlamaQuantizeCommands } from './llama-quantize';
@@ -46,9 +47,10 @@ export function buildProgram(engineScript: string): Command {
   addAdapterOption(program.command('check'))
     .description('read every value, and fail if anything is wrong')
     .argument(...CHECKPOINT)
-    .action(async (path: string) => {
+    .addOption(new Option('--runtime <name>', 'also fail if it will not load there').choices(RUNTIME_NAMES))
+    .action(async (path: string, { runtime }: { runtime?: RuntimeName }) => {
       using session = start();
-      const inspection = await session.run('check', { path });
+      const inspection = await session.run('check', { path, runtime });
       session.print(inspection, reports.checkLines);
       failOnErrors(inspection);
     });

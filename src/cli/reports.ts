@@ -4,7 +4,7 @@ import { ANSWER_COLUMNS } from '../protocol/answers';
 import type { Queries } from '../protocol/engine';
 import type { Explored } from '../protocol/exploration';
 import type { Exported } from '../protocol/exports';
-import type { Inspection, Problem, TensorSummary } from '../protocol/inspection';
+import { hasErrors, type Inspection, type Problem, type TensorSummary } from '../protocol/inspection';
 import type {
   CandidateScore,
   CatalogueEntry,
@@ -75,11 +75,15 @@ export const inspectionLines = (inspection: Inspection): string[] => [
 ];
 
 export function checkLines(inspection: Inspection): string[] {
-  const { length } = inspection.problems;
+  const { problems, runtime } = inspection;
+  const { length } = problems;
   return [
     headline(inspection),
     ...adapterLines(inspection),
     length > 0 ? `${plural(length, 'problem')} found.` : 'No problems found.',
+    ...(runtime && !hasErrors(problems)
+      ? [`Nothing that Quantlens checks keeps it from loading in ${runtime}.`]
+      : []),
   ];
 }
 

@@ -4,6 +4,7 @@ import * as vscode from 'vscode';
 
 import type { Inspection, Problem } from '../protocol/inspection';
 import type { Page } from '../protocol/page';
+import type { RuntimeName } from '../protocol/runtimes';
 import { nameCandidate } from '../protocol/wording';
 import { inert, withProgress } from './notices';
 import type { Workbench } from './workbench';
@@ -48,11 +49,30 @@ export class Diagnostics implements vscode.Disposable {
   }
 }
 
-export async function check({ engine, findings }: Workbench, path: string): Promise<void> {
+/** Asks which of all the runtimes, since whether one can load the model is the question. */
+export async function checkForRuntime(workbench: Workbench, path: string): Promise<void> {
+  const runtimes = await workbench.engine.ask('runtimes', { path });
+  const picked = await vscode.window.showQuickPick(
+    runtimes.map(({ name, label }) => ({ label, runtime: name })),
+    {
+      title: inert(`Check ${nameCandidate({ path })}`),
+      placeHolder: 'Where should the model load?',
+      ignoreFocusOut: true,
+    },
+  );
+  if (picked) await check(workbench, path, picked.runtime);
+}
+
+export async function check(
+  { engine, findings }: Workbench,
+  path: string,
+  runtime?: RuntimeName,
+): Promise<void> {
   const model = await withProgress(`Checking ${nameCandidate({ path })}`, (call) =>
-    engine.run('check', { path }, call),
+    engine.run('check', { path, runtime }, call),
   );
   findings.publish(model, model.problems);
+  const verdict = `No problems found in ${model.name}${runtime ? ` for ${runtime}` : ''}.`;
   if (model.problems.length > 0) await vscode.commands.executeCommand('workbench.actions.view.problems');
-  else void vscode.window.showInformationMessage(inert(`No problems found in ${model.name}.`));
+  else void vscode.window.showInformationMessage(inert(verdict));
 }

@@ -4,7 +4,7 @@ import { formatBytes } from '../protocol/wording';
 import { CheckpointList } from './checkpoint-list';
 import { EditorEngine } from './engine';
 import { copyCommandLine } from './exports';
-import { check, Diagnostics, placeIn } from './findings';
+import { check, checkForRuntime, Diagnostics, placeIn } from './findings';
 import { chooseLocalOrHubModel, openHubModel } from './hub';
 import { writeImatrix } from './imatrix';
 import { JobList, type ListedJob } from './job-list';
@@ -58,6 +58,7 @@ function commands(workbench: Workbench, checkpoints: CheckpointList, jobs: JobLi
     command('allocate', toQuantizePage),
     onModel('quantizeToFormat', (path) => quantizeByPicks(workbench, path)),
     onModel('check', (path) => check(workbench, path)),
+    onModel('checkRuntime', (path) => checkForRuntime(workbench, path)),
     onModel('imatrix', (path) => writeImatrix(workbench, path)),
     onModel('selectForCompare', (path) => pairing.select(path)),
     onModel('compareWithSelected', (path) => pairing.compareWith(path)),

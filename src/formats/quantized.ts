@@ -47,9 +47,12 @@ export interface InputRounding {
 export interface InputTransform {
   basis?: Basis;
   input?: InputRounding;
-  /** For the first projection of an attention: the bands of each cached head, and the basis that keys are cached in. */
-  cache?: { bands?: Band[]; keys?: BlockRotation };
+  /** For the first projection of an attention: the bands of each cached head, the basis of its keys, or fixed scales. */
+  cache?: { bands?: Band[]; keys?: BlockRotation; scales?: CacheScales };
 }
+
+/** Fixed by calibration: one number for all heads, or one for each. */
+export type CacheScales = Record<'keys' | 'values', Float32Array>;
 
 /** Which rectangle of a weight has which format. A file's header tells this much. */
 export interface PartOutline {

@@ -68,7 +68,8 @@ export function runnable(model: Model, borrowed?: Architecture): Runnable {
     const weight = parameters.get(name);
     if (!weight) throw new Error(`${name} is not a parameter.`);
     using opened = await (
-      weight.kind === 'packed' && (weight.input ?? weight.cache ?? weight.fitted ?? weight.rotations?.length)
+      weight.kind === 'packed' &&
+        (weight.input ?? weight.cache ?? weight.hasCacheScales ?? weight.fitted ?? weight.rotations?.length)
         ? openWeight
         : openValues
     )(weight);

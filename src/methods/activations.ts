@@ -99,6 +99,12 @@ export function roundInput(x: Tensor, { basis = [], input }: InputTransform): Te
   return scoped(() => inputsFromBasis(fakeQuantize(inputsToBasis(x, steps), input), steps));
 }
 
+/** Each scale serves an equal share of the channels. */
+const fixedCache = (format: Format, scales: Float32Array, width: number): InputRounding => ({
+  format: { ...format, block: blockOf(width / scales.length) },
+  scales,
+});
+
 export function activationHooks(onlineOpsFor: (weight: string) => OnlineOps | undefined, kv?: Format): Hooks {
   return {
     input(weights, x) {
@@ -127,7 +133,9 @@ export function activationHooks(onlineOpsFor: (weight: string) => OnlineOps | un
     cached:
       kv &&
       ((x, { kind, headDim, weights }) => {
-        const { bands, keys } = weights.map((weight) => onlineOpsFor(weight)?.cache).find(Boolean) ?? {};
+        const { bands, keys, scales } =
+          weights.map((weight) => onlineOpsFor(weight)?.cache).find(Boolean) ?? {};
+        if (scales) return straightThrough(x, fakeQuantize(x, fixedCache(kv, scales[kind], x.shape.columns)));
         const format = sameShape(kv.block, ROW) ? { ...kv, block: blockOf(headDim) } : kv;
         return straightThrough(
           x,

@@ -9,15 +9,18 @@ import { folderName, holdsFloats, isTarget, type Model, type ModelWeight } from 
 import type { Scheme } from '../methods/recipes/scheme';
 import type { Problem } from '../protocol/inspection';
 import { plural, someOf } from '../protocol/wording';
+import { runtimeOf } from '../runtimes';
 import { scaleTypeFor } from '../runtimes/folder/transformers';
 import type { TensorPlan } from '../runtimes/writer';
 import { withBases } from './bases';
+import { withCacheScales } from './cache-scales';
+import { type Pins, spreadOverGroups } from './format-groups';
 import { type FormatAssignment, KEEP, matches, outlineOf, overrideOf } from './overrides';
 import { fittingBlock } from './scheme';
 import { isBesideDecoder, unquantizedProblems, whyKept } from './unquantized';
 
 export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignment {
-  const scaleType = scaleTypeFor(model);
+  const scaleType = neededScaleType(model, scheme);
   const parsed = new Map<string, Format>();
   const formatNamed = (text: string): Format => {
     const format = parsed.get(text) ?? withLoadableScales(text, scaleType);
@@ -27,10 +30,14 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
   const main = plainDtype(scheme.format) ? undefined : formatNamed(scheme.format);
   const unfit: [ModelWeight, Format][] = [];
 
-  const forTowers = towerScheme(model, scheme);
+  const runtime = runtimeOf(scheme.recipe);
+  const given = pinsIn(model, scheme);
+  const { pins, problems: mends } = runtime
+    ? spreadOverGroups(runtime, model.weights, given)
+    : { pins: given, problems: [] };
   const items = model.weights.map((weight): TensorPlan => {
     const name = folderName(weight);
-    const named = overrideOf(weight.place?.tower && !weight.role ? forTowers : scheme, weight, name)?.format;
+    const named = pins.get(weight);
     // No calibration reaches a tower, so its format is pinned and no allocator changes it.
     const override = named ?? (scheme.recipe.towers && isBesideDecoder(weight) ? scheme.format : undefined);
     const isAltered =
@@ -73,7 +80,7 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
     };
   });
 
-  const problems = unfitProblems(model, unfit, !!scheme.recipe.skipUnfit);
+  const problems = [...mends, ...unfitProblems(model, unfit, !!scheme.recipe.skipUnfit)];
   const keptUnasked = items.filter(({ weight, isPinned }) => !isPinned && !isTarget(model, weight));
   if (main) problems.push(...unquantizedProblems(model, keptUnasked));
   if (main && nameFormat(main) !== nameFormat(parseFormat(scheme.format))) {
@@ -90,11 +97,34 @@ export function assignFolderFormats(model: Model, scheme: Scheme): FormatAssignm
     main && problems.every(({ severity }) => severity !== 'error')
       ? withBases(model, scheme, main, items)
       : { items, problems: [] };
-  return { items: siteBasis.items, problems: [...problems, ...siteBasis.problems] };
+  const cached = scheme.fixesCache
+    ? withCacheScales(model, siteBasis.items)
+    : { items: siteBasis.items, problems: [] };
+  return { items: cached.items, problems: [...problems, ...siteBasis.problems, ...cached.problems] };
 }
 
+function pinsIn(model: Model, scheme: Scheme): Pins {
+  const forTowers = towerScheme(model, scheme);
+  return new Map(
+    model.weights.flatMap((weight) => {
+      const override = overrideOf(
+        weight.place?.tower && !weight.role ? forTowers : scheme,
+        weight,
+        folderName(weight),
+      );
+      return override ? [[weight, override.format]] : [];
+    }),
+  );
+}
+
+/** The type that scales must have, if transformers may be the one to load them. */
+export const neededScaleType = (
+  model: Model,
+  { recipe: { runtime = 'transformers' } }: Scheme,
+): Format['scale'] | undefined => (runtime === 'transformers' ? scaleTypeFor(model) : undefined);
+
 /** A scale type that the name states is left as it is. */
-function withLoadableScales(name: string, scale?: Format['scale']): Format {
+export function withLoadableScales(name: string, scale?: Format['scale']): Format {
   const format = parseFormat(name);
   return scale && !/\bscale=/.test(name) && holdsWithFloatScales(format) ? { ...format, scale } : format;
 }

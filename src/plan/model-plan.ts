@@ -19,6 +19,7 @@ import { asksAboutMemory, footprintOf } from './fit';
 import { contextProblems } from './fit-advice';
 import { recipeProblems } from './obstacles';
 import { withRoomFor } from './room';
+import { menuProblems } from './runtime-menu';
 import { makeScheme } from './scheme';
 import { slowTypeProblems } from './targets';
 
@@ -60,6 +61,7 @@ export async function planFlat(given: Model, resolved: Resolved, outputKind: Out
       ...scheme.problems,
       ...remarks,
       ...assigned.problems,
+      ...menuProblems(model, scheme, items),
       ...noteProblems(items, ({ declined }) => declined),
     ],
     ofFormats: [

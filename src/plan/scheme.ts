@@ -16,8 +16,9 @@ import { badUsage } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import type { OutputKind } from '../protocol/jobs';
 import type { Recipe, RecipeRequest } from '../protocol/recipe';
-import { runtimeNamed } from '../runtimes';
+import { runtimeNamed, runtimeOf } from '../runtimes';
 import type { Runtime } from '../runtimes/runtime';
+import { CALIBRATED_CACHE, isCalibratedCache } from './cache-scales';
 import { readRecipeFile } from './recipe-file';
 import { readTensorTypes } from './tensor-types';
 
@@ -62,7 +63,17 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const unasked = usual.format ?? runtime.defaultFormat(model);
   const format = recipe.format ?? (outputKind === 'gguf' || runtime.formatNamed ? unasked : fitted(unasked));
   const named = recipe.activations ?? (usual.activations && fitted(usual.activations));
-  const cached = recipe.kv ?? usual.kv;
+  const askedCache = recipe.kv ?? usual.kv ?? 'none';
+  const fixesCache =
+    !!runtimeOf(recipe)?.calibratesCache &&
+    askedCache !== 'none' &&
+    isCalibratedCache(parseFormat(askedCache));
+  const cached = fixesCache ? CALIBRATED_CACHE : (recipe.kv ?? usual.kv);
+  if (fixesCache && askedCache !== cached)
+    problems.push({
+      severity: 'warning',
+      message: `${runtime.title} has one calibrated scale for a layer's keys and one for its values, so ${askedCache} is ${cached} there.`,
+    });
   const [activations, kv] = [named, cached].map((name) =>
     name && name !== 'none' ? parseFormat(name) : undefined,
   );
@@ -86,6 +97,7 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
     method.tuning ||
     method.residual ||
     fixesInputs ||
+    fixesCache ||
     needsHessian(method) ||
     (weighs && method.transforms.length > 0);
   if (recipe.calibration && !isSequential && !weighs && !scoresFirst)
@@ -117,6 +129,7 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
     format,
     activations,
     kv,
+    fixesCache,
     imatrix,
     problems,
     calibration: isSequential ? 'sequential' : weighs ? 'importance' : undefined,

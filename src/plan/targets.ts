@@ -25,6 +25,7 @@ import { formatUnder } from '../runtimes/llama-cpp/nvfp4';
 import { ggufTypeOf, typeNamed } from '../runtimes/llama-cpp/types';
 import { loadsTensor } from '../runtimes/verdicts';
 import type { TensorPlan } from '../runtimes/writer';
+import { neededScaleType, withLoadableScales } from './folder-formats';
 
 const GGUF_MENU = [
   ...['iq1_s', 'iq1_m', 'iq2_xxs', 'iq2_xs', 'iq2_s', 'q2_k', 'iq3_xxs', 'iq3_s', 'q3_k'],
@@ -60,6 +61,18 @@ export function menuOf(
   );
 }
 
+export function menuFormats(model: Model, scheme: Scheme, allocator: Allocator): Format[] {
+  const { formatNamed } = runtimeOf(scheme.recipe) ?? {};
+  const scale = scheme.recipe.runtime && neededScaleType(model, scheme);
+  return menuOf(scheme, allocator).map((name) => {
+    const format =
+      scheme.outputKind === 'gguf'
+        ? ggmlFormat(typeNamed(name))
+        : (formatNamed?.(name, model) ?? withLoadableScales(name, scale));
+    return scheme.preset.adapt?.(format) ?? format;
+  });
+}
+
 /** llama.cpp decodes IQ1 to IQ3 through tables. A user who did not ask for them should know. */
 export function slowTypeProblems({ recipe, format }: Scheme, items: readonly TensorPlan[]): Problem[] {
   const wereAskedFor = recipe.iq ?? recipe.menu ?? format.toLowerCase().startsWith('iq');
@@ -78,13 +91,7 @@ export function allocationTargets(
   items: readonly TensorPlan[],
 ): PlannedTarget[] {
   const runtime = runtimeOf(scheme.recipe);
-  const formats = menuOf(scheme, allocator).map((name) => {
-    const format =
-      scheme.outputKind === 'gguf'
-        ? ggmlFormat(typeNamed(name))
-        : (runtime?.formatNamed?.(name, model) ?? parseFormat(name));
-    return scheme.preset.adapt?.(format) ?? format;
-  });
+  const formats = menuFormats(model, scheme, allocator);
   const byWeight = new Map(items.map((item) => [item.weight, item]));
   const open = scorableWeights(model, allocator).flatMap((scorable) => {
     const item = byWeight.get(scorable.weight);

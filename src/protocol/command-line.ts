@@ -114,10 +114,11 @@ function withAdapterFlag(words: Words): Words {
 function commandsByPath({ name, input }: Action): Words[] {
   switch (name) {
     case 'inspect':
-    case 'check':
     case 'card':
     case 'download':
       return [[name, input.path]];
+    case 'check':
+      return [[name, input.path, ...flags({ runtime: input.runtime })]];
     case 'survey':
       return [['check', input.path]];
     case 'quantize': {

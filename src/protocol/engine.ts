@@ -7,7 +7,7 @@ import type { DeviceChoice, DeviceReport } from './devices';
 import type { ExplorationRequest, Explored } from './exploration';
 import type { DrawRequest, Exported, PlotRequest, ReportRequest } from './exports';
 import type { Position } from './geometry';
-import type { Inspection, ValueScan } from './inspection';
+import type { CheckRequest, Inspection, ValueScan } from './inspection';
 import type {
   CatalogueEntry,
   CATALOGUES,
@@ -115,7 +115,7 @@ export interface Queries {
 
 /** Each runs in a process of its own. */
 export interface Jobs {
-  check: Operation<{ path: string }, Inspection, Progress>;
+  check: Operation<CheckRequest, Inspection, Progress>;
   survey: Operation<Subject, ValueScan, Progress>;
   quantize: Operation<QuantizeRequest, QuantizeResult, Progress>;
   quantizeSet: Operation<SetRequest, SetResult, Progress>;

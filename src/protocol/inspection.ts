@@ -2,6 +2,7 @@
 
 import type { Position } from './geometry';
 import type { Picture } from './pictures';
+import type { RuntimeName } from './runtimes';
 
 export interface Problem {
   severity: 'error' | 'warning';
@@ -58,7 +59,15 @@ export interface AdapterSummary {
   changeRms?: Record<string, number>;
 }
 
+export interface CheckRequest {
+  path: string;
+  /** Also say whether it will load there. */
+  runtime?: RuntimeName;
+}
+
 export interface Inspection {
+  /** The one that `check` was asked about. */
+  runtime?: RuntimeName;
   name: string;
   path: string;
   architecture?: string;

@@ -210,7 +210,7 @@ export interface TrainResult {
   problems: Problem[];
 }
 
-/** A format that suits a given model, with the size it would have. */
+/** A row of the table of runtimes, for a given model. */
 export interface RuntimeOption {
   name: RuntimeName;
   title: string;
@@ -224,6 +224,7 @@ export interface RuntimeOption {
   obstacle?: string;
 }
 
+/** A format that suits a given model, with the size it would have. */
 export interface FormatOption {
   format: string;
   description: string;

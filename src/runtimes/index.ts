@@ -10,7 +10,7 @@ import { mlx } from './mlx/runtime';
 import { quantlens } from './quantlens';
 import type { Runtime } from './runtime';
 import { transformers } from './transformers';
-import { vllm } from './vllm';
+import { vllm } from './vllm/runtime';
 import type { TensorPlan, Writer } from './writer';
 
 /** In the order in which pickers offer them. */

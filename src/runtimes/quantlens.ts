@@ -13,5 +13,7 @@ export const quantlens: Runtime = {
     ),
   defaultFormat: () => 'uint4',
   command: (out) => ['quantlens', 'inspect', out],
+  layout: 'quantlens',
+  otherLayouts: 'any',
   limits: [],
 };

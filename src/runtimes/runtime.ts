@@ -18,6 +18,9 @@ export interface Limit {
   wayOut: string;
 }
 
+/** A limit that is passed, or any other reason why a checkpoint will not load. */
+export type Breach = Omit<Limit, 'applies'> & { tensor?: string };
+
 export interface Runtime {
   name: RuntimeName;
   /** Its name in a sentence. */
@@ -34,13 +37,26 @@ export interface Runtime {
   formatNamed?: (name: string, model: Model) => Format;
   /** What an allocator chooses from, narrowest first, if not its own menu. Limits narrow it for each tensor. */
   menu?: (format: Format) => Format[];
+  /** Whether it caches keys and values in FP8, under scales that calibration has fixed. */
+  calibratesCache?: boolean;
   /** The words of a command that runs a result. */
   command: (out: string) => string[];
   /** What it holds beside the weights, if it holds a whole model. */
   memory?: MemoryModel;
-  /** Why it cannot build this model in any format, as a clause like a limit's. */
+  /** Unless it is asked for, nothing is said of it for other models. */
+  isFor?: (model: Model) => boolean;
+  /** Why Quantlens can write this model for it in no format, as a clause like a limit's. */
   refuses?: (model: Model) => string | undefined;
+  /** Whether the table can vouch for this model's architecture. */
+  knows?: (model: Model) => boolean;
+  /** The layout that its writer makes and its limits are about, as a checkpoint names it. */
+  layout: string;
+  otherLayouts: string[] | 'any';
+  /** What it needs of anyone's checkpoint beyond formats, which our own results have by construction. */
+  faults?: (model: Model) => Breach[];
   limits: Limit[];
+  /** What loads, but not everywhere or not as it was measured. Each is a warning. */
+  cautions?: Limit[];
   /** Equal for weights that must have the same format. */
   formatGroup?: (weight: ModelWeight) => string | undefined;
 }

@@ -9,8 +9,15 @@ import {
   refusesStacks,
   scaleTypeFor,
 } from './folder/transformers';
+import { compressedTensorsMenu } from './folder/menu';
+import { targetFaults } from './folder/targets';
 import { compressedTensorsFolder } from './folder/writer';
 import { hasFormat, isExpert, quantizedExpert, type Runtime } from './runtime';
+
+const NO_MODEL_TYPE = {
+  clause: 'builds a model from the "model_type" of its config.json, and finds none',
+  wayOut: 'Put the config that was saved with these weights beside them',
+};
 
 export const transformers: Runtime = {
   name: 'transformers',
@@ -22,6 +29,14 @@ export const transformers: Runtime = {
   // It cannot load experts that have zero points.
   defaultFormat: ({ weights }) =>
     weights.some(({ place }) => place?.expert !== undefined) ? 'int4' : 'uint4',
+  menu: compressedTensorsMenu,
+  calibratesCache: true,
+  refuses: ({ modelType }) => (modelType ? undefined : NO_MODEL_TYPE.clause),
+  layout: 'compressed-tensors',
+  otherLayouts:
+    `safetensors pytorch gguf gptq awq bitsandbytes fp8 gpt-oss aqlm quanto quark fp_quant eetq higgs hqq
+    fbgemm_fp8 torchao bitnet vptq spqr auto-round sinq`.split(/\s+/),
+  faults: (model) => [...(model.modelType ? [] : [NO_MODEL_TYPE]), ...targetFaults(model)],
   command: (out) => ['transformers', 'serve', out],
   memory: transformersMemory,
   limits: [

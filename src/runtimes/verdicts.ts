@@ -5,10 +5,8 @@ import type { Scheme } from '../methods/recipes/scheme';
 import type { Problem } from '../protocol/inspection';
 import { readersOfLayout, runtimeOf } from './index';
 import { quantlens } from './quantlens';
-import type { Limit, Runtime, Stored } from './runtime';
+import type { Breach, Limit, Runtime, Stored } from './runtime';
 import type { TensorPlan, Writer } from './writer';
-
-type Breach = Omit<Limit, 'applies'> & { tensor: string };
 
 /** A sentence, if the runtime cannot build the model in any format. */
 export function refusalOf({ title, refuses }: Runtime, model: Model): string | undefined {
@@ -25,7 +23,7 @@ export const loadsTensor = (
 ): boolean =>
   !writer.obstacle?.(model, [item], scheme) && !limits.some(({ applies }) => applies(item, model));
 
-/** Errors, if the recipe names a runtime that would not load the result. */
+/** If the recipe names a runtime: errors for what it would not load, and warnings for what it may not. */
 export function obstaclesToLoading(
   model: Model,
   writer: Writer,
@@ -37,16 +35,37 @@ export function obstaclesToLoading(
   const { title, formats } = runtime;
   const refusal = refusalOf(runtime, model);
   if (refusal) return [{ severity: 'error', message: `${refusal} Choose another runtime.` }];
-  if (writer !== runtime.writer) {
-    const cause = runtime.writer.obstacle?.(model, items, scheme);
-    const message = `The result would not load in ${title}: ${cause}. Use a format of its own (${formats.join(', ')}) and a method that adds nothing beside the weights, or --runtime quantlens.`;
+  const splits = scheme.method.allocator?.splits && runtime !== quantlens && writer.outputKind === 'folder';
+  if (writer !== runtime.writer || splits) {
+    const cause =
+      runtime.writer.obstacle?.(model, items, scheme) ?? 'the allocator mixes formats within a tensor';
+    const message = `The result would not load in ${title}: ${cause}. Use one of its formats (${formats.join(', ')}) and a method that stores nothing else, such as auto; or use --runtime quantlens.`;
     return [{ severity: 'error', message }];
   }
-  return breachesOf(runtime, model, items).map(({ clause, wayOut }) => ({
+  // A folder of floats is no concern of the limits.
+  const breaches = items.some(({ outline }) => outline) ? breachesOf(runtime, model, items) : [];
+  const errors = breaches.map(({ clause, wayOut }): Problem => ({
     severity: 'error',
     message: `The result would not load in ${title}, which ${clause}. ${wayOut}.`,
   }));
+  return errors.length > 0 ? errors : [...doubtsOf(runtime, model), ...cautionsOf(runtime, model, items)];
 }
+
+export function doubtsOf({ title, knows }: Runtime, model: Model): Problem[] {
+  const message = `Quantlens does not know the architecture of ${model.path} (${model.modelType ?? 'unnamed'}), so it cannot tell whether ${title} has all that it needs. Try it there.`;
+  return knows?.(model) === false ? [{ severity: 'warning', message }] : [];
+}
+
+export const cautionsOf = (
+  { title, cautions = [] }: Runtime,
+  model: Model,
+  tensors: readonly Stored[],
+): Problem[] =>
+  passed(cautions, model, tensors).map(({ clause, wayOut, tensor }) => ({
+    severity: 'warning',
+    message: `${title} ${clause}. ${wayOut}.`,
+    tensor,
+  }));
 
 /** Where a result runs, in words. If the recipe names no runtime, each that the user could bring back gets a warning. */
 export function whereItRuns(
@@ -57,7 +76,7 @@ export function whereItRuns(
 ): { runtimes: string; runner: Runtime; problems: Problem[] } {
   const asked = runtimeOf(scheme.recipe);
   if (asked) return { runtimes: asked.title, runner: asked, problems: [] };
-  const readers = readersOfLayout(writer).filter(({ refuses }) => !refuses?.(model));
+  const readers = readersOfLayout(writer).filter(({ isFor }) => isFor?.(model) ?? true);
   if (writer.outputKind === 'folder' && !items.some(({ outline }) => outline))
     return { runtimes: 'any runtime', runner: readers[0] ?? quantlens, problems: [] };
 
@@ -81,16 +100,19 @@ export function whereItRuns(
   };
 }
 
-/** Each limit that some tensor passes, and then the first group whose formats differ. */
-function breachesOf(runtime: Runtime, model: Model, tensors: readonly Stored[]): Breach[] {
-  const ofLimits = runtime.limits.flatMap(({ applies, ...limit }) => {
+const passed = (limits: readonly Limit[], model: Model, tensors: readonly Stored[]): Breach[] =>
+  limits.flatMap(({ applies, ...limit }) => {
     const tensor = tensors.find((own) => applies(own, model));
     return tensor ? { ...limit, tensor: tensor.name } : [];
   });
-  return [...ofLimits, ...mixedGroup(runtime, tensors)];
-}
 
-function mixedGroup({ formatGroup }: Runtime, tensors: readonly Stored[]): Breach[] {
+export const breachesOf = (runtime: Runtime, model: Model, tensors: readonly Stored[]): Breach[] => [
+  ...passed(runtime.limits, model, tensors),
+  ...mixedGroup(runtime, tensors),
+];
+
+/** The first group whose members differ in format. */
+export function mixedGroup({ formatGroup }: Runtime, tensors: readonly Stored[]): Breach[] {
   const formatOf = ({ outline }: Stored): string => (outline ? nameParts(outline.parts) : 'none');
   const firsts = new Map<string, Stored>();
   for (const tensor of tensors) {
@@ -102,7 +124,7 @@ function mixedGroup({ formatGroup }: Runtime, tensors: readonly Stored[]): Breac
       return [
         {
           clause: `needs one format for ${first.name} and ${tensor.name}`,
-          wayOut: 'Let each override cover all of those that go together',
+          wayOut: 'Give one format to all of those that go together',
           tensor: tensor.name,
         },
       ];

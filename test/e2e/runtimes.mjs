@@ -31,8 +31,8 @@ const CASES = { vllm: VLLM_CASES };
 const MOST_PERPLEXITY_GAP = 0.02;
 /** The runtime computes in 16 bits. Its distance from us must be well below the distance that quantizing makes. */
 const MOST_SHARE_OF_DAMAGE = 0.5;
-/** Rounded activations turn any small difference into other codes, so there the distance is held to so many nats. */
-const MOST_NATS_WITH_ACTIVATIONS = 0.1;
+/** In place of that, if nothing is quantized, or if rounded activations turn any small difference into other codes. */
+const MOST_NATS = 0.1;
 /** A file whose codes are out of order must miss the perplexity by this much, or the check would prove nothing. */
 const LEAST_GAP_IF_MISREAD = 10 * MOST_PERPLEXITY_GAP;
 
@@ -47,21 +47,22 @@ function quantize(runtime, source, { name, flags, isMixed }, out) {
   const printed = execFileSync(process.execPath, [path.join(root, 'dist/cli.js'), ...command], {
     env: { ...process.env, QUANTLENS_CACHE: path.join(path.dirname(out), 'cache') },
     stdio: ['ignore', 'pipe', 'pipe'],
+    encoding: 'utf8',
   });
   const quantized = JSON.parse(printed).tensors.filter((tensor) => tensor.quantized);
   const formats = new Set(quantized.map(({ format }) => format));
   assert.equal(formats.size > 1, !!isMixed, `${name} has the formats ${[...formats].join(', ')}`);
 }
 
-/** A copy as a reader would see it that took the two halves of each byte of codes in the wrong order. */
+/** A copy as a reader would see it that took each two neighbouring codes, of 4 or 8 bits, in the wrong order. */
 function misread(folder, out) {
   cpSync(folder, out, { recursive: true });
   const file = path.join(out, 'model.safetensors');
   const tensors = loadTensors(file);
   for (const { dtype, data } of Object.values(tensors)) {
-    if (!['I8', 'I32', 'U32'].includes(dtype)) continue;
-    const bytes = new Uint8Array(data.buffer);
-    bytes.set(bytes.map((byte) => (byte << 4) | (byte >> 4)));
+    const bytes = Buffer.from(data.buffer);
+    if (dtype === 'I8' || dtype === 'F8_E4M3') bytes.swap16();
+    if (dtype === 'I32' || dtype === 'U32') bytes.set(bytes.map((byte) => (byte << 4) | (byte >> 4)));
   }
   saveTensors(file, tensors, loadHeader(file).metadata);
 }
@@ -70,7 +71,9 @@ function judge({ ours, original, flags, runsWith, isMisread }, theirs) {
   if (!theirs) return { theirs: 'fails', passes: false };
   if (lacks(runsWith)) return { theirs: `loads; NOT RUN without ${runsWith}` };
   const gap = perplexity(theirs) / perplexity(ours) - 1;
-  const mostDistance = flags.includes('--activations') ? MOST_NATS_WITH_ACTIVATIONS : MOST_SHARE_OF_DAMAGE * distance(original, ours);
+  const damage = distance(original, ours);
+  const mostDistance =
+    flags.includes('--activations') || damage === 0 ? MOST_NATS : MOST_SHARE_OF_DAMAGE * damage;
   const isNear = distance(theirs, ours) <= mostDistance;
   const passes = isMisread
     ? Math.abs(gap) > LEAST_GAP_IF_MISREAD && !isNear
@@ -98,9 +101,19 @@ async function check(runtime, cases, home, folder) {
     const calibration = put(path.join(folder, `${model}.json`), await sampleText(source, 2));
     for (const test of own) {
       const out = path.join(folder, `${runtime}-${runs.length}`);
-      const flags = test.flags.includes('--method') ? [...test.flags, '--calibration', calibration] : test.flags;
+      const flags = test.flags.includes('--method')
+        ? [...test.flags, '--calibration', calibration]
+        : test.flags;
       quantize(runtime, source, { ...test, flags }, out);
-      const run = { ...test, name: `${model}, ${test.name}`, folder: out, rows, isOnlyLoaded: lacks(test.runsWith), original, ours: await logProbabilities(out, rows) };
+      const run = {
+        ...test,
+        name: `${model}, ${test.name}`,
+        folder: out,
+        rows,
+        isOnlyLoaded: lacks(test.runsWith),
+        original,
+        ours: await logProbabilities(out, rows),
+      };
       runs.push(run);
       if (test !== own[0]) continue;
       misread(out, `${out}-misread`);
@@ -110,7 +123,9 @@ async function check(runtime, cases, home, folder) {
   const answers = logProbabilitiesIn(runtime, python, runs, folder);
   const verdicts = [
     ...runs.map((run, index) => [run.name, judge(run, answers[index])]),
-    ...cases.filter(({ loadsWith }) => lacks(loadsWith)).map(({ model, name, loadsWith }) => [`${model}, ${name}`, { theirs: `NOT RUN without ${loadsWith}` }]),
+    ...cases
+      .filter(({ loadsWith }) => lacks(loadsWith))
+      .map(({ model, name, loadsWith }) => [`${model}, ${name}`, { theirs: `NOT RUN without ${loadsWith}` }]),
   ];
   console.log(`In ${runtime}: perplexities, and the mean distance of its log-probabilities in nats`);
   console.table(Object.fromEntries(verdicts));
@@ -127,7 +142,10 @@ const { values, positionals } = parseArgs({
 const folder = mkdtempSync(path.join(os.tmpdir(), 'ql-'));
 try {
   for (const runtime of positionals.length > 0 ? positionals : Object.keys(CASES)) {
-    assert.ok(CASES[runtime], `There are cases for ${Object.keys(CASES).join(' and ')}, and none for ${runtime}.`);
+    assert.ok(
+      CASES[runtime],
+      `There are cases for ${Object.keys(CASES).join(' and ')}, and none for ${runtime}.`,
+    );
     const cases = CASES[runtime].filter(({ model, name }) => `${model}, ${name}`.includes(values.only));
     assert.ok(cases.length > 0, `No case for ${runtime} has "${values.only}" in its name.`);
     if (!(await check(runtime, cases, path.resolve(values.home), folder))) process.exitCode = 1;

@@ -1,7 +1,12 @@
 /** A layout says how quantized weights become stored tensors, and back. */
 
 import type { Format } from '../../formats/format';
-import { type InputRounding, QuantizedWeight, type Scales } from '../../formats/quantized';
+import {
+  type InputRounding,
+  type InputTransform,
+  QuantizedWeight,
+  type Scales,
+} from '../../formats/quantized';
 import { badInput, type Failure } from '../../protocol/errors';
 import { area, whole } from '../../protocol/geometry';
 import type { Problem } from '../../protocol/inspection';
@@ -93,6 +98,7 @@ export interface Decoded extends Scales {
   /** The input that each stored column belongs to. */
   order?: Uint32Array;
   input?: Omit<InputRounding, 'format'>;
+  cache?: InputTransform['cache'];
 }
 
 /** A weight of one part, which is what other tools write. */
@@ -108,10 +114,11 @@ export function simpleWeight(
   if (!(area(shape) > 0) || !Number.isInteger(shape.columns))
     throw unreadable(store, name, `cannot have the shape ${formatShape([shape.rows, shape.columns])}`);
   const part = { region: whole(shape), format };
-  const assemble = ({ order, input, ...numbers }: Decoded): QuantizedWeight =>
+  const assemble = ({ order, input, cache, ...numbers }: Decoded): QuantizedWeight =>
     new QuantizedWeight(shape, [{ ...part, ...numbers }], {
       basis: [...rotations, ...(order ? [{ kind: 'permutation' as const, order }] : [])],
       input: outline.input && { format: outline.input.format, ...input },
+      cache,
     });
   return {
     kind: 'packed',

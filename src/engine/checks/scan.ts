@@ -12,13 +12,15 @@ import {
   refuseRemote,
 } from '../../loading/model';
 import { openModel } from '../../loading/open';
-import type { Inspection, TensorFigures, ValueScan } from '../../protocol/inspection';
+import type { CheckRequest, Inspection, TensorFigures, ValueScan } from '../../protocol/inspection';
 import type { Subject } from '../../protocol/view';
+import { runtimeNamed } from '../../runtimes';
 import type { Matrix } from '../../tensor/matrix';
 import { inspect } from '../inspect';
 import { type JobCall, Meter } from '../progress';
 import { chatProblems } from './chat';
 import { labelProblems } from './labels';
+import { runtimeProblems } from './runtime';
 import { codeProblems, fusedScaleProblems, nonFiniteProblem } from './values';
 
 export async function measureFigures(
@@ -47,10 +49,15 @@ export async function survey({ path, original }: Subject, call: JobCall): Promis
 }
 
 /** An inspection that has also read every value. */
-export async function check({ path }: { path: string }, call: JobCall): Promise<Inspection> {
+export async function check({ path, runtime }: CheckRequest, call: JobCall): Promise<Inspection> {
   const model = await openModel(path);
   const { problems } = await surveyModel(model, readableWeights(model), undefined, call);
-  return { ...(await inspect(model)), problems: [...problems, ...(await chatProblems(model))] };
+  const ofRuntime = runtime ? runtimeProblems(runtimeNamed(runtime), model) : [];
+  return {
+    ...(await inspect(model)),
+    runtime,
+    problems: [...ofRuntime, ...problems, ...(await chatProblems(model))],
+  };
 }
 
 /** Tensors that cannot be read are left out; the model's own problems say why. */

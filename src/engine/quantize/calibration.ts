@@ -131,6 +131,7 @@ function prepare(
     fisher,
     method: scheme.method,
     kv: scheme.kv,
+    fixesCache: scheme.fixesCache,
     sequences: text?.sequences ?? [],
     async deliver(name, result, error) {
       using own = result;

@@ -20,6 +20,7 @@ import { withPrecision } from '../../tensor/precision';
 import { owning, owningEach, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { fitBasis } from './bases';
+import { fitCacheScales } from './cache-scales';
 import { type LayerQuantizer, stowed } from './quantizer';
 import type { ActivationPair, ResidualContext } from './rounding-stats';
 import { SharedWork } from './shared-work';
@@ -123,6 +124,9 @@ class BranchRun implements Disposable {
     );
     await quantizer.load(modules, shared);
     await this.transform(sites, routes);
+    const { kv, fixesCache } = quantizer.job;
+    if (kv && fixesCache && mixer.attention)
+      await fitCacheScales(quantizer, itemAt(sites, 0), this.#inputs, kv);
     for (const site of sites) {
       using routed = this.routedTo(site, routes);
       await this.quantizeSite(site, routed ?? this.#inputs, shared);

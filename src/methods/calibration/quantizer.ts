@@ -40,6 +40,8 @@ export interface Calibration extends Job {
   /** By parameter. Any other is left in floats. */
   specs: ReadonlyMap<string, QuantSpec>;
   kv?: Format;
+  /** Whether to fix the scales of `kv`. */
+  fixesCache?: boolean;
   /** For streams that may not fit in memory. */
   spill?: Spill;
   sequences: readonly Sequence[];

@@ -10,6 +10,8 @@ export interface Scheme extends Resolved {
   format: string;
   activations?: Format;
   kv?: Format;
+  /** Whether calibration fixes one scale for each attention's keys, and one for its values. */
+  fixesCache: boolean;
   /** `sequential` takes the model through the whole pipeline, layer by layer; `importance` only weighs the scale search. */
   calibration?: 'sequential' | 'importance';
   imatrix?: string;

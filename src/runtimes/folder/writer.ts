@@ -45,8 +45,12 @@ export const packedFolder: Writer = {
   },
 };
 
-function formatsObstacle(items: readonly TensorPlan[], { kv, method }: Scheme): string | undefined {
-  if (kv) return `compressed-tensors has no place for keys and values in ${nameFormat(kv)}`;
+function formatsObstacle(
+  items: readonly TensorPlan[],
+  { kv, fixesCache, method }: Scheme,
+): string | undefined {
+  if (kv && !fixesCache)
+    return `compressed-tensors has no place for keys and values in ${nameFormat(kv)}, only for --kv fp8`;
   if (method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases))
     return 'the method adds biases that the model does not have';
   const unheld = items.find(({ outline }) => outline && !compressedTensorsHolds(outline))?.outline;

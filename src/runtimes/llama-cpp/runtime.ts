@@ -1,5 +1,7 @@
+import { canRun } from '../../loading/model';
 import type { Runtime } from '../runtime';
 import { llamaCppMemory } from './memory';
+import { ggufFaults } from './requirements';
 import { ggufWriter } from './writer';
 
 export const llamaCpp: Runtime = {
@@ -14,6 +16,10 @@ export const llamaCpp: Runtime = {
   memory: llamaCppMemory,
   refuses: ({ ggufName }) =>
     ggufName ? undefined : 'has no architecture that Quantlens can write this model as',
+  layout: 'gguf',
+  otherLayouts: [],
+  knows: canRun,
+  faults: ggufFaults,
   limits: [],
   formatGroup: ({ module }) => (module?.expert === undefined ? undefined : module.gguf.name),
 };

@@ -31,6 +31,9 @@ export const mlx: Runtime = {
   command: (out) => ['mlx_lm.chat', '--model', out],
   memory: mlxMemory,
   refuses: whyNoMlxModel,
+  knows: (model) => !!mlxFamilyOf(model),
+  layout: 'mlx',
+  otherLayouts: ['safetensors', 'gpt-oss', 'compressed-tensors', 'gptq', 'awq', 'bitnet'],
   limits: [],
   formatGroup: stackOf,
 };

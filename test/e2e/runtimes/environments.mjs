@@ -43,18 +43,39 @@ export function install(runtime, home) {
   // pip cannot override a pin, and uv can.
   run(python, ['-m', 'pip', 'install', '--quiet', 'uv']);
   const overridden = put(path.join(folder, 'overrides.txt'), overrides.join('\n'));
-  run(python, ['-m', 'uv', 'pip', 'install', '--quiet', '--compile-bytecode', '--python', python, '--override', overridden, ...packages]);
+  run(python, [
+    '-m',
+    'uv',
+    'pip',
+    'install',
+    '--quiet',
+    '--compile-bytecode',
+    '--python',
+    python,
+    '--override',
+    overridden,
+    ...packages,
+  ]);
   return python;
 }
 
 /** For each run, those of every token but the first of each row; or nothing, if the runtime failed on its folder. */
 export function logProbabilitiesIn(runtime, python, runs, scratch) {
-  const jobs = runs.map(({ folder, rows, isOnlyLoaded }) => ({ folder, rows: isOnlyLoaded ? [] : rows, out: `${folder}.answer.json` }));
+  const jobs = runs.map(({ folder, rows, isOnlyLoaded }) => ({
+    folder,
+    rows: isOnlyLoaded ? [] : rows,
+    out: `${folder}.answer.json`,
+  }));
   const script = path.join(import.meta.dirname, 'log_probabilities.py');
   const command = [python, script, runtime, put(path.join(scratch, 'jobs.json'), jobs)];
   // The namespace maps the user to root, so that anyone may bring up its loopback.
   run('unshare', [...ISOLATED, 'sh', '-c', 'ip link set lo up && exec "$@"', '-', ...command], {
-    env: { ...process.env, ...ENVIRONMENTS[runtime].variables, HF_HUB_OFFLINE: '1', VLLM_CACHE_ROOT: path.join(path.dirname(python), '../cache') },
+    env: {
+      ...process.env,
+      ...ENVIRONMENTS[runtime].variables,
+      HF_HUB_OFFLINE: '1',
+      VLLM_CACHE_ROOT: path.join(path.dirname(python), '../cache'),
+    },
   });
   return jobs.map(({ out }) => (existsSync(out) ? readJson(out) : undefined));
 }

@@ -51,6 +51,7 @@ const configSchema = z.object({
     z.object({ targets: names, weights: argumentsSchema, input_activations: z.nullish(argumentsSchema) }),
   ),
   transform_config: z.nullish(z.object({ config_groups: z.optional(z.record(z.string(), transformSchema)) })),
+  ignore: z.nullish(names),
   kv_cache_scheme: z.optional(z.unknown()),
   sparsity_config: z.nullish(z.object({ format: z.optional(z.literal('dense')) })),
 });
@@ -60,6 +61,12 @@ export type Arguments = z.infer<typeof argumentsSchema>;
 
 export const parseConfig = (quantization?: Json): QuantizationConfig | undefined =>
   configSchema.safeParse(quantization).data;
+
+const cacheSchema = z.extend(argumentsSchema, { strategy: z.string() });
+
+/** It is parsed apart, so that a scheme of an unknown form does not hide the weights. */
+export const cacheSchemeOf = (config?: QuantizationConfig): z.infer<typeof cacheSchema> | undefined =>
+  cacheSchema.safeParse(config?.kv_cache_scheme).data;
 
 /** A module's own name outranks a pattern, and a pattern a class. 0 is no match. */
 function rank(targets: readonly string[], module: string): number {
@@ -86,6 +93,10 @@ export function groupOf(
     .sort((a, b) => rank(b.targets, module) - rank(a.targets, module))[0];
 }
 
+/** Only a name or a pattern counts, since the class of a module is not known here. */
+export const isIgnored = ({ ignore }: QuantizationConfig, module: string): boolean =>
+  rank(ignore ?? [], module) > 1;
+
 /** With the name under which each one's matrix may be stored. */
 export function rotationsOf(
   { transform_config: transforms }: QuantizationConfig,
@@ -105,7 +116,7 @@ export function rotationsOf(
     ]);
 }
 
-export function elementOf({ type, num_bits: bits, symmetric }: Arguments): Element {
+export function elementOf({ type, num_bits: bits, symmetric }: Omit<Arguments, 'strategy'>): Element {
   return type === 'float'
     ? bits === 4
       ? float(2, 1)

@@ -15,6 +15,7 @@ import {
 } from '../layout';
 import { formatOver, readNumber, readScales } from '../scales';
 import { regroup, transposeWords } from '../words';
+import { cacheEntriesOf, cacheFormatIn, readCacheScales } from './cache';
 import {
   blockIn,
   type QuantizationConfig,
@@ -40,9 +41,11 @@ export const compressedTensorsReader: LayoutReader = {
         )
       : [];
   },
-  traits({ path, quantization }) {
-    const message = `${path} also quantizes its keys and values, which its evaluation here leaves out. --kv adds a format for them.`;
-    return { problems: parseConfig(quantization)?.kv_cache_scheme ? [{ severity: 'warning', message }] : [] };
+  traits(store) {
+    const config = parseConfig(store.quantization);
+    const kv = config && cacheFormatIn(store, config);
+    const message = `${store.path} also quantizes its keys and values, in a way that its evaluation here leaves out. --kv adds a format for them.`;
+    return { kv, problems: config?.kv_cache_scheme && !kv ? [{ severity: 'warning', message }] : [] };
   },
 };
 
@@ -75,7 +78,9 @@ async function findWeight(store: Store, config: QuantizationConfig, module: stri
   const [inputScale, inputZero, inputGlobal] = ['input_scale', 'input_zero_point', 'input_global_scale'].map(
     optional,
   );
+  const cached = config.kv_cache_scheme ? cacheEntriesOf(store, module) : undefined;
   const extras = [
+    ...(cached ?? []),
     inputScale,
     inputZero,
     inputGlobal,
@@ -87,7 +92,15 @@ async function findWeight(store: Store, config: QuantizationConfig, module: stri
 
   return simpleWeight(
     store,
-    { name, shape, format, entries, input, rotations: rotations.map(([, rotation]) => rotation) },
+    {
+      name,
+      shape,
+      format,
+      entries,
+      input,
+      hasCacheScales: cached && true,
+      rotations: rotations.map(([, rotation]) => rotation),
+    },
     (stored) => {
       const { bits } = element;
       const signed = (entry: Entry, size: Shape): Tensor =>
@@ -117,6 +130,7 @@ async function findWeight(store: Store, config: QuantizationConfig, module: stri
         scales: readScales(stored.get(scales.name), format, shape),
         zeros: zeros && readZeros(zeros),
         globalScale: readNumber(stored, optional('weight_global_scale')),
+        cache: cached && { scales: readCacheScales(stored, cached) },
         input: {
           scale: input?.isStatic ? readNumber(stored, inputScale) : undefined,
           zero,

@@ -9,6 +9,7 @@ import type { Outline } from '../../checkpoint';
 import { type Dtype, SCALE_DTYPES } from '../../containers/dtypes';
 import { type EntrySpec, specify } from '../../containers/entry';
 import { rowPacking, transposeWords, wordsFor } from '../words';
+import { cacheScaleNames } from './cache';
 
 /** By the `format` of a config group: the suffix and dtype of the codes. */
 export const STORAGES = {
@@ -66,8 +67,8 @@ export function unpackWords(bytes: Uint8Array, shape: Shape, bits: number, words
   return scoped(() => padded.read(bytes, shape.rows).slice(whole(shape)));
 }
 
-/** What a layer stores for its input: the scale or global scale that calibration fixed, and its rotation. */
-export function inputEntries({ name, input, rotations = [] }: Outline): EntrySpec[] {
+/** What a layer stores for its input: the scale or global scale that calibration fixed, and its rotation, and the scales of its cache. */
+export function inputEntries({ name, input, rotations = [], hasCacheScales }: Outline): EntrySpec[] {
   const field = (own: string): string => name.replace(/weight$/, own);
   return [
     ...(input?.isStatic ? [specify(field('input_scale'), 'F32', [1])] : []),
@@ -76,5 +77,8 @@ export function inputEntries({ name, input, rotations = [] }: Outline): EntrySpe
       : []),
     ...(input && hasGlobalScale(input.format) ? [specify(field('input_global_scale'), 'F32', [1])] : []),
     ...rotations.map(({ size }) => specify(field(`hadamard${size}_input.weight`), 'F32', [size, size])),
+    ...(hasCacheScales ? cacheScaleNames(name.replace(/\.weight$/, '')) : []).map((own) =>
+      specify(own, 'F32', [1]),
+    ),
   ];
 }

@@ -93,7 +93,7 @@ function listModules(weights: string[], names?: ModuleNames): string[] {
 
 /** Whether its codes are stored as `weight_packed`, so that its module has no `weight`. */
 export const isPacked = ({ parts, input }: Outline): boolean =>
-  soleScheme(parts, input).storage.endsWith('pack-quantized');
+  parts.every(({ format: { element } }) => element.name !== 'e4m3' && !(element.name === 'int8' && input));
 
 /** The modules that have each description. If all have the same one, their class names them. */
 function targetsBy<Description>(
@@ -124,7 +124,11 @@ export const compressedTensorsWriter: LayoutWriter = {
     return [...storedEntries(outline.name, outline.shape, part.format, storage), ...inputEntries(outline)];
   },
 
-  serialize({ shape: { rows, columns }, parts, basis, inputTransform: { input } }) {
+  serialize(
+    { shape: { rows, columns }, parts, basis, inputTransform: { input, cache } },
+    { name, hasCacheScales },
+  ) {
+    if (hasCacheScales && !cache?.scales) throw new Error(`${name} has lost the scales of its cache.`);
     const { part, storage } = soleScheme(parts, input);
     const { codes, zeros, format, globalScale } = part;
     // The library stores a Hadamard matrix of ones, and scales it as it runs.
@@ -146,12 +150,13 @@ export const compressedTensorsWriter: LayoutWriter = {
         : [Uint8Array.of(input.zero - 2 ** (input.format.element.bits - 1))]),
       ...writeNumber(input?.globalScale),
       ...basis.filter(isRotation).map(signs),
+      ...[cache?.scales?.keys[0], cache?.scales?.values[0]].flatMap(writeNumber),
     ];
   },
 
   metadata: () => ({}),
 
-  quantizationConfig(outlines, kept, _kv, names) {
+  quantizationConfig(outlines, kept, kv, names) {
     // transformers decodes experts by the first group.
     const expertsFirst = outlines.toSorted((a, b) => Number(isExpert(b)) - Number(isExpert(a)));
     const groups = targetsBy(expertsFirst, names, ({ parts, input }) => {
@@ -188,7 +193,7 @@ export const compressedTensorsWriter: LayoutWriter = {
       ),
       ...(transforms.length > 0 && { transform_config: { config_groups: Object.fromEntries(transforms) } }),
       ignore,
-      kv_cache_scheme: null,
+      kv_cache_scheme: kv ? describeFormat(kv) : null,
     };
   },
 };
