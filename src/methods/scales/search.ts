@@ -151,13 +151,14 @@ export const search = declare(
 
 export const usual = declare(
   'usual',
-  'What the format is known by: minmax, and a search for the GGUF types that llama.cpp searches. With a text or an imatrix, that is all of them.',
+  'What the format is known by: minmax, and a search for the GGUF types that llama.cpp searches and for its NVFP4. With a text or an imatrix, that is all of them.',
   {},
   (): ScaleFitter => ({
     isLocal: true,
     fit(task) {
       const { weights, format, importance, globalScale } = task;
-      const searches = format.record && (importance ?? format.nested ?? format.element.family === 'codebook');
+      const isIrregular = format.element.family === 'codebook' || format.scale === 'e4m3';
+      const searches = format.record && (importance ?? format.nested ?? isIrregular);
       return searches ? searchScales(task) : fitByMoments(weights, format, globalScale);
     },
   }),
