@@ -1,7 +1,5 @@
 /** Which module of an MLX folder gets which format. As in mlx-lm, the embedding and the head are quantized too. */
 
-import { group } from 'd3-array';
-
 import { type Dtype, plainDtype, SCALE_DTYPES } from '../checkpoint/containers/dtypes';
 import { AFFINE_GROUPS, isAffine, whyNotMlx } from '../checkpoint/layouts/mlx/modes';
 import { blockOf } from '../formats/catalogue';
@@ -14,11 +12,12 @@ import { badInput } from '../protocol/errors';
 import type { Problem } from '../protocol/inspection';
 import { itemAt } from '../protocol/lists';
 import { mlxFormatNamed, workingTypeOf } from '../runtimes/mlx/formats';
-import { mlx, stackOf, whyFloats } from '../runtimes/mlx/runtime';
+import { mlx, whyFloats } from '../runtimes/mlx/runtime';
 import { refusalOf } from '../runtimes/verdicts';
 import type { TensorPlan } from '../runtimes/writer';
 import { withBases } from './bases';
 import { noteProblems } from './declines';
+import { type Pins, spreadOverGroups } from './format-groups';
 import { type FormatAssignment, KEEP, outlineOf, overrideOf } from './overrides';
 import { isReleasedInMxfp4, leftOutOfText } from './text-model';
 
@@ -30,7 +29,7 @@ export function assignMlxFormats(model: Model, scheme: Scheme): FormatAssignment
   if (refusal) throw badInput(`${refusal} Choose another runtime.`);
   const weights = [...runnable(model).parameters.values()];
   const workingDtype = SCALE_DTYPES[workingTypeOf(model)].stored;
-  const overrides = overridesByStack(scheme, weights);
+  const { pins, problems: mends } = spreadOverGroups(mlx, weights, pinsIn(scheme, weights));
   const parsed = new Map<string, Format>();
   const formatNamed = (name: string): Format => {
     const format = parsed.get(name) ?? mlxFormatNamed(name, model);
@@ -40,7 +39,7 @@ export function assignMlxFormats(model: Model, scheme: Scheme): FormatAssignment
 
   const assign = (weight: ModelWeight): TensorPlan => {
     const name = folderName(weight);
-    const override = overrides.formats.get(weight);
+    const override = pins.get(weight);
     const dtype = weight.kind === 'dense' && NEEDS_PRECISION.test(name) ? weight.dtype : workingDtype;
     const item = { weight, name, dtype, isPinned: !!override };
     const isInLayer = weight.module?.layer !== undefined;
@@ -80,7 +79,7 @@ export function assignMlxFormats(model: Model, scheme: Scheme): FormatAssignment
     items,
     problems: [
       ...problems,
-      ...overrides.problems,
+      ...mends,
       ...wideningProblems(model, items, workingDtype),
       ...leftOutOfText(model, weights),
     ],
@@ -103,26 +102,13 @@ function formatThatFits(format: Format, { shape }: ModelWeight): Format | undefi
   return size ? { ...format, block: blockOf(size) } : undefined;
 }
 
-/** A stack has one format, so an override that names one of its experts covers them all. */
-function overridesByStack(
-  scheme: Scheme,
-  weights: ModelWeight[],
-): { formats: Map<ModelWeight, string | undefined>; problems: Problem[] } {
-  const { overrides = [] } = scheme.recipe;
-  const formats = new Map<ModelWeight, string | undefined>();
-  const widened = new Set<string>();
-  const matrices = weights.filter(({ dimensions }) => dimensions.length === 2);
-  for (const members of group(matrices, (weight) => stackOf(weight) ?? weight).values()) {
-    const own = members.map((weight) => overrideOf(scheme, weight, folderName(weight)));
-    const last = overrides.findLast((override) => own.includes(override));
-    if (last && own.some((override) => override?.format !== last.format)) widened.add(last.pattern);
-    for (const weight of members) formats.set(weight, last?.format);
-  }
-  const problems = [...widened].map((pattern): Problem => ({
-    severity: 'warning',
-    message: `The override "${pattern}" names some experts of a layer. MLX has one format for a stack, so it covers the others too.`,
-  }));
-  return { formats, problems };
+function pinsIn(scheme: Scheme, weights: ModelWeight[]): Pins {
+  return new Map(
+    weights.flatMap((weight) => {
+      const override = overrideOf(scheme, weight, folderName(weight));
+      return override ? [[weight, override.format]] : [];
+    }),
+  );
 }
 
 function wideningProblems({ path }: Model, items: TensorPlan[], workingDtype: Dtype): Problem[] {

@@ -98,9 +98,9 @@ export async function planSketch(
   );
   const isUnsized = !!(skipsAllocator && allocator.splits);
 
-  // A folder holds a stack that stays in floats as one tensor, which is counted whole already.
+  // A folder holds a stack that stays in floats as one tensor, which is counted whole already. MLX's are made of the items.
   const isWhole = ({ weight, outline }: TensorPlan): boolean =>
-    outputKind === 'folder' && !!weight.stack && !outline;
+    outputKind === 'folder' && output.layout !== 'mlx' && !!weight.stack && !outline;
   const others = sum(flat.items, (item) =>
     isWhole(item) ? 0 : (countOf(item.weight) - 1) * flat.output.bytesOf(item),
   );

@@ -19,6 +19,7 @@ import { root } from '../../scripts/shell.mjs';
 import { bundle } from '../bench/running.mjs';
 import { loadHeader, loadTensors, put, saveTensors } from '../support/files.mjs';
 import { install, logProbabilitiesIn } from './runtimes/environments.mjs';
+import { MLX_CASES } from './runtimes/mlx-cases.mjs';
 import { MODELS } from './runtimes/models.mjs';
 import { VLLM_CASES } from './runtimes/vllm-cases.mjs';
 
@@ -26,7 +27,7 @@ import { VLLM_CASES } from './runtimes/vllm-cases.mjs';
  * A case has a name, one of `MODELS`, and flags for `quantize`. One that `isMixed` must come out in several formats.
  * `loadsWith` and `runsWith` name a feature of the processor without which the runtime has no kernel for it.
  */
-const CASES = { vllm: VLLM_CASES };
+const CASES = { vllm: VLLM_CASES, mlx: MLX_CASES };
 
 const MOST_PERPLEXITY_GAP = 0.02;
 /** The runtime computes in 16 bits. Its distance from us must be well below the distance that quantizing makes. */

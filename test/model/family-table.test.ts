@@ -10,6 +10,7 @@ import { architectureOf } from '../../src/loading/model';
 import { openModel } from '../../src/loading/open';
 import { branchesOf } from '../../src/model/architecture';
 import { FAMILIES } from '../../src/model/families';
+import { mlxFamilyOf } from '../../src/runtimes/mlx/families';
 import { fixture, root } from '../support/files.mjs';
 import { engine, scratch } from '../support/harness';
 
@@ -38,6 +39,7 @@ async function rowOf(model) {
     model.ggufName ? `\`${model.ggufName}\`` : 'No',
     verdictOf('transformers', plan),
     verdictOf('vLLM', plan),
+    mlxFamilyOf(model) ? 'Yes' : 'No',
   ];
 }
 
@@ -49,7 +51,7 @@ test('the table of families is that of the code', async () => {
     expect(own.length, `fixtures of ${family.modelTypes[0]}`).toBeGreaterThan(0);
     for (const model of own) rows.push(await rowOf(model));
   }
-  const header = ['`model_type`', 'Mixers', 'llama.cpp', 'transformers', 'vLLM'];
+  const header = ['`model_type`', 'Mixers', 'llama.cpp', 'transformers', 'vLLM', 'MLX'];
   const lines = [header, header.map(() => '-'), ...rows].map((cells) => `| ${cells.join(' | ')} |\n`);
   const page = readFileSync(PAGE, 'utf8').replace(TABLE, () => [...new Set(lines)].join(''));
   await expect(await format(page, { ...(await resolveConfig(PAGE)), filepath: PAGE })).toMatchFileSnapshot(

@@ -162,7 +162,7 @@ describe('what is written', () => {
       mode: 'affine',
       'model.layers.0.mlp.switch_mlp.down_proj': { group_size: 64, bits: 8, mode: 'affine' },
     });
-    expect(messagesOf(result, 'warning')).toContain('one format for a stack');
+    expect(messagesOf(result, 'warning')).toContain('the overrides also cover 3 tensors');
   });
 
   test("gpt-oss's MXFP4 experts pass through", async () => {
@@ -198,6 +198,24 @@ describe('what is written', () => {
     expect(formatsOf(/experts.*up_proj/).size).toBe(1);
     expect(problems.filter(({ severity }) => severity === 'error')).toEqual([]);
   });
+});
+
+test.each([
+  ['mlx/qwen3_5_moe', /^$/],
+  ['mlx/deepseek_v3', /^$/],
+  ['releases/qwen3_5_moe', /^$/],
+  ['layouts/awq-gemm', /^$/],
+  ['families/gpt_oss', /stacks of experts/],
+  ['families/granite', /heads that add up/],
+  ['models/gpt2', /four times the hidden size/],
+  ['families/deepseek_v3', /does not read rope_parameters/],
+  ['models/qwen3_5', /only inside qwen3_5/],
+  ['layouts/ct-w4a16', /does not read compressed-tensors in llama/],
+  ['layouts/gptq-3bit', /only at 4 bits/],
+  ['layouts/gptq-4bit', /g_idx/],
+])('check says whether %s loads in MLX', async (folder, expected) => {
+  const result = await engine().check({ path: fixture(folder), runtime: 'mlx' });
+  expect(messagesOf(result, 'error')).toMatch(expected);
 });
 
 describe('the plan', () => {

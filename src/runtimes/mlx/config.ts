@@ -65,7 +65,7 @@ function usualKeys(architecture: Architecture): Json {
 }
 
 /** That of the layers of full attention. */
-function mainRope(architecture: Architecture): Rope | undefined {
+export function mainRope(architecture: Architecture): Rope | undefined {
   const attentions = attentionsOf(architecture);
   return (attentions.find(({ window }) => !window) ?? attentions[0])?.rope;
 }

@@ -15,8 +15,14 @@ export interface MlxFamily {
   /** Whether layers can slide, provided that some do not. */
   hasWindows?: boolean;
   ignoresRopeScaling?: boolean;
-  /** Whether it reads `rope_parameters` alone. Most read only `rope_theta` and `rope_scaling`. */
+  /** Most read only `rope_theta` and `rope_scaling`. */
   readsRopeParameters?: boolean;
+  /** What it takes for a missing `rope_theta`, if it does not fail. */
+  usualTheta?: number;
+  /** Whether it takes `gate_up_proj` in floats, as transformers stacks it. */
+  readsFusedStacks?: boolean;
+  /** Of compressed-tensors and block FP8, those that it converts as it loads them. */
+  converts?: string[];
   /** What it takes for granted and this model lacks, such as "heads that add up to the hidden size". */
   assumes?: (config: Json, architecture: Architecture) => string | undefined;
   /** Keys that it needs, or has another default for, and a config may lack. */
@@ -50,7 +56,7 @@ const fullAttentionInterval = ({ hyperparameters }: Architecture): Json => ({
   full_attention_interval: hyperparameters?.full_attention_interval,
 });
 
-const mistral3: MlxFamily = { hasWindows: true, readsRopeParameters: true };
+const mistral3: MlxFamily = { hasWindows: true, readsRopeParameters: true, converts: ['fp8'] };
 
 const qwen3Moe: MlxFamily = {
   ignoresRopeScaling: true,
@@ -58,12 +64,14 @@ const qwen3Moe: MlxFamily = {
 };
 
 const qwen3VlMoe: MlxFamily = {
+  readsFusedStacks: true,
   ignoresRopeScaling: true,
   head: 'own',
   keys: (text, architecture) => ({ ...qwenExperts(text, architecture), norm_topk_prob: true }),
 };
 
 const qwen35: MlxFamily = {
+  readsFusedStacks: true,
   readsRopeParameters: true,
   keys: (_, architecture) => ({
     ...fullAttentionInterval(architecture),
@@ -73,6 +81,7 @@ const qwen35: MlxFamily = {
 };
 
 const gemma3: MlxFamily = {
+  usualTheta: 1e6,
   hasWindows: true,
   keys: (_, architecture) => ({
     sliding_window: attentionsOf(architecture).find(({ window }) => window)?.window,
@@ -82,6 +91,7 @@ const gemma3: MlxFamily = {
 };
 
 const gemma4: MlxFamily = {
+  readsFusedStacks: true,
   hasWindows: true,
   readsRopeParameters: true,
   keys(_, architecture) {
@@ -108,7 +118,7 @@ const GROUPED_ROUTER = {
   first_k_dense_replace: 1,
 };
 
-const deepseek: MlxFamily = {
+const latent: MlxFamily = {
   head: 'own',
   hasBareRouters: true,
   assumes: ({ rope_interleave: interleaves }) => (interleaves === false ? 'interleaved RoPE' : undefined),
@@ -121,17 +131,19 @@ const deepseek: MlxFamily = {
   }),
 };
 
+const deepseekV3: MlxFamily = { ...latent, usualTheta: 1e4, converts: ['compressed-tensors', 'fp8'] };
+
 /** By `model_type`. */
 const FAMILIES: Record<string, MlxFamily> = {
-  llama: {},
-  mistral: { hasWindows: true },
-  mixtral: { ignoresRopeScaling: true, assumes: headsFillWidth },
+  llama: { usualTheta: 1e4 },
+  mistral: { usualTheta: 1e4, hasWindows: true },
+  mixtral: { usualTheta: 1e6, ignoresRopeScaling: true, assumes: headsFillWidth },
   ministral3: mistral3,
   mistral3,
-  qwen2: { assumes: headsFillWidth },
-  qwen3: {},
+  qwen2: { usualTheta: 1e6, assumes: headsFillWidth },
+  qwen3: { readsRopeParameters: true },
   qwen3_moe: qwen3Moe,
-  qwen3_vl: {},
+  qwen3_vl: { readsRopeParameters: true },
   qwen3_vl_text: { wrapper: 'qwen3_vl' },
   qwen3_vl_moe: qwen3VlMoe,
   qwen3_vl_moe_text: { ...qwen3VlMoe, wrapper: 'qwen3_vl_moe' },
@@ -147,19 +159,25 @@ const FAMILIES: Record<string, MlxFamily> = {
   qwen3_5_text: { ...qwen35, wrapper: 'qwen3_5' },
   qwen3_5_moe: qwen35,
   qwen3_5_moe_text: { ...qwen35, wrapper: 'qwen3_5_moe' },
-  gemma2: { head: 'tied', ignoresRopeScaling: true, keys: () => ({ query_pre_attn_scalar: 256 }) },
+  gemma2: {
+    usualTheta: 1e4,
+    head: 'tied',
+    ignoresRopeScaling: true,
+    keys: () => ({ query_pre_attn_scalar: 256 }),
+  },
   gemma3,
   gemma3_text: gemma3,
   gemma4,
   gemma4_text: gemma4,
   gpt_oss: {
+    usualTheta: 150000,
     head: 'own',
     hasWindows: true,
     keys: (_, architecture) => ({ num_local_experts: expertsOf(architecture) }),
   },
-  deepseek_v3: deepseek,
-  kimi_k2: deepseek,
-  glm4_moe_lite: deepseek,
+  deepseek_v3: deepseekV3,
+  kimi_k2: deepseekV3,
+  glm4_moe_lite: { ...latent, usualTheta: 1e6 },
   glm4_moe: {
     head: 'own',
     hasBareRouters: true,
@@ -172,6 +190,7 @@ const FAMILIES: Record<string, MlxFamily> = {
     }),
   },
   minimax_m2: {
+    converts: ['fp8'],
     ignoresRopeScaling: true,
     keys: (_, architecture) => ({ rotary_dim: ropeWidthOf(architecture), shared_intermediate_size: 0 }),
   },
@@ -189,6 +208,7 @@ const FAMILIES: Record<string, MlxFamily> = {
     }),
   },
   lfm2: {
+    readsRopeParameters: true,
     head: 'tied',
     ignoresRopeScaling: true,
     assumes: headsFillWidth,
@@ -202,8 +222,8 @@ const FAMILIES: Record<string, MlxFamily> = {
     }),
   },
   granite: { assumes: headsFillWidth, keys: () => ({ attention_bias: false, mlp_bias: false }) },
-  smollm3: {},
-  phi3: { assumes: headsFillWidth },
+  smollm3: { usualTheta: 1e4 },
+  phi3: { usualTheta: 1e4, assumes: headsFillWidth },
   gpt2: {
     head: 'tied',
     assumes: ({ n_inner: inner }, { hiddenSize }) =>

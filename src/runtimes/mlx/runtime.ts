@@ -3,19 +3,20 @@ import { mlxMemory } from '../folder/memory';
 import type { Runtime } from '../runtime';
 import { mlxFamilyOf, whyNoMlxModel } from './families';
 import { affineMenu, mlxFormatNamed } from './formats';
+import { isBareRouter, MLX_LIMITS, mlxFaults } from './requirements';
 import { mlxFolder } from './writer';
 
 /** Equal for the experts of one stack. Gate, up and down are three stacks. */
-export const stackOf = ({ module }: ModelWeight): string | undefined =>
+const stackOf = ({ module }: ModelWeight): string | undefined =>
   module?.expert === undefined ? undefined : module.gguf.name;
 
 /** Why mlx-lm takes a parameter only in floats. */
-export function whyFloats({ module, dimensions }: ModelWeight, model: Model): string | undefined {
+export function whyFloats(weight: ModelWeight, model: Model): string | undefined {
+  const { module, dimensions } = weight;
   if (dimensions.length !== 2 || (module?.kind !== 'linear' && module?.kind !== 'embedding'))
     return 'MLX quantizes only linear modules and embeddings';
   if (module.gguf.pieces) return 'mlx-lm cuts it in two as it loads it, and would round one half anew';
-  const isBare = module.kind === 'linear' && module.role === 'router' && mlxFamilyOf(model)?.hasBareRouters;
-  return isBare ? 'mlx-lm takes the routers of this family only in floats' : undefined;
+  return isBareRouter(weight, model) ? 'mlx-lm takes the routers of this family only in floats' : undefined;
 }
 
 export const mlx: Runtime = {
@@ -33,7 +34,8 @@ export const mlx: Runtime = {
   refuses: whyNoMlxModel,
   knows: (model) => !!mlxFamilyOf(model),
   layout: 'mlx',
-  otherLayouts: ['safetensors', 'gpt-oss', 'compressed-tensors', 'gptq', 'awq', 'bitnet'],
-  limits: [],
+  otherLayouts: ['safetensors', 'gpt-oss', 'fp8', 'compressed-tensors', 'gptq', 'awq', 'bitnet'],
+  faults: mlxFaults,
+  limits: MLX_LIMITS,
   formatGroup: stackOf,
 };
