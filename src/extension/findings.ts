@@ -4,7 +4,7 @@ import * as vscode from 'vscode';
 
 import type { Inspection, Problem } from '../protocol/inspection';
 import type { Page } from '../protocol/page';
-import type { RuntimeName } from '../protocol/runtimes';
+import { RUNTIME_NAMES, type RuntimeName } from '../protocol/runtimes';
 import { nameCandidate } from '../protocol/wording';
 import { inert, withProgress } from './notices';
 import type { Workbench } from './workbench';
@@ -49,18 +49,17 @@ export class Diagnostics implements vscode.Disposable {
   }
 }
 
-/** Asks which of all the runtimes, since whether one can load the model is the question. */
+/** All runtimes are offered, since whether one can load the model is the question. */
 export async function checkForRuntime(workbench: Workbench, path: string): Promise<void> {
-  const runtimes = await workbench.engine.ask('runtimes', { path });
   const picked = await vscode.window.showQuickPick(
-    runtimes.map(({ name, label }) => ({ label, runtime: name })),
+    RUNTIME_NAMES.map((label) => ({ label })),
     {
       title: inert(`Check ${nameCandidate({ path })}`),
       placeHolder: 'Where should the model load?',
       ignoreFocusOut: true,
     },
   );
-  if (picked) await check(workbench, path, picked.runtime);
+  if (picked) await check(workbench, path, picked.label);
 }
 
 export async function check(

@@ -78,10 +78,7 @@ export async function chooseRecipe(
 }
 
 /** Among those that can run the model. */
-export async function chooseRuntime(
-  title: string,
-  runtimes: RuntimeOption[],
-): Promise<RuntimeName | undefined> {
+async function chooseRuntime(title: string, runtimes: RuntimeOption[]): Promise<RuntimeName | undefined> {
   const items = runtimes
     .filter(({ obstacle }) => !obstacle)
     .map(({ name, label, description }): Item<RuntimeName> => ({ label, detail: description, value: name }));

@@ -69,7 +69,7 @@ describe('compressed-tensors, against files from llm-compressor', () => {
     expect(packed).toHaveLength(7);
     for (const weight of packed) {
       using quantized = await weight.load();
-      const written = compressedTensorsWriter.serialize(quantized);
+      const written = compressedTensorsWriter.serialize(quantized, weight);
       compressedTensorsWriter.entries(weight).forEach(({ name, dtype, dimensions }, index) => {
         expect([dtype, dimensions, bytesOf(stored[name].data).equals(written[index])], name).toEqual([
           stored[name].dtype,

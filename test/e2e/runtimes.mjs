@@ -1,7 +1,7 @@
 /**
  * Runs our files in the CPU builds of vLLM and MLX, and compares their log-probabilities with ours.
  *
- *     node test/e2e/runtimes.mjs [RUNTIME...] [--home FOLDER] [--only TEXT]
+ *     node test/e2e/runtimes.mjs [RUNTIME...] [--home FOLDER] [--only PATTERN]
  *
  * `--home` holds a virtual environment for each runtime, named after it. Any that is missing is installed.
  */
@@ -147,8 +147,10 @@ try {
       CASES[runtime],
       `There are cases for ${Object.keys(CASES).join(' and ')}, and none for ${runtime}.`,
     );
-    const cases = CASES[runtime].filter(({ model, name }) => `${model}, ${name}`.includes(values.only));
-    assert.ok(cases.length > 0, `No case for ${runtime} has "${values.only}" in its name.`);
+    const cases = CASES[runtime].filter(({ model, name }) =>
+      new RegExp(values.only).test(`${model}, ${name}`),
+    );
+    assert.ok(cases.length > 0, `No case for ${runtime} matches "${values.only}".`);
     if (!(await check(runtime, cases, path.resolve(values.home), folder))) process.exitCode = 1;
   }
 } finally {

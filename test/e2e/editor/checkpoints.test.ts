@@ -102,3 +102,10 @@ test('a Hub model opens from its headers, and is downloaded on request', async (
   await view.getByRole('button', { name: 'Download 2.04 MB' }).click();
   await editor.view('ql-model-map canvas[data-drawn=peak]');
 });
+
+test('a check for a runtime says why a checkpoint will not load there', async ({ editor }) => {
+  await editor.rightClick('theirs.gguf', 'Check for a Runtime…');
+  await editor.pick('vllm');
+  await editor.page.locator('.markers-panel').getByText('will not load in vLLM').waitFor();
+  await editor.command('View: Toggle Panel Visibility');
+});
