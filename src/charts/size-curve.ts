@@ -14,6 +14,8 @@ import { inside, type Plot, type Surface } from './surface';
 
 const MARGIN = { top: 22, right: 12, bottom: 32, left: 52 };
 
+const NAME_ROOM = 165;
+
 type Scale = (value: number) => number;
 type Placed = SizeMark & { x: number; y: number };
 
@@ -72,7 +74,10 @@ export function keysOf({ curve, marks }: SizeCurve): { label: string; colour: st
   ];
 }
 
-function sizeScale({ span: [least, most] }: SizeCurve, width: number): ScaleLinear<number, number> {
+function sizeScale({ span: [least, most], curve }: SizeCurve, width: number): ScaleLinear<number, number> {
+  // Bars start at zero, and have their names after them.
+  if (curve.length === 0)
+    return scaleLinear([0, (most * width) / Math.max(width / 2, width - NAME_ROOM)], [0, width]);
   const padding = 0.05 * (most - least) || 0.1 * most;
   return scaleLinear([Math.max(0, least - padding), most + padding], [0, width]);
 }
@@ -91,7 +96,7 @@ export function pointOn(
   return { bytes: Math.min(most, Math.max(least, x.invert(left - MARGIN.left))), mark: placed.find(isNear) };
 }
 
-/** Without scores there is no vertical axis, and each mark has a row of its own, in order of size. */
+/** Without scores there is no vertical axis, and each mark is a bar, in order of size. */
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- Those of d3 are long.
 function layOut(drawing: SizeCurve, { width, height }: Size) {
   const { curve, marks } = drawing;
@@ -148,18 +153,19 @@ export function drawSizeCurve(surface: Surface, drawing: SizeCurve): void {
     const { left, middle, leader } = itemAt(labels, index);
     const addLine = (kind: string, d: string): unknown =>
       group.append('path').attr('class', kind).attr('d', d);
-    if (mark.role === 'chosen') addLine('drop', `M${mark.x},${y ? mark.y : 0}V${height}`);
-    if (!y) addLine('leader', `M0,${mark.y}H${mark.x}`);
+    if (y && mark.role === 'chosen') addLine('drop', `M${mark.x},${mark.y}V${height}`);
+    if (!y) addLine('size-bar', `M0,${mark.y}H${mark.x}`);
     if (leader) addLine('leader', `M${mark.x},${mark.y}L${leader.x},${leader.y}`);
     if (y && mark.kl && mark.klError) {
       const bottom = y(Math.max(mark.kl - mark.klError, mark.kl / 1.5));
       addLine('error-bar', `M${mark.x - 3},${y(mark.kl + mark.klError)}h6m-3,0V${bottom}m-3,0h6`);
     }
-    group
-      .append('circle')
-      .attr('cx', mark.x)
-      .attr('cy', mark.y)
-      .attr('r', mark.role === 'chosen' ? 5.5 : mark.role === 'usual' ? 3 : 4);
+    if (y)
+      group
+        .append('circle')
+        .attr('cx', mark.x)
+        .attr('cy', mark.y)
+        .attr('r', mark.role === 'chosen' ? 5.5 : mark.role === 'usual' ? 3 : 4);
     group
       .append('text')
       .attr('x', left)

@@ -4,7 +4,7 @@ import * as vscode from 'vscode';
 
 import type { Engine } from '../engine/client';
 import { nameCandidate } from '../protocol/wording';
-import { inert, withProgress } from './notices';
+import { inert, whileReading, withProgress } from './notices';
 import { chooseModel } from './pickers';
 import type { Workbench } from './workbench';
 
@@ -19,7 +19,9 @@ async function chooseHubModel(engine: Engine, title: string): Promise<string | u
   });
   const id = typed?.trim();
   if (!id) return undefined;
-  const paths = await engine.ask('checkpoints', { path: /^(hf|https):/.test(id) ? id : `hf:${id}` });
+  const paths = await whileReading(
+    engine.ask('checkpoints', { path: /^(hf|https):/.test(id) ? id : `hf:${id}` }),
+  );
   const items = paths.map((own) => ({ label: inert(nameCandidate({ path: own })), path: own }));
   const picked = items.length > 1 ? await vscode.window.showQuickPick(items, { title }) : items[0];
   return picked?.path;

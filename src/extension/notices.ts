@@ -29,6 +29,13 @@ export async function reportingFailures(work: () => Promise<unknown>): Promise<v
   }
 }
 
+/** For the moment before a page opens, which the Hub can make a long one. */
+export const whileReading = <Result>(reading: Promise<Result>): Thenable<Result> =>
+  vscode.window.withProgress(
+    { location: vscode.ProgressLocation.Window, title: 'Reading the headers' },
+    () => reading,
+  );
+
 /** A notification with the time left, the layer, the memory and Cancel. */
 export async function withProgress<Result>(
   title: string,

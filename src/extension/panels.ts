@@ -22,8 +22,8 @@ import type { Training } from './training';
 export const PAGE_VIEW = 'quantlens.page';
 
 const MOST_FAILED_LOADS = 5;
-/** How long a page may stay blank, each time that it is opened anew. It may only be a slow machine. */
-const PATIENCE_MS = [5000, 15_000, 45_000];
+const MOST_REPLACEMENTS = 3;
+const LONGEST_START_MS = 20_000;
 
 /** What a page works with, beside its model. */
 export interface Contents {
@@ -48,6 +48,7 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
   private readonly pages = new Map<vscode.WebviewPanel, Page>();
   /** How often in a row each page has been found blank. */
   private readonly blanks = new Map<string, number>();
+  private readonly starts = new vscode.EventEmitter<void>();
   private turns = Promise.resolve();
   /** Settles once the newest panel has loaded its script. */
   private loaded: Promise<unknown> = Promise.resolve();
@@ -152,18 +153,20 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
   private awaitStart(panel: vscode.WebviewPanel, contents: Contents): void {
     const identity = identityOf(contents);
     const blanks = this.blanks.get(identity) ?? 0;
-    const patience = PATIENCE_MS[blanks];
-    if (!patience) return log.warn(`${panel.title} is left as it is. If it stays blank, reload the window.`);
+    if (blanks === MOST_REPLACEMENTS)
+      return log.warn(`${panel.title} is left as it is. If it stays blank, reload the window.`);
     let hasStarted = false;
     this.loaded = new Promise((resolve) => {
       panel.webview.onDidReceiveMessage((message) => {
         hasStarted = true;
-        if (message === STARTED) this.blanks.delete(identity);
-        else resolve(undefined);
+        if (message !== STARTED) return resolve(undefined);
+        this.blanks.delete(identity);
+        this.starts.fire();
       });
       panel.onDidDispose(resolve);
       // A page that is hidden at once never starts.
-      setTimeout(resolve, patience);
+      panel.onDidChangeViewState(() => panel.visible || resolve(undefined));
+      setTimeout(resolve, LONGEST_START_MS);
     });
     const replace = async (): Promise<void> => {
       if (hasStarted || !this.pages.has(panel)) return;
@@ -173,6 +176,6 @@ export class Panels implements vscode.WebviewPanelSerializer<PageState | undefin
       this.create(contents, panel.viewColumn ?? vscode.ViewColumn.Active, !panel.active);
       panel.dispose();
     };
-    whenBlank(panel, patience, () => void this.inTurn(replace));
+    whenBlank(panel, 2 ** blanks, this.starts.event, () => void this.inTurn(replace));
   }
 }

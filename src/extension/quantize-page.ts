@@ -9,6 +9,7 @@ import { modelKeys } from '../protocol/merged';
 import { RECIPE_SUFFIX, RECIPE_VERSION } from '../protocol/recipe';
 import { chooseBase } from './adapters';
 import { homeFor } from './destinations';
+import { whileReading } from './notices';
 import { quantizeByPicks } from './quantize';
 import { relativeTo } from './recipe-editor';
 import type { Workbench } from './workbench';
@@ -27,7 +28,7 @@ export async function openQuantizePage(workbench: Workbench, given: string): Pro
 /** The one beside the model, which is made unless it is there. A file of that name for another model is passed over. */
 async function recipeFor(workbench: Workbench, given: string): Promise<string | undefined> {
   const { engine } = workbench;
-  const model = await engine.ask('inspectCompactly', { path: given });
+  const model = await whileReading(engine.ask('inspectCompactly', { path: given }));
   if (model.adapter?.isMerged === false) {
     const merged = await chooseBase(model.name, model.adapter);
     return merged && recipeFor(workbench, merged);

@@ -10,6 +10,7 @@ import {
   HEAVY_KL,
   type Measured,
 } from '../../src/protocol/card';
+import type { Problem } from '../../src/protocol/inspection';
 import type { Outcome } from '../../src/protocol/page';
 import { formatBytes } from '../../src/protocol/wording';
 import { host } from '../host';
@@ -17,15 +18,19 @@ import { icon, iconButton, problemList } from '../parts/states';
 import { term } from '../parts/terms';
 import { baseName, inPageWords } from './parts';
 
+/** `known` are the problems that the form shows already. */
 export function outcomeSection(
   { out, bytes, commandLine, problems, card }: Outcome,
   canMeasure: boolean,
+  known: Problem[] = [],
 ): TemplateResult {
   const button = (label: string, action: () => unknown): TemplateResult =>
     html`<vscode-button secondary @click=${action}>${label}</vscode-button>`;
   const isHeavy = !!card && card.result.kl >= HEAVY_KL;
+  const isNew = ({ message }: Problem): boolean => !known.some((own) => own.message === message);
+  const notes = [...problems, ...(card?.problems ?? [])].filter(isNew);
   const remarks = problemList(
-    [...problems, ...(card?.problems ?? [])].map((own) => ({ ...own, message: inPageWords(own.message) })),
+    notes.map((note) => ({ ...note, message: inPageWords(note.message) })),
     undefined,
     'Notes on the result',
   );

@@ -71,7 +71,7 @@ export class QuantizePage extends View {
           ${run.render(planner)}
         </div>
         <div class="consequences ${planner.error ? 'outdated' : ''}">
-          ${outcome ? outcomeSection(outcome, canMeasure) : nothing}
+          ${outcome ? outcomeSection(outcome, canMeasure, allocation?.problems) : nothing}
           ${progress?.curve ? html`<section class="loss" aria-label="Training">${curvesFigure(progress.curve)}</section>` : nothing}
           ${
             allocation

@@ -78,8 +78,6 @@ function recipeText({ source, recipe: { calibration, ...recipe } }: CardContents
   const fields = {
     model: id && `hf:${id}`,
     ...recipe,
-    tensorTypes:
-      typeof recipe.tensorTypes === 'string' ? path.basename(recipe.tensorTypes) : recipe.tensorTypes,
     calibration: calibration && { ...calibration, file: calibration.file && path.basename(calibration.file) },
   };
   const lines = Object.entries(fields).flatMap(([key, value]) =>

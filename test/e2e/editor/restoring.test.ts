@@ -30,6 +30,10 @@ test('a page and an editor that are left blank both draw, in their places and as
   await page.keyboard.press('Enter');
   await poll(() => explorer.locator('.histogram').count()).toBe(5);
 
+  await editor.command('View: New Editor Group to the Right');
+  await editor.command('Quantlens: Open Sample Model');
+  await editor.view('ql-inspector');
+
   await page.addInitScript(loseTheRace);
   await page.evaluate(() => sessionStorage.setItem('losers', '2'));
   await editor.command('Developer: Reload Window');
@@ -37,6 +41,7 @@ test('a page and an editor that are left blank both draw, in their places and as
 
   await editor.view('ql-quantize >> text=This recipe names no model');
   await editor.view('ql-explorer .histogram >> nth=4');
+  await editor.view('ql-inspector');
   expect(await page.evaluate(() => sessionStorage.getItem('losers'))).toBe('0');
   const tabs = () =>
     page
@@ -44,5 +49,5 @@ test('a page and an editor that are left blank both draw, in their places and as
       .evaluateAll((groups) =>
         groups.map((group) => [...group.querySelectorAll('.tab')].map((tab) => tab.innerText.trim())),
       );
-  await poll(tabs).toEqual([['empty.quantlens.json'], ['Format Explorer']]);
+  await poll(tabs).toEqual([['empty.quantlens.json'], ['Format Explorer'], ['sample']]);
 });
