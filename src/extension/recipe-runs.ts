@@ -10,7 +10,7 @@ import type { RecipeOnModel } from '../protocol/allocation';
 import { quote } from '../protocol/command-line';
 import { isCancellation, report } from '../protocol/errors';
 import type { Progress, QuantizeRequest } from '../protocol/jobs';
-import type { Outcome, RunOptions, RunState } from '../protocol/page';
+import type { Outcome, RunOptions, RunState, RunStep } from '../protocol/page';
 import type { Call } from '../protocol/rpc';
 import { formatBytes } from '../protocol/wording';
 import { SHELL } from './exports';
@@ -60,24 +60,29 @@ export class RecipeRun {
   }
 
   start({ out, force, ...recipe }: QuantizeRequest, { scores, measures }: RunOptions): void {
-    this.attempt(async () => {
-      await this.keep(undefined);
-      const scoring = this.step('score');
-      await Promise.race([
-        this.scoring,
-        new Promise((stop) => scoring.signal.addEventListener('abort', stop)),
-      ]);
-      if (scores) await this.engine.run('score', { ...recipe, downloads: true }, scoring);
-      const request = { ...recipe, out, force, downloads: true };
-      const result = await this.engine.run('quantize', request, this.step('quantize'));
-      const commandLine = result.command.map((word) => quote(word, SHELL)).join(' ');
-      await this.keep({ out: result.out, bytes: result.bytes, commandLine, problems: result.problems });
-      if (measures) await this.writeCard();
-    });
+    const steps: RunStep[] = ['score', 'quantize', 'card'];
+    const isTaken = { score: scores, quantize: true, card: measures };
+    this.attempt(
+      steps.filter((step) => isTaken[step]),
+      async () => {
+        await this.keep(undefined);
+        const scoring = this.step(scores ? 'score' : 'quantize');
+        await Promise.race([
+          this.scoring,
+          new Promise((stop) => scoring.signal.addEventListener('abort', stop)),
+        ]);
+        if (scores) await this.engine.run('score', { ...recipe, downloads: true }, scoring);
+        const request = { ...recipe, out, force, downloads: true };
+        const result = await this.engine.run('quantize', request, this.step('quantize'));
+        const commandLine = result.command.map((word) => quote(word, SHELL)).join(' ');
+        await this.keep({ out: result.out, bytes: result.bytes, commandLine, problems: result.problems });
+        if (measures) await this.writeCard();
+      },
+    );
   }
 
   measure(): void {
-    this.attempt(() => this.writeCard());
+    this.attempt(['card'], () => this.writeCard());
   }
 
   stop(): void {
@@ -93,10 +98,10 @@ export class RecipeRun {
     });
   }
 
-  private attempt(work: () => Promise<void>): void {
+  private attempt(steps: RunStep[], work: () => Promise<void>): void {
     if (this.state.step) return;
     this.controller = new AbortController();
-    this.state = { step: 'score' };
+    this.state = { step: steps[0], steps };
     work().then(
       () => this.finish(),
       (error: unknown) => (isCancellation(error) ? this.publish({}) : this.finish(report(error).message)),
@@ -115,13 +120,14 @@ export class RecipeRun {
       );
   }
 
-  private step(step: RunState['step']): Call<Progress> {
+  private step(step: RunStep): Call<Progress> {
     const { signal } = this.controller;
     signal.throwIfAborted();
-    this.publish({ step });
+    const { steps } = this.state;
+    this.publish({ step, steps });
     // A curve comes with only some of the reports.
     const update = ({ curve = this.state.progress?.curve, ...progress }: Progress): void =>
-      this.publish({ step, progress: { ...progress, curve } });
+      this.publish({ step, steps, progress: { ...progress, curve } });
     return { signal, update };
   }
 

@@ -66,9 +66,12 @@ export interface Outcome {
   card?: Card;
 }
 
+export type RunStep = 'score' | 'quantize' | 'card';
+
 export interface RunState {
-  /** While it runs. */
-  step?: 'score' | 'quantize' | 'card';
+  /** While it runs: the step that it is in, and all that it takes. */
+  step?: RunStep;
+  steps?: RunStep[];
   progress?: Progress;
   outcome?: Outcome;
   fault?: string;

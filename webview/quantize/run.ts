@@ -5,7 +5,7 @@ import { html, nothing, type ReactiveControllerHost, type TemplateResult } from 
 import { report } from '../../src/protocol/errors';
 import { hasErrors, type Problem } from '../../src/protocol/inspection';
 import { describeJob } from '../../src/protocol/jobs';
-import type { RunState } from '../../src/protocol/page';
+import type { RunState, RunStep } from '../../src/protocol/page';
 import { formatBytes, formatWait } from '../../src/protocol/wording';
 import { host } from '../host';
 import { pickerButton } from '../parts/controls';
@@ -81,13 +81,15 @@ export class Run {
       ${problemList(problems, undefined, 'Obstacles and notes')}`;
   }
 
-  private progress(step: keyof typeof STEPS, { scoring }: Planner): TemplateResult {
+  private progress(step: RunStep, { scoring }: Planner): TemplateResult {
     // It may be waiting for the scores that the page had asked for.
     const progress = this.state.progress ?? (step === 'score' ? scoring.progress : undefined);
     const label = progress?.stage === 'downloading' ? 'Downloading' : STEPS[step];
     const stage = progress?.stage === label.toLowerCase() ? undefined : progress?.stage;
+    const { steps = [] } = this.state;
+    const place = steps.length > 1 ? `step ${steps.indexOf(step) + 1} of ${steps.length}` : '';
     return html`<div class="running" role="status">
-      <strong>${label}</strong>
+      <span><strong>${label}</strong> <span class="muted">${place}</span></span>
       <vscode-button secondary @click=${() => host.call('stopRun', undefined)}>Cancel</vscode-button>
       <progress .value=${progress?.fraction ?? 0} aria-label=${label}></progress>
       <p class="hint">${progress ? describeJob({ ...progress, stage }) : 'Starting…'}</p>

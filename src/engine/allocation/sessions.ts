@@ -109,7 +109,9 @@ export async function scoreRecipe(
   const predictor = isFisher ? allocator : { ...fisher, takes: allocator.takes };
   const listed = { ...scheme, recipe: { ...scheme.recipe, menu: menuOf(scheme, allocator) } };
   const usual = await usualFiles(recipe);
-  const work = scoringCost(allocator, network, text) + (isFisher ? 0 : scoringCost(predictor, network, text));
+  // The usual formats take the same Fisher, and only their own rounding.
+  const stages = [allocator, ...(isFisher ? [] : [predictor]), { cost: { tokens: fisher.cost?.tokens } }];
+  const work = sum(stages.map((stage) => scoringCost(stage, network, text)));
   const meter = new Meter(work, call);
   const notes = await meter.stage({ name: 'scoring', work }, async (): Promise<SessionNotes> => {
     const own = await scoreModel(network, scheme, allocator, text, settings, meter);
