@@ -14,7 +14,8 @@ import { inside, type Plot, type Surface } from './surface';
 
 const MARGIN = { top: 22, right: 12, bottom: 32, left: 52 };
 
-const NAME_ROOM = 165;
+/** After the largest size. */
+const NAME_ROOM = { ofBar: 165, ofPoint: 60 };
 
 type Scale = (value: number) => number;
 type Placed = SizeMark & { x: number; y: number };
@@ -75,11 +76,10 @@ export function keysOf({ curve, marks }: SizeCurve): { label: string; colour: st
 }
 
 function sizeScale({ span: [least, most], curve }: SizeCurve, width: number): ScaleLinear<number, number> {
-  // Bars start at zero, and have their names after them.
-  if (curve.length === 0)
-    return scaleLinear([0, (most * width) / Math.max(width / 2, width - NAME_ROOM)], [0, width]);
-  const padding = 0.05 * (most - least) || 0.1 * most;
-  return scaleLinear([Math.max(0, least - padding), most + padding], [0, width]);
+  const isBars = curve.length === 0;
+  const start = isBars ? 0 : Math.max(0, least - (0.04 * (most - least) || 0.1 * most));
+  const room = Math.min(width / 2, isBars ? NAME_ROOM.ofBar : NAME_ROOM.ofPoint);
+  return scaleLinear([start, start + ((most - start) * width) / (width - room)], [0, width]);
 }
 
 /** The size under a pointer, and the mark that it is on, if any. */

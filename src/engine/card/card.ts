@@ -49,7 +49,11 @@ export async function writeCard(
 
   const usual = usualFile(opened, frontier, sizeOf(result));
   const update = (progress: Progress): void =>
-    call.update({ stage: 'measuring', ...progress, notice: undefined });
+    call.update({
+      ...progress,
+      stage: progress.stage ? 'making the usual file' : 'measuring',
+      notice: undefined,
+    });
   const candidates = [{ path: result.path }, ...(usual ? [usual.recipe] : [])];
   const comparison = await compare({ reference: source.path, candidates, text: {} }, settings, {
     ...call,
