@@ -100,6 +100,7 @@ async function check(runtime, cases, home, folder) {
     const rows = await sampleText(source);
     const original = await logProbabilities(source, rows);
     const calibration = put(path.join(folder, `${model}.json`), await sampleText(source, 2));
+    const control = own.find(({ flags, runsWith }) => !flags.includes('bf16') && !lacks(runsWith));
     for (const test of own) {
       const out = path.join(folder, `${runtime}-${runs.length}`);
       const flags = test.flags.includes('--method')
@@ -116,7 +117,7 @@ async function check(runtime, cases, home, folder) {
         ours: await logProbabilities(out, rows),
       };
       runs.push(run);
-      if (test !== own[0]) continue;
+      if (test !== control) continue;
       misread(out, `${out}-misread`);
       runs.push({ ...run, name: `${run.name}, misread`, folder: `${out}-misread`, isMisread: true });
     }

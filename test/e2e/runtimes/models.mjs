@@ -112,11 +112,17 @@ const TOWER_MODULES = {
 
 /** Each product keeps the size of its input, so that every branch counts. The head makes sharp predictions. */
 function randomTensor(name, shape, seed) {
-  const values = normals(shape.reduce((count, length) => count * length), seed);
+  const values = normals(
+    shape.reduce((count, length) => count * length),
+    seed,
+  );
   const mean = name.endsWith('linear_attn.norm.weight') ? 1 : 0;
   const gain = name.startsWith('lm_head') ? 3 : name.includes('embed_tokens') ? Math.sqrt(WIDTH) : 1;
   const spread = shape.length === 1 ? 0.1 : gain / Math.sqrt(shape.at(-1));
-  return bf16(shape, values.map((value) => mean + spread * value));
+  return bf16(
+    shape,
+    values.map((value) => mean + spread * value),
+  );
 }
 
 /** A random Qwen3.5 MoE, saved as its releases are: in a wrapper with a vision tower, with stacked experts. */

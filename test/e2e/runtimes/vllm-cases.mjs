@@ -5,6 +5,8 @@
 
 const FOUR_BITS = { runsWith: 'avx512f' };
 const FP8_CACHE = { loadsWith: 'avx512f' };
+/** Without it, sums of large int8 codes come out some 3% wrong, which a random model does not survive. */
+const EXACT_INT8 = { runsWith: 'avx512_vnni' };
 const EXPERTS = { loadsWith: 'amx_tile' };
 
 const auto = (bits, menu) => [
@@ -36,7 +38,7 @@ export const VLLM_CASES = [
 
   { name: 'FP8, experts kept', model: 'moe', flags: [...FP8, ...KEEP_EXPERTS] },
   { name: 'unquantized', model: 'moe', flags: ['--format', 'bf16'] },
-  { name: 'W8A8, experts kept', model: 'moe', flags: [...W8A8, ...KEEP_EXPERTS] },
+  { name: 'W8A8, experts kept', model: 'moe', flags: [...W8A8, ...KEEP_EXPERTS], ...EXACT_INT8 },
   {
     name: 'int4, experts kept, mixed by auto',
     model: 'moe',
