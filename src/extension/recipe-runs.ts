@@ -14,6 +14,7 @@ import type { Outcome, RunOptions, RunState, RunStep } from '../protocol/page';
 import type { Call } from '../protocol/rpc';
 import { formatBytes } from '../protocol/wording';
 import { SHELL } from './exports';
+import { workspaceHome } from './models';
 import { inert } from './notices';
 
 /** An outcome as the workspace keeps it, with the stamp that its result had. */
@@ -26,6 +27,14 @@ interface Kept {
 function stampOf(out: string): number | undefined {
   const stats = statSync(out, { throwIfNoEntry: false });
   return stats?.isDirectory() ? stampOf(path.join(out, 'quantlens-record.json')) : stats?.mtimeMs;
+}
+
+/** The editor's terminal opens in the workspace, so a result inside it needs no longer a path. */
+function fromWorkspace(outcome: Outcome): Outcome {
+  const relative = path.relative(workspaceHome(), outcome.out);
+  if (relative.startsWith('..') || path.isAbsolute(relative)) return outcome;
+  const short = quote(`.${path.sep}${relative}`, SHELL);
+  return { ...outcome, commandLine: outcome.commandLine.replace(quote(outcome.out, SHELL), () => short) };
 }
 
 export class RecipeRun {
@@ -43,7 +52,7 @@ export class RecipeRun {
   /** Of the last run, for as long as its result is the one that it wrote. */
   get outcome(): Outcome | undefined {
     const kept = this.memento.get<Kept>(this.key);
-    return kept && stampOf(kept.outcome.out) === kept.stamp ? kept.outcome : undefined;
+    return kept && stampOf(kept.outcome.out) === kept.stamp ? fromWorkspace(kept.outcome) : undefined;
   }
 
   follow(follower: (state: RunState) => void): vscode.Disposable {

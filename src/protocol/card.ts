@@ -54,7 +54,8 @@ function describeKl({ kl, klError }: Measured, usual: Measured): string {
 
 /** Sentences that follow `describeDamage`. */
 export function explainFigures({ result, usual }: Pick<Card, 'result' | 'usual'>): string[] {
-  const agreement = `It picks the same next token as the original ${Math.floor(100 * result.top1)} times in 100.`;
+  const times = result.top1 < 1 ? Math.min(99, Math.round(100 * result.top1)) : 100;
+  const agreement = `It picks the same next token as the original ${times} times in 100.`;
   if (!usual) return [agreement];
   return [
     agreement,

@@ -12,7 +12,7 @@ import { put } from '../support/files.mjs';
 import { cli, engine, scratch } from '../support/harness';
 import { SAMPLE } from '../support/running';
 
-const SOURCE_CARD = '---\nlicense: mit\nmodel-index: [{ name: scores }]\n---\n# Theirs\n';
+const SOURCE_CARD = '---\nlicense: mit\ntags: [onnx, chat]\nmodel-index: [{ name: scores }]\n---\n# Theirs\n';
 
 test('--card measures a folder beside the usual format, and its recipe makes the same weights', async () => {
   const home = scratch();
@@ -41,7 +41,7 @@ test('--card measures a folder beside the usual format, and its recipe makes the
   expect(card.result.kl).not.toBe(card.usual.kl);
 
   const text = readFileSync(card.file, 'utf8');
-  expect(parse(/^---\n(.*?)---/s.exec(text)[1])).toEqual({ license: 'mit' });
+  expect(parse(/^---\n(.*?)---/s.exec(text)[1])).toEqual({ license: 'mit', tags: ['chat'] });
   for (const part of [
     formatEstimate(card.usual.kl, card.usual.klError),
     'vllm serve small',

@@ -2,7 +2,7 @@
 
 import path from 'node:path';
 
-import { Document, isMap, parseDocument } from 'yaml';
+import { Document, isMap, isSeq, parseDocument } from 'yaml';
 
 import type { Model } from '../../loading/model';
 import {
@@ -32,6 +32,8 @@ export interface CardContents extends Omit<Card, 'file' | 'problems'> {
 
 const FRONT_MATTER = /^\s*---[ \t]*\r?\n(.*?\n)---[ \t]*\r?\n?/s;
 
+const FILE_TAG = /^(safetensors|onnx|gguf|mlx|pytorch|transformers(\.js)?)$/;
+
 /** Names come from files, and must not become links, markup or cells. */
 const plain = (text: string): string =>
   text.replace(/[\\`*[\]<>|&#!~]|(?<![a-z\d])_|_(?![a-z\d])/gi, '\\$&').replace(/\p{Cc}/gu, ' ');
@@ -46,11 +48,13 @@ function fenced(language: string, text: string): string {
 const hubIdOf = ({ name, path: own }: CardContents['source']): string | undefined =>
   !splitAdapter(own).adapter && /^[\w.-]+\/[\w.-]+$/.test(name) ? name : undefined;
 
-/** The source's licence, languages and tags hold for the result too. Its scores do not. */
+/** The source's licence, languages and topics hold for the result too. Its scores and its kinds of file do not. */
 function frontMatter({ source, sourceCard = '' }: CardContents): string {
   const parsed = parseDocument(FRONT_MATTER.exec(sourceCard)?.[1] ?? '', { uniqueKeys: false });
   const document = parsed.errors.length === 0 && isMap(parsed.contents) ? parsed : new Document({});
-  document.delete('model-index');
+  for (const key of ['model-index', 'library_name']) document.delete(key);
+  const tags = document.get('tags');
+  if (isSeq(tags)) tags.items = tags.items.filter((tag) => !FILE_TAG.test(String(tag)));
   const id = hubIdOf(source);
   if (id) {
     document.set('base_model', id);

@@ -47,7 +47,9 @@ test('a Hub id becomes a measured GGUF that fits a memory, with no format named'
 
   await poll(() => view.locator('.figures p').textContent()).toMatch(/Practically the same.*the usual q8_0/s);
   const out = path.join(editor.workspace, 'fitted-auto-fit-1.5GB.gguf');
-  expect(await view.locator('.run-line code').textContent()).toContain(`llama-cli -m ${out}`);
+  expect(await view.locator('.run-line code').textContent()).toBe(
+    'llama-cli -m ./fitted-auto-fit-1.5GB.gguf -c 256',
+  );
   expect(statSync(out).size).toBeLessThan(1.5e6);
   expect(readFileSync(out.replace(/gguf$/, 'md'), 'utf8')).toContain('base_model: owner/fitted');
   expect(readJson(path.join(editor.workspace, 'fitted.quantlens.json'))).toEqual({
