@@ -37,8 +37,8 @@ export function sizeText(bytes: number, digits = 3): string {
 const bitsAbove = (bits: number): number => Math.ceil(100 * bits) / 100;
 const contextText = (tokens: number): string => (tokens % 1024 === 0 ? `${tokens / 1024}k` : String(tokens));
 
-export const setBudget = (unit: Unit, value: number | string): Promise<void> =>
-  editRecipe({ bits: null, size: null, fit: null, [unit]: value });
+export const setBudget = (unit: Unit, value?: number | string): Promise<void> =>
+  editRecipe({ bits: null, size: null, fit: null, [unit]: value ?? null });
 
 /** `parse` gives nothing for a text that will not do, which then stays out of the recipe. */
 function entry<Value>(
@@ -84,8 +84,8 @@ export function budgetQuestion(planner: Planner): TemplateResult {
     );
   };
   const changeUnit = (other: Unit): void => {
-    const value = equivalent(other);
-    if (other !== unit && value) void setBudget(other, value);
+    // A recipe that cannot be planned has no equivalent, and loses its budget.
+    if (other !== unit) void setBudget(other, equivalent(other));
   };
   const value = { ...fields, ...planner.trial }[unit] ?? equivalent(unit) ?? '';
   const shown = typeof value === 'number' && unit !== 'bits' ? sizeText(value) : String(value);

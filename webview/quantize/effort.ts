@@ -44,7 +44,7 @@ export function effortQuestion(planner: Planner): TemplateResult {
   const detail = chosen?.effort ? EFFORT_WORDS[chosen.effort].detail : 'The method that the recipe names';
   return question(
     'How long may it take?',
-    html`<table class="scores efforts" aria-busy=${!planner.isSettled}>
+    html`<table class="scores efforts" aria-busy=${!planner.isSettled && !planner.error}>
         <thead>
           <tr>
             <th scope="col">Effort</th>
