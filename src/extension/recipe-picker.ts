@@ -82,6 +82,7 @@ async function chooseRuntime(title: string, runtimes: RuntimeOption[]): Promise<
   const items = runtimes
     .filter(({ obstacle }) => !obstacle)
     .map(({ name, label, description }): Item<RuntimeName> => ({ label, detail: description, value: name }));
+  if (items.length === 1) return items[0]?.value;
   const options = { title, placeHolder: 'Where will the model run?', ignoreFocusOut: true };
   return (await vscode.window.showQuickPick(items, options))?.value;
 }
