@@ -18,7 +18,7 @@ import { tokenizerFileOf, tokenizerJsonOf } from './vocabulary';
 export const DEFAULT_SEQUENCES = { calibration: 32, evaluation: 8 };
 
 export const bundledText = (purpose: keyof typeof DEFAULT_SEQUENCES): string =>
-  path.join(PACKAGE_ROOT, 'media', 'text', `${purpose}.md`);
+  path.join(PACKAGE_ROOT, 'media', 'text', purpose === 'calibration' ? 'calibration.jsonl' : 'evaluation.md');
 
 export interface Text {
   sequences: Sequence[];
@@ -56,7 +56,12 @@ export async function loadText(
   const tokenizer = await tokenizerOf(model);
   return {
     tokenizer,
-    ...(await cutSequences(await openCorpus(file), tokenizer, architecture, wanted)),
+    ...(await cutSequences(
+      { ...(await openCorpus(file)), isBundled: !choice.file },
+      tokenizer,
+      architecture,
+      wanted,
+    )),
   };
 }
 

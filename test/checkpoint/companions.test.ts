@@ -47,7 +47,7 @@ describe('a config', () => {
       .replace('1024', '300')
       .replace('"num_hidden_layers": 6', '"num_hidden_layers": 1');
     const config = put(path.join(scratch(), 'config.json'), withOwn(small));
-    const text = put(path.join(scratch(), 'a.txt'), read(root, 'media/text/calibration.md').slice(0, 2000));
+    const text = put(path.join(scratch(), 'a.txt'), read(root, 'media/text/evaluation.md').slice(0, 2000));
     const out = fresh();
     await engine().train({ texts: [text], config, out, steps: 1, batch: 1, length: 8, learningRate: 1e-3 });
     expect(squeezed(read(out))).toBe(squeezed(withOwn(small)));

@@ -214,7 +214,7 @@ test('a toy model learns its text under the noise, its widths fall as the penalt
   });
   const text = put(
     path.join(scratch(), 'text.md'),
-    readFileSync(bundledText('calibration'), 'utf8').slice(0, 800),
+    readFileSync(bundledText('evaluation'), 'utf8').slice(0, 800),
   );
   const runs = [];
   for (const penalty of [0, 0.003, 0.3]) {

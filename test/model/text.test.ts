@@ -6,9 +6,9 @@ import { expect, test } from 'vitest';
 
 import { runnable } from '../../src/loading/network';
 import { openWholeModel } from '../../src/loading/open';
-import { loadText, plainIds, tokenizerOf } from '../../src/loading/text';
+import { bundledText, loadText, plainIds, tokenizerOf } from '../../src/loading/text';
 import { Tokenizer } from '../../src/model/text/tokenizer';
-import { fixture, put, readJson, root } from '../support/files.mjs';
+import { fixture, put, readJson } from '../support/files.mjs';
 import { scratch } from '../support/harness';
 import { altered, SAMPLE } from '../support/running';
 
@@ -117,14 +117,42 @@ test('the pieces of any text join up to it, and a start of a text has the tokens
       (text) => tokenizer.pieces(tokenizer.encode(text)).join('') === text,
     ),
   );
-  const text = readFileSync(path.join(root, 'media/text/calibration.md'), 'utf8');
+  const text = readFileSync(bundledText('evaluation'), 'utf8');
   expect(tokenizer.encodeStart(text, 500)).toEqual(tokenizer.encode(text).slice(0, 500));
 });
 
-test('the bundled texts share no passage', () => {
-  const [calibration, evaluation] = ['calibration', 'evaluation'].map((name) =>
-    readFileSync(path.join(root, `media/text/${name}.md`), 'utf8'),
+async function bundledUnder(template) {
+  const model = altered(SAMPLE, {});
+  if (template) put(path.join(model, 'chat_template.jinja'), template);
+  const { tokenizer, sequences, problems } = await loadText(
+    runnable(await openWholeModel(model)),
+    'calibration',
+    { sequences: 12, length: 256 },
   );
+  return { text: tokenizer.pieces(sequences.flatMap((ids) => [...ids])).join(''), problems };
+}
+
+test("the bundled conversations go through the model's template, with their tools", async () => {
+  const { text, problems } = await bundledUnder(
+    '{% if tools %}[tools]{% endif %}{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}',
+  );
+  expect(problems).toEqual([]);
+  for (const mark of ['[user]Write a Python function', '[assistant]', '[tools]', '[tool]'])
+    expect(text).toContain(mark);
+});
+
+test.each([
+  ['no template', undefined],
+  ['a template that refuses them', '{{ raise_exception("roles must alternate") }}'],
+])('with %s they are plain text, and that is no fault', async (_, template) => {
+  const { text, problems } = await bundledUnder(template);
+  expect(problems).toEqual([]);
+  expect(text).toContain('\n\nWrite a Python function');
+});
+
+test('the bundled texts share no passage', () => {
+  const calibration = readFileSync(bundledText('calibration'), 'utf8').replaceAll('\\n', '\n');
+  const evaluation = readFileSync(bundledText('evaluation'), 'utf8');
   expect(
     evaluation.match(/[^]{40}/g).filter((run) => /\p{L}{3}/u.test(run) && calibration.includes(run)),
   ).toEqual([]);

@@ -3,7 +3,7 @@
 import { badInput, Failure, report } from '../../protocol/errors';
 import type { Problem } from '../../protocol/inspection';
 import { plural } from '../../protocol/wording';
-import { contentOf, type Message } from './rows';
+import { contentOf, type Conversation, type Message } from './rows';
 import type { Tokenizer } from './tokenizer';
 
 /** A file that starts with so many bad rows has no good ones. */
@@ -23,10 +23,17 @@ export interface Corpus {
   /** Set for plain text. */
   isPlain?: boolean;
   problems: Problem[];
+  /** Our own text must serve every model, so a conversation that a template cannot take is plain text, with no warning. */
+  isBundled?: boolean;
 }
 
 /** Text to cut into sequences, or one sequence as it is. */
 export type Document = string | number[];
+
+function asPlainText({ content, tool_calls: calls }: Message): string {
+  const parts = [content, calls && JSON.stringify(calls)].filter((part) => typeof part === 'string');
+  return parts.map((part) => `${part}\n\n`).join('');
+}
 
 type Chat = Pick<Tokenizer, 'hasChatTemplate' | 'renderChat'>;
 
@@ -43,16 +50,20 @@ export async function* readDocuments(
   const counts = { good: 0, bad: 0, untemplated: 0 };
   let firstFault = '';
 
-  const render = (messages: Message[]): string => {
-    if (chat?.hasChatTemplate) return chat.renderChat(messages);
-    counts.untemplated++;
-    return messages.map(({ content }) => (typeof content === 'string' ? `${content}\n\n` : '')).join('');
+  const render = ({ messages, tools }: Conversation): string => {
+    try {
+      if (chat?.hasChatTemplate) return chat.renderChat(messages, { tools });
+    } catch (error) {
+      if (!corpus.isBundled) throw error;
+    }
+    if (!corpus.isBundled) counts.untemplated++;
+    return messages.map(asPlainText).join('');
   };
   const documentOf = (row: Row): Document | undefined => {
     try {
       const content = contentOf(row.read());
       if ('ids' in content) return content.ids;
-      return ('text' in content ? content.text : render(content.messages)).replace(/\r\n?/g, '\n');
+      return ('text' in content ? content.text : render(content)).replace(/\r\n?/g, '\n');
     } catch (error) {
       if (error instanceof Failure) throw error;
       firstFault ||= `${row.place}: ${report(error).message}`;

@@ -3,7 +3,13 @@
 type Fields = Record<string, unknown>;
 export type Message = Fields & { role: string };
 
-export type RowContent = { ids: number[] } | { text: string } | { messages: Message[] };
+export type RowContent = { ids: number[] } | { text: string } | Conversation;
+
+export interface Conversation {
+  messages: Message[];
+  /** The schemas of those that it may call. */
+  tools?: unknown[];
+}
 
 /** In order of preference. */
 const TEXTS = ['text', 'content', 'document', 'article', 'code', 'sentence', 'body'];
@@ -21,6 +27,7 @@ export const ROW_FIELDS = [
   ...CONVERSATIONS,
   ...SYSTEMS,
   'history',
+  'tools',
   ...REQUESTS,
   ...REPLIES,
 ];
@@ -53,7 +60,8 @@ export function contentOf(row: unknown): RowContent {
   const turns = conversationIn(row) ?? exchangeIn(row);
   if (turns) {
     const lacksSystem = system && turns[0]?.role !== 'system';
-    return { messages: lacksSystem ? [{ role: 'system', content: system }, ...turns] : turns };
+    const messages = lacksSystem ? [{ role: 'system', content: system }, ...turns] : turns;
+    return Array.isArray(row.tools) ? { messages, tools: row.tools } : { messages };
   }
 
   // A row whose "text" is null has no text, whatever else it has.

@@ -71,7 +71,10 @@ export class Tokenizer {
   }
 
   /** Throws a `Failure` if the template is at fault, and a plain error if it refuses this conversation. */
-  renderChat(messages: unknown[], { awaitsReply = false } = {}): string {
+  renderChat(
+    messages: unknown[],
+    { awaitsReply = false, tools }: { awaitsReply?: boolean; tools?: unknown[] } = {},
+  ): string {
     const { template, special, path } = this.files;
     if (template === undefined)
       throw new Error(`the model has no chat template beside ${path}; give "text" instead`);
@@ -81,6 +84,7 @@ export class Tokenizer {
       bos_token,
       eos_token,
       messages,
+      ...(tools && { tools }),
       add_generation_prompt: awaitsReply,
     });
     if ('text' in rendering) return rendering.text;
