@@ -64,6 +64,14 @@ export interface LatticeKind {
   dimensions: number;
   /** Whether the points have signs of their own, or each weight has one, or each eight an even count of minuses. */
   signs: 'fixed' | 'free' | 'even';
+  /** About where the coordinates lie, ascending, and a number of which all are small multiples. */
+  levels: number[];
+  unit: number;
+}
+
+/** A lattice as the addon holds it for searching. */
+export interface LatticeIndex {
+  readonly isLatticeIndex: unique symbol;
 }
 
 export interface Attention {
@@ -144,13 +152,13 @@ interface Addon {
     boundaries: Int32Array,
     levels: Float32Array,
   ): [Handle, Handle];
+  indexLattice(points: Float32Array, kind: LatticeKind): LatticeIndex;
   searchLattice(
     x: Handle,
     importance: Handle,
     root: Handle | undefined,
     scales: Handle[],
-    points: Float32Array,
-    kind: LatticeKind,
+    lattice: LatticeIndex,
   ): Handle;
   searchCompensated(
     targets: Handle,

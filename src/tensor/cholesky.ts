@@ -39,6 +39,33 @@ export interface Cholesky {
   tiles: Tile[];
 }
 
+/** In which order a factorization takes the columns. */
+export interface ColumnOrder {
+  /** Whether those of the largest inputs come first. */
+  reorder?: boolean;
+  /** So many neighbours are not parted. */
+  together?: number;
+  /** Whether those neighbours stay in their own order too. */
+  isRigid?: boolean;
+}
+
+/** A lattice's points are neighbours, and a block's scale is chosen as it is reached. Its longest blocks serve for all. */
+export const LATTICE_ORDER = { together: 32, isRigid: true };
+
+/** The runs by their sums, and the values within each. */
+export function largestFirst(
+  values: Float32Array,
+  { together: length = 1, isRigid }: ColumnOrder,
+): Uint32Array {
+  const negated = values.map((value) => -value);
+  const runAt = (run: number): Float32Array => negated.subarray(run * length, (run + 1) * length);
+  const sums = Array.from(indices(values.length / length), (run) => runAt(run).reduce((a, b) => a + b));
+  const placesIn = (run: number): Uint32Array => (isRigid ? indices(length) : ascending(runAt(run)));
+  return Uint32Array.from(
+    [...ascending(sums)].flatMap((run) => [...placesIn(run)].map((place) => run * length + place)),
+  );
+}
+
 /** Wider tiles multiply faster, and leave more of the work on the diagonal. */
 export const tileWidthFor = (width: number): number => (width > 4096 ? 512 : 256);
 
@@ -50,8 +77,9 @@ export function cholesky(
   ridge: number,
   order = indices(h.shape.rows),
   together = 1,
+  tileWidth = tileWidthFor(order.length),
 ): Cholesky | undefined {
-  const width = together * Math.ceil(tileWidthFor(order.length) / together);
+  const width = together * Math.ceil(tileWidth / together);
   const spans = Array.from({ length: Math.ceil(order.length / width) }, (_, index) => ({
     start: index * width,
     end: Math.min(order.length, (index + 1) * width),

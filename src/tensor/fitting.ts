@@ -1,7 +1,7 @@
 /** The kernels that choose scales and codes. Blocks lie within a row here, and divide it. */
 
 import { itemAt } from '../protocol/lists';
-import { addon, type Handle, type LatticeKind, type ScaleScan } from './addon';
+import { addon, type Handle, type LatticeIndex, type LatticeKind, type ScaleScan } from './addon';
 import { scoped } from './scope';
 import type { Grid, Scaling, Tensor } from './tensor';
 
@@ -143,6 +143,15 @@ export interface Lattice extends LatticeKind {
   points: Float32Array;
 }
 
+const indices = new WeakMap<Lattice, LatticeIndex>();
+
+function indexOf(lattice: Lattice): LatticeIndex {
+  const { points, ...kind } = lattice;
+  const index = indices.get(lattice) ?? addon().indexLattice(points, kind);
+  indices.set(lattice, index);
+  return index;
+}
+
 export interface OnLattice {
   scales: Tensor;
   /** The coordinates of the points, before any scale. */
@@ -156,7 +165,7 @@ export interface OnLattice {
 export function searchLattice(
   x: Tensor,
   loss: { importance: Tensor } | { root: Tensor },
-  { points, ...kind }: Lattice,
+  lattice: Lattice,
   candidates: readonly Tensor[],
 ): OnLattice {
   const { rows, columns } = x.shape;
@@ -164,7 +173,7 @@ export function searchLattice(
   const [importance, root] = 'root' in loss ? [x, loss.root] : [loss.importance];
   const scales = candidates.map(({ handle }) => handle);
   using both = x.derive(
-    addon().searchLattice(x.handle, importance.handle, root?.handle, scales, points, kind),
+    addon().searchLattice(x.handle, importance.handle, root?.handle, scales, indexOf(lattice)),
     { rows, columns: end },
   );
   return {

@@ -131,7 +131,7 @@ onEachDevice('the search inside the loop', () => {
     const STEPS = [0.2, 0.3, 0.45, 0.7];
     const found = scoped(() => {
       using hessian = Hessian.of(tensorOf(H));
-      const factor = hessian.factorize({ name: 'w' }, 0.01, false);
+      const factor = hessian.factorize({ name: 'w' }, 0.01, { reorder: false });
       const candidates = STEPS.map((step) => ({
         scales: Tensor.zeros({ rows: 3, columns: W.length }).add(step),
       }));

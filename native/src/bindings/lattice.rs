@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     fitting::{
-        lattice::{BUNDLE, GROUP, Lattice, Signs},
-        lattice_rows::LatticeSearch,
+        lattice::{GROUP, LISTED_PER_DIMENSION, Lattice, Signs},
+        lattice_rows::{LONGEST_BLOCK, LatticeSearch},
     },
     tensor::Shape,
 };
@@ -21,19 +21,32 @@ pub struct LatticeKind {
     pub sets: u32,
     pub dimensions: u32,
     pub signs: String,
+    pub levels: Vec<f64>,
+    pub unit: f64,
 }
 
-fn lattice(points: &[f32], kind: &LatticeKind) -> Result<Lattice> {
+/// A lattice with its shortlists, which take a moment to make.
+#[napi]
+pub struct LatticeIndex(Lattice);
+
+#[napi(catch_unwind)]
+pub fn index_lattice(points: &[f32], kind: LatticeKind) -> Result<LatticeIndex> {
     let signs = match kind.signs.as_str() {
         "fixed" => Signs::Fixed,
         "free" => Signs::Free,
         "even" => Signs::Even,
         _ => return Err(Error::from_reason("the signs are of no known kind")),
     };
-    let (sets, dimensions) = (kind.sets as usize, kind.dimensions as usize);
-    let is_whole = !points.is_empty() && points.len().is_multiple_of(sets * dimensions * BUNDLE);
-    require([GROUP / 2, GROUP].contains(&dimensions) && is_whole, "the points do not make a lattice")?;
-    Ok(Lattice::new(points, sets, dimensions, signs))
+    let sets = kind.sets as usize;
+    let dimensions = kind.dimensions as usize;
+    let is_whole = points.len().is_multiple_of(sets * dimensions);
+    let fills_shortlists = points.len() > sets * dimensions * dimensions * LISTED_PER_DIMENSION;
+    require(
+        [GROUP / 2, GROUP].contains(&dimensions) && is_whole && fills_shortlists,
+        "the points do not make a lattice",
+    )?;
+    let levels: Vec<f32> = kind.levels.iter().map(|&level| level as f32).collect();
+    Ok(LatticeIndex(Lattice::new(points, sets, dimensions, signs, &levels, kind.unit as f32)))
 }
 
 /// Gives a row for each of `x`: its levels, and then the best of `scales` for each block.
@@ -43,22 +56,24 @@ pub fn search_lattice(
     importance: &Handle,
     root: Option<&Handle>,
     scales: Vec<&Handle>,
-    points: &[f32],
-    kind: LatticeKind,
+    lattice: &LatticeIndex,
 ) -> Result<Handle> {
     let (own, importance) = (x.on_cpu()?, importance.on_cpu()?);
     let root = root.map(Handle::on_cpu).transpose()?;
     let root = root.as_ref().map(Handle::values).transpose()?;
-    let lattice = lattice(points, &kind)?;
+
     among(&scales, &[], |candidates| {
         let blocks = blocks(&own, &importance, scales[0])?;
         let width = blocks.x.shape.columns;
-        require(blocks.length.is_multiple_of(GROUP), "the groups do not divide the blocks")?;
+        require(
+            blocks.length.is_multiple_of(GROUP) && blocks.length <= LONGEST_BLOCK,
+            "the blocks do not suit a lattice",
+        )?;
         require(
             root.is_none_or(|root| root.shape == Shape::new(width, width)),
             "the factor does not fit the weights",
         )?;
-        let result = LatticeSearch { blocks, lattice: &lattice, candidates, root }.run();
+        let result = LatticeSearch { blocks, lattice: &lattice.0, candidates, root }.run();
         x.beside(result.shape, result.values().to_vec())
     })
 }

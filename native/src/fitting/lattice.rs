@@ -1,17 +1,22 @@
-//! Rounds groups of weights to the points of a lattice, as GGUF's IQ1 to IQ3 types store them.
+//! Finds the points of a lattice that are nearest to some weights, as GGUF's IQ1 to IQ3 types store them.
 //!
-//! Under a scale s, a point p costs Σ w (x - s p)², which is s² Σ w p² - 2 s Σ w x p and a constant. So two sums for
-//! each point serve every scale, and every point is tried: the result is the best there is for the scales on offer.
+//! A lattice has up to 4,096 points, and few of them are near any one target. So space is cut into cells, one around
+//! each combination of levels, and each cell has a shortlist of the points nearest to its centre. Only those are tried.
 
 use std::array::from_fn;
 
-/// Weights that are rounded together, and whose signs are stored together.
+use rayon::prelude::*;
+
+/// Weights whose signs are stored together. They are one point, or two.
 pub const GROUP: usize = 8;
 /// Points go through the loops this many at a time.
-pub const BUNDLE: usize = 16;
+const BUNDLE: usize = 16;
+/// A shortlist has this many points for each dimension.
+pub const LISTED_PER_DIMENSION: usize = 4;
+/// The low bits of a loss give way to its place on the shortlist, so that one minimum finds both.
+const PLACE_MASK: u32 = (LISTED_PER_DIMENSION * GROUP - 1) as u32;
 
 type Bundle = [f32; BUNDLE];
-type Group = [f32; GROUP];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Signs {
@@ -23,191 +28,134 @@ pub enum Signs {
 }
 
 pub struct Lattice {
-    /// A block takes all its points from one set. Each is [bundles, dimensions].
-    sets: Vec<Vec<Bundle>>,
-    /// Of a point. A group is one point or two.
-    dimensions: usize,
-    signs: Signs,
+    /// Of a point.
+    pub dimensions: usize,
+    pub signs: Signs,
+    /// A block takes all its points from one set.
+    pub sets: usize,
+    /// Where one cell ends and the next begins, along any axis.
+    edges: Vec<f32>,
+    /// Every coordinate is a small multiple of this. As bytes, the shortlists stay in the cache.
+    unit: f32,
+    /// [sets, cells, bundles, dimensions]
+    shortlists: Vec<[i8; BUNDLE]>,
+}
+
+/// What the errors of a point's N weights cost.
+pub trait Metric<const N: usize> {
+    fn loss(&self, errors: &[Bundle; N]) -> Bundle;
+}
+
+/// Each error's square, times its weight's importance.
+pub struct Diagonal<const N: usize>(pub [f32; N]);
+
+/// |errors × B|², for an upper triangular B.
+pub struct Triangular<const N: usize>(pub [[f32; N]; N]);
+
+impl<const N: usize> Metric<N> for Diagonal<N> {
+    #[inline(always)]
+    fn loss(&self, errors: &[Bundle; N]) -> Bundle {
+        let mut loss = [0.0; BUNDLE];
+        for (errors, importance) in errors.iter().zip(self.0) {
+            loss = from_fn(|i| loss[i] + importance * errors[i] * errors[i]);
+        }
+        loss
+    }
+}
+
+impl<const N: usize> Metric<N> for Triangular<N> {
+    #[inline(always)]
+    fn loss(&self, errors: &[Bundle; N]) -> Bundle {
+        let mut loss = [0.0; BUNDLE];
+        for column in 0..N {
+            let mut sum = [0.0; BUNDLE];
+            for (errors, row) in errors.iter().zip(&self.0).take(column + 1) {
+                sum = from_fn(|i| sum[i] + errors[i] * row[column]);
+            }
+            loss = from_fn(|i| loss[i] + sum[i] * sum[i]);
+        }
+        loss
+    }
 }
 
 /// A block's scale, and the set that its points are from.
 #[derive(Clone, Copy)]
 pub struct Choice {
     pub scale: f32,
-    set: usize,
-}
-
-/// For the weights of one point: its two sums, and the second again with the cheapest of its signs turned.
-#[derive(Default)]
-struct Sums {
-    squares: Vec<Bundle>,
-    dots: Vec<Bundle>,
-    turned: Vec<Bundle>,
-}
-
-#[derive(Default)]
-pub struct Scratch {
-    parts: [Sums; 2],
-    losses: Vec<f32>,
-}
-
-#[inline(always)]
-fn lesser(a: f32, b: f32) -> f32 {
-    if a < b { a } else { b }
-}
-
-impl Sums {
-    #[inline(always)]
-    fn costs(&self, scale: f32, is_turned: bool) -> impl Iterator<Item = Bundle> {
-        let dots = if is_turned { &self.turned } else { &self.dots };
-        (self.squares.iter().zip(dots)).map(
-            #[inline(always)]
-            move |(squares, dots)| from_fn(|i| scale * scale * squares[i] - 2.0 * scale * dots[i]),
-        )
-    }
-
-    #[inline(always)]
-    fn least(&self, scale: f32, is_turned: bool) -> f32 {
-        let mut least = [f32::INFINITY; BUNDLE];
-        for costs in self.costs(scale, is_turned) {
-            least = from_fn(|i| lesser(costs[i], least[i]));
-        }
-        least.into_iter().fold(f32::INFINITY, lesser)
-    }
-
-    /// The first point that costs least.
-    #[inline(always)]
-    fn best(&self, scale: f32, is_turned: bool) -> usize {
-        let least = self.least(scale, is_turned);
-        for (bundle, costs) in self.costs(scale, is_turned).enumerate() {
-            if costs.iter().fold(false, |found, &cost| found | (cost == least)) {
-                return bundle * BUNDLE + costs.iter().take_while(|&&cost| cost != least).count();
-            }
-        }
-        // Weights that are not finite have no nearest point. The caller finds them by the error.
-        0
-    }
+    pub set: usize,
 }
 
 impl Lattice {
-    /// `points` is [sets, points, dimensions], with a whole number of bundles in each set.
-    pub fn new(points: &[f32], sets: usize, dimensions: usize, signs: Signs) -> Self {
-        let bundled = |set: &[f32]| {
-            (set.chunks(BUNDLE * dimensions))
-                .flat_map(|bundle| (0..dimensions).map(move |j| from_fn(|i| bundle[i * dimensions + j])))
-                .collect()
-        };
-        Self { sets: points.chunks(points.len() / sets).map(bundled).collect(), dimensions, signs }
+    /// `points` is [sets, points, dimensions], in multiples of `unit`. The ascending `levels` are the cells' centres.
+    pub fn new(
+        points: &[f32],
+        sets: usize,
+        dimensions: usize,
+        signs: Signs,
+        levels: &[f32],
+        unit: f32,
+    ) -> Self {
+        let cells = levels.len().pow(dimensions as u32);
+        let set_length = points.len() / sets;
+        let shortlists = (0..sets * cells)
+            .into_par_iter()
+            .flat_map_iter(|index| {
+                let digit = |axis: usize| index % cells / levels.len().pow(axis as u32) % levels.len();
+                let centre: Vec<f32> = (0..dimensions).map(|axis| levels[digit(axis)]).collect();
+                shortlist(&points[index / cells * set_length..][..set_length], &centre, unit)
+            })
+            .collect();
+        let edges = levels.windows(2).map(|pair| (pair[0] + pair[1]) / 2.0).collect();
+        Self { dimensions, signs, sets, edges, unit, shortlists }
     }
 
-    /// Of `scales`, the one under which a block has the least weighted squared error; of equals, the first.
+    /// The least loss, and the levels that have it: a point's coordinates times `signs`, before the scale.
     #[inline(always)]
-    pub fn choose(&self, x: &[f32], weights: &[f32], scales: &[f32], scratch: &mut Scratch) -> Choice {
-        let mut best = (f32::INFINITY, Choice { scale: scales[0], set: 0 });
-        if scales.len() == 1 && self.sets.len() == 1 {
-            return best.1;
+    pub fn nearest<const N: usize>(
+        &self,
+        targets: &[f32; N],
+        signs: &[f32; N],
+        Choice { scale, set }: Choice,
+        metric: &impl Metric<N>,
+    ) -> (f32, [f32; N]) {
+        let mut digits = [0u32; N];
+        for edge in &self.edges {
+            digits = from_fn(|j| digits[j] + u32::from(targets[j] * signs[j] > edge * scale));
         }
-        for set in 0..self.sets.len() {
-            scratch.losses.clear();
-            scratch.losses.resize(scales.len(), 0.0);
-            for (x, weights) in x.as_chunks().0.iter().zip(weights.as_chunks().0) {
-                let is_odd = self.sum(set, x, weights, &mut scratch.parts);
-                for (loss, &scale) in scratch.losses.iter_mut().zip(scales) {
-                    *loss += self.cheapest(&scratch.parts, scale, is_odd).0;
-                }
-            }
-            for (&loss, &scale) in scratch.losses.iter().zip(scales) {
-                if loss < best.0 {
-                    best = (loss, Choice { scale, set });
-                }
-            }
-        }
-        best.1
-    }
+        let cell =
+            digits.iter().rev().fold(set, |cell, &digit| cell * (self.edges.len() + 1) + digit as usize);
+        let count = LISTED_PER_DIMENSION * N / BUNDLE;
+        let bundles = &self.shortlists.as_chunks::<N>().0[cell * count..][..count];
 
-    /// The levels of a group, before the scale.
-    #[inline(always)]
-    pub fn round(&self, x: &Group, weights: &Group, choice: Choice, scratch: &mut Scratch) -> Group {
-        let is_odd = self.sum(choice.set, x, weights, &mut scratch.parts);
-        let turned_part = if is_odd { self.cheapest(&scratch.parts, choice.scale, true).1 } else { None };
-        let mut levels = [0.0; GROUP];
-        for (part, sums) in scratch.parts.iter().enumerate().take(GROUP / self.dimensions) {
-            let point = sums.best(choice.scale, turned_part == Some(part));
-            let bundles = &self.sets[choice.set][point / BUNDLE * self.dimensions..];
-            let places = part * self.dimensions..(part + 1) * self.dimensions;
-            for (j, bundle) in places.clone().zip(bundles) {
-                let is_negative = self.signs != Signs::Fixed && x[j] < 0.0;
-                levels[j] = if is_negative { -bundle[point % BUNDLE] } else { bundle[point % BUNDLE] };
+        let steps: [f32; N] = from_fn(|j| signs[j] * scale * self.unit);
+        let mut least = [u32::MAX; BUNDLE];
+        for (index, bundle) in bundles.iter().enumerate() {
+            let mut errors = [[0.0; BUNDLE]; N];
+            for j in 0..N {
+                errors[j] = from_fn(|i| targets[j] - steps[j] * f32::from(bundle[j][i]));
             }
-            let stake = |j: usize| (weights[j] * x[j] * levels[j]).abs();
-            let cheapest = places.min_by(|&a, &b| stake(a).total_cmp(&stake(b)));
-            if let Some(j) = cheapest.filter(|_| turned_part == Some(part)) {
-                levels[j] = -levels[j];
-            }
+            let loss = metric.loss(&errors);
+            least = from_fn(|i| least[i].min(loss[i].to_bits() & !PLACE_MASK | (index * BUNDLE + i) as u32));
         }
-        levels
-    }
-
-    /// Fills the sums of a group's points, and says whether one of its signs must be turned.
-    #[inline(always)]
-    fn sum(&self, set: usize, x: &Group, weights: &Group, parts: &mut [Sums; 2]) -> bool {
-        let is_odd = self.signs == Signs::Even && x.iter().filter(|&&x| x < 0.0).count() % 2 == 1;
-        let pulls: Group =
-            from_fn(|j| weights[j] * if self.signs == Signs::Fixed { x[j] } else { x[j].abs() });
-        let [first, second] = parts;
-        let points = &self.sets[set];
-        if self.dimensions == GROUP {
-            sum_part(points, weights, &pulls, is_odd, first);
-        } else {
-            let (weights, pulls) = (weights.as_chunks::<4>().0, pulls.as_chunks::<4>().0);
-            sum_part(points, &weights[0], &pulls[0], is_odd, first);
-            sum_part(points, &weights[1], &pulls[1], is_odd, second);
-        }
-        is_odd
-    }
-
-    /// The least cost of a group, and which of its points then has a sign turned.
-    #[inline(always)]
-    fn cheapest(&self, [first, second]: &[Sums; 2], scale: f32, is_odd: bool) -> (f32, Option<usize>) {
-        if self.dimensions == GROUP {
-            return (first.least(scale, is_odd), is_odd.then_some(0));
-        }
-        let in_first = first.least(scale, is_odd) + second.least(scale, false);
-        if !is_odd {
-            return (in_first, None);
-        }
-        let in_second = first.least(scale, false) + second.least(scale, true);
-        if in_second < in_first { (in_second, Some(1)) } else { (in_first, Some(0)) }
+        let best = least.into_iter().fold(u32::MAX, u32::min);
+        let place = (best & PLACE_MASK) as usize;
+        let levels =
+            from_fn(|j| signs[j] * self.unit * f32::from(bundles[place / BUNDLE][j][place % BUNDLE]));
+        (f32::from_bits(best & !PLACE_MASK), levels)
     }
 }
 
-#[inline(always)]
-fn sum_part<const N: usize>(
-    points: &[Bundle],
-    weights: &[f32; N],
-    pulls: &[f32; N],
-    turns: bool,
-    sums: &mut Sums,
-) {
-    let bundles = points.as_chunks::<N>().0;
-    for own in [&mut sums.squares, &mut sums.dots, &mut sums.turned] {
-        own.resize(bundles.len(), [0.0; BUNDLE]);
-    }
-    for (index, bundle) in bundles.iter().enumerate() {
-        let mut squares = [0.0; BUNDLE];
-        let mut dots = [0.0; BUNDLE];
-        for j in 0..N {
-            squares = from_fn(|i| squares[i] + weights[j] * bundle[j][i] * bundle[j][i]);
-            dots = from_fn(|i| dots[i] + pulls[j] * bundle[j][i]);
-        }
-        sums.squares[index] = squares;
-        sums.dots[index] = dots;
-        if turns {
-            let mut least = [f32::INFINITY; BUNDLE];
-            for j in 0..N {
-                least = from_fn(|i| lesser(pulls[j] * bundle[j][i], least[i]));
-            }
-            sums.turned[index] = from_fn(|i| dots[i] - 2.0 * least[i]);
-        }
-    }
+/// The points nearest to `centre`, as [bundles, dimensions]. Of equals, the earlier.
+fn shortlist(points: &[f32], centre: &[f32], unit: f32) -> Vec<[i8; BUNDLE]> {
+    let dimensions = centre.len();
+    let distance = |point: &[f32]| point.iter().zip(centre).map(|(a, b)| (a - b) * (a - b)).sum::<f32>();
+    let mut ranked: Vec<u64> = (points.chunks_exact(dimensions).zip(0..))
+        .map(|(point, index)| u64::from(distance(point).to_bits()) << 32 | index)
+        .collect();
+    let (listed, ..) = ranked.select_nth_unstable(LISTED_PER_DIMENSION * dimensions);
+    listed.sort_unstable();
+    let coordinate = |key: u64, axis: usize| (points[key as u32 as usize * dimensions + axis] / unit) as i8;
+    (listed.chunks(BUNDLE))
+        .flat_map(|bundle| (0..dimensions).map(move |axis| from_fn(|i| coordinate(bundle[i], axis))))
+        .collect()
 }

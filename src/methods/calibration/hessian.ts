@@ -1,7 +1,7 @@
 /** The Hessian of an input site, and its factorizations. */
 
-import { ascending, diagonal, indices, matmul, OVER_COLUMNS } from '../../tensor/algebra';
-import { type Cholesky, cholesky, solve } from '../../tensor/cholesky';
+import { diagonal, matmul, OVER_COLUMNS } from '../../tensor/algebra';
+import { type Cholesky, cholesky, type ColumnOrder, largestFirst, solve } from '../../tensor/cholesky';
 import { withPrecision } from '../../tensor/precision';
 import { owning, scoped, track, unscoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
@@ -28,16 +28,6 @@ export interface Damping {
 
 export const meanDiagonal = (matrix: Tensor): number =>
   scoped(() => diagonal(matrix).reduce('sum') / matrix.shape.rows);
-
-/** The runs by their sums, and the values within each. */
-function largestFirst(values: Float32Array, length: number): Uint32Array {
-  const negated = values.map((value) => -value);
-  const runAt = (run: number): Float32Array => negated.subarray(run * length, (run + 1) * length);
-  const sums = Array.from(indices(values.length / length), (run) => runAt(run).reduce((a, b) => a + b));
-  return Uint32Array.from(
-    [...ascending(sums)].flatMap((run) => [...ascending(runAt(run))].map((place) => run * length + place)),
-  );
-}
 
 /** What the owners of one Hessian have in common. */
 interface Common {
@@ -99,15 +89,11 @@ export class Hessian implements Disposable {
     this.#isFreed = true;
   }
 
-  /**
-   * Tries more and more damping, and notes what it took. With `reorder`, the columns of the largest inputs come first,
-   * in runs of `together` that are not parted.
-   */
+  /** Tries more and more damping, and notes what it took. */
   factorize(
     { name, journal }: Pick<Task, 'name' | 'journal'>,
     asked: number,
-    reorder = true,
-    together = 1,
+    { reorder = true, together = 1, isRigid = false }: ColumnOrder = {},
   ): Cholesky | undefined {
     const { factors } = this.#common;
     for (
@@ -115,11 +101,11 @@ export class Hessian implements Disposable {
       damping <= Math.max(asked, MOST_DAMPING);
       damping = Math.max(USUAL_DAMPING, 10 * damping)
     ) {
-      const key = [damping, reorder, together].join();
+      const key = [damping, reorder, together, isRigid].join();
       if (!factors.has(key))
         factors.set(
           key,
-          unscoped(() => this.attempt(damping, reorder, together)),
+          unscoped(() => this.attempt(damping, { reorder, together, isRigid })),
         );
       const factor = factors.get(key);
       if (factor && damping > asked)
@@ -147,11 +133,14 @@ export class Hessian implements Disposable {
     return predictors.get(factor);
   }
 
-  private attempt(damping: number, reorder: boolean, together: number): Cholesky | undefined {
+  private attempt(
+    damping: number,
+    { reorder, together, isRigid }: Required<ColumnOrder>,
+  ): Cholesky | undefined {
     const { matrix } = this;
     const unit = meanDiagonal(matrix);
     if (!(unit > 0)) return undefined;
-    const order = reorder ? largestFirst(diagonal(matrix).toArray(), together) : undefined;
+    const order = reorder ? largestFirst(diagonal(matrix).toArray(), { together, isRigid }) : undefined;
     const factor = cholesky(matrix, damping * unit, order, together);
     const isSound = factor?.tiles.every(({ root }) => diagonal(root).reduce('min') ** 2 > LEAST_PIVOT * unit);
     return isSound ? factor : undefined;

@@ -20,7 +20,7 @@ export function inTurn<Run, Result>(
   round: (run: Run, target: Tensor, factor: Tensor) => [Result, Tensor],
 ): Result[] | undefined {
   const { weights, hessian } = task;
-  const found = hessian?.factorize(task, damping, false);
+  const found = hessian?.factorize(task, damping, { reorder: false });
   if (!found) return undefined;
   const upper = upperFactor(found);
   const errors = Tensor.zeros(weights.shape);

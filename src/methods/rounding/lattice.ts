@@ -11,18 +11,18 @@ import { type Lattice, type OnLattice, searchLattice } from '../../tensor/fittin
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { blocksPerRecord, type SharedScales, sharedScalesFor, storable } from '../scales/storable';
-import { importanceOf } from '../scales/trials';
+import { importanceOf } from '../scales/importance';
 import type { Task } from '../stages';
 import { levelsOf, sweep } from './sweep';
 
 type Rounded = Scales & { codes: Tensor };
 
 /** Where the search for a block's scale starts, as multiples of the one that gives its points the block's RMS. */
-const STARTS = [0.6, 0.75, 0.9, 1.05, 1.2, 1.4, 1.7];
+const STARTS = [0.7, 0.9, 1.1, 1.4];
 /** What a weight of zero counts for, where the largest of its block counts for one more. */
-const EMPHASIS_FLOOR = Number(process.env.EF ?? 0.5);
+const EMPHASIS_FLOOR = 0.5;
 /** The errors that are passed on make later weights larger, so their scales need room. */
-const HEADROOM = Number(process.env.HR ?? 1.05);
+const HEADROOM = 1.05;
 
 function latticeOf({ lattice }: Format): Lattice {
   if (!lattice) throw new Error('The format has no lattice.');
@@ -85,7 +85,7 @@ export function roundToLattice(task: Task): Rounded {
   });
 }
 
-/** GPTQ, a group at a time. Each block's scale is chosen as it is reached, so the factor's order keeps blocks together. */
+/** GPTQ, a point at a time. The factor must be in the `LATTICE_ORDER`. */
 export function compensateOnLattice(task: Task, factor: Cholesky): Rounded {
   return scoped(() => {
     const { weights, format } = task;

@@ -6,7 +6,8 @@ import { ROW } from '../../tensor/tensor';
 import { declare, option, type ScaleFitter, type Task } from '../stages';
 import { idealScales } from './moments';
 import { sharedScalesFor } from './storable';
-import { importanceOf, leastError } from './trials';
+import { importanceOf } from './importance';
+import { leastError } from './trials';
 
 /** A block of equal weights has no range, and any scale serves it. */
 const LEAST_SCALE = 1e-9;

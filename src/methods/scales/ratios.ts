@@ -11,7 +11,8 @@ import { lossOf } from '../tasks';
 import { fitByMoments, idealScales } from './moments';
 import { SEARCH_TOKENS, searchScales, spaced, times } from './search';
 import { effective, sharedScalesFor, storable } from './storable';
-import { importanceOf, leastError } from './trials';
+import { importanceOf } from './importance';
+import { leastError } from './trials';
 
 export const shrink = declare(
   'shrink',

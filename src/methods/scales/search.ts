@@ -15,7 +15,8 @@ import type { Tensor } from '../../tensor/tensor';
 import { declare, type ScaleFitter, type Task } from '../stages';
 import { fitByMoments, fitGlobalScale, idealScales } from './moments';
 import { blocksPerRecord, effective, sharedScalesFor, storable } from './storable';
-import { importanceOf, leastError, liesInRows } from './trials';
+import { importanceOf } from './importance';
+import { leastError, liesInRows } from './trials';
 
 export const spaced = (first: number, last: number, count: number): number[] =>
   Array.from({ length: count }, (_, index) => first + ((last - first) * index) / (count - 1));

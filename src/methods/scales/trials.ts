@@ -5,7 +5,7 @@ import type { Scales } from '../../formats/quantized';
 import { choose } from '../../tensor/algebra';
 import { bestCandidates, type ScaleCandidate, type Weighting } from '../../tensor/fitting';
 import { owning, scoped, unscoped } from '../../tensor/scope';
-import { Tensor } from '../../tensor/tensor';
+import type { Tensor } from '../../tensor/tensor';
 import { roundedValues } from '../rounding/nearest';
 import type { Task } from '../stages';
 import { effective, type SharedScales, storable } from './storable';
@@ -13,16 +13,6 @@ import { effective, type SharedScales, storable } from './storable';
 /** Whether the fitting kernels can take its blocks. */
 export const liesInRows = ({ block }: Format, { shape }: Tensor): boolean =>
   block.rows === 1 && (block.columns === Infinity || shape.columns % block.columns === 0);
-
-/** A channel that calibration never saw at work still counts for a little. */
-const LEAST_IMPORTANCE = 0.01;
-
-export function importanceOf({ weights, importance }: Task): Tensor {
-  const mean = importance ? importance.reduce('sum') / weights.shape.columns : 0;
-  return importance && mean > 0
-    ? importance.divide(mean).add(LEAST_IMPORTANCE)
-    : Tensor.zeros({ ...weights.shape, rows: 1 }).add(1);
-}
 
 /** Each block's candidate of least weighted squared error, once made storable. */
 export function leastError(

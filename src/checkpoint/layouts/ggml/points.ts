@@ -7,7 +7,7 @@ import { itemAt } from '../../../protocol/lists';
 import { Tensor } from '../../../tensor/tensor';
 
 /** Weights whose signs are stored together. */
-export const SIGN_GROUP = 8;
+const SIGN_GROUP = 8;
 
 interface Finder {
   /** The digit of each level, by its code. */
