@@ -1,7 +1,16 @@
 /** The diagonal Fisher and the gradient of the loss, a layer at a time from the head down. */
 
-import { embeddingModules, type Layer, layerModules, stateWidthOf } from '../model/architecture';
+import { range } from 'd3-array';
+
+import {
+  type Architecture,
+  embeddingModules,
+  type Layer,
+  layerModules,
+  stateWidthOf,
+} from '../model/architecture';
 import type { Hooks } from '../model/forward';
+import type { Module } from '../model/modules';
 import {
   announce,
   eachInTurn,
@@ -21,6 +30,7 @@ import {
 } from '../model/stream';
 import type { Labels } from '../protocol/saliency';
 import { scatterRows, stackRows } from '../tensor/algebra';
+import type { Precision } from '../tensor/precision';
 import { owning, scoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
 import { differentiate, follow, observe } from '../tensor/tape';
@@ -30,9 +40,10 @@ import { lossGradient, sampledLabels, textLabels } from './loss';
 export interface Backpropagation extends RunControl {
   /**
    * With X a weight's input and G the gradient at its output, Fisher is (G²)ᵀ X² and the gradient Gᵀ X. Fisher's sums
-   * over each row and each column need no such product, and are delivered under `sumNames`.
+   * over each row and each column need no such product, and are delivered under `sumNames`. The Fisher of the outputs
+   * is Gᵀ G, and the blocks on its diagonal are delivered under `sliceName`.
    */
-  quantity: 'fisher' | 'fisher-sums' | 'gradient';
+  quantity: 'fisher' | 'fisher-sums' | 'output-fisher' | 'gradient';
   labels: Labels;
   seed: number;
   /** What the states kept for the way back may take. */
@@ -43,10 +54,21 @@ export interface Backpropagation extends RunControl {
   tap?: (layer: Layer) => Promise<Tap>;
 }
 
-export const sumNames = (weight: string): { rows: string; columns: string } => ({
+/** `lookups` is the part of the total that comes from reading a table by rows, as one number. */
+export const sumNames = (weight: string): Record<'rows' | 'columns' | 'lookups', string> => ({
   rows: `${weight} rows`,
   columns: `${weight} columns`,
+  lookups: `${weight} lookups`,
 });
+
+/** Outputs are taken in slices of so many, since the whole matrix would be larger than the weight. */
+export const OUTPUT_SLICE = 1024;
+
+export const sliceName = (weight: string, slice: number): string => `${weight} outputs ${slice}`;
+
+/** Those whose outputs are weighed. An expert sees too few tokens, and the head has too many rows. */
+export const weighedModules = ({ layers }: Pick<Architecture, 'layers'>): Module[] =>
+  layers.flatMap(layerModules).filter(({ kind, expert }) => kind === 'linear' && expert === undefined);
 
 export interface Tap extends Disposable {
   see(weight: string, x: Tensor, gradient: Tensor, sequence: number): void;
@@ -54,6 +76,9 @@ export interface Tap extends Disposable {
 
 /** A narrower model takes seconds either way, and magnifies the rounding of fast products. */
 const NARROWEST_FAST_MODEL = 512;
+
+export const gradientPrecision = ({ hiddenSize }: Architecture): Precision =>
+  hiddenSize < NARROWEST_FAST_MODEL ? 'f32' : 'fast';
 
 export async function backpropagate(
   network: Network,
@@ -72,7 +97,7 @@ export async function backpropagate(
       }
     }
   };
-  const precision = network.architecture.hiddenSize < NARROWEST_FAST_MODEL ? 'f32' : 'fast';
+  const precision = gradientPrecision(network.architecture);
   // Sums are small enough to keep. Added up sequence by sequence, they do not depend on the batches, and so on the memory.
   const waitsForAll = job.quantity === 'fisher-sums';
   for (let first = 0; first < sequences.length; first += size) {
@@ -141,7 +166,8 @@ class Batch implements Disposable {
       gradients = await this.throughLayer(layer, above, first);
     }
     using atBottom = gradients;
-    if (!this.job.tap) await this.throughEmbedding(sequences, atBottom);
+    if (!this.job.tap && this.job.quantity !== 'output-fisher')
+      await this.throughEmbedding(sequences, atBottom);
     await this.job.deliver();
   }
 
@@ -167,7 +193,7 @@ class Batch implements Disposable {
     const { network, job } = this;
     using finals = await this.forward(sequences);
     using head = await loadHead(network);
-    const decoder = head.decoder(job.tap ? {} : this.collecting());
+    const decoder = head.decoder(job.tap || job.quantity === 'output-fisher' ? {} : this.collecting());
     return await eachInTurn(finals, job, (x, index) => {
       const ids = sequences[index] ?? new Uint32Array();
       const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
@@ -199,7 +225,8 @@ class Batch implements Disposable {
       const tapped: Hooks = {
         output: (weight, input, y) => observe(y, (g) => tap?.see(weight, input, g, first + sequence)),
       };
-      const decoder = segment.decoder({ ...(tap ? tapped : this.collecting()), recall });
+      const collecting = job.quantity === 'output-fisher' ? this.collectingOutputs(layer) : this.collecting();
+      const decoder = segment.decoder({ ...(tap ? tapped : collecting), recall });
       const [below] = x
         ? differentiate(
             [x],
@@ -248,6 +275,7 @@ class Batch implements Disposable {
     for (const { ids, terms } of lookups) {
       ofLookups.add(sumNames(name).rows, scatterRows(terms.pool(ROW, 'sum'), ids, height).transpose());
       ofLookups.add(sumNames(name).columns, terms.pool(COLUMN, 'sum'));
+      ofLookups.add(sumNames(name).lookups, terms.pool(COLUMN, 'sum').pool(ROW, 'sum'));
     }
   }
 
@@ -262,6 +290,22 @@ class Batch implements Disposable {
       ofProducts.add(names.columns, ofInputs.multiply(ofOutputs.pool(ROW, 'sum')).pool(COLUMN, 'sum'));
     };
     return { output: (weight, x, y) => observe(y, (g) => add(weight, x, g)) };
+  }
+
+  private collectingOutputs(layer: Layer): Hooks {
+    const weighed = new Set(weighedModules({ layers: [layer] }).map(({ weight }) => weight));
+    const add = (weight: string, g: Tensor): void => {
+      // A few tokens have huge gradients, so each counts by its norm and not by the square of it.
+      const tempered = g.divide(g.pool(ROW, 'norm').map('sqrt')).finiteOr(0);
+      const { columns } = g.shape;
+      range(0, columns, OUTPUT_SLICE).forEach((start, slice) =>
+        this.totals.ofProducts.addGram(
+          sliceName(weight, slice),
+          tempered.sliceColumns({ start, end: Math.min(columns, start + OUTPUT_SLICE) }),
+        ),
+      );
+    };
+    return { output: (weight, _, y) => (weighed.has(weight) ? observe(y, (g) => add(weight, g)) : y) };
   }
 
   private term(factor: Tensor): Tensor {

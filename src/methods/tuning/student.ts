@@ -1,5 +1,6 @@
 /** A model whose parameters follow from the variables that are trained, and the way back to those, a layer at a time. */
 
+import { gradientPrecision } from '../../analysis/backpropagation';
 import { type Architecture, embeddingModules } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
 import {
@@ -13,6 +14,7 @@ import {
   type States,
 } from '../../model/stream';
 import { pause } from '../../tensor/matrix';
+import { withPrecision } from '../../tensor/precision';
 import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { differentiate, differentiateAll } from '../../tensor/tape';
@@ -43,6 +45,9 @@ export const PASSES_PER_STEP = 4.5;
 const decoderOf = ({ architecture, hooks }: Student, parameters: Parameters, derived: Parameters): Decoder =>
   new Decoder(architecture, new Map([...parameters, ...derived]), hooks);
 
+const running = <Result>({ architecture }: Student, work: () => Result): Result =>
+  withPrecision(gradientPrecision(architecture), () => scoped(work));
+
 function forwards(
   { student, variables }: TrainState,
   parameters: Parameters,
@@ -52,7 +57,7 @@ function forwards(
   return owning(
     scoped(() => {
       const decoder = decoderOf(student, parameters, student.derive(parameters, variables));
-      return inputs.map((x, index) => scoped(() => step(decoder, x, index)));
+      return inputs.map((x, index) => running(student, () => step(decoder, x, index)));
     }),
   );
 }
@@ -71,7 +76,7 @@ export function backwards(
     using sums = new Sums<Tensor>();
     const [decoder, moving] = [decoderOf(student, parameters, derived), weights.filter(moves)];
     inputs.forEach((x, index) =>
-      scoped(() => {
+      running(student, () => {
         const [byInput, ...others] = differentiate(
           [x, ...moving],
           () => step(decoder, x, index),
