@@ -12,9 +12,10 @@ import {
 import { itemAt } from '../protocol/lists';
 import { indices, scatterRows, stackRows } from '../tensor/algebra';
 import { withPrecision } from '../tensor/precision';
-import { owning, scoped } from '../tensor/scope';
+import { owning, scoped, unscoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
 import { ROW, type Tensor } from '../tensor/tensor';
+import { sharesLeft } from './compensation';
 import { InputStats } from './input-stats';
 
 /** The rows of an input's `channels`. */
@@ -27,12 +28,12 @@ export interface InputFigures {
   weights: string[];
   /** Fewer than all for an expert. */
   tokens: number;
-  tensors: Partial<Record<'channels' | 'peaks' | 'sample' | 'hessian', Tensor>>;
+  tensors: Partial<Record<'channels' | 'peaks' | 'sample' | 'hessian' | 'left', Tensor>>;
 }
 
 export interface InputPass extends RunControl {
-  /** `hessian` is XᵀX over the number of tokens. */
-  quantity: 'activations' | 'hessian';
+  /** `hessian` is XᵀX over the number of tokens, and `compensation` what GPTQ would leave of each channel's error. */
+  quantity: 'activations' | 'hessian' | 'compensation';
   /** The tensors are freed once it returns. */
   deliver: (figures: InputFigures) => Promise<void>;
 }
@@ -61,15 +62,75 @@ export async function observeInputs(
   await gatherer.deliver();
 }
 
-interface Watched {
-  weights: string[];
-  stats: InputStats;
-  /** Each token's peak, and the start of the first sequence, at their places in the text. */
-  byToken: Sums;
+/** What a pass gathers of one input. */
+interface Collector extends Disposable {
+  /** `x` is [tokens, channels], for those `tokens` of a sequence. */
+  add(x: Tensor, sequence: number, tokens: Uint32Array): void;
+  /** Call it within a scope. */
+  figures(): InputFigures['tensors'];
 }
 
+function channelCollector(sequences: readonly Sequence[]): Collector {
+  const stats = new InputStats({ absMax: true, moments: true });
+  /** Each token's peak, and the start of the first sequence, at their places in the text. */
+  const byToken = new Sums();
+  const addByToken: Collector['add'] = (x, sequence, tokens) => {
+    const offset = countTokens(sequences.slice(0, sequence));
+    const places = tokens.map((token) => token + offset);
+    byToken.add('peaks', scatterRows(x.pool(ROW, 'extreme').abs(), places, countTokens(sequences)));
+    if (sequence > 0) return;
+    const { length } = itemAt(sequences, 0);
+    byToken.add(
+      'sample',
+      scatterRows(x, tokens, length).sliceRows({ start: 0, end: Math.min(length, SAMPLED_TOKENS) }),
+    );
+  };
+  return {
+    add(x, sequence, tokens) {
+      stats.add(x);
+      scoped(() => addByToken(x, sequence, tokens));
+    },
+    figures() {
+      const { mean, variance, kurtosis } = stats.moments();
+      return {
+        channels: stackRows([stats.absMax(), mean, variance.add(mean.map('square')), kurtosis]),
+        peaks: byToken.get('peaks'),
+        sample: byToken.get('sample'),
+      };
+    },
+    [Symbol.dispose]: () => owning([stats, byToken])[Symbol.dispose](),
+  };
+}
+
+function hessianCollector(): Collector {
+  const stats = new InputStats({ hessian: true });
+  return {
+    add: (x) => stats.add(x),
+    figures: () => ({ hessian: stats.hessian() }),
+    [Symbol.dispose]: () => stats[Symbol.dispose](),
+  };
+}
+
+/** It keeps the inputs themselves: for experts they are far smaller than their Hessians. */
+function compensationCollector(): Collector {
+  const inputs = owning<Tensor[]>([]);
+  return {
+    add: (x) => void inputs.push(unscoped(() => x.share())),
+    figures: () => ({ left: sharesLeft(inputs) }),
+    [Symbol.dispose]: () => inputs[Symbol.dispose](),
+  };
+}
+
+const COLLECTORS = {
+  activations: channelCollector,
+  hessian: hessianCollector,
+  compensation: compensationCollector,
+};
+
 class Gatherer implements Disposable {
-  private readonly inputs = owning(new Map<string, Watched>());
+  private readonly inputs = owning(
+    new Map<string, { weights: string[]; tokens: number; collector: Collector }>(),
+  );
 
   constructor(
     private readonly sequences: readonly Sequence[],
@@ -81,57 +142,30 @@ class Gatherer implements Disposable {
   }
 
   hooks(sequence: number): Hooks {
-    const isHessian = this.job.quantity === 'hessian';
-    const wanted = isHessian ? { hessian: true } : { absMax: true, moments: true };
     return {
       input: (weights, x, tokens = indices(x.shape.rows)) => {
         const key = weights.join();
         const watched = this.inputs.get(key) ?? {
           weights,
-          stats: new InputStats(wanted),
-          byToken: new Sums(),
+          tokens: 0,
+          collector: COLLECTORS[this.job.quantity](this.sequences),
         };
         this.inputs.set(key, watched);
-        watched.stats.add(x);
-        if (!isHessian) scoped(() => this.addByToken(watched.byToken, x, sequence, tokens));
+        watched.tokens += tokens.length;
+        watched.collector.add(x, sequence, tokens);
         return x;
       },
     };
   }
 
   async deliver(): Promise<void> {
-    for (const watched of this.inputs.values()) {
-      const { weights, stats } = watched;
-      using tensors = owning(
-        scoped(() => (this.job.quantity === 'hessian' ? { hessian: stats.hessian() } : figuresOf(watched))),
-      );
-      await this.job.deliver({ weights, tokens: stats.tokens, tensors });
+    for (const { weights, tokens, collector } of this.inputs.values()) {
+      using tensors = owning(scoped(() => collector.figures()));
+      await this.job.deliver({ weights, tokens, tensors });
     }
     this.inputs[Symbol.dispose]();
     this.inputs.clear();
   }
-
-  private addByToken(byToken: Sums, x: Tensor, sequence: number, tokens: Uint32Array): void {
-    const { sequences } = this;
-    const offset = countTokens(sequences.slice(0, sequence));
-    const places = tokens.map((token) => token + offset);
-    byToken.add('peaks', scatterRows(x.pool(ROW, 'extreme').abs(), places, countTokens(sequences)));
-    if (sequence > 0) return;
-    const { length } = itemAt(sequences, 0);
-    byToken.add(
-      'sample',
-      scatterRows(x, tokens, length).sliceRows({ start: 0, end: Math.min(length, SAMPLED_TOKENS) }),
-    );
-  }
-}
-
-function figuresOf({ stats, byToken }: Watched): InputFigures['tensors'] {
-  const { mean, variance, kurtosis } = stats.moments();
-  return {
-    channels: stackRows([stats.absMax(), mean, variance.add(mean.map('square')), kurtosis]),
-    peaks: byToken.get('peaks'),
-    sample: byToken.get('sample'),
-  };
 }
 
 /** An outlier is at least this many times the median of its kind. */

@@ -9,7 +9,8 @@ import { Tensor } from '../tensor/tensor';
 import { channelFigure } from './activations';
 
 /** The ways of running the model that a metric can draw on. */
-export type CalibrationPass = 'fisher' | 'fisher-sums' | 'gradient' | 'activations' | 'hessian';
+export type CalibrationPass =
+  'fisher' | 'fisher-sums' | 'output-fisher' | 'gradient' | 'activations' | 'hessian' | 'compensation';
 
 /** Some rows of a weight. */
 export interface MetricInputs {

@@ -54,6 +54,9 @@ function planSummary(plan: Plan): string[] {
     ...mmprojLines(plan),
     layoutLine(plan),
     ...textLines(plan),
+    ...(plan.predictedKl
+      ? [`  KL       about ${plan.predictedKl.toPrecision(2)}, as Fisher predicts it`]
+      : []),
     ...footprintLines(plan),
   ];
 }

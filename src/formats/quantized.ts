@@ -227,6 +227,16 @@ export function mapPart(
   };
 }
 
+/** In the order that `mapPart` takes them. */
+export function tensorsOf(part: Part): Tensor[] {
+  const tensors: Tensor[] = [];
+  mapPart(part, (tensor) => {
+    tensors.push(tensor);
+    return tensor;
+  });
+  return tensors;
+}
+
 const sharePart = (part: Part): Part => mapPart(part, (tensor) => tensor.share());
 
 function bandOf(part: Part, region: Region): PartBand {

@@ -1,13 +1,13 @@
 /** Rounds a large weight a band of rows at a time, so that a method's many copies are of a band and not of the weight. */
 
 import { roundsByRows } from '../formats/format';
-import { mapPart, type Part, QuantizedWeight } from '../formats/quantized';
+import { mapPart, type Part, QuantizedWeight, tensorsOf } from '../formats/quantized';
 import { rowSpans } from '../model/stream';
 import { area, type Shape, whole } from '../protocol/geometry';
 import { itemAt } from '../protocol/lists';
 import { allRows, pause } from '../tensor/matrix';
 import { owning } from '../tensor/scope';
-import type { Tensor } from '../tensor/tensor';
+
 import { quantizeTensor, type RoundingJob } from './driver';
 import type { QuantSpec } from './pipeline';
 import type { Method } from './stages';
@@ -40,8 +40,8 @@ export async function quantizeInBands(
     using band = quantizeTensor(own, method, rows);
     if (spans.length === 1) return band.share();
     if (joined.length === 0) joined.push(emptyLike(band, shape));
-    const targets = tensorsOf(itemAt(joined, 0));
-    tensorsOf(band).forEach((tensor, index) =>
+    const targets = tensorsOf(itemAt(itemAt(joined, 0).parts, 0));
+    tensorsOf(itemAt(band.parts, 0)).forEach((tensor, index) =>
       itemAt(targets, index).paste(tensor, { row: rows.start, column: 0 }),
     );
   }
@@ -53,13 +53,4 @@ function emptyLike(band: QuantizedWeight, shape: Shape): QuantizedWeight {
     tensor.zerosLike({ ...tensor.shape, rows: shape.rows }),
   );
   return new QuantizedWeight(shape, [{ ...part, region: whole(shape) }], band.inputTransform, band.extras);
-}
-
-function tensorsOf({ parts }: QuantizedWeight): Tensor[] {
-  const tensors: Tensor[] = [];
-  mapPart(itemAt(parts, 0), (tensor) => {
-    tensors.push(tensor);
-    return tensor;
-  });
-  return tensors;
 }

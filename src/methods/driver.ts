@@ -10,6 +10,7 @@ import type { Tensor } from '../tensor/tensor';
 import { PLAIN, quantizeWeight, type QuantSpec } from './pipeline';
 import { fitGlobalScale } from './scales/moments';
 import { type Method, needsHessian, type OutputErrors, stagesOf, type Task } from './stages';
+import { forRows } from './tasks';
 
 /** What is known of a weight's input, in the basis that the weight is stored in. */
 export interface KnownInput extends Pick<Task, 'importance' | 'peaks' | 'hessian' | 'sample'> {
@@ -19,7 +20,7 @@ export interface KnownInput extends Pick<Task, 'importance' | 'peaks' | 'hessian
 
 export interface RoundingJob extends Pick<
   Task,
-  'name' | 'fisher' | 'globalScale' | 'isQueryOrKey' | 'journal'
+  'name' | 'fisher' | 'outputFisher' | 'globalScale' | 'isQueryOrKey' | 'journal'
 > {
   /** As the model has them, in no basis. */
   weights: Tensor;
@@ -48,6 +49,7 @@ export function quantizeTensor(
     const task = {
       ...rest,
       fisher: fisher?.sliceRows(rows),
+      outputFisher: forRows(job.outputFisher, rows),
       importance,
       peaks,
       hessian,

@@ -37,11 +37,20 @@ export interface Task {
   sample?: Tensor;
   /** The diagonal Fisher, for a stage that needs it. */
   fisher?: Tensor;
+  outputFisher?: OutputFisher;
   /** Zero at the outliers, which are stored apart, and one elsewhere. */
   mask?: Tensor;
   /** Whether its outputs make attention scores. */
   isQueryOrKey?: boolean;
   journal?: Journal;
+}
+
+/** The Fisher information of a weight's outputs. */
+export interface OutputFisher {
+  /** The blocks on its diagonal, each of `OUTPUT_SLICE` outputs. */
+  slices: Tensor[];
+  /** The output that each of the task's rows makes. */
+  rows: Uint32Array;
 }
 
 /** A stage's work, for each weight. */
@@ -63,7 +72,7 @@ export interface Stage {
   /** Why it cannot work on a format. */
   refuse?: (format: Format) => string | undefined;
   /** Why it leaves the readers of a site alone, or does less for them than it is meant to. The plan says so. */
-  declines?: (site: Site, branch: Branch) => string | undefined;
+  declines?: (site: Site, branch: Branch, method: Method) => string | undefined;
   /** What it lacks among the other stages. */
   lacks?: (method: Method) => string | undefined;
   cost?: Cost;
@@ -113,6 +122,8 @@ export interface OutputErrors {
 }
 
 export interface Target extends Stage {
+  /** About what share of the KL it leaves, for the plan's prediction. */
+  leaves?: number;
   /** For output projections: whether tokens count as the next norm will scale them, and whether the stream's error is gathered. */
   normalizes?: boolean;
   followsResidual?: boolean;
@@ -139,6 +150,8 @@ export interface ScaleFitter extends Stage {
 }
 
 export interface Rounding extends Stage {
+  /** On how many sequences it wants the Fisher information of each weight's outputs. */
+  outputSequences?: number;
   round: (task: Task, fit: ScaleFitter['fit']) => Scales & { codes: Tensor };
 }
 
@@ -186,6 +199,10 @@ export const stagesOf = ({ transforms, ...others }: Method): Stage[] =>
 
 export const needsHessian = (method: Method): boolean =>
   stagesOf(method).some(({ needs }) => needs === 'hessian');
+
+/** Transforms change what a weight's outputs are, after the pass that would have weighed them. */
+export const outputSequencesOf = ({ rounding, transforms }: Method): number =>
+  transforms.length === 0 ? (rounding.outputSequences ?? 0) : 0;
 
 export const needsFisher = (method: Method): boolean =>
   stagesOf(method).some(({ needs }) => needs === 'fisher');

@@ -3,14 +3,16 @@
 import type { PartOutline, Scales } from '../formats/quantized';
 import type { Split } from '../formats/split';
 import { arrangeTiles } from '../formats/tiles';
+import type { Span } from '../protocol/geometry';
+import { itemAt } from '../protocol/lists';
 import { gatherColumns, gatherRows } from '../tensor/algebra';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 import { roundedValues } from './rounding/nearest';
-import type { Task } from './stages';
+import type { OutputFisher, Task } from './stages';
 
 export function reordered(task: Task, { along, order, bands }: Split): Task {
-  const { weights, fisher, importance, peaks, hessian, format } = task;
+  const { weights, fisher, outputFisher, importance, peaks, hessian, format } = task;
   if (!order) return { ...task, globalScale: undefined };
   const gather = (x: Tensor): Tensor =>
     along === 'tiles'
@@ -26,10 +28,18 @@ export function reordered(task: Task, { along, order, bands }: Split): Task {
     ...inputs,
     weights: gather(weights),
     fisher: fisher && gather(fisher),
+    outputFisher:
+      outputFisher &&
+      (along === 'rows'
+        ? { ...outputFisher, rows: order.map((row) => itemAt(outputFisher.rows, row)) }
+        : outputFisher),
     // Bands in other formats fit their own.
     globalScale: bands.length === 1 && bands[0]?.format === format ? task.globalScale : undefined,
   };
 }
+
+export const forRows = (fisher: OutputFisher | undefined, { start, end }: Span): OutputFisher | undefined =>
+  fisher && { ...fisher, rows: fisher.rows.subarray(start, end) };
 
 export function within(task: Task, { region, format }: PartOutline): Task {
   const { weights, fisher, mask, importance, peaks, hessian } = task;
@@ -39,6 +49,7 @@ export function within(task: Task, { region, format }: PartOutline): Task {
     format,
     weights: weights.slice(region),
     fisher: fisher?.slice(region),
+    outputFisher: forRows(task.outputFisher, { start: region.row, end: region.row + region.rows }),
     mask: mask?.slice(region),
     importance: importance?.slice({ ...region, row: 0, rows: 1 }),
     peaks: peaks?.slice({ ...region, row: 0, rows: 1 }),

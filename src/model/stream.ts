@@ -1,9 +1,10 @@
 /** Runs sequences through a model one segment at a time, so that memory follows a layer and not the model. */
 
-import { bisectLeft } from 'd3-array';
+import { bisectLeft, range } from 'd3-array';
 
 import { badInput } from '../protocol/errors';
 import { area, type Shape } from '../protocol/geometry';
+import { itemAt } from '../protocol/lists';
 import { pause } from '../tensor/matrix';
 import { type Precision, withPrecision } from '../tensor/precision';
 import { owning, scoped } from '../tensor/scope';
@@ -49,6 +50,12 @@ export interface Segment extends Disposable {
 
 export const countTokens = (sequences: readonly Sequence[]): number =>
   sequences.reduce((sum, { length }) => sum + length, 0);
+
+/** At most so many of the sequences, from all over the text. */
+export function spreadOver(sequences: readonly Sequence[], most: number): Sequence[] {
+  const count = Math.min(most, sequences.length);
+  return range(count).map((index) => itemAt(sequences, Math.floor((index * sequences.length) / count)));
+}
 
 /** The multiplications of one token, which meets only some of the experts. */
 export const costOf = (modules: readonly Module[]): number =>

@@ -21,7 +21,7 @@ export function withDeclines(
   for (const branch of branchesOf(architecture)) {
     for (const site of branch.sites) {
       const reasons = stagesOf(method).flatMap((stage) => {
-        const reason = stage.declines?.(site, branch);
+        const reason = stage.declines?.(site, branch, method);
         return reason ? `the stage ${names.get(stage)} declines it, since ${reason}` : [];
       });
       if (reasons.length > 0) for (const name of readersOf(site)) declined.set(name, reasons);

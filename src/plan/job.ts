@@ -6,7 +6,8 @@ import { isGguf } from '../checkpoint/locate';
 import { type Model, sizeOf } from '../loading/model';
 import { runnable } from '../loading/network';
 import { loadText, type Text } from '../loading/text';
-import type { Scores } from '../methods/allocation/allocator';
+import { type Scores, sum } from '../methods/allocation/allocator';
+import type { FisherScore } from '../methods/allocation/fisher';
 import { countTokens } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
 import { hasErrors, type Problem } from '../protocol/inspection';
@@ -16,7 +17,7 @@ import { secondsFor } from '../tensor/speed';
 import { type SizedPlan, smallestAllocation } from './budget';
 import { type CalibrationMemory, calibrationMemory, fitCalibration } from './calibration-memory';
 import { memoryBudget } from './machine';
-import { runningMemory, scoringMemory } from './memory';
+import { outputFisherMemory, runningMemory, scoringMemory } from './memory';
 import {
   allocatorOf,
   commandOf,
@@ -26,6 +27,7 @@ import {
   planFlat,
   summarizeItem,
 } from './model-plan';
+import { predictKl } from './prediction';
 import { resolveRequest } from './recipe-file';
 import { goesInBands, memoryProblems, roundingMemory } from './resources';
 import { type JobWork, totalWork, withoutRunning, workOf } from './work';
@@ -85,6 +87,7 @@ async function openJob(
     calibrationNeeds ? fitCalibration([calibrationNeeds], memoryBudget(settings)).bytes : 0,
     scheme.calibration === 'importance' ? runningMemory(network, sequences, 'activations') : 0,
     scheme.scoresFirst ? scoringMemory(network, sequences, scheme.method, settings) : 0,
+    outputFisherMemory(network, sequences, scheme.method, settings),
   );
   // Work is weighed by the speeds of the device that will do it.
   const { estimate: work } = planDevice(settings.device, memoryOf({ ...flat, runningBytes }), () =>
@@ -121,6 +124,8 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
   const placed =
     text && planDevice(job.settings.device, memoryOf(job), () => secondsFor(totalWork(job.work)));
   const shards = output.shardsAt?.(job.destination.out);
+  const { allocator } = scheme.method;
+  const isFisher = allocator && scheme.names.get(allocator) === 'fisher';
   const plan: Plan = {
     out: shards?.[0]?.out ?? job.destination.out,
     shards,
@@ -134,6 +139,7 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     bytes: output.bytes,
     sourceBytes: sizeOf(model),
     footprint: planned.footprint,
+    predictedKl: scores && isFisher ? sum(predictKl(model, scores as Scores<FisherScore>, items)) : undefined,
     memoryBytes,
     device: placed?.device,
     seconds: placed?.estimate,

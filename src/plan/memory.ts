@@ -2,12 +2,19 @@
 
 import { max, sum } from 'd3-array';
 
-import { planBatches } from '../analysis/backpropagation';
+import { OUTPUT_SLICE, planBatches, weighedModules } from '../analysis/backpropagation';
 import type { CalibrationPass } from '../analysis/metrics';
 import { refuseOnErrors } from '../loading/model';
 import type { Runnable } from '../loading/network';
-import { type Method, needsFisher } from '../methods/stages';
-import { branchesOf, embeddingModules, headModules, layerModules, stateWidthOf } from '../model/architecture';
+import { type Method, needsFisher, outputSequencesOf } from '../methods/stages';
+import {
+  branchesOf,
+  embeddingModules,
+  headModules,
+  type Layer,
+  layerModules,
+  stateWidthOf,
+} from '../model/architecture';
 import type { Module } from '../model/modules';
 import { countTokens, LOGITS_AT_ONCE, type Sequence } from '../model/stream';
 import type { EngineSettings } from '../protocol/engine';
@@ -15,6 +22,12 @@ import { area } from '../protocol/geometry';
 import { memoryBudget } from './machine';
 import { memoryProblems, RUNNING_MEMORY } from './resources';
 import { DeviceClaim } from './video-memory';
+
+const LIGHT_PASSES: CalibrationPass[] = ['fisher-sums', 'output-fisher', 'activations', 'compensation'];
+
+/** The numbers in the Fisher information of these layers' outputs. */
+export const outputFisherSize = (layers: Layer[]): number =>
+  sum(weighedModules({ layers }), ({ shape }) => shape.rows * Math.min(OUTPUT_SLICE, shape.rows));
 
 /** Unless the pass is known to need less, a segment is held twice: with its sums, or beside another model's. */
 export function runningMemory(
@@ -24,7 +37,7 @@ export function runningMemory(
 ): number {
   const { layers, vocabSize } = architecture;
   const longest = max(sequences, ({ length }) => length) ?? 0;
-  const copies = study === 'fisher-sums' || study === 'activations' ? 1 : 2;
+  const copies = study && LIGHT_PASSES.includes(study) ? 1 : 2;
   const weights = (modules: Module[]): number => copies * sum(modules, ({ shape }) => area(shape));
   /** One sequence's activations and their gradients. */
   const working = (modules: Module[]): number =>
@@ -33,6 +46,12 @@ export function runningMemory(
     study === 'hessian'
       ? 2 * (max(branchesOf(architecture), ({ sites }) => sum(sites, ({ width }) => width ** 2)) ?? 0)
       : 0;
+  const gathered = (layer: Layer): number => {
+    if (study === 'output-fisher') return outputFisherSize([layer]);
+    if (study !== 'compensation') return hessians;
+    const sites = layer.branches.flatMap((branch) => branch.sites);
+    return countTokens(sequences) * sum(sites, ({ width, readers }) => width * (readers[0]?.tokenShare ?? 1));
+  };
   const stages = [
     // Of a table of per-layer embeddings, only the text's rows are loaded.
     weights(
@@ -41,7 +60,7 @@ export function runningMemory(
       ),
     ),
     weights(headModules(architecture)) + 3 * Math.min(LOGITS_AT_ONCE, longest * vocabSize),
-    ...layers.map(layerModules).map((modules) => weights(modules) + working(modules) + hessians),
+    ...layers.map((layer) => weights(layerModules(layer)) + working(layerModules(layer)) + gathered(layer)),
   ];
   return RUNNING_MEMORY + 4 * (Math.max(...stages) + 3 * countTokens(sequences) * stateWidthOf(architecture));
 }
@@ -87,5 +106,20 @@ export function scoringMemory(
   const { bytes } = planBatches(network, sequences, Math.max(0, spareFor(needed, settings)));
   const widest = max(branchesOf(network.architecture), ({ sites }) => max(sites, ({ width }) => width)) ?? 0;
   const inverting = method.allocator?.invertsHessians ? 4 * COPIES_IN_INVERTING * widest ** 2 : 0;
-  return needed + Math.max(bytes, inverting);
+  const compensating =
+    method.rounding.needs === 'hessian' ? runningMemory(network, sequences, 'compensation') : 0;
+  return Math.max(needed + Math.max(bytes, inverting), study ? compensating : 0);
+}
+
+/** What the pass for a rounding that weighs outputs takes. */
+export function outputFisherMemory(
+  network: Runnable,
+  text: readonly Sequence[],
+  method: Method,
+  settings: EngineSettings,
+): number {
+  const sequences = text.slice(0, outputSequencesOf(method));
+  if (sequences.length === 0) return 0;
+  const needed = runningMemory(network, sequences, 'output-fisher');
+  return needed + planBatches(network, sequences, Math.max(0, spareFor(needed, settings))).bytes;
 }

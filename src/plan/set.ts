@@ -6,6 +6,7 @@ import { sum } from 'd3-array';
 
 import { countParameters } from '../loading/model';
 import { runnable } from '../loading/network';
+import { outputSequencesOf } from '../methods/stages';
 import { stateWidthOf } from '../model/architecture';
 import { countTokens } from '../model/stream';
 import type { Problem } from '../protocol/inspection';
@@ -14,7 +15,7 @@ import { givenIn } from './budget';
 import { fitCalibration } from './calibration-memory';
 import type { JobPlan, OpenJob } from './job';
 import { memoryBudget } from './machine';
-import { scoringPass } from './memory';
+import { outputFisherSize, scoringPass } from './memory';
 import type { JobWork } from './work';
 
 /** Scores and the importance pass are made once, and the first calibration does some of the others' work. */
@@ -44,7 +45,11 @@ export function roomOfSet(jobs: readonly JobPlan[]): SetRoom {
   return {
     memoryBytes: Math.max(bytes, ...jobs.map(({ plan }) => plan.memoryBytes)),
     streamBytes,
-    cacheBytes: Math.max(...jobs.map(passBytes)) + sum(jobs, savepointBytes) + spilledBytes,
+    cacheBytes:
+      Math.max(...jobs.map(passBytes)) +
+      Math.max(...jobs.map(outputFisherBytes)) +
+      sum(jobs, savepointBytes) +
+      spilledBytes,
   };
 }
 
@@ -53,6 +58,11 @@ function passBytes({ model, scheme, text }: JobPlan): number {
   if (!scheme.scoresFirst || !text || scoringPass(scheme.method, text.sequences).study) return 0;
   return 4 * countParameters(model.weights);
 }
+
+const outputFisherBytes = ({ model, scheme, text }: JobPlan): number =>
+  text && outputSequencesOf(scheme.method) > 0
+    ? 4 * outputFisherSize(runnable(model).architecture.layers)
+    : 0;
 
 /** Beside its code, a weight saves its share of F32 scales and offsets, and of their own codes. */
 const MOST_BITS_OF_SCALES = 6;

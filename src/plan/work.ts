@@ -7,7 +7,7 @@ import { countParameters } from '../loading/model';
 import { goesSideBySide } from '../methods/calibration/sequential';
 import { headWork, layerWork } from '../methods/calibration/work';
 import type { Scheme } from '../methods/recipes/scheme';
-import { needsFisher, workOfStage } from '../methods/stages';
+import { needsFisher, outputSequencesOf, workOfStage } from '../methods/stages';
 import type { Architecture } from '../model/architecture';
 import { countTokens, type Sequence } from '../model/stream';
 import { isQuantizedHead, type TensorPlan } from '../runtimes/writer';
@@ -53,6 +53,7 @@ export function workOf(
   const fisher = { cost: { backwardSequences: Infinity, passes: 1 } };
   const scoring =
     workOfStage(method.allocator ?? {}, sequences, model) +
+    workOfStage({ cost: { backwardSequences: outputSequencesOf(method) } }, sequences, model) +
     (needsFisher(method) ? workOfStage(fisher, sequences, model) : 0);
   if (calibration !== 'sequential') {
     const importance = calibration ? model.forward * countTokens(sequences) : 0;

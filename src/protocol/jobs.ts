@@ -83,6 +83,8 @@ export interface Plan {
   mmproj?: { out: string; bytes: number };
   /** What the result takes in its runtime, if the recipe gives `fit`, `context` or `kvType`. */
   footprint?: Footprint;
+  /** Of its weights, once Fisher has scored them. */
+  predictedKl?: number;
   memoryBytes: number;
   /** If it runs the model: where, and for a GPU, the video memory that it needs and has. */
   device?: string;

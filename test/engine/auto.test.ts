@@ -30,7 +30,11 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
 });
 
 test('GPTQ also rounds a head that is the embedding, which then does less damage', async () => {
-  const headOnly = { format: 'q8_0', overrides: [{ pattern: 'token_embd', format: 'q4_0' }] };
+  const headOnly = {
+    format: 'q8_0',
+    overrides: [{ pattern: 'token_embd', format: 'q4_0' }],
+    calibration: { sequences: 16, length: 256 },
+  };
   const [nearest, compensated] = await klsOf(
     await made('nearest.gguf', { ...headOnly, method: 'gptq', set: ['rounding=nearest'] }),
     await made('compensated.gguf', { ...headOnly, method: 'gptq' }),
@@ -38,17 +42,39 @@ test('GPTQ also rounds a head that is the embedding, which then does less damage
   expect(compensated).toBeLessThan(0.97 * nearest);
 });
 
-test('a thorough effort lowers the KL on the text that it trains on', async () => {
-  const [normal, thorough] = [
-    await made('normal.gguf', { method: 'auto', size: '700kB' }),
-    await made('thorough.gguf', { method: 'auto', size: '700kB', effort: 'thorough' }),
+test('on the same text, a thorough effort does less damage', async () => {
+  const [normal, thorough] = await klsOf(
+    await made('normal.gguf', { method: 'auto', size: '620kB' }),
+    await made('thorough.gguf', { method: 'auto', size: '620kB', effort: 'thorough' }),
+  );
+  expect(thorough).toBeLessThan(0.95 * normal);
+});
+
+test('training that is added to it lowers the KL on the text that it trains on', async () => {
+  const request = { method: 'auto', size: '620kB', effort: 'thorough' };
+  const results = [
+    await made('rounded.gguf', request),
+    await made('trained.gguf', { ...request, set: ['epochs=2'] }),
   ];
   const { candidates } = await engine().compare({
     reference: SAMPLE,
-    candidates: [{ path: normal.out }, { path: thorough.out }],
+    candidates: results.map(({ out }) => ({ path: out })),
     text: { file: bundledText('calibration'), ...calibration },
   });
   expect(candidates[1].kl).toBeLessThan(candidates[0].kl);
+});
+
+test('under 3 bits it takes IQ types and says so, unless it is told not to', async () => {
+  const request = { method: 'auto', effort: 'quick', size: '620kB' };
+  const withIq = await made('iq.gguf', request);
+  const without = await made('k.gguf', { ...request, iq: false });
+  const hasIq = ({ tensors }) => tensors.some(({ format }) => format.startsWith('iq'));
+  const warns = ({ problems }) => problems.some(({ message }) => message.includes('--no-iq'));
+  expect([withIq, without].map((own) => [hasIq(own), warns(own)])).toEqual([
+    [true, true],
+    [false, false],
+  ]);
+  expect(withIq.predictedKl).toBeLessThan(without.predictedKl);
 });
 
 test('a file of a given size bears the name of no mix that it does not follow', async () => {

@@ -10,7 +10,7 @@ import { unlessRefused } from '../../protocol/errors';
 import { NO_BUDGET, type RecipeRequest } from '../../protocol/recipe';
 import { pause } from '../../tensor/matrix';
 import { formatChoices } from '../choices';
-import { predictKl } from './prediction';
+import { predictKl } from '../../plan/prediction';
 import { basisOf, findSession, type OpenRecipe, openRecipe, type Session } from './sessions';
 
 const FRONTIER_STEPS = 12;

@@ -28,7 +28,11 @@ export interface ScoreNotes extends PassNotes {
 }
 
 /** Passes of inputs file their results under the input. */
-const FIELDS: Partial<Record<CalibrationPass, string>> = { activations: 'channels', hessian: 'hessian' };
+const FIELDS: Partial<Record<CalibrationPass, string>> = {
+  activations: 'channels',
+  hessian: 'hessian',
+  compensation: 'left',
+};
 
 /** A weight's Fisher or gradient, or its input's figures or Hessian. The result is the caller's to free. */
 export async function openPass(

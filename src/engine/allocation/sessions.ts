@@ -23,7 +23,7 @@ import { keyOf, lookUp, remember } from '../cache/store';
 import { formatChoices } from '../choices';
 import { type JobCall, Meter } from '../progress';
 import { fetchIfRemote } from '../quantize/fetching';
-import { predictKl } from './prediction';
+import { predictKl } from '../../plan/prediction';
 import { scoreModel, type ScoreNotes, scoringBasis, scoringCost } from './scoring';
 
 export interface OpenRecipe {

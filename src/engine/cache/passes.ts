@@ -38,7 +38,7 @@ export interface PassRequest {
 }
 
 const goesBackward = (study: CalibrationPass): study is Backpropagation['quantity'] =>
-  study !== 'activations' && study !== 'hessian';
+  study !== 'activations' && study !== 'hessian' && study !== 'compensation';
 
 export function passCost({ network, text, study }: PassRequest): number {
   const { forward, backward } = modelWork(network.architecture);
@@ -53,7 +53,7 @@ export async function runPass(
 ): Promise<Cached<PassNotes>> {
   const { network, text, study, labels: asked, settings } = request;
   // Labels drawn from the model have no gradient on average.
-  const labels = study === 'fisher' || study === 'fisher-sums' ? asked : 'text';
+  const labels = study.includes('fisher') ? asked : 'text';
   const seed = labels === 'sampled' ? (settings.seed ?? 0) : 0;
   const nameOf = (parameter: string): string => network.parameters.get(parameter)?.name ?? parameter;
   const notes: PassNotes = { sequences: plainIds(text), inputs: [] };

@@ -16,7 +16,7 @@ import { allowedPrecision } from '../../tensor/precision';
 import type { Tensor } from '../../tensor/tensor';
 
 /** Part of every key. Raise it when a result would change. */
-const VERSION = 5;
+const VERSION = 6;
 const [INDEX, DATA] = ['index.json', 'data.bin'];
 
 export const isKey = (name: string): boolean => /^[0-9a-f]{64}$/.test(name);

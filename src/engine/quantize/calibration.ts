@@ -61,7 +61,7 @@ export interface Member {
   savepoints?: Calibration['savepoints'];
 }
 
-type Shared = Pick<Calibration, 'fisher' | 'spill'>;
+type Shared = Pick<Calibration, 'fisher' | 'outputFisher' | 'spill'>;
 
 export async function calibrateInto(
   members: readonly Member[],
@@ -88,7 +88,7 @@ export async function calibrateInto(
 function prepare(
   { sink, job: { model, scheme, items, text }, savepoints }: Member,
   { signal, advance, skip, show }: Meter,
-  { fisher, spill }: Shared,
+  shared: Shared,
 ): { job: Calibration; outcome: () => Calibrated } {
   const network = runnable(model);
   const byWeight = new Map(items.map((item) => [item.weight, item]));
@@ -125,10 +125,9 @@ function prepare(
     skip,
     show,
     savepoints,
-    spill,
+    ...shared,
     specs,
     journal,
-    fisher,
     method: scheme.method,
     kv: scheme.kv,
     fixesCache: scheme.fixesCache,
@@ -166,7 +165,7 @@ function prepare(
 
 /** Under this, a stopped run of the very same job left what it had done. */
 export async function keyOfJob(
-  { model, scheme, text }: JobPlan,
+  { model, scheme, text, plan }: JobPlan,
   { seed, device }: EngineSettings,
   signal: AbortSignal,
 ): Promise<string> {
@@ -175,6 +174,8 @@ export async function keyOfJob(
     await digestOf(model, signal),
     scheme.recipe,
     scheme.outputKind,
+    // Scores that are computed again, as on another processor, may tip a choice.
+    plan.tensors.map(({ format }) => format),
     text && plainIds(text),
     seed,
     device,

@@ -25,7 +25,7 @@ import { asOnlyMember, costOfSet, obstaclesToSet, openSet, type OpenSet } from '
 import { OpenOutputs } from './outputs';
 import { discardReceipt, keepReceipt } from './receipts';
 import { finishResult } from './result';
-import { fisherFor, scoreAndPlan } from './scores';
+import { fisherFor, outputFisherFor, scoreAndPlan } from './scores';
 
 export const quantize = async (
   request: QuantizeRequest,
@@ -78,11 +78,12 @@ async function writeRest(
   });
   if (written.size > 0) meter.notify(`Kept from an earlier run: ${namesOf(written)}.`);
 
-  const { planned, fisher } = await meter.stage(
+  const { planned, fisher, outputFisher } = await meter.stage(
     { name: 'scoring', work: work.scoring, yields: 'the scores' },
     async () => ({
       planned: await scoreAndPlan(jobs, meter),
       fisher: await fisherFor(jobs, meter),
+      outputFisher: await outputFisherFor(jobs, meter),
     }),
   );
   refuseOnErrors(problemsOfSet(planned.map(({ plan }) => plan)));
@@ -103,7 +104,7 @@ async function writeRest(
   const calibrations: Calibrated[] =
     sequential.length > 0
       ? await meter.stage({ name: 'calibrating', work: work.calibration }, () =>
-          calibrateInto(sequential, meter, { fisher, spill }),
+          calibrateInto(sequential, meter, { fisher, outputFisher, spill }),
         )
       : [];
   const weighed = planned.find(({ scheme }) => scheme.calibration === 'importance');

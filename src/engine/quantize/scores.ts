@@ -1,9 +1,14 @@
 /** Runs the model for whatever must be known before the first weight is rounded. */
 
+import { sliceName } from '../../analysis/backpropagation';
 import { runnable } from '../../loading/network';
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
-import { needsFisher } from '../../methods/stages';
+import type { Calibration } from '../../methods/calibration/quantizer';
+import { needsFisher, outputSequencesOf } from '../../methods/stages';
+import { spreadOver } from '../../model/stream';
 import { type JobPlan, type OpenJob, planJob } from '../../plan/job';
+
+import type { Tensor } from '../../tensor/tensor';
 import { openPass, scoreModel, scoringBasis, weighModel } from '../allocation/scoring';
 import type { Meter } from '../progress';
 import type { PassFigures } from './rounding';
@@ -31,6 +36,32 @@ export async function score(
   const weighed = await weighModel(model, scheme, allocator, meter);
   if (weighed ?? !text) return weighed;
   return text && (await scoreModel(runnable(model), scheme, allocator, text, settings, meter)).notes.scores;
+}
+
+/** For a rounding that passes errors from row to row.  */
+export async function outputFisherFor(
+  jobs: readonly OpenJob[],
+  meter: Meter,
+): Promise<Calibration['outputFisher']> {
+  const job = jobs.find(({ scheme }) => outputSequencesOf(scheme.method) > 0);
+  if (!job?.text) return undefined;
+  const { model, scheme, text, settings } = job;
+  const sequences = spreadOver(text.sequences, outputSequencesOf(scheme.method));
+  const load = await openPass(
+    {
+      network: runnable(model),
+      text: { ...text, sequences },
+      study: 'output-fisher',
+      labels: 'sampled',
+      settings,
+    },
+    meter,
+  );
+  return async (parameter) => {
+    const slices: Tensor[] = [];
+    for (let slice; (slice = await load(sliceName(parameter, slices.length)));) slices.push(slice);
+    return slices;
+  };
 }
 
 /** For the stages that weigh each weight by its Fisher. */

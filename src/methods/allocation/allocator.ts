@@ -9,7 +9,7 @@ import type { Network, RunControl, Sequence } from '../../model/stream';
 import type { Shape } from '../../protocol/geometry';
 import { ascending } from '../../tensor/algebra';
 import type { Tensor } from '../../tensor/tensor';
-import { option, type Stage } from '../stages';
+import { type Method, option, type Stage } from '../stages';
 
 /** A weight that is to be given its bits. */
 export interface AllocationTarget {
@@ -78,6 +78,8 @@ export interface Allocator<Own extends Score = Score> extends Stage {
   invertsHessians?: boolean;
   /** The options that the scores depend on. */
   basis?: unknown;
+  /** Itself as it should be among these other stages, if its scores depend on them. */
+  among?(method: Method): Allocator<Own>;
   score(context: ScoringContext): Promise<Scores<Own>>;
   /** Set if it does not run the model, and then the same as `score`. */
   weigh?(context: WeightContext): Promise<Scores<Own>>;

@@ -1,11 +1,11 @@
 /** From "Optimal Formats for Weight Quantisation". Half the sum of Fisher times error² predicts a tensor's KL. */
 
-import { range, rollup } from 'd3-array';
+import { rollup } from 'd3-array';
 
 import { sumNames } from '../../analysis/backpropagation';
 import { nameFormat } from '../../formats/names';
 import type { FormatChoice } from '../../formats/split';
-import type { Sequence } from '../../model/stream';
+import { countTokens, spreadOver } from '../../model/stream';
 import { area } from '../../protocol/geometry';
 import { itemAt } from '../../protocol/lists';
 import { gatherColumns, indices } from '../../tensor/algebra';
@@ -25,6 +25,7 @@ import {
   sum,
   type WeightContext,
 } from './allocator';
+import { leftByJob, leftByMethod, leftIn } from './compensation';
 import { bitsOf, chooseByLoss, everyWidth, type Losses, worthMeasuring } from './losses';
 import { weighedErrors } from './sampling';
 
@@ -46,7 +47,14 @@ export function idealBits(sizes: readonly number[], demands: readonly number[], 
 }
 
 /** Fisher summed over each row, and over each column. Both are rows. */
-type SumsOf = (target: AllocationTarget) => Promise<{ rows?: Tensor; columns?: Tensor }>;
+interface FisherSums {
+  rows?: Tensor;
+  columns?: Tensor;
+  /** If errors will be compensated: the share of each column's that is left, with a row for each order. */
+  left?: Tensor;
+}
+
+type SumsOf = (target: AllocationTarget) => Promise<FisherSums>;
 
 async function predictLosses(context: WeightContext, sumsOf: SumsOf): Promise<Scores<FisherScore>> {
   const scores: Scores<FisherScore> = {};
@@ -60,7 +68,7 @@ async function predictLosses(context: WeightContext, sumsOf: SumsOf): Promise<Sc
     await pause(context.signal);
     context.advance?.(SCORING_TOKENS * area(shape), name);
     using sums = owning(await sumsOf(target));
-    const { columns } = sums;
+    const { columns, left } = sums;
     if (!sums.rows || !columns) continue;
     // Of a table, only the rows of the text's tokens have any Fisher.
     const ofRows = sums.rows.toArray();
@@ -71,7 +79,12 @@ async function predictLosses(context: WeightContext, sumsOf: SumsOf): Promise<Sc
     const total = rows.reduce('sum');
     const norm = weights.reduce('norm') * Math.sqrt(shape.rows / weights.shape.rows);
     const formats = worthMeasuring(target);
-    const losses = weighedErrors(weights, { rows, columns }, formats, groupSizes.get(group));
+    const losses = weighedErrors(
+      weights,
+      { rows, columns, left: left && ((format) => leftIn(left, format)) },
+      formats,
+      groupSizes.get(group),
+    );
     scores[name] = {
       along: 'rows',
       saliency: [(total * norm ** 2) / area(shape)],
@@ -114,9 +127,42 @@ function closedForm(scores: Scores<FisherScore>, problem: AllocationProblem): Fo
   );
 }
 
-function spreadOver(sequences: readonly Sequence[], most: number): Sequence[] {
-  const count = Math.min(most, sequences.length);
-  return range(count).map((index) => itemAt(sequences, Math.floor((index * sequences.length) / count)));
+/** The pass that finds what compensation leaves, in passes forwards. */
+const COMPENSATION_PASSES = 1.3;
+
+/** `ofMethod` is what the other stages leave of the loss, if they compensate errors. */
+function byFisher(options: { rule: string; sequences: number }, ofMethod?: number): Allocator<FisherScore> {
+  const { rule, sequences } = options;
+  const compensates = ofMethod !== undefined;
+  return {
+    cost: {
+      backwardSequences: sequences,
+      sequences: compensates ? COMPENSATION_PASSES * sequences : 0,
+      tokens: SCORING_TOKENS,
+    },
+    study: 'fisher-sums',
+    basis: [sequences, ofMethod],
+    coversTables: true,
+    menu: everyWidth,
+    among: (method) => byFisher(options, leftByMethod(method)),
+    async score(context) {
+      const text = spreadOver(context.sequences, sequences);
+      const sumOf = await context.study('fisher-sums', text);
+      const leftOf = compensates ? await context.study('compensation', text) : undefined;
+      const tokens = countTokens(context.sequences);
+      return predictLosses(context, async ({ name }) => {
+        const names = sumNames(name);
+        const columns = await sumOf(names.columns);
+        using lookups = await sumOf(names.lookups);
+        using ofPass = await leftOf?.(name);
+        const lookedUp = (lookups?.reduce('sum') ?? 0) / (columns?.reduce('sum') || 1);
+        const left = ofPass && ofMethod ? leftByJob(ofPass, { ofMethod, tokens, lookedUp }) : undefined;
+        return { rows: await sumOf(names.rows), columns, left };
+      });
+    },
+    solve: (scores, problem) =>
+      (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, problem.targets), problem),
+  };
 }
 
 export const fisherAllocator = declare(
@@ -134,22 +180,7 @@ export const fisherAllocator = declare(
       'How many of the calibration sequences it scores on, spread over the text',
     ),
   },
-  ({ rule, sequences }): Allocator<FisherScore> => ({
-    cost: { backwardSequences: sequences, tokens: SCORING_TOKENS },
-    study: 'fisher-sums',
-    basis: sequences,
-    coversTables: true,
-    menu: everyWidth,
-    async score(context) {
-      const sumOf = await context.study('fisher-sums', spreadOver(context.sequences, sequences));
-      return predictLosses(context, async ({ name }) => ({
-        rows: await sumOf(sumNames(name).rows),
-        columns: await sumOf(sumNames(name).columns),
-      }));
-    },
-    solve: (scores, problem) =>
-      (rule === 'closed' ? closedForm : chooseByLoss)(fillGaps(scores, problem.targets), problem),
-  }),
+  (options) => byFisher(options),
 );
 
 const weigh = (context: WeightContext): Promise<Scores<FisherScore>> =>

@@ -15,21 +15,22 @@ const FEWEST_ROWS = 8;
 
 /**
  * Fisher is taken as the outer product of its sums over rows and over columns, divided by their total. Both are rows.
- * `sharers` is how many weights will get the same format as this one.
+ * `left` is the share of each column's error that the method will leave. `sharers` is how many weights will get the same format as this one.
  */
 export function weighedErrors(
   weights: Tensor,
-  fisher: { rows: Tensor; columns: Tensor },
+  fisher: { rows: Tensor; columns: Tensor; left?: (format: Format) => Tensor },
   formats: readonly Format[],
   sharers = 1,
 ): number[] {
   return scoped(() => {
-    const ofColumns = fisher.columns.divide(fisher.columns.reduce('sum') || 1);
+    const shares = fisher.columns.divide(fisher.columns.reduce('sum') || 1);
     const all = { weights, ofRows: fisher.rows.transpose() };
     const sample = sampleRows(all, Math.max(FEWEST_ROWS, Math.ceil(SAMPLED_ROWS / sharers)));
     return formats.map((format) => {
       const { weights: own, ofRows } = roundsByRows(format) ? sample : all;
       return scoped(() => {
+        const ofColumns = shares.multiply(fisher.left?.(format) ?? 1);
         // A few huge inputs would else look fatal, though a search for scales can spare the weights that read them.
         const squares = rtnValues(own, format, ofColumns).subtract(own).map('square');
         return squares.multiply(ofColumns).pool(ROW, 'sum').multiply(ofRows).reduce('sum');

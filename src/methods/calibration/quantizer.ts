@@ -11,6 +11,7 @@ import { type Linear, type Module, parameterNames } from '../../model/modules';
 import { readSlot, withSlot } from '../../model/state';
 import type { Network, Sequence } from '../../model/stream';
 
+import { indices } from '../../tensor/algebra';
 import { allRows, held } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import type { Spill } from '../../tensor/spill';
@@ -47,6 +48,8 @@ export interface Calibration extends Job {
   sequences: readonly Sequence[];
   /** For a method that needs it. The result is the caller's to free. */
   fisher?: (parameter: string) => Promise<Tensor | undefined>;
+  /** Likewise, the slices of the Fisher information of its outputs. Experts and the head have none. */
+  outputFisher?: (parameter: string) => Promise<Tensor[]>;
   /** Gets each weight that is quantized, and each other parameter that has changed. The result is its to free. */
   deliver: (parameter: string, result: QuantizedWeight | Tensor, error?: WeightError) => Promise<void> | void;
 }
@@ -190,6 +193,7 @@ export class LayerQuantizer implements Disposable {
     for (const { name, module, spec, weights } of members) {
       const input = inputRounding(spec, basis, inputs, stats.range);
       using fisher = await this.job.fisher?.(name);
+      using slices = owning((await this.job.outputFisher?.(name)) ?? []);
 
       const job: RoundingJob = {
         name,
@@ -198,6 +202,7 @@ export class LayerQuantizer implements Disposable {
         known: { ...stats, errorsOf: (rows, values) => outputErrors(stats, name, rows, values) },
         inputTransform: { basis, input, cache: name === first.name ? cache : undefined },
         fisher,
+        outputFisher: slices.length > 0 ? { slices, rows: indices(weights.shape.rows) } : undefined,
         globalScale,
         isQueryOrKey: module.makesScores,
         journal,

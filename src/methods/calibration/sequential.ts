@@ -20,7 +20,8 @@ import { SharedWork } from './shared-work';
 import { headWork, layerWork } from './work';
 
 /** Whether the original's activations and each site's Hessian would be the same whatever the formats. */
-export const goesSideBySide = ({ transforms, tuning }: Method): boolean => transforms.length === 0 && !tuning;
+export const goesSideBySide = ({ transforms, tuning }: Method): boolean =>
+  transforms.length === 0 && !tuning?.tune && !tuning?.tuneLayer;
 
 /**
  * Gives each job's results to `accept` as they are finished, and the head's if it is quantized. The first job's inputs

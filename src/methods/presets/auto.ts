@@ -26,6 +26,11 @@ export const auto: Preset = {
   ],
   variants: {
     quick: { target: 'none', calibration: { sequences: 8 } },
-    thorough: { tuning: { name: 'distill', loss: 'kl', epochs: 2, rate: 3e-4 } },
+    thorough: {
+      calibration: { sequences: 128 },
+      rounding: { outputs: 32 },
+      // It has not been seen to repay its time, so it waits for a user to give it epochs.
+      tuning: { name: 'distill', loss: 'kl', epochs: 0, rate: 3e-4 },
+    },
   },
 };

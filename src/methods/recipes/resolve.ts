@@ -4,7 +4,9 @@ import { en } from 'zod/locales';
 import * as z from 'zod/mini';
 
 import { badUsage } from '../../protocol/errors';
+import { itemAt } from '../../protocol/lists';
 import { hasBudget, type Recipe, type StageChoice } from '../../protocol/recipe';
+import type { RuntimeName } from '../../protocol/runtimes';
 import { didYouMean } from '../../protocol/wording';
 import type { Allocator } from '../allocation/allocator';
 import { type Slot, SLOTS, STAGES } from '../catalogue';
@@ -27,6 +29,9 @@ export interface Resolved {
 }
 
 const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
+
+/** mlx-lm's own rounding does better than a group's minimum and maximum, so ours must too. */
+const USUAL_IN: Partial<Record<RuntimeName, Recipe>> = { mlx: { scales: 'search' } };
 
 /** Throws a message that names the first thing amiss. */
 export function parseWith<Value>(
@@ -64,7 +69,11 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
   // A budget needs something to spend it.
   const isMix = !recipe.format || (/^i?q\d/i.test(recipe.format) && !recipe.pure);
   const spends = hasBudget(recipe) || (preset.remixes && isMix && !recipe.tensorTypes);
-  const usual = { ...USUAL, allocator: spends ? (preset.spends ?? 'fisher') : undefined };
+  const usual = {
+    ...USUAL,
+    ...(recipe.runtime && USUAL_IN[recipe.runtime]),
+    allocator: spends ? (preset.spends ?? 'fisher') : undefined,
+  };
   const variant = preset.variants?.[recipe.schedule === 'paper' ? 'paper' : (recipe.effort ?? 'normal')];
   const defaults = (slot: Slot): Chosen[] =>
     choose(slot, variant?.[slot], preset.stages[slot] ?? usual[slot]);
@@ -104,6 +113,12 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     residual: make('residual', STAGES.residual)[0],
     tuning: make('tuning', STAGES.tuning)[0],
   };
+  const { allocator } = method;
+  if (allocator?.among) {
+    method.allocator = allocator.among(method);
+    names.set(method.allocator, itemAt(chosen.allocator, 0).name);
+    names.delete(allocator);
+  }
   const spelled = Object.fromEntries(
     SLOTS.map((slot) => [slot, slot === 'transforms' ? chosen[slot] : (chosen[slot][0] ?? 'none')]),
   );

@@ -1,18 +1,20 @@
 /** From "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers". */
 
-import { granule, hasGlobalScale } from '../../formats/format';
+import { granule, hasGlobalScale, roundsByRows } from '../../formats/format';
 import { scalingOf } from '../../formats/quantized';
-import { asOneTile } from '../../tensor/cholesky';
+import type { Site } from '../../model/architecture';
+import { asOneTile, LATTICE_ORDER } from '../../tensor/cholesky';
 import { allRows } from '../../tensor/matrix';
 import { Tensor } from '../../tensor/tensor';
-import { dampingOption, shrinkageOption } from '../calibration/hessian';
+import { type Damping, dampingOption, shrinkageOption } from '../calibration/hessian';
 import { improveOn, isSearchable } from '../scales/compensated';
 import { fitGlobalScale } from '../scales/moments';
-import { declare, option, type Rounding } from '../stages';
+import { declare, type Method, option, type Rounding, type ScaleFitter, type Task } from '../stages';
 import { within } from '../tasks';
 import { inTurn } from './carry';
 import { compensateOnLattice } from './lattice';
 import { fitAndRound, roundToNearest } from './nearest';
+import { roundRowsInTurns } from './rows';
 import { codesOf, levelsOf, outputLosses, sweepOnScales } from './sweep';
 
 const giveUp: Rounding['round'] = (task, fit) => {
@@ -37,32 +39,64 @@ export const gptq = declare(
       false,
       "Also try choosing each block's scale once its columns are reached, and keep each row's result of less loss",
     ),
+    outputs: option.count(
+      0,
+      0,
+      1e6,
+      "On how many sequences to find the Fisher information of the outputs, by which rows then make up for each other's errors too",
+    ),
   },
-  ({ reorder, search, ...asked }): Rounding => ({
+  ({ outputs, ...options }): Rounding => ({
     needs: 'hessian',
-    cost: search ? { tokens: 7000, widths: 1 } : { tokens: 1300, widths: 0.5 },
-    factorizations: search ? 2 : 1,
+    cost: options.search ? { tokens: 7000, widths: 1 } : { tokens: 1300, widths: 0.5 },
+    factorizations: options.search ? 2 : 1,
+    outputSequences: outputs,
     refuse: ({ family }) =>
       family === 'colmeans' ? 'its codebooks are fitted to the weights as they are' : undefined,
+    declines: (site, _, method) => (outputs > 0 ? whyRowsStayApart(site, method) : undefined),
     round(task, fit) {
-      const { weights, format, hessian } = task;
-      if (!hessian) return giveUp(task, fit);
-      const damping = hessian.dampingFor(asked);
-      const factor = hessian.factorize(task, damping, reorder, format.lattice ? format.block.columns : 1);
-      if (!factor) return giveUp(task, fit);
-      if (format.lattice) return compensateOnLattice(task, factor);
-      const fitted = fit(task);
-      const frozen = sweepOnScales(weights, format, fitted, factor);
-      const byBlocks =
-        search &&
-        isSearchable(format, weights) &&
-        hessian.factorize(task, damping, reorder, format.block.columns);
-      if (!byBlocks) return { ...fitted, codes: codesOf(frozen, format, factor) };
-      const beforehand = { levels: levelsOf(frozen, factor), losses: outputLosses(frozen, factor) };
-      return improveOn(task, fitted, beforehand, byBlocks);
+      const { name, format, outputFisher, mask, journal } = task;
+      if (!outputFisher) return byColumns(task, fit, options);
+      if (roundsByRows(format) && !mask)
+        return roundRowsInTurns(task, outputFisher, (own) => byColumns(own, fit, options));
+      journal?.note(
+        name,
+        'no errors were passed from row to row, since its format does not round each row alone',
+      );
+      return byColumns(task, fit, options);
     },
   }),
 );
+
+function whyRowsStayApart({ expert }: Site, { transforms }: Method): string | undefined {
+  const cause =
+    transforms.length > 0
+      ? 'a transform may change its outputs'
+      : expert !== undefined && 'an expert sees too few tokens';
+  return cause ? `${cause}, so errors are passed along its rows only` : undefined;
+}
+
+function byColumns(
+  task: Task,
+  fit: ScaleFitter['fit'],
+  { reorder, search, ...asked }: Damping & { reorder: boolean; search: boolean },
+): ReturnType<Rounding['round']> {
+  const { weights, format, hessian } = task;
+  if (!hessian) return giveUp(task, fit);
+  const damping = hessian.dampingFor(asked);
+  const factor = hessian.factorize(task, damping, { reorder, ...(format.lattice && LATTICE_ORDER) });
+  if (!factor) return giveUp(task, fit);
+  if (format.lattice) return compensateOnLattice(task, factor);
+  const fitted = fit(task);
+  const frozen = sweepOnScales(weights, format, fitted, factor);
+  const byBlocks =
+    search &&
+    isSearchable(format, weights) &&
+    hessian.factorize(task, damping, { reorder, together: format.block.columns });
+  if (!byBlocks) return { ...fitted, codes: codesOf(frozen, format, factor) };
+  const beforehand = { levels: levelsOf(frozen, factor), losses: outputLosses(frozen, factor) };
+  return improveOn(task, fitted, beforehand, byBlocks);
+}
 
 /** From "Post Training Quantization of Large Language Models with Microscaling Formats". */
 export const gptqBlocks = declare(

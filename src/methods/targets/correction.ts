@@ -66,6 +66,7 @@ export const loaq = declare(
   ({ alpha, beta, normalize, search, ...damping }): Target => ({
     needs: 'hessian',
     cost: { tokens: 500, widths: 1 },
+    leaves: 0.86,
     normalizes: normalize,
     followsResidual: beta > 0,
     declines: (site, branch) =>

@@ -1,10 +1,12 @@
-import type { Model } from '../../loading/model';
-import { runnable } from '../../loading/network';
-import { type Scores, sum } from '../../methods/allocation/allocator';
-import type { FisherScore } from '../../methods/allocation/fisher';
-import { lossIn } from '../../methods/allocation/losses';
-import { area } from '../../protocol/geometry';
-import type { TensorPlan } from '../../runtimes/writer';
+/** The KL that Fisher's scores predict for a plan. */
+
+import type { Model } from '../loading/model';
+import { runnable } from '../loading/network';
+import { type Scores, sum } from '../methods/allocation/allocator';
+import type { FisherScore } from '../methods/allocation/fisher';
+import { lossIn } from '../methods/allocation/losses';
+import { area } from '../protocol/geometry';
+import type { TensorPlan } from '../runtimes/writer';
 
 /** For each tensor. Within one, each band counts by its area. */
 export function predictKl(
