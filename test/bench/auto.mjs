@@ -1,13 +1,16 @@
-/** The method auto, in no more bytes than llama-quantize's files take with an imatrix from the same tokens. */
+/** The method auto on the bundled text, in no more bytes than llama-quantize's files take with an imatrix. */
 
-import { existsSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 
-import { chart, toPng } from './chart.mjs';
-import { prepareLlama } from './gguf.mjs';
-import { jsonLines, peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
+import { sum } from 'd3';
 
-const TYPES = ['q2_k', 'iq4_xs', 'q4_k_m', 'q5_k_m'];
+import { put, readJson } from '../support/files.mjs';
+import { chart, toPng } from './chart.mjs';
+import { openContest } from './contest.mjs';
+import { asRatio, jsonLines, peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
+
+const TYPES = ['iq1_m', 'iq2_xxs', 'iq2_m', 'iq3_m', 'q4_k_m', 'q5_k_m'];
 
 /** By transformers, or with no Python by Quantlens. */
 async function judge({ model, python }, files, text) {
@@ -33,59 +36,92 @@ async function make({ model, calibration, folder }, name, ...recipe) {
   return out;
 }
 
-export async function auto(options) {
-  const { text, other, calibration, llama, folder, rows, effort = 'normal' } = options;
-  if (!llama || !calibration || !text) return console.log('  This needs --llama, --calibration and --text.');
-  const llamaQuantize = await prepareLlama(options);
-  const [types, files] = [TYPES.filter((name) => rows.test(name)), []];
-  for (const type of types) {
-    const theirs = path.join(folder, `theirs-${type}-true.gguf`);
-    if (!existsSync(theirs)) await timed(llamaQuantize(type, theirs, true));
-    const size = String(statSync(theirs).size);
-    files.push(
-      await make(
-        options,
-        `auto-${effort}-${type}.gguf`,
-        '--method',
-        'auto',
-        '--effort',
-        effort,
-        '--size',
-        size,
-      ),
-      theirs,
+/** One job, which writes a file for each size. Gives each one's result, as a kept folder has it or else anew. */
+async function makeSizes({ model, folder, effort = 'normal' }, sizes, flags) {
+  const out = path.join(folder, `auto-${effort}-{label}.gguf`);
+  const noteOf = (size) => path.join(folder, `auto-${effort}-${size}.json`);
+  const missing = sizes.filter((size) => !existsSync(noteOf(size)));
+  if (missing.length > 0) {
+    const recipe = ['--method', 'auto', '--effort', effort, '--size', missing.join(), ...flags];
+    const { seconds, mebibytes, stdout } = await timed(
+      quantlens('quantize', model, ...recipe, '--out', out, '--force', '--json'),
     );
+    console.log(`  ${missing.join(', ')} bytes: ${seconds.toFixed(0)} s, ${mebibytes.toFixed(0)} MiB`);
+    JSON.parse(stdout).members.forEach((member, index) => put(noteOf(missing[index]), member));
   }
-  for (const [own, most] of [
-    [text, 0.5],
-    [other, 0.75],
-  ].filter(([file]) => file)) {
-    const points = (await judge(options, files, own)).map((found, index) => ({
-      ...found,
-      bytes: statSync(files[index]).size,
-    }));
-    const [ours, theirs] = [0, 1].map((side) => points.filter((_, index) => index % 2 === side));
-    showRow(path.basename(own), 'Our bytes', 'Their bytes', 'Our KL', 'Their KL', 'Ratio');
-    types.forEach((type, row) => {
-      const ratio = ours[row].kl / theirs[row].kl;
-      showRow(
-        type,
-        ours[row].bytes,
-        theirs[row].bytes,
-        withError(ours[row]),
-        withError(theirs[row]),
-        `${ratio.toFixed(2)}${ratio > most ? ' MISSED' : ''}`,
-      );
-    });
+  return sizes.map((size) => readJson(noteOf(size)));
+}
+
+/** What a file of so many bytes has for each weight that is quantized in `result`. */
+function bitsIn(bytes, result) {
+  const quantized = result.tensors.filter((tensor) => tensor.quantized);
+  const rest = result.bytes - sum(quantized, (tensor) => tensor.bytes);
+  return (8 * (bytes - rest)) / sum(quantized, ({ shape }) => shape.reduce((a, b) => a * b));
+}
+
+export async function auto(options) {
+  const { text, other, calibration, llama, folder, rows, asSet } = options;
+  if (!llama || !calibration || !text) return console.log('  This needs --llama, --calibration and --text.');
+  const contest = await openContest(options);
+  const types = TYPES.filter((name) => rows.test(name));
+  const theirs = [];
+  for (const type of types) theirs.push(await contest.theirs(type));
+  const sizes = theirs.map(({ bytes }) => bytes);
+  const ours = [];
+  for (const own of asSet ? [sizes] : sizes.map((size) => [size]))
+    ours.push(...(await makeSizes(options, own, contest.ourPin)));
+
+  for (const own of [text, other].filter(Boolean)) {
+    const klOf = await contest.judgeOn(own);
     const curves = [
-      { name: 'llama-quantize, with an imatrix', colour: '#d97a2b', points: theirs },
-      { name: 'Quantlens, --method auto', colour: '#3b82d6', points: ours },
+      { name: 'llama-quantize, with an imatrix', colour: '#d97a2b', points: [] },
+      { name: 'Quantlens, --method auto', colour: '#3b82d6', points: [] },
     ];
+    showRow(
+      path.basename(own),
+      'Bits',
+      'Our bytes',
+      'Their bytes',
+      'Our KL',
+      'Their KL',
+      'Ratio',
+      'Predicted',
+    );
+    for (const [row, result] of ours.entries()) {
+      const their = { ...(await klOf(theirs[row].file)), bits: bitsIn(sizes[row], result) };
+      const our = { ...(await klOf(result.out)), bits: bitsIn(result.bytes, result) };
+      [their, our].forEach((point, side) => curves[side].points.push(point));
+      showRow(
+        types[row],
+        their.bits.toFixed(2),
+        result.bytes,
+        sizes[row],
+        withError(our),
+        withError(their),
+        asRatio(our.kl / their.kl),
+        result.predictedKl.toPrecision(3),
+      );
+    }
     if (own === text)
       writeFileSync(
         path.join(folder, 'auto.png'),
-        await toPng(chart(curves, ({ bytes }) => bytes / 1e6, 'File size (MB)')),
+        await toPng(chart(curves, ({ bits }) => bits, 'Bits per quantized weight')),
       );
+  }
+}
+
+/** The plan's KL beside that on the bundled evaluation text, for the files that the section `auto` has kept. */
+export async function prediction({ model, folder }) {
+  showRow('Result', 'Predicted KL', 'Measured', 'Ratio');
+  for (const name of readdirSync(folder).filter((own) => /^auto-\w+-\d+\.json$/.test(own))) {
+    const { out, predictedKl } = readJson(path.join(folder, name));
+    const measured = await score(model, out);
+    showRow(
+      path.basename(out),
+      predictedKl.toPrecision(3),
+      withError(measured),
+      asRatio(predictedKl / measured.kl),
+    );
   }
 }
 

@@ -1,27 +1,29 @@
 /** Our GGUF encoders beside llama-quantize's, type by type. */
 
-import { existsSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import path from 'node:path';
 
-import { llamaImatrix, llamaQuantize } from './llama.mjs';
-import { alternate, quantlens, show, typical, score, showRow, timed, withError } from './measure.mjs';
+import { openContest } from './contest.mjs';
+import {
+  alternate,
+  asRatio,
+  quantlens,
+  show,
+  typical,
+  score,
+  showRow,
+  timed,
+  withError,
+} from './measure.mjs';
 
 const TYPES = ['q8_0', 'q4_0', 'iq4_xs', 'q4_k_m'];
 const MOST_KL_RATIO = 1.03;
 
-/** The source that llama.cpp's tools read, and its imatrix from 32 x 512 tokens. */
-export async function prepareLlama({ model, calibration, llama, folder }) {
-  const [source, imatrix] = ['bf16.gguf', 'imatrix.gguf'].map((name) => path.join(folder, name));
-  await timed(quantlens('quantize', model, '--format', 'bf16', '--out', source, '--force'));
-  if (calibration && !existsSync(imatrix)) await timed(llamaImatrix(llama, source, calibration, 32, imatrix));
-  return (type, out, isWeighted) => llamaQuantize(llama, source, out, type, isWeighted && imatrix);
-}
-
 export async function gguf(options) {
   const { model, text, calibration, llama, folder, rows } = options;
   if (!llama || !calibration) return console.log('  This needs --llama and --calibration.');
-  const commandFor = await prepareLlama(options);
+  const { commandFor } = await openContest(options);
   showRow(
     'Type',
     'Importance',
@@ -44,7 +46,7 @@ export async function gguf(options) {
         await timed(commandFor(type, theirs, isWeighted)),
       ];
       const [our, their] = [await score(model, ours, text), await score(model, theirs, text)];
-      const ratio = `${(our.kl / their.kl).toFixed(2)}${our.kl > MOST_KL_RATIO * their.kl ? ' MISSED' : ''}`;
+      const ratio = asRatio(our.kl / their.kl, MOST_KL_RATIO);
       const times = runs.map(({ seconds }) => seconds.toFixed(1));
       showRow(
         type,
@@ -60,6 +62,49 @@ export async function gguf(options) {
   }
 }
 
+const IQ_MIXES = ['iq1_s', 'iq1_m', 'iq2_xxs', 'iq2_xs', 'iq2_m', 'iq3_xxs', 'iq3_m'];
+const MOST_IQ_RATIOS = { kl: 1.05, time: 0.67 };
+
+/** Plain rounding onto the lattices, from the same source with the same imatrix. */
+export async function iq(options) {
+  const { text, calibration, llama, folder, rows } = options;
+  if (!llama || !calibration || !text) return console.log('  This needs --llama, --calibration and --text.');
+  const { source, imatrix, commandFor, ourPin, judgeOn } = await openContest(options);
+  const klOf = await judgeOn(text);
+  showRow('Mix', 'Our bytes', 'Their bytes', 'Our KL', 'Their KL', 'Ratio', 'Our s', 'Their s', 'Ratio');
+  for (const type of IQ_MIXES.filter((name) => rows.test(name))) {
+    const [ours, theirs] = ['plain', 'theirs'].map((who) => path.join(folder, `${who}-${type}.gguf`));
+    const ourRun = await timed(
+      quantlens(
+        'quantize',
+        source,
+        '--format',
+        type,
+        '--calibration',
+        imatrix,
+        ...ourPin,
+        '--out',
+        ours,
+        '--force',
+      ),
+    );
+    const theirRun = await timed(commandFor(type, theirs, true));
+    const our = await klOf(ours);
+    const their = await klOf(theirs);
+    showRow(
+      type,
+      statSync(ours).size,
+      statSync(theirs).size,
+      withError(our),
+      withError(their),
+      asRatio(our.kl / their.kl, MOST_IQ_RATIOS.kl),
+      ourRun.seconds.toFixed(1),
+      theirRun.seconds.toFixed(1),
+      asRatio(ourRun.seconds / theirRun.seconds, MOST_IQ_RATIOS.time),
+    );
+  }
+}
+
 /** From this size on, a run takes long enough for fewer of them to agree. */
 const LARGE_BYTES = 2 ** 30;
 
@@ -67,9 +112,9 @@ const LARGE_BYTES = 2 ** 30;
 export async function encoding(options) {
   const { model, llama, folder } = options;
   if (!llama) return console.log('  This needs --llama.');
-  const commandFor = await prepareLlama({ ...options, calibration: undefined });
+  const { commandFor, source } = await openContest({ ...options, calibration: undefined });
   const threads = String(availableParallelism());
-  const rounds = statSync(path.join(folder, 'bf16.gguf')).size < LARGE_BYTES ? 5 : 3;
+  const rounds = statSync(source).size < LARGE_BYTES ? 5 : 3;
   for (const [type, most] of [
     ['q4_0', 1],
     ['q4_k_m', 0.67],

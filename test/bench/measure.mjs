@@ -76,4 +76,6 @@ export async function score(model, file, text) {
 
 export const showRow = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
+export const asRatio = (ratio, most = Infinity) => `${ratio.toFixed(2)}${ratio > most ? ' MISSED' : ''}`;
+
 export const withError = ({ kl, klError }) => `${kl.toPrecision(3)} ± ${klError.toPrecision(2)}`;

@@ -15,10 +15,10 @@ const { rounding, quality } = await import('./rounding.mjs');
 const { opening } = await import('./opening.mjs');
 const { editor } = await import('./editor.mjs');
 const { passes, agreement, gpu } = await import('./running.mjs');
-const { auto, autoFolder, stages } = await import('./auto.mjs');
+const { auto, prediction, autoFolder, stages } = await import('./auto.mjs');
 const { depth, memory } = await import('./size.mjs');
 const { layers, whole, sets } = await import('./scale.mjs');
-const { gguf, encoding } = await import('./gguf.mjs');
+const { gguf, iq, encoding } = await import('./gguf.mjs');
 const { methods } = await import('./methods.mjs');
 const { families } = await import('./families.mjs');
 const { models } = await import('./models.mjs');
@@ -34,8 +34,10 @@ const BENCHMARKS = {
   agreement,
   gpu,
   gguf,
+  iq,
   encoding,
   auto,
+  prediction,
   'auto-folder': autoFolder,
   stages,
   depth,
@@ -50,7 +52,7 @@ const BENCHMARKS = {
 };
 
 const USAGE = `npm run bench -- MODEL --text FILE --calibration FILE --python PYTHON --llama FOLDER
-  [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--other FILE] [--effort EFFORT] [--keep FOLDER]`;
+  [--only ${Object.keys(BENCHMARKS)}] [--rows PATTERN] [--other FILE] [--effort EFFORT] [--embedding TYPE] [--set] [--keep FOLDER]`;
 
 const string = { type: 'string' };
 const { values, positionals } = parseArgs({
@@ -59,6 +61,8 @@ const { values, positionals } = parseArgs({
     text: string,
     other: string,
     effort: string,
+    embedding: string,
+    set: { type: 'boolean' },
     calibration: string,
     python: string,
     llama: string,
@@ -73,6 +77,8 @@ const options = {
   text: given(values.text),
   other: given(values.other),
   effort: values.effort,
+  embedding: values.embedding,
+  asSet: values.set,
   calibration: given(values.calibration),
   llama: given(values.llama),
   python: values.python,
