@@ -22,7 +22,7 @@ export type Effort = (typeof EFFORTS)[number];
 export const EFFORT_WORDS: Record<Effort, { label: string; detail: string }> = {
   quick: { label: 'Quick', detail: 'Formats by Fisher and GPTQ, on a part of the text' },
   normal: { label: 'Normal', detail: 'Formats by Fisher, corrected targets and GPTQ' },
-  thorough: { label: 'Thorough', detail: 'As normal, and then trained on KL' },
+  thorough: { label: 'Thorough', detail: 'As normal, on four times the text, and weighing the outputs too' },
 };
 
 export interface Override {

@@ -11,11 +11,14 @@ const calibration = { sequences: 4, length: 128 };
 const made = (name, request) =>
   engine().quantize({ path: SAMPLE, out: path.join(scratch(), name), calibration, ...request });
 
-async function klsOf(...results) {
+const CALIBRATED = { file: bundledText('calibration'), ...calibration };
+const klsOf = (...results) => klsOn({ sequences: 2, length: 128 }, ...results);
+
+async function klsOn(text, ...results) {
   const { candidates } = await engine().compare({
     reference: SAMPLE,
     candidates: results.map(({ out }) => ({ path: out })),
-    text: { sequences: 2, length: 128 },
+    text,
   });
   return candidates.map(({ kl }) => kl);
 }
@@ -29,39 +32,28 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
   expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
 });
 
-test('GPTQ also rounds a head that is the embedding, which then does less damage', async () => {
+test('GPTQ also rounds a head that is the embedding, which then does less damage on that text', async () => {
   const headOnly = {
     format: 'q8_0',
     overrides: [{ pattern: 'token_embd', format: 'q4_0' }],
-    calibration: { sequences: 16, length: 256 },
   };
-  const [nearest, compensated] = await klsOf(
+  const [nearest, compensated] = await klsOn(
+    CALIBRATED,
     await made('nearest.gguf', { ...headOnly, method: 'gptq', set: ['rounding=nearest'] }),
     await made('compensated.gguf', { ...headOnly, method: 'gptq' }),
   );
-  expect(compensated).toBeLessThan(0.97 * nearest);
+  expect(compensated).toBeLessThan(0.8 * nearest);
 });
 
-test('on the same text, a thorough effort does less damage', async () => {
-  const [normal, thorough] = await klsOf(
-    await made('normal.gguf', { method: 'auto', size: '620kB' }),
-    await made('thorough.gguf', { method: 'auto', size: '620kB', effort: 'thorough' }),
-  );
-  expect(thorough).toBeLessThan(0.95 * normal);
-});
-
-test('training that is added to it lowers the KL on the text that it trains on', async () => {
-  const request = { method: 'auto', size: '620kB', effort: 'thorough' };
-  const results = [
-    await made('rounded.gguf', request),
-    await made('trained.gguf', { ...request, set: ['epochs=2'] }),
-  ];
-  const { candidates } = await engine().compare({
-    reference: SAMPLE,
-    candidates: results.map(({ out }) => ({ path: out })),
-    text: { file: bundledText('calibration'), ...calibration },
-  });
-  expect(candidates[1].kl).toBeLessThan(candidates[0].kl);
+test('on the same text a thorough effort does less damage, and training lowers the KL that it trains on', async () => {
+  const request = { method: 'auto', size: '620kB' };
+  const normal = await made('normal.gguf', request);
+  const thorough = await made('thorough.gguf', { ...request, effort: 'thorough' });
+  const trained = await made('trained.gguf', { ...request, effort: 'thorough', set: ['epochs=2'] });
+  const heldOut = await klsOf(normal, thorough);
+  expect(heldOut[1]).toBeLessThan(0.95 * heldOut[0]);
+  const trainedOn = await klsOn(CALIBRATED, thorough, trained);
+  expect(trainedOn[1]).toBeLessThan(trainedOn[0]);
 });
 
 test('under 3 bits it takes IQ types and says so, unless it is told not to', async () => {

@@ -70,7 +70,8 @@ test.each(['llama-tied', 'qwen3_moe'])(
     };
     const whole = await run('fisher');
     const sums = await run('fisher-sums');
-    expect(sums.size).toBe(2 * whole.size);
+    // The embedding also has the total of its lookups.
+    expect(sums.size).toBe(2 * whole.size + 1);
     const tight = await run('fisher-sums', 0);
     expect([...sums.keys()].filter((name) => String(tight.get(name)) !== String(sums.get(name)))).toEqual([]);
     for (const [name, fisher] of whole) {

@@ -48,14 +48,19 @@ export async function openPass(
 }
 
 /** All of a recipe that the scores depend on, but for the contents of the model and the text. */
-export function scoringBasis(scheme: Scheme, allocator: Allocator): unknown[] {
+export const scoringBasis = (scheme: Scheme, allocator: Allocator): unknown[] => [
+  allocator.basis,
+  ...menuBasis(scheme, allocator),
+];
+
+/** What says which formats are scored. Scores that share it can stand in for each other. */
+export function menuBasis(scheme: Scheme, allocator: Allocator): unknown[] {
   const { names, outputKind, format, recipe, preset } = scheme;
   const name = names.get(allocator) ?? 'fisher';
   // Fisher's table covers the whole menu, and that of a GGUF is the same whichever mix it starts from.
   const suitsAnyMix = name === 'fisher' && outputKind === 'gguf' && !plainDtype(format);
   return [
     name,
-    allocator.basis,
     outputKind,
     suitsAnyMix || format,
     menuOf(scheme, allocator),

@@ -24,7 +24,7 @@ import { formatChoices } from '../choices';
 import { type JobCall, Meter } from '../progress';
 import { fetchIfRemote } from '../quantize/fetching';
 import { predictKl } from '../../plan/prediction';
-import { scoreModel, type ScoreNotes, scoringBasis, scoringCost } from './scoring';
+import { menuBasis, scoreModel, type ScoreNotes, scoringCost } from './scoring';
 
 export interface OpenRecipe {
   model: Model;
@@ -52,10 +52,11 @@ const textOf = ({ imatrix, recipe }: Scheme): TextChoice | undefined =>
   imatrix ? undefined : recipe.calibration;
 
 const menuBasisOf = ({ scheme, allocator, runtime }: OpenRecipe): string =>
-  keyOf(runtime.name, scoringBasis(scheme, allocator));
+  keyOf(runtime.name, menuBasis(scheme, allocator));
 
 /** Equal for recipes of one model that take the same scores. */
-export const basisOf = (recipe: OpenRecipe): string => keyOf(menuBasisOf(recipe), textOf(recipe.scheme));
+export const basisOf = (recipe: OpenRecipe): string =>
+  keyOf(menuBasisOf(recipe), recipe.allocator.basis, textOf(recipe.scheme));
 
 /** Where a session is filed: for the recipe's own text, and for any. */
 async function keysOf(
@@ -106,7 +107,9 @@ export async function scoreRecipe(
   const fisher = fisherAllocator.make({});
   // Whatever chooses the formats, it is Fisher that predicts their KL.
   const isFisher = scheme.names.get(allocator) === 'fisher';
-  const predictor = isFisher ? allocator : { ...fisher, takes: allocator.takes };
+  const predictor = isFisher
+    ? allocator
+    : { ...(fisher.among?.(scheme.method) ?? fisher), takes: allocator.takes };
   const listed = { ...scheme, recipe: { ...scheme.recipe, menu: menuOf(scheme, allocator) } };
   const usual = await usualFiles(recipe);
   // The usual formats take the same Fisher, and only their own rounding.

@@ -31,7 +31,7 @@ export interface Resolved {
 const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
 
 /** mlx-lm's own rounding does better than a group's minimum and maximum, so ours must too. */
-const USUAL_IN: Partial<Record<RuntimeName, Recipe>> = { mlx: { scales: 'search' } };
+const USUAL_IN: Partial<Record<RuntimeName, Recipe>> = { mlx: { scales: { name: 'usual', always: true } } };
 
 /** Throws a message that names the first thing amiss. */
 export function parseWith<Value>(

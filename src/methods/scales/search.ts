@@ -12,7 +12,7 @@ import {
 } from '../../tensor/fitting';
 import { scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
-import { declare, type ScaleFitter, type Task } from '../stages';
+import { declare, option, type ScaleFitter, type Task } from '../stages';
 import { fitByMoments, fitGlobalScale, idealScales } from './moments';
 import { blocksPerRecord, effective, sharedScalesFor, storable } from './storable';
 import { importanceOf } from './importance';
@@ -153,13 +153,13 @@ export const search = declare(
 export const usual = declare(
   'usual',
   'What the format is known by: minmax, and a search for the GGUF types that llama.cpp searches and for its NVFP4. With a text or an imatrix, that is all of them.',
-  {},
-  (): ScaleFitter => ({
+  { always: option.flag(false, 'Search for any format, with no need of a text') },
+  ({ always }): ScaleFitter => ({
     isLocal: true,
     fit(task) {
       const { weights, format, importance, globalScale } = task;
       const isIrregular = format.element.family === 'codebook' || format.scale === 'e4m3';
-      const searches = format.record && (importance ?? format.nested ?? isIrregular);
+      const searches = always || (format.record && (importance ?? format.nested ?? isIrregular));
       return searches ? searchScales(task) : fitByMoments(weights, format, globalScale);
     },
   }),
