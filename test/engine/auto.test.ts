@@ -2,10 +2,14 @@ import path from 'node:path';
 
 import { expect, test } from 'vitest';
 
-import { bundledText } from '../../src/loading/text';
+import { runnable } from '../../src/loading/network';
+import { openWholeModel } from '../../src/loading/open';
+import { bundledText, loadText } from '../../src/loading/text';
 import { EFFORTS } from '../../src/protocol/recipe';
 import { cli, engine, scratch } from '../support/harness';
-import { SAMPLE } from '../support/running';
+import { plus } from '../support/linear-algebra';
+import { lossUnder, meanProduct } from '../support/methods';
+import { inputsOf, rowsOf, SAMPLE, valuesIn } from '../support/running';
 
 const calibration = { sequences: 4, length: 128 };
 const made = (name, request) =>
@@ -32,17 +36,18 @@ test('in the bytes of a GGUF mix, it does much less damage', async () => {
   expect([auto.bytes <= plain.bytes, after < 0.75 * before]).toEqual([true, true]);
 });
 
-test('GPTQ also rounds a head that is the embedding, which then does less damage on that text', async () => {
-  const headOnly = {
-    format: 'q8_0',
-    overrides: [{ pattern: 'token_embd', format: 'q4_0' }],
+test('GPTQ also rounds a head that is the embedding, whose logits then stray less', async () => {
+  const name = 'model.embed_tokens.weight';
+  const { sequences } = await loadText(runnable(await openWholeModel(SAMPLE)), 'calibration', calibration);
+  const x = await inputsOf(SAMPLE, sequences, name);
+  const original = rowsOf(await valuesIn(SAMPLE, name), x[0].length);
+  const lossOf = async (rounding) => {
+    const overrides = [{ pattern: 'token_embd', format: 'q4_0' }];
+    const { out } = await made(`${rounding}.gguf`, { format: 'q8_0', overrides, method: 'gptq', rounding });
+    const rounded = rowsOf(await valuesIn(out, 'token_embd.weight'), x[0].length);
+    return lossUnder(plus(rounded, original, -1).slice(0, 128), meanProduct(x, x));
   };
-  const [nearest, compensated] = await klsOn(
-    CALIBRATED,
-    await made('nearest.gguf', { ...headOnly, method: 'gptq', set: ['rounding=nearest'] }),
-    await made('compensated.gguf', { ...headOnly, method: 'gptq' }),
-  );
-  expect(compensated).toBeLessThan(0.8 * nearest);
+  expect(await lossOf('gptq')).toBeLessThan(0.8 * (await lossOf('nearest')));
 });
 
 test('on the same text a thorough effort does less damage, and training lowers the KL that it trains on', async () => {

@@ -156,10 +156,13 @@ test.each(['qwen3_vl_moe', 'gemma4-moe', 'nemotron_h', 'deepseek_v3', 'lfm2'])(
   },
 );
 
-test.each(['gpt_oss', 'qwen3_vl_moe'])('a band of a stacked expert of %s is those rows of it', async (name) => {
-  const { weights } = await openModel(fixture('families', name));
-  const { values, shape } = weights.findLast(({ name, stack }) => stack && name.endsWith('up_proj.weight'));
-  using whole = await values.read({ start: 0, end: shape.rows });
-  using band = await values.read({ start: 5, end: 18 });
-  expect(band.toArray()).toEqual(whole.toArray().slice(5 * shape.columns, 18 * shape.columns));
-});
+test.each(['gpt_oss', 'qwen3_vl_moe'])(
+  'a band of a stacked expert of %s is those rows of it',
+  async (name) => {
+    const { weights } = await openModel(fixture('families', name));
+    const { values, shape } = weights.findLast(({ name, stack }) => stack && name.endsWith('up_proj.weight'));
+    using whole = await values.read({ start: 0, end: shape.rows });
+    using band = await values.read({ start: 5, end: 18 });
+    expect(band.toArray()).toEqual(whole.toArray().slice(5 * shape.columns, 18 * shape.columns));
+  },
+);

@@ -13,7 +13,7 @@ pub mod factorizations;
 pub mod fitting;
 pub mod kernels;
 pub mod lattice;
-mod locks;
+pub mod locks;
 pub mod network;
 pub mod recurrent;
 pub mod sparse;

@@ -237,8 +237,8 @@ impl LatticeSearch<'_> {
             let (own, levels) = self.lattice.nearest(&targets, signs, trial.choice, &metric);
             trial.loss += own;
             trial.levels.as_chunks_mut().0[place / N] = levels;
-            for j in 0..N {
-                let error = block.weights[place + j] - levels[j] * trial.choice.scale;
+            for (j, level) in levels.into_iter().enumerate() {
+                let error = block.weights[place + j] - level * trial.choice.scale;
                 loss.pass_on(error, column + j, &mut trial.targets[..block.weights.len()], block.start);
             }
         }

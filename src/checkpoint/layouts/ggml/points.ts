@@ -3,7 +3,6 @@
 import { range } from 'd3-array';
 
 import { type LatticeName, latticeNamed } from '../../../formats/lattices';
-import { itemAt } from '../../../protocol/lists';
 import { Tensor } from '../../../tensor/tensor';
 
 /** Weights whose signs are stored together. */
@@ -58,7 +57,10 @@ export function findPoints(
     (level) => finder.digits.get(signs === 'fixed' ? level : Math.abs(level)) ?? NaN,
   );
   const keys = asNumbers(codes.decode(digitOf), dimensions, finder.digits.size);
-  const indices = Uint16Array.from(keys, (key) => itemAt(finder.indexOf, key));
+  const indices = new Uint16Array(keys.length);
+  // A model has a billion points, so this is a plain loop.
+  for (let point = 0; point < keys.length; point++)
+    indices[point] = finder.indexOf[keys[point] ?? NaN] ?? NO_POINT;
   if (indices.includes(NO_POINT)) throw new Error(`These codes are no points of ${name}.`);
   const minuses = asNumbers(codes.decode(values.map((level) => Number(level < 0))), SIGN_GROUP, 2);
   const { rows } = codes.shape;
