@@ -102,7 +102,7 @@ export function calibrationMemory(
         loaded + (1 + AS_CODES) * done + routed + atSite(site.readers, joinsStreamDirectly(branch, site))
       );
     });
-    return { peak: Math.max(...peaks), kept: all + sum(sites, ({ width }) => hessianShare * width ** 2) };
+    return { peak: Math.max(...peaks), kept: all };
   }
 
   const branches = branchesOf(architecture).map(inBranch);

@@ -39,7 +39,7 @@ test.each([
   expect(readdirSync(home)).toEqual([]);
 });
 
-test('the smallest member has the bytes that it would have alone, another does as well, and the model is scored once', async () => {
+test('each member has the bytes that it would have alone, and the model is scored once', async () => {
   const recipe = { method: 'auto', calibration: { sequences: 4, length: 61 } };
   const scored = [];
   const update = ({ stage, notice }) => notice && scored.push(`${stage}: ${notice}`);
@@ -51,12 +51,7 @@ test('the smallest member has the bytes that it would have alone, another does a
   const alone = (format, options) =>
     engine().quantize({ path: SAMPLE, out: path.join(scratch(), 'm.gguf'), format, ...recipe }, options);
   expect(readFileSync(members[1].out).equals(readFileSync((await alone('q4_0', { update })).out))).toBe(true);
-  const { candidates } = await engine().compare({
-    reference: SAMPLE,
-    candidates: [members[0], await alone('q5_0')].map(({ out }) => ({ path: out })),
-    text: { sequences: 2, length: 128 },
-  });
-  expect(candidates[0].kl).toBeLessThan(1.2 * candidates[1].kl);
+  expect(readFileSync(members[0].out).equals(readFileSync((await alone('q5_0')).out))).toBe(true);
   expect(members[1].bytes).toBeLessThan(members[0].bytes);
   expect(scored).toEqual(['scoring: Kept from an earlier run: the scores.']);
 });

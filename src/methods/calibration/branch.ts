@@ -70,7 +70,7 @@ export async function calibrateBranch(members: readonly MemberRun[], branch: Bra
     using shared = new SharedWork(members.length);
     for (const run of runs) {
       if (part === parts[0]) await run.begin(shared);
-      // Any tokens will do for an expert's statistics, and with the same ones the members can share them.
+      // Any tokens will do for an expert's statistics, and with the same ones the members can share the original's.
       await run.quantizePart(part, itemAt(runs, 0).routes, shared);
       if (part === parts.at(-1)) await run.joinStream(shared);
     }
@@ -177,8 +177,7 @@ class BranchRun implements Disposable {
       (decoder, x) => site.activation(decoder, x),
       sharing,
     );
-    if (site !== outputSiteOf(branch))
-      return await quantizer.quantize(site.readers, activations, { shared, work });
+    if (site !== outputSiteOf(branch)) return await quantizer.quantize(site.readers, activations, { work });
 
     const { lending } = branch.mixer;
     if (lending) {
@@ -201,7 +200,7 @@ class BranchRun implements Disposable {
       scale: branch.outputScale ?? 1,
       epsilon: branch.norm?.epsilon ?? 0,
     };
-    await quantizer.quantize(site.readers, activations, { shared, work, residual });
+    await quantizer.quantize(site.readers, activations, { work, residual });
     const output: Step = (decoder, x, index, side) =>
       (side === 'original' ? before?.[index]?.original : undefined) ?? site.output(decoder, x);
     replace(this.#outputs, await mapPairs(quantizer, activations, output, outputs));

@@ -15,7 +15,7 @@ import { calibrateSequentially, goesSideBySide } from './sequential';
 
 /**
  * Delivers the decoder's linear layers, the head, and whatever else has changed. Other weights are the caller's to round.
- * The jobs have the same stages and text, and the first should have the fewest bits: its inputs stray the most.
+ * The jobs have the same stages and text.
  */
 export async function calibrate(network: Network, jobs: readonly Calibration[]): Promise<void> {
   if (!jobs.every(({ method }) => goesSideBySide(method))) {

@@ -29,9 +29,7 @@ export interface Damping {
 export const meanDiagonal = (matrix: Tensor): number =>
   scoped(() => diagonal(matrix).reduce('sum') / matrix.shape.rows);
 
-/** What the owners of one Hessian have in common. */
-interface Common {
-  owners: number;
+interface Contents {
   matrix: Tensor;
   heldOut?: Tensor;
   channelsPerToken: number;
@@ -41,12 +39,10 @@ interface Common {
 
 /** Xᵀ X over the tokens. The weights that share an input share its factorization. */
 export class Hessian implements Disposable {
-  readonly #common: Common;
-  #isFreed = false;
+  readonly #contents: Contents;
 
-  private constructor(common: Common) {
-    this.#common = common;
-    common.owners++;
+  private constructor(contents: Contents) {
+    this.#contents = contents;
     track(this);
   }
 
@@ -60,12 +56,12 @@ export class Hessian implements Disposable {
 
   private static create(matrix: Tensor, channelsPerToken: number, heldOut?: Tensor): Hessian {
     const own = unscoped(() => ({ matrix: matrix.share(), heldOut: heldOut?.share() }));
-    return new Hessian({ ...own, channelsPerToken, owners: 0, factors: new Map(), predictors: new Map() });
+    return new Hessian({ ...own, channelsPerToken, factors: new Map(), predictors: new Map() });
   }
 
   /** One of some of its channels, or of all in another order. It rests on the same tokens. */
   derive(matrix: Tensor): Hessian {
-    return Hessian.create(matrix, this.#common.channelsPerToken);
+    return Hessian.create(matrix, this.#contents.channelsPerToken);
   }
 
   /**
@@ -73,20 +69,15 @@ export class Hessian implements Disposable {
    * into them. Other text does go there. So it is shrunk towards the identity, as a sample covariance is.
    */
   dampingFor({ damping, shrinkage }: Damping): number {
-    return damping + Math.min(MOST_SHRINKAGE, shrinkage * this.#common.channelsPerToken);
+    return damping + Math.min(MOST_SHRINKAGE, shrinkage * this.#contents.channelsPerToken);
   }
 
   get matrix(): Tensor {
-    return this.#common.matrix;
-  }
-
-  share(): Hessian {
-    return new Hessian(this.#common);
+    return this.#contents.matrix;
   }
 
   [Symbol.dispose](): void {
-    if (!this.#isFreed && --this.#common.owners === 0) owning([this.#common])[Symbol.dispose]();
-    this.#isFreed = true;
+    owning([this.#contents])[Symbol.dispose]();
   }
 
   /** Tries more and more damping, and notes what it took. */
@@ -95,7 +86,7 @@ export class Hessian implements Disposable {
     asked: number,
     { reorder = true, together = 1, isRigid = false }: ColumnOrder = {},
   ): Cholesky | undefined {
-    const { factors } = this.#common;
+    const { factors } = this.#contents;
     for (
       let damping = asked;
       damping <= Math.max(asked, MOST_DAMPING);
@@ -120,7 +111,7 @@ export class Hessian implements Disposable {
    * (I - Z H⁻¹ Zᵀ)⁻¹ Z H⁻¹, which needs no second factorization of the full width. It stays the Hessian's.
    */
   heldOutPredictor(factor: Cholesky): Tensor | undefined {
-    const { heldOut, predictors } = this.#common;
+    const { heldOut, predictors } = this.#contents;
     if (!heldOut) return undefined;
     const attempt = (): Tensor | undefined =>
       unscoped(() => {

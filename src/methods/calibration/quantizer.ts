@@ -25,7 +25,6 @@ import type { Job } from '../savepoints';
 import type { Method } from '../stages';
 import { foldAtSite } from '../transforms/folding';
 import { drawNoise } from './basis-pictures';
-import type { Hessian } from './hessian';
 import { drawResult } from './pictures';
 import {
   type ActivationPair,
@@ -69,7 +68,6 @@ export interface Finished {
 }
 
 interface SiteOptions {
-  shared: SharedWork;
   method?: Method;
   work?: SiteWork;
   residual?: ResidualContext;
@@ -158,7 +156,7 @@ export class LayerQuantizer implements Disposable {
   async quantize(
     readers: readonly Linear[],
     inputs: readonly ActivationPair[],
-    { shared, method = this.job.method, residual, isRunAgain = true, ...options }: SiteOptions,
+    { method = this.job.method, residual, isRunAgain = true, ...options }: SiteOptions,
   ): Promise<void> {
     const { specs, journal, sequences, advance, signal } = this.job;
     const { work = readerWork(readers, { method, sequences }, this.follows) } = options;
@@ -170,21 +168,19 @@ export class LayerQuantizer implements Disposable {
     if (!first) return;
     const { basis: fitted = [], cache } = this.fitted.get(first.name) ?? {};
     const basis = [...fitted, ...first.spec.rotations];
-    const key = `${readers[0]?.name} hessian`;
-    using hessian = shared.recall<Hessian>(key);
+    // Each member of a set has its own Hessian. A target that is solved under another's inputs can ruin a model.
     using stats = await gatherRoundingStats(
       {
         readers: new Map(members.map(({ name, weights }) => [name, weights])),
         inputs,
         basis,
         residual,
-        hessian,
       },
       method,
       (share) => advance?.(share * work.gathering, first.module.name),
       signal,
     );
-    if (stats.hessian) shared.keep(key, stats.hessian);
+
     const globalScale = sharedGlobalScale(
       members.map(({ weights, spec }) => globalScaleOf(weights, spec.format, basis)),
     );

@@ -50,8 +50,6 @@ export interface SiteInputs {
   inputs: readonly ActivationPair[];
   basis: Basis;
   residual?: ResidualContext;
-  /** That of nearly the same inputs, if it is at hand. It stays the caller's. */
-  hessian?: Hessian;
 }
 
 export interface RoundingStats extends Omit<KnownInput, 'errorsOf'>, Disposable {
@@ -90,7 +88,7 @@ export async function gatherRoundingStats(
     absMax: method.scales.weighsPeaks,
     meanSquare: !hasHessian,
   });
-  using weighed = new InputStats({ hessian: hasHessian && !site.hessian });
+  using weighed = new InputStats({ hessian: hasHessian });
   using moments = new ErrorMoments();
   using heldInputs = owning<Tensor[]>([]);
 
@@ -132,7 +130,7 @@ export async function gatherRoundingStats(
   const finish = (): Omit<RoundingStats, typeof Symbol.dispose> => {
     const held = heldInputs.length > 0 ? stackRows(heldInputs) : undefined;
     const matrix = weighed.total('hessian');
-    const hessian = matrix ? Hessian.of(matrix, { heldOut: held, tokens }) : site.hessian?.share();
+    const hessian = matrix && Hessian.of(matrix, { heldOut: held, tokens });
     const importance = hessian ? diagonal(hessian.matrix).transpose() : plain.meanSquare();
     if (!Number.isFinite(importance.reduce('extreme'))) {
       throw badInput(

@@ -19,13 +19,13 @@ import type { ActivationPair } from './rounding-stats';
 import { SharedWork } from './shared-work';
 import { headWork, layerWork } from './work';
 
-/** Whether the original's activations and each site's Hessian would be the same whatever the formats. */
+/** Whether the original's activations would be the same whatever the formats. */
 export const goesSideBySide = ({ transforms, tuning }: Method): boolean =>
   transforms.length === 0 && !tuning?.tune && !tuning?.tuneLayer;
 
 /**
- * Gives each job's results to `accept` as they are finished, and the head's if it is quantized. The first job's inputs
- * give the Hessians for all. A stopped run goes on from its last whole layer.
+ * Gives each job's results to `accept` as they are finished, and the head's if it is quantized. A stopped
+ * run goes on from its last whole layer.
  */
 export async function calibrateSequentially(
   network: Network,
@@ -135,7 +135,7 @@ async function calibrateHead(members: readonly MemberRun[]): Promise<void> {
     });
     replace(states, []);
     const method = methodForHead(job.method, spec.format, isTied(architecture));
-    await quantizer.quantize([head], inputs, { shared, method, isRunAgain: false });
+    await quantizer.quantize([head], inputs, { method, isRunAgain: false });
     await handOver(headModules(architecture));
   }
 }

@@ -1,4 +1,4 @@
-/** What the members of a set have in common: the original's weights and activations, and each site's Hessian. */
+/** What the members of a set have in common: the original's weights and activations. */
 
 import { unscoped } from '../../tensor/scope';
 

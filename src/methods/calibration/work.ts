@@ -37,7 +37,7 @@ export interface SiteWork {
 /** What loading, decoding, measuring, saving and packing a weight come to. */
 const HANDLING_TOKENS = 700;
 
-/** A job that `follows` the first of its set takes the original's activations and the Hessian from that one. */
+/** A job that `follows` the first of its set takes the original's activations from that one. */
 export function readerWork(
   readers: readonly Linear[],
   { method, sequences }: Job,
@@ -60,10 +60,9 @@ export function readerWork(
   const drift = joinsStream ? (target?.followsResidual ? 3 : 2) * pass : driftWork(tokens, rows, width).work;
   const products = target ? drift + 2 * held * rows * width : 0;
   const factors = method.rounding.factorizations ?? 1;
-  const hessian =
-    needsHessian({ ...method, allocator: undefined, tuning: undefined }) && !follows
-      ? (fast * (tokens / 2 + held) + factors * (width / 6 + 2 * tileWidthFor(width))) * width ** 2
-      : 0;
+  const hessian = needsHessian({ ...method, allocator: undefined, tuning: undefined })
+    ? (fast * (tokens / 2 + held) + factors * (width / 6 + 2 * tileWidthFor(width))) * width ** 2
+    : 0;
   const stages = stagesOf({ ...method, allocator: undefined, tuning: undefined });
   return {
     running: runs * countTokens(sequences) * forwardWork(readers),
