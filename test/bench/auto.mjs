@@ -142,7 +142,7 @@ export async function stages(options) {
     ["LoaQ's target", '--method auto'],
     ['Scales chosen in the loop', '--method auto --set gptq.search=true'],
     ["AWQ's scaling", '--method auto --set transforms=awq'],
-    ['Training on KL', '--method auto --effort thorough'],
+    ['More text, and errors passed between rows', '--method auto --effort thorough'],
   ];
   for (const [index, [name, recipe]] of steps.entries()) {
     const out =

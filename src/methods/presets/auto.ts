@@ -6,7 +6,7 @@ import { type Preset, withSignedScales } from './preset';
 /** Far more than the papers': what is left of the KL comes from rare tokens, whose inputs the Hessian has not seen. */
 const DAMPING = { damping: 0.05, shrinkage: 1.25 };
 
-/** `docs/benchmarks.md` has what each of these stages adds. */
+/** The benchmark's section `stages` measures what each of these adds. */
 export const auto: Preset = {
   name: 'auto',
   description: 'The least damage for a runtime and a size: the best stages, stacked.',
