@@ -14,6 +14,7 @@ import {
   gatherRows,
   joinColumns,
   matmul,
+  ones,
   OVER_COLUMNS,
   OVER_ROWS,
   stackRows,
@@ -21,7 +22,7 @@ import {
 import { type ColumnOrder, inverseCholesky, largestFirst, LATTICE_ORDER } from '../tensor/cholesky';
 import { withPrecision } from '../tensor/precision';
 import { scoped } from '../tensor/scope';
-import { COLUMN, ROW, Tensor } from '../tensor/tensor';
+import { COLUMN, ROW, type Tensor } from '../tensor/tensor';
 
 /** The rows of the result: for single columns, and for the points of a lattice, which cannot be parted. */
 export const COMPENSATION_ORDERS = { columns: {}, lattice: LATTICE_ORDER } satisfies Record<
@@ -55,7 +56,7 @@ export function sharesLeft(inputs: readonly Tensor[]): Tensor {
         .divide(norms)
         .finiteOr(0);
       return fitted > 0
-        ? leftIn(x.sliceRows({ start: 0, end: fitted }), x.sliceRows({ start: fitted, end: tokens }))
+        ? leftInSlice(x.sliceRows({ start: 0, end: fitted }), x.sliceRows({ start: fitted, end: tokens }))
         : allLeft(x);
     };
     return joinColumns(range(0, width, step).map((start) => scoped(() => ofSlice(start))));
@@ -63,9 +64,9 @@ export function sharesLeft(inputs: readonly Tensor[]): Tensor {
 }
 
 const allLeft = ({ shape }: Tensor): Tensor =>
-  Tensor.zeros({ rows: Object.keys(COMPENSATION_ORDERS).length, columns: shape.columns }).add(1);
+  ones({ rows: Object.keys(COMPENSATION_ORDERS).length, columns: shape.columns });
 
-function leftIn(fitted: Tensor, heldOut: Tensor): Tensor {
+function leftInSlice(fitted: Tensor, heldOut: Tensor): Tensor {
   const { rows: tokens, columns: width } = fitted.shape;
   const hessian = withPrecision('fast', () => matmul(fitted, fitted, OVER_ROWS));
   const squares = diagonal(hessian).toArray();
