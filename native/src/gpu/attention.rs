@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Gpu,
+    Gpu, kernels,
     launch::{Binding, Kernel},
 };
 use crate::{
@@ -76,7 +76,7 @@ impl Band<'_> {
         // The kernel has a binding for sinks even if it reads none.
         let sinks = Binding::fixed(self.inputs.sinks.unwrap_or(self.inputs.q), 0..1);
         self.gpu.launch(
-            kernel!(groups "softmax").reading(4 * self.keys.len()),
+            kernels::SOFTMAX.reading(4 * self.keys.len()),
             rows,
             &[Binding::aligned(&scores), sinks],
             &[self.keys.len(), self.inputs.sinks.map_or(0, |sinks| sinks.shape.columns)],
@@ -94,7 +94,7 @@ impl Band<'_> {
         let heads = like_q.shape.columns / self.inputs.spec.head_dim;
         let output = self.gpu.zeros(Shape::new(self.queries.len() * heads, self.keys.len()), Kind::Values)?;
         let bindings = [self.at_queries(like_q), self.at_keys(like_k), Binding::aligned(&output)];
-        let kernel = kernel!("attention_dots", "attention").reading(self.inputs.spec.head_dim);
+        let kernel = kernels::ATTENTION_DOTS.reading(self.inputs.spec.head_dim);
         self.launch(kernel, output.shape, &bindings, kind)?;
         Ok(output)
     }
@@ -103,7 +103,7 @@ impl Band<'_> {
     fn mix_keys(&self, weights: &Tensor, like_k: &Tensor, output: &Tensor) -> Result<()> {
         let bindings = [Binding::whole(weights.memory()), self.at_keys(like_k), self.at_queries(output)];
         self.launch(
-            kernel!("attention_keys", "attention").reading(self.keys.len()),
+            kernels::ATTENTION_KEYS.reading(self.keys.len()),
             Shape::new(self.queries.len(), output.shape.columns),
             &bindings,
             Dots::Plain,
@@ -115,7 +115,7 @@ impl Band<'_> {
         let group = like_q.shape.columns / output.shape.columns;
         let bindings = [Binding::whole(weights.memory()), self.at_queries(like_q), self.at_keys(output)];
         self.launch(
-            kernel!("attention_queries", "attention").reading(self.queries.len() * group),
+            kernels::ATTENTION_QUERIES.reading(self.queries.len() * group),
             Shape::new(self.keys.len(), output.shape.columns),
             &bindings,
             Dots::Plain,

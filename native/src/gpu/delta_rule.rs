@@ -12,7 +12,7 @@
 use std::ops::Range;
 
 use super::{
-    Gpu, gpu_error,
+    Gpu, gpu_error, kernels,
     launch::{Binding, Kernel},
 };
 use crate::{
@@ -158,7 +158,7 @@ impl Span<'_> {
         let work = Shape::new(rule.value_heads, rule.value_dim().div_ceil(SCAN_COLUMNS));
         let arguments = [&self.arguments()[..], &[scan as usize]].concat();
         let reads = self.tokens.len() * rule.key_dim() * SCAN_COLUMNS;
-        self.gpu.launch(kernel!(groups "delta_scan", "delta").reading(reads), work, &bindings, &arguments)
+        self.gpu.launch(kernels::DELTA_SCAN.reading(reads), work, &bindings, &arguments)
     }
 
     fn recompute(&self, state: &Tensor, scratch: &Scratch) -> Result<()> {
@@ -170,26 +170,21 @@ impl Span<'_> {
         let Scratch { states, d_states, residuals, d_updates, pair_terms, state_terms } = scratch;
         let [dq, dk, dv, d_log_decay, d_beta] = gradients;
         self.by_token(
-            kernel!("delta_pairs", "delta"),
+            kernels::DELTA_PAIRS,
             value_heads * CHUNK,
             &[q, k, log_decay, beta, d_output],
             &[residuals, d_updates, pair_terms],
         )?;
         self.by_token(
-            kernel!("delta_states", "delta"),
+            kernels::DELTA_STATES,
             value_heads * self.rule.key_dim(),
             &[log_decay, beta, d_output],
             &[residuals, d_updates, states, d_states, state_terms],
         )?;
         let terms = [pair_terms, state_terms];
-        self.by_token(kernel!("delta_keys", "delta"), k.shape.columns, &[q, k, dq, dk], &terms)?;
-        self.by_token(kernel!("delta_decays", "delta"), value_heads, &[q, k, d_log_decay], &terms)?;
-        self.by_token(
-            kernel!("delta_values", "delta"),
-            value_heads,
-            &[beta, dv, d_beta],
-            &[residuals, d_updates],
-        )
+        self.by_token(kernels::DELTA_KEYS, k.shape.columns, &[q, k, dq, dk], &terms)?;
+        self.by_token(kernels::DELTA_DECAYS, value_heads, &[q, k, d_log_decay], &terms)?;
+        self.by_token(kernels::DELTA_VALUES, value_heads, &[beta, dv, d_beta], &[residuals, d_updates])
     }
 
     /// Launches `columns` invocations a token. The tensors of the whole sequence are bound first.

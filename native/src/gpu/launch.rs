@@ -37,12 +37,12 @@ pub struct Kernel<'a> {
 }
 
 impl Kernel<'_> {
-    pub fn new(name: &'static str, source: &'static str) -> Self {
+    pub const fn by_elements(name: &'static str, source: &'static str) -> Self {
         Self { name, source, declarations: "", by_groups: false, lanes: 256, work: 4 * WORK_OF_READ }
     }
 
-    pub fn by_groups(self) -> Self {
-        Self { by_groups: true, lanes: 64, ..self }
+    pub const fn by_groups(name: &'static str, source: &'static str) -> Self {
+        Self { by_groups: true, lanes: 64, ..Self::by_elements(name, source) }
     }
 
     pub fn costing(self, work: usize) -> Self {
@@ -58,7 +58,7 @@ impl Kernel<'_> {
         if self.by_groups { 1 } else { self.lanes }
     }
 
-    fn text(self) -> String {
+    pub fn text(self) -> String {
         let Self { declarations, lanes, source, .. } = self;
         let entry = if self.by_groups { BY_GROUPS } else { BY_ELEMENTS };
         format!("{declarations}\nconst WORKGROUP = {lanes}u;\n{PRELUDE}{entry}{source}")

@@ -14,6 +14,7 @@ use wgpu::BufferUsages;
 
 use super::{
     context::{ELEMENT_BYTES, Gpu},
+    kernels,
     launch::Binding,
 };
 use crate::{ops::Result, tensor::Shape};
@@ -193,7 +194,7 @@ impl Gpu {
                 Binding::whole(&pairs),
                 Binding::elements(&output, move |band| first + band.start..first + band.end),
             ];
-            self.launch(kernel!("widen"), Shape::new(run.len(), 1), &bindings, &[first, narrow as usize])?;
+            self.launch(kernels::WIDEN, Shape::new(run.len(), 1), &bindings, &[first, narrow as usize])?;
         }
         Ok(output)
     }

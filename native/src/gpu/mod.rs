@@ -1,29 +1,16 @@
 //! The op set in WGSL, through wgpu. Every element is an f32 here, codes included.
 
-/// With `groups`, a whole workgroup shares each place of the work.
-macro_rules! kernel {
-    (groups $name:literal $(, $shared:literal)?) => {
-        kernel!($name $(, $shared)?).by_groups()
-    };
-    ($name:literal $(, $shared:literal)?) => {
-        $crate::gpu::launch::Kernel::new(
-            $name,
-            concat!(
-                $(include_str!(concat!("shaders/", $shared, ".wgsl")),)?
-                include_str!(concat!("shaders/", $name, ".wgsl")),
-            ),
-        )
-    };
-}
-
 mod adapters;
 mod attention;
 mod context;
 mod delta_rule;
+mod kernels;
 mod launch;
 mod memory;
 mod product;
 mod select;
+#[cfg(test)]
+mod tests;
 
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
@@ -87,7 +74,7 @@ impl Device for Gpu {
         let shifted = |by: usize| move |rows: Range<usize>| rows.start + by..rows.end + by;
         let bindings = [Binding::rows(source, shifted(from.0)), Binding::rows(target, shifted(to.0))];
         let arguments = [from.0, from.1, source.shape.columns, to.0, to.1, target.shape.columns];
-        self.launch(kernel!("copy"), shape, &bindings, &arguments)
+        self.launch(kernels::COPY, shape, &bindings, &arguments)
     }
 
     fn reshape(&'static self, x: &Tensor, shape: Shape) -> Result<Tensor> {
@@ -102,7 +89,7 @@ impl Device for Gpu {
             let shape = Shape::new(x.shape.columns, height.min(x.shape.rows - start));
             let strip = self.zeros(shape, x.kind())?;
             let bindings = [Binding::fixed(x, start..start + shape.columns), Binding::aligned(&strip)];
-            self.launch(kernel!("transpose"), shape, &bindings, &[start, x.shape.columns])?;
+            self.launch(kernels::TRANSPOSE, shape, &bindings, &[start, x.shape.columns])?;
             self.copy(&strip, &mut output, Transfer { shape, from: (0, 0), to: (0, start) })?;
         }
         Ok(output)
@@ -112,13 +99,13 @@ impl Device for Gpu {
         let output = self.zeros(a.shape, Kind::Values)?;
         let bindings = [Binding::aligned(a), Binding::spread(b, spread), Binding::aligned(&output)];
         let arguments = [spread.block.rows, spread.block.columns, spread.first_row, operator as usize];
-        self.launch(kernel!("combine"), a.shape, &bindings, &arguments)?;
+        self.launch(kernels::COMBINE, a.shape, &bindings, &arguments)?;
         Ok(output)
     }
 
     fn map(&'static self, function: Function, x: &Tensor, factor: Option<&Tensor>) -> Result<Tensor> {
         let arguments = [function as usize, factor.is_some().into()];
-        self.row_by_row(kernel!("map"), x.shape, &[x, factor.unwrap_or(x)], &arguments)
+        self.row_by_row(kernels::MAP, x.shape, &[x, factor.unwrap_or(x)], &arguments)
     }
 
     fn normalize(
@@ -131,12 +118,11 @@ impl Device for Gpu {
         let bindings = [x, gradient.unwrap_or(x), &output].map(Binding::aligned);
         let arguments = [spec.width, spec.epsilon.to_bits() as usize, gradient.is_some().into()];
         let runs = x.shape.in_blocks(Shape::new(1, spec.width));
-        self.launch(kernel!(groups "normalize").reading(4 * spec.width), runs, &bindings, &arguments)
-            .map(|()| output)
+        self.launch(kernels::NORMALIZE.reading(4 * spec.width), runs, &bindings, &arguments).map(|()| output)
     }
 
     fn uniform(&'static self, shape: Shape, seed: u32) -> Result<Tensor> {
-        self.row_by_row(kernel!("uniform"), shape, &[], &[seed as usize])
+        self.row_by_row(kernels::UNIFORM, shape, &[], &[seed as usize])
     }
 
     fn product(&'static self, a: Factor, b: Factor, precision: Precision) -> Result<Tensor> {
@@ -159,7 +145,7 @@ impl Device for Gpu {
 
     fn rotate(&'static self, x: &Tensor, angles: &Tensor, head_dim: usize, direction: f32) -> Result<Tensor> {
         let arguments = [head_dim, angles.shape.columns / 2, direction.to_bits() as usize];
-        self.row_by_row(kernel!("rotate"), x.shape, &[x, angles], &arguments)
+        self.row_by_row(kernels::ROTATE, x.shape, &[x, angles], &arguments)
     }
 
     fn gated_delta_rule(&'static self, rule: DeltaRule) -> Result<Tensor> {
@@ -180,7 +166,7 @@ impl Device for Gpu {
         });
         let bindings = [neighbours, Binding::whole(taps.memory()), Binding::aligned(&output)];
         let arguments = [taps.shape.rows, rows, direction as usize];
-        self.launch(kernel!("convolve"), x.shape, &bindings, &arguments).map(|()| output)
+        self.launch(kernels::CONVOLVE, x.shape, &bindings, &arguments).map(|()| output)
     }
 
     fn collect_rows(&'static self, x: &Tensor, lists: RowLists) -> Result<Tensor> {
@@ -188,7 +174,7 @@ impl Device for Gpu {
     }
 
     fn pick(&'static self, x: &Tensor, columns: &Tensor) -> Result<Tensor> {
-        self.row_by_row(kernel!("pick"), columns.shape, &[x, columns], &[x.shape.columns])
+        self.row_by_row(kernels::PICK, columns.shape, &[x, columns], &[x.shape.columns])
     }
 
     fn top(&'static self, x: &Tensor, count: usize) -> Result<Tensor> {
@@ -207,7 +193,7 @@ impl Device for Gpu {
         let counts = self.allocate(bins.count + 2)?;
         let arguments = [bins.count, bins.low.to_bits() as usize, bins.per_unit().to_bits() as usize];
         self.launch(
-            kernel!("histogram"),
+            kernels::HISTOGRAM,
             x.shape,
             &[Binding::aligned(x), Binding::whole(&counts)],
             &arguments,
@@ -218,11 +204,11 @@ impl Device for Gpu {
     fn encode(&'static self, x: &Tensor, scaling: &Scaling, grid: &Grid) -> Result<Tensor> {
         let codes = grid.codes.iter().map(|&code| i32::from(code));
         let table: Vec<i32> = grid.boundaries.iter().copied().chain(codes).collect();
-        self.code(kernel!("encode"), x, scaling, bytemuck::cast_slice(&table), Kind::Codes)
+        self.code(kernels::ENCODE, x, scaling, bytemuck::cast_slice(&table), Kind::Codes)
     }
 
     fn decode(&'static self, codes: &Tensor, scaling: &Scaling, table: &[f32]) -> Result<Tensor> {
-        self.code(kernel!("decode"), codes, scaling, table, Kind::Values)
+        self.code(kernels::DECODE, codes, scaling, table, Kind::Values)
     }
 }
 
@@ -272,7 +258,7 @@ impl Gpu {
         let output = self.zeros(shape, Kind::Values)?;
         let arguments = [axis as usize, rows, columns, length, run, reducer as usize];
         self.launch(
-            kernel!("pool").reading(2 * run.min(length)),
+            kernels::POOL.reading(2 * run.min(length)),
             shape,
             &[input, Binding::aligned(&output)],
             &arguments,

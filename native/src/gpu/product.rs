@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Gpu,
+    Gpu, kernels,
     launch::{Binding, Kernel},
     memory::runs,
 };
@@ -29,7 +29,7 @@ const LEAST_F16_LINES: usize = 256;
 
 /// The constants that `product.wgsl` leaves open. Pairs are for a and b.
 #[derive(Clone, Copy)]
-struct Variant {
+pub(super) struct Variant {
     tile: usize,
     reads_vectors: [bool; 2],
     along_terms: [bool; 2],
@@ -37,7 +37,25 @@ struct Variant {
 }
 
 impl Variant {
-    fn declarations(self) -> String {
+    #[cfg(test)]
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..64).map(|bits| {
+            let has = |bit: u32| bits >> bit & 1 == 1;
+            Self {
+                tile: if has(0) { LARGE_TILE } else { SMALL_TILE },
+                reads_vectors: [has(1), has(2)],
+                along_terms: [has(3), has(4)],
+                is_f16: has(5),
+            }
+        })
+    }
+
+    /// `declarations` are its own.
+    pub fn kernel(self, declarations: &str) -> Kernel<'_> {
+        Kernel { declarations, lanes: (self.tile / LANE_TILE).pow(2), ..kernels::PRODUCT }
+    }
+
+    pub fn declarations(self) -> String {
         let Self { tile, reads_vectors, along_terms: [a_along_terms, b_along_terms], is_f16 } = self;
         let [a_word, b_word] = reads_vectors.map(|is_vector| if is_vector { "vec4f" } else { "f32" });
         let [a_length, b_length] = reads_vectors.map(|is_vector| if is_vector { 4 } else { 1 });
@@ -84,8 +102,8 @@ impl Gpu {
             along_terms: [!a.transposed, b.transposed],
             is_f16: peaks.is_some(),
         };
-        let declarations = &variant.declarations();
-        let kernel = Kernel { declarations, lanes: (tile / LANE_TILE).pow(2), ..kernel!(groups "product") };
+        let declarations = variant.declarations();
+        let kernel = variant.kernel(&declarations);
 
         let of_tiles = move |tiles: Range<usize>| tiles.start * height..rows.min(tiles.end * height);
         for inner in runs(terms, depth) {

@@ -1,6 +1,6 @@
 //! Choosing rows and columns by index.
 
-use super::{Gpu, launch::Binding};
+use super::{Gpu, kernels, launch::Binding};
 use crate::{
     ops::{Device, Result, RowLists},
     tensor::{Kind, Shape, Tensor},
@@ -16,7 +16,7 @@ impl Gpu {
             let strip = start..x.shape.rows.min(start + height);
             let arguments = [strip.start, strip.end, lists.starts.len()];
             let bindings = [Binding::fixed(x, strip), Binding::whole(&indices), Binding::aligned(&output)];
-            self.launch(kernel!("collect"), output.shape, &bindings, &arguments)?;
+            self.launch(kernels::COLLECT, output.shape, &bindings, &arguments)?;
         }
         Ok(output)
     }
@@ -27,7 +27,7 @@ impl Gpu {
         let survivors =
             self.zeros(Shape::new(rows, columns / run * count + count.min(columns % run)), Kind::Values)?;
         let bindings = [Binding::aligned(x), Binding::aligned(&survivors)];
-        self.launch(kernel!("top").reading(run), x.shape, &bindings, &[run, count, survivors.shape.columns])?;
+        self.launch(kernels::TOP.reading(run), x.shape, &bindings, &[run, count, survivors.shape.columns])?;
         if columns <= run {
             return Ok(survivors);
         }
