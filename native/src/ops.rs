@@ -150,7 +150,7 @@ pub struct Normalization {
 #[napi(string_enum = "lowercase")]
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Precision {
-    /// The factors may be rounded to 16 bits. Sums keep 32, and tiny factors must not vanish.
+    /// The factors may be rounded to 16 bits. Long sums keep 32, and tiny factors must not vanish.
     Fast,
     F32,
 }

@@ -47,7 +47,7 @@ import type { SweepOutcome, SweepRequest, SweepResults } from './sweep';
 import type { UsageRequest, UsageResult } from './usage';
 import type { Absence, Probe, Subject, TensorDetail, Tile, TileRequest, Viewed } from './view';
 
-/** With 'fast', a matrix product may round its factors to 16 bits. Its sums keep 32. */
+/** With 'fast', a matrix product may round its factors to 16 bits. Its long sums keep 32. */
 export const PRECISIONS = ['fast', 'f32'] as const;
 export type Precision = (typeof PRECISIONS)[number];
 

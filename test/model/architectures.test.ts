@@ -84,7 +84,7 @@ test("the sample's Fisher from fast products is near that from F32", async () =>
   expectClose(
     ratios,
     ratios.map(() => 1),
-    fastKernel().includes('bf16') ? 0.1 : 1e-2,
+    /-b?f16$/.test(fastKernel()) ? 0.1 : 1e-2,
   );
 });
 

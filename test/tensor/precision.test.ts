@@ -17,8 +17,8 @@ import { normals } from '../support/synthetic.mjs';
 
 afterEach(() => allowPrecision('fast'));
 
-/** BF16 keeps 8 bits, where scaled integers keep 13. */
-const fastTolerance = () => (fastKernel().includes('bf16') ? 1e-2 : 1e-3);
+/** BF16 keeps 8 bits and F16 11, where scaled integers keep 13. */
+const fastTolerance = () => ({ bf16: 1e-2, f16: 4e-3 })[fastKernel().split('-').at(-1)] ?? 1e-3;
 
 const random = (rows, columns, seed) => Tensor.of(normals(rows * columns, seed), { rows, columns });
 const at = (precision, work) => withPrecision(precision, () => scoped(() => work().toArray()));

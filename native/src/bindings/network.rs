@@ -159,5 +159,6 @@ pub fn top(x: &Handle, count: u32) -> Result<Handle> {
 /// The kernel of the CPU's large fast products. Without one, they are F32.
 #[napi(catch_unwind)]
 pub fn fast_kernel() -> Option<&'static str> {
-    crate::cpu::fast::kernel_for(usize::MAX).map(|kernel| kernel.name)
+    use crate::cpu::fast::{Terms, kernel_for};
+    kernel_for(usize::MAX, Terms::Channels).map(|kernel| kernel.name)
 }

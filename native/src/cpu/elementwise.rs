@@ -15,8 +15,9 @@ pub fn combine(operator: Operator, a: &Tensor, b: &Tensor, spread: Spread) -> Te
         Operator::Subtract => zip(a, b, spread, |a, b| a - b),
         Operator::Multiply => zip(a, b, spread, |a, b| a * b),
         Operator::Divide => zip(a, b, spread, |a, b| a / b),
-        Operator::Min => zip(a, b, spread, f32::min),
-        Operator::Max => zip(a, b, spread, f32::max),
+        // Between 0 and -0, `f32::min` and `f32::max` choose differently on x86 and on Arm.
+        Operator::Min => zip(a, b, spread, |a, b| if b < a || a.is_nan() { b } else { a }),
+        Operator::Max => zip(a, b, spread, |a, b| if b > a || a.is_nan() { b } else { a }),
         Operator::AtLeast => zip(a, b, spread, |a, b| if a.abs() < b { b.copysign(a) } else { a }),
         Operator::Equal => zip(a, b, spread, |a, b| f32::from(a == b)),
         Operator::FiniteOr => zip(a, b, spread, |a, b| if a.is_finite() { a } else { b }),
@@ -107,4 +108,21 @@ pub fn uniform(shape: Shape, seed: u32) -> Tensor {
         },
     );
     Tensor::from_values(shape, values)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn min_and_max_keep_the_first_of_two_zeros_and_pass_over_a_nan() {
+        // Long enough for the vector loop and for its remainder.
+        let row = |values: [f32; 4]| Tensor::from_values(Shape::new(1, 4 * 35), values.repeat(35));
+        let bits = |x: Tensor| bytemuck::cast_slice::<_, u32>(x.values()).to_vec();
+        let a = row([0.0, -0.0, f32::NAN, 1.0]);
+        let b = row([-0.0, 0.0, 2.0, f32::NAN]);
+        for operator in [Operator::Min, Operator::Max] {
+            assert_eq!(bits(combine(operator, &a, &b, Spread::over(1))), bits(row([0.0, -0.0, 2.0, 1.0])));
+        }
+    }
 }

@@ -6,7 +6,6 @@ mod coding;
 mod convolution;
 mod delta_rule;
 mod elementwise;
-#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 pub mod fast;
 mod layout;
 mod math;

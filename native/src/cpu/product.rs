@@ -4,7 +4,7 @@ use faer::{Accum, MatMut, MatRef};
 use rayon::prelude::*;
 
 use super::{
-    fast::{self, Part},
+    fast::{self, Part, Terms},
     threads,
     tiles::multiply,
     transposition::mirror,
@@ -26,16 +26,22 @@ fn view<'a>(factor: Factor<'a>) -> MatRef<'a, f32> {
     if factor.transposed { stored.transpose() } else { stored }
 }
 
-fn fast_kernel(a: MatRef<f32>, b: MatRef<f32>, precision: Precision) -> Option<&'static fast::Kernel> {
+fn fast_kernel(
+    a: MatRef<f32>,
+    b: MatRef<f32>,
+    terms: Terms,
+    precision: Precision,
+) -> Option<&'static fast::Kernel> {
     let shortest_side = a.nrows().min(a.ncols()).min(b.ncols());
-    if precision == Precision::Fast { fast::kernel_for(shortest_side) } else { None }
+    if precision == Precision::Fast { fast::kernel_for(shortest_side, terms) } else { None }
 }
 
 pub fn product(a: Factor, b: Factor, output: &mut [f32], accumulate: Accum, precision: Precision) {
+    let terms = if a.transposed { Terms::Tokens } else { Terms::Channels };
     let (a, b) = (view(a), view(b));
     threads::rouse();
     let output = MatMut::from_row_major_slice_mut(output, a.nrows(), b.ncols());
-    match fast_kernel(a, b, precision) {
+    match fast_kernel(a, b, terms, precision) {
         Some(kernel) => fast::multiply(kernel, output, Part::Whole, accumulate, a, b),
         None => share(output, a, b, accumulate, PIECES_PER_THREAD * rayon::current_num_threads()),
     }
@@ -67,7 +73,7 @@ pub fn add_gram(sum: &mut [f32], x: &Tensor, precision: Precision) {
     let width = x.shape.columns;
     let x = view(Factor { tensor: x, transposed: false });
     threads::rouse();
-    if let Some(kernel) = fast_kernel(x.transpose(), x, precision) {
+    if let Some(kernel) = fast_kernel(x.transpose(), x, Terms::Tokens, precision) {
         let output = MatMut::from_row_major_slice_mut(sum, width, width);
         fast::multiply(kernel, output, Part::Lower, Accum::Add, x.transpose(), x);
     } else {

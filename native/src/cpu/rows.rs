@@ -1,7 +1,7 @@
 //! Row-by-row execution, which gives every CPU kernel its threads and its SIMD.
 
 use faer::MatRef;
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use super::{
@@ -59,7 +59,17 @@ pub fn vectorized(work: impl FnMut()) {
         }
     }
 
-    Arch::new().dispatch(Inlined(work));
+    dispatch(Inlined(work));
+}
+
+/// Calls `work` with the widest instruction set this CPU has.
+#[inline(always)]
+pub fn dispatch<Work: WithSimd>(work: Work) -> Work::Output {
+    // pulp would compile every kernel a second time, for an arm64 without NEON.
+    #[cfg(target_arch = "aarch64")]
+    return Simd::vectorize(pulp::aarch64::Neon::try_new().expect("every arm64 processor has NEON"), work);
+    #[cfg(not(target_arch = "aarch64"))]
+    pulp::Arch::new().dispatch(work)
 }
 
 /// Calls `work(length)`, which must be `#[inline(always)]`. The usual lengths of a block become

@@ -4,12 +4,14 @@
 use std::{cell::RefCell, hint::black_box, time::Instant};
 
 use faer::{Accum, MatMut, MatRef};
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 
-use super::transposition::transpose_into;
+use super::{rows::dispatch, transposition::transpose_into};
 
-/// A tile is this many rows by two vectors, which fills AVX2's registers.
+/// A tile is this many rows by this many vectors, which fills the 16 registers of AVX2 or the 32 of NEON. Its shape
+/// does not change the order of any sum, so both give the same bits.
 const HEIGHT: usize = 6;
+const VECTORS: usize = if cfg!(target_arch = "aarch64") { 4 } else { 2 };
 /// The most terms summed before a tile is stored. A strip of `a` then stays in the first cache.
 const DEPTH: usize = 384;
 /// The columns of `b` that are packed at once, to stay in the second.
@@ -27,7 +29,7 @@ pub fn multiply(output: MatMut<f32>, accumulate: Accum, a: MatRef<f32>, b: MatRe
     PACKED.with_borrow_mut(|(strips, panels)| {
         panels.resize(DEPTH * WIDTH + CACHE_LINE, 0.0);
         let aligned = panels.as_ptr().align_offset(CACHE_LINE);
-        Arch::new().dispatch(Product { output, accumulate, a, b, strips, panels: &mut panels[aligned..] });
+        dispatch(Product { output, accumulate, a, b, strips, panels: &mut panels[aligned..] });
     });
 }
 
@@ -81,7 +83,7 @@ impl WithSimd for Product<'_> {
 }
 
 const fn tile_width<S: Simd>() -> usize {
-    2 * size_of::<S::f32s>() / size_of::<f32>()
+    VECTORS * size_of::<S::f32s>() / size_of::<f32>()
 }
 
 /// For each strip of rows, its values term by term.
@@ -154,19 +156,19 @@ enum Strip<'a> {
     Packed(&'a [[f32; HEIGHT]]),
 }
 
-type Tile<S> = [[<S as Simd>::f32s; 2]; HEIGHT];
+type Tile<S> = [[<S as Simd>::f32s; VECTORS]; HEIGHT];
 
 /// It is a function apart so that its loop has every register to itself.
 #[inline(never)]
-fn tile<S: Simd>(simd: S, panel: &[[S::f32s; 2]], strip: Strip) -> Tile<S> {
-    struct Sum<'a, S: Simd>(S, &'a [[S::f32s; 2]], Strip<'a>);
+fn tile<S: Simd>(simd: S, panel: &[[S::f32s; VECTORS]], strip: Strip) -> Tile<S> {
+    struct Sum<'a, S: Simd>(S, &'a [[S::f32s; VECTORS]], Strip<'a>);
     impl<S: Simd> WithSimd for Sum<'_, S> {
         type Output = Tile<S>;
 
         #[inline(always)]
         fn with_simd<Same: Simd>(self, _: Same) -> Tile<S> {
             let Sum(simd, panel, strip) = self;
-            let (mut sums, depth) = ([[simd.splat_f32s(0.0); 2]; HEIGHT], panel.len());
+            let (mut sums, depth) = ([[simd.splat_f32s(0.0); VECTORS]; HEIGHT], panel.len());
             match strip {
                 Strip::Packed(strip) => {
                     for (&factors, &vectors) in strip.iter().zip(panel) {
@@ -189,17 +191,33 @@ fn tile<S: Simd>(simd: S, panel: &[[S::f32s; 2]], strip: Strip) -> Tile<S> {
 }
 
 #[inline(always)]
-fn add_term<S: Simd>(simd: S, sums: &mut Tile<S>, factors: [f32; HEIGHT], [first, second]: [S::f32s; 2]) {
+fn add_term<S: Simd>(simd: S, sums: &mut Tile<S>, factors: [f32; HEIGHT], vectors: [S::f32s; VECTORS]) {
     for (sums, factor) in sums.iter_mut().zip(factors) {
-        let factor = simd.splat_f32s(factor);
-        *sums = [simd.mul_add_e_f32s(factor, first, sums[0]), simd.mul_add_e_f32s(factor, second, sums[1])];
+        let factor = simd.splat_f32s(in_a_lane(factor));
+        for (sum, vector) in sums.iter_mut().zip(vectors) {
+            *sum = simd.mul_add_e_f32s(factor, vector, *sum);
+        }
     }
 }
 
+/// NEON multiplies by one lane of a register. If the compiler sees the load, it fills all lanes with `ld1r`, which
+/// takes a turn of a vector unit from the multiplications.
 #[inline(always)]
-fn store<S: Simd>(simd: S, place: &mut [f32], sums: &[S::f32s; 2], adds: bool) {
-    if let ([first, second], []) = S::as_mut_simd_f32s(place) {
-        for (place, &sum) in [first, second].into_iter().zip(sums) {
+fn in_a_lane(factor: f32) -> f32 {
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: there is no instruction.
+    let factor = unsafe {
+        let same;
+        std::arch::asm!("// {:s}", inlateout(vreg) factor => same, options(pure, nomem, nostack, preserves_flags));
+        same
+    };
+    factor
+}
+
+#[inline(always)]
+fn store<S: Simd>(simd: S, place: &mut [f32], sums: &[S::f32s; VECTORS], adds: bool) {
+    if place.len() == tile_width::<S>() {
+        for (place, &sum) in S::as_mut_simd_f32s(place).0.iter_mut().zip(sums) {
             *place = if adds { simd.add_f32s(*place, sum) } else { sum };
         }
         return;
@@ -219,7 +237,7 @@ pub fn peak_flops() -> f64 {
         #[inline(always)]
         fn with_simd<S: Simd>(self, simd: S) -> f64 {
             let (half, started) = (black_box(simd.splat_f32s(0.5)), Instant::now());
-            let mut sums = black_box([half; 2 * HEIGHT]);
+            let mut sums = black_box([half; VECTORS * HEIGHT]);
             for _ in 0..TERMS {
                 sums.iter_mut().for_each(|sum| *sum = simd.mul_add_e_f32s(half, half, *sum));
             }
@@ -227,12 +245,13 @@ pub fn peak_flops() -> f64 {
             (2 * TERMS * HEIGHT * tile_width::<S>()) as f64 / started.elapsed().as_secs_f64()
         }
     }
-    Arch::new().dispatch(Probe)
+    dispatch(Probe)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cpu::math;
 
     #[test]
     fn every_layout_and_edge_matches_plain_sums() {
@@ -259,6 +278,29 @@ mod tests {
                         (0..terms).map(|term| a[(place / columns, term)] * b[(term, place % columns)]).sum();
                     assert_eq!(value, start + sum, "{rows} × {terms} × {columns} in layout {layout}");
                 }
+            }
+        }
+    }
+
+    /// So the result has the same bits with AVX2, AVX-512 and NEON.
+    #[test]
+    fn each_sum_is_fused_and_in_order() {
+        #[cfg(target_arch = "x86_64")]
+        if pulp::x86::V3::try_new().is_none() {
+            return;
+        }
+        let (rows, terms, columns) = (HEIGHT + 1, DEPTH, 37);
+        let noise = |count, seed| (0..count as u32).map(|i| math::uniform(seed, i) - 0.5).collect::<Vec<_>>();
+        let (a, b) = (noise(rows * terms, 1), noise(terms * columns, 2));
+        let b = MatRef::from_row_major_slice(&b, terms, columns);
+        for a in
+            [MatRef::from_row_major_slice(&a, rows, terms), MatRef::from_column_major_slice(&a, rows, terms)]
+        {
+            let mut output = vec![0.0; rows * columns];
+            multiply(MatMut::from_row_major_slice_mut(&mut output, rows, columns), Accum::Replace, a, b);
+            for (place, &value) in output.iter().enumerate() {
+                let add = |sum, term| a[(place / columns, term)].mul_add(b[(term, place % columns)], sum);
+                assert_eq!(value, (0..terms).fold(0.0, add));
             }
         }
     }

@@ -57,15 +57,39 @@ fn transpose_squares<T: Pod>(target: MatMut<T>, source: MatRef<T>) -> (usize, us
     if is_x86_feature_detected!("avx") { unsafe { with_avx(target, source) } } else { (0, 0) }
 }
 
-#[cfg(not(target_arch = "x86_64"))]
-fn transpose_squares<T: Pod>(mut target: MatMut<T>, source: MatRef<T>) -> (usize, usize) {
+#[cfg(target_arch = "aarch64")]
+fn transpose_squares<T: Pod>(target: MatMut<T>, source: MatRef<T>) -> (usize, usize) {
+    use std::arch::aarch64::*;
+
     let rows = source.nrows() / SIDE * SIDE;
+    let columns = source.ncols() / 4 * 4;
     for top in (0..rows).step_by(SIDE) {
-        for column in 0..source.ncols() {
-            (top..top + SIDE).for_each(|row| target[(column, row)] = source[(row, column)]);
+        for left in (0..columns).step_by(4) {
+            for top in [top, top + 4] {
+                // SAFETY: every arm64 processor has NEON. These elements have the size of u32, and lie inside the
+                // source and the target, which is borrowed mutably.
+                unsafe {
+                    let load = |row: usize| vld1q_u32(source.ptr_inbounds_at(top + row, left).cast());
+                    let store = |column: usize, values| {
+                        let at = target.as_ptr_mut().offset((left + column) as isize * target.row_stride());
+                        vst1q_u32(at.add(top).cast(), values);
+                    };
+                    let uint32x4x2_t(ac_low, ac_high) = vzipq_u32(load(0), load(2));
+                    let uint32x4x2_t(bd_low, bd_high) = vzipq_u32(load(1), load(3));
+                    store(0, vzip1q_u32(ac_low, bd_low));
+                    store(1, vzip2q_u32(ac_low, bd_low));
+                    store(2, vzip1q_u32(ac_high, bd_high));
+                    store(3, vzip2q_u32(ac_high, bd_high));
+                }
+            }
         }
     }
-    (rows, source.ncols())
+    (rows, columns)
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+fn transpose_squares<T: Pod>(_: MatMut<T>, _: MatRef<T>) -> (usize, usize) {
+    (0, 0)
 }
 
 /// The same on all threads, in squares that stay in the first cache.

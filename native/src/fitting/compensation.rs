@@ -14,8 +14,8 @@ use crate::{
     tensor::{Shape, Tensor},
 };
 
-/// A weight's rows are independent, and this many go through the loop side by side.
-const STRIP: usize = 64;
+/// A weight's rows are independent, and this many go through the loop side by side: eight registers of AVX2 or of NEON.
+const STRIP: usize = if cfg!(target_arch = "aarch64") { 32 } else { 64 };
 /// Columns whose share of all earlier errors comes from one matrix product.
 const BATCH: usize = 16;
 

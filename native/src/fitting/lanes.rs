@@ -6,8 +6,12 @@ use std::ops::{Add, AddAssign, Div, Mul, Sub};
 use bytemuck::cast;
 use pulp::Simd;
 
+/// The usual N. NEON has twice the registers of AVX2, and up to twice the units to keep busy.
+pub const VECTORS: usize = if cfg!(target_arch = "aarch64") { 4 } else { 2 };
+pub const HALF: usize = VECTORS / 2;
+
 #[derive(Clone, Copy)]
-pub struct Lanes<S: Simd, const N: usize = 2> {
+pub struct Lanes<S: Simd, const N: usize = VECTORS> {
     simd: S,
     vectors: [S::f32s; N],
 }
@@ -148,12 +152,12 @@ impl<S: Simd, const N: usize> AddAssign for Lanes<S, N> {
 
 impl<S: Simd> Lanes<S> {
     #[inline(always)]
-    pub fn half(&self, which: usize) -> Lanes<S, 1> {
-        Lanes { simd: self.simd, vectors: [self.vectors[which]] }
+    pub fn half(&self, which: usize) -> Lanes<S, HALF> {
+        Lanes { simd: self.simd, vectors: self.vectors.as_chunks().0[which] }
     }
 
     #[inline(always)]
-    pub fn join(first: Lanes<S, 1>, second: Lanes<S, 1>) -> Self {
-        Self { simd: first.simd, vectors: [first.vectors[0], second.vectors[0]] }
+    pub fn join(first: Lanes<S, HALF>, second: Lanes<S, HALF>) -> Self {
+        Self { simd: first.simd, vectors: cast([first.vectors, second.vectors]) }
     }
 }

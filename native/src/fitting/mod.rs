@@ -8,6 +8,8 @@ pub mod lanes;
 pub mod lattice;
 pub mod lattice_rows;
 pub mod search;
+#[cfg(test)]
+mod tests;
 pub mod zero_points;
 
 use crate::tensor::Tensor;

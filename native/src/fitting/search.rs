@@ -1,13 +1,13 @@
 //! The best of several scales for each block. Each lane works on a block of its own, so a batch of
 //! blocks is transposed once, and stays in the nearest cache while all its candidates are tried.
 
-use pulp::{Arch, Simd, WithSimd};
+use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use super::{
     Blocks,
     ladder::{Ladder, Rounding},
-    lanes::Lanes,
+    lanes::{Lanes, VECTORS},
 };
 use crate::cpu::{rows, spares, threads};
 
@@ -50,7 +50,7 @@ pub struct Search<'a> {
 impl Search<'_> {
     /// The scales and the offsets of least weighted squared error; of equals, the first.
     pub fn run(self) -> [Vec<f32>; 2] {
-        Arch::new().dispatch(self)
+        rows::dispatch(self)
     }
 
     fn has_offsets(self) -> bool {
@@ -158,7 +158,7 @@ impl<S: Simd> Fits<S> {
 /// Weighted sums over a block, of its levels q and residuals r. Those of the weights themselves
 /// would cancel in f32.
 #[derive(Clone, Copy)]
-struct Sums<S: Simd, const N: usize = 2> {
+struct Sums<S: Simd, const N: usize = VECTORS> {
     rr: Lanes<S, N>,
     qr: Lanes<S, N>,
     qq: Lanes<S, N>,
@@ -323,7 +323,7 @@ impl<'a, S: Simd> Batch<'a, S> {
             }
             return sums;
         }
-        // Five sums of two vectors each would not stay in AVX2's registers.
+        // Five sums of all the lanes would not stay in registers.
         let mut halves = [Sums::zero(self.simd); 2];
         for (which, half) in halves.iter_mut().enumerate() {
             let mut sums = Sums::zero(self.simd);

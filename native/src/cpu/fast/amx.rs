@@ -145,6 +145,7 @@ pub const fn kernel<Unit: TileUnit>(is_available: fn() -> bool) -> Kernel {
         width: 2 * SIDE,
         step: SIDE,
         is_available,
+        arrange: |_| {},
         begin: begin::<Unit>,
         sum: sum::<Unit>,
         end: Unit::release,

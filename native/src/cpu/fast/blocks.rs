@@ -11,6 +11,7 @@ use rayon::prelude::*;
 
 use super::{
     Encoding, Kernel, Tile,
+    codes::{Bf16, Code, F16, Int16},
     packing::{MOST_LINES, ROW_STRIDE, RUN, prefetch},
 };
 use crate::cpu::{
@@ -206,14 +207,16 @@ type Store = fn(output: MatMut<f32>, sums: &[u32], row_scales: &[f32], column_sc
 
 fn store_for(encoding: Encoding, adds: bool) -> Store {
     match (encoding, adds) {
-        (Encoding::Int16, true) => store::<true, true>,
-        (Encoding::Int16, false) => store::<true, false>,
-        (Encoding::Bf16, true) => store::<false, true>,
-        (Encoding::Bf16, false) => store::<false, false>,
+        (Encoding::Int16, true) => store::<Int16, true>,
+        (Encoding::Int16, false) => store::<Int16, false>,
+        (Encoding::Bf16, true) => store::<Bf16, true>,
+        (Encoding::Bf16, false) => store::<Bf16, false>,
+        (Encoding::F16, true) => store::<F16, true>,
+        (Encoding::F16, false) => store::<F16, false>,
     }
 }
 
-fn store<const IS_INTEGER: bool, const ADDS: bool>(
+fn store<C: Code, const ADDS: bool>(
     mut output: MatMut<f32>,
     sums: &[u32],
     row_scales: &[f32],
@@ -230,12 +233,7 @@ fn store<const IS_INTEGER: bool, const ADDS: bool>(
                 for ((place, &sum), &column_scale) in
                     place.as_slice_mut().iter_mut().zip(sums).zip(column_scales)
                 {
-                    // In this order, since the product of two tiny scales may vanish where the result does not.
-                    let value = if IS_INTEGER {
-                        sum.cast_signed() as f32 * row_scale * column_scale
-                    } else {
-                        f32::from_bits(sum)
-                    };
+                    let value = C::decode(sum, row_scale, column_scale);
                     *place = if ADDS { *place + value } else { value };
                 }
             }

@@ -10,9 +10,17 @@ use crate::cpu::{math, tiles};
 /// Names a kernel. Those that come before it are not used.
 const VARIABLE: &str = "QUANTLENS_KERNEL";
 
+/// What a product sums over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Terms {
+    Channels,
+    /// As in a Hessian or in Fisher, whose first factor is transposed.
+    Tokens,
+}
+
 /// The kernel for a product whose rows, columns and terms are each at least this many. Without one, it is F32.
-pub fn kernel_for(shortest_side: usize) -> Option<&'static Kernel> {
-    usable().iter().copied().find(|kernel| shortest_side >= kernel.encoding.least_side())
+pub fn kernel_for(shortest_side: usize, terms: Terms) -> Option<&'static Kernel> {
+    usable().iter().copied().find(|kernel| kernel.encoding.serves(shortest_side, terms))
 }
 
 fn usable() -> &'static [&'static Kernel] {
@@ -54,11 +62,19 @@ pub(super) fn choose<'a>(kernels: &'a [Kernel], wanted: Option<&str>) -> (Vec<&'
 }
 
 impl Encoding {
-    /// Packing takes most of the time of a thin product. So the thinnest stay F32, and BF16 gives up its
-    /// bits only where its faster multiplications would show.
+    /// A Hessian of rounded factors is still positive semidefinite, but one of rounded sums is not, by far more
+    /// than its damping where one token is much larger than the rest.
+    pub(super) fn serves(self, shortest_side: usize, terms: Terms) -> bool {
+        let rounds_sums = self == Self::F16;
+        shortest_side >= self.least_side() && !(rounds_sums && terms == Terms::Tokens)
+    }
+
+    /// Packing takes most of the time of a thin product. So the thinnest stay F32, and floats give up their
+    /// bits only where their faster multiplications would show.
     fn least_side(self) -> usize {
         match self {
             Self::Int16 => 16,
+            Self::F16 => 64,
             Self::Bf16 => 128,
         }
     }
@@ -67,6 +83,7 @@ impl Encoding {
     pub(super) fn tolerance(self) -> f32 {
         match self {
             Self::Int16 => 5e-4,
+            Self::F16 => 2e-3,
             Self::Bf16 => 5e-3,
         }
     }

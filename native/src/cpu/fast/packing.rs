@@ -1,40 +1,28 @@
 //! Rounding a run of each line to 16 bits, and laying the words out as kernels read them.
 
-use faer::{MatMut, MatRef};
-use pulp::{Arch, Simd, WithSimd};
+use std::marker::PhantomData;
 
-use super::{Encoding, Kernel};
+use faer::{MatMut, MatRef};
+use pulp::{Simd, WithSimd};
+
+use super::{
+    Encoding, Kernel,
+    codes::{Bf16, Code, F16, Int16, Size},
+};
 use crate::{
-    cpu::{reduce::dot, rows::vectorized, tiles::row_of, transposition::transpose_into},
-    floats::{ROUNDER, TRUSTED},
+    cpu::{
+        reduce::dot,
+        rows::{dispatch, vectorized},
+        tiles::row_of,
+        transposition::transpose_into,
+    },
+    floats::TRUSTED,
 };
 
 /// The most terms in a run. A longer one would keep fewer bits.
 pub const RUN: usize = 512;
 /// The words from one packed row to the next. The extra cache line spreads a strip over the cache's sets.
 pub const ROW_STRIDE: usize = RUN / 2 + 16;
-
-/// By Cauchy-Schwarz, no dot product of two runs of this length passes 2³¹ = 46,341², nor does any part of
-/// it. The margin is for rounding, which lengthens a run by at most √RUN / 2.
-const LONGEST: f64 = 46_300.0;
-
-/// How large a run is. The sum of squares is an f64, in which that of tiny values does not vanish.
-#[derive(Clone, Copy)]
-struct Size {
-    squares: f64,
-    largest: f32,
-}
-
-impl Size {
-    /// What the run is multiplied by before it is rounded. It is NaN if any value is not finite.
-    #[inline(always)]
-    fn multiplier(self) -> f32 {
-        // The last limit is for runs of zeros and subnormals: both it and its inverse are normal.
-        let limit = (LONGEST / self.squares.sqrt()) as f32;
-        let multiplier = limit.min(f32::from(i16::MAX) / self.largest).min(1.0 / f32::MIN_POSITIVE);
-        if self.squares.is_finite() { multiplier } else { f32::NAN }
-    }
-}
 
 /// Unlike `f32::max`, one instruction.
 #[inline(always)]
@@ -68,14 +56,14 @@ fn size_of_run<S: Simd>(simd: S, run: &[f32]) -> Size {
 }
 
 /// For a [`GROUP`] of lines that are each in one piece. Their divisions and roots are taken together.
-fn find_multipliers(lines: MatRef<f32>) -> [f32; GROUP] {
-    struct Find<'a>(MatRef<'a, f32>);
-    impl WithSimd for Find<'_> {
+fn find_multipliers<C: Code>(lines: MatRef<f32>) -> [f32; GROUP] {
+    struct Find<'a, C>(MatRef<'a, f32>, PhantomData<C>);
+    impl<C: Code> WithSimd for Find<'_, C> {
         type Output = [f32; GROUP];
 
         #[inline(always)]
         fn with_simd<S: Simd>(self, simd: S) -> [f32; GROUP] {
-            let Find(lines) = self;
+            let Find(lines, _) = self;
             let mut squares = [0.0; GROUP];
             let mut largest = [0.0; GROUP];
             for line in 0..lines.nrows() {
@@ -84,32 +72,18 @@ fn find_multipliers(lines: MatRef<f32>) -> [f32; GROUP] {
             }
             let mut multipliers = [0.0; GROUP];
             for line in 0..GROUP {
-                multipliers[line] = Size { squares: squares[line], largest: largest[line] }.multiplier();
+                multipliers[line] = C::multiplier(Size { squares: squares[line], largest: largest[line] });
             }
             multipliers
         }
     }
-    Arch::new().dispatch(Find(lines))
-}
-
-/// The low half of the result is the code. Both round to nearest even.
-#[inline(always)]
-fn encode<const IS_INTEGER: bool>(value: f32, multiplier: f32) -> u32 {
-    const BF16_NAN: u32 = 0x7fc0;
-    let bits = value.to_bits();
-    if IS_INTEGER {
-        (value * multiplier + ROUNDER).to_bits()
-    } else if value.is_nan() {
-        BF16_NAN
-    } else {
-        bits.wrapping_add(0x7fff + (bits >> 16 & 1)) >> 16
-    }
+    dispatch(Find::<C>(lines, PhantomData))
 }
 
 /// For lines that are each in one piece. Writes the [`GROUP`] that starts at `first` as rows of words,
 /// [`ROW_STRIDE`] apart, and meanwhile fetches the next group.
 #[inline(always)]
-fn encode_along<const IS_INTEGER: bool>(
+fn encode_along<C: Code>(
     lines: MatRef<f32>,
     first: usize,
     pairs: usize,
@@ -117,7 +91,7 @@ fn encode_along<const IS_INTEGER: bool>(
     scales: &mut [f32],
 ) {
     let group = lines.subrows(first, scales.len());
-    let multipliers = if IS_INTEGER { find_multipliers(group) } else { [1.0; GROUP] };
+    let multipliers = if C::IS_SCALED { find_multipliers::<C>(group) } else { [1.0; GROUP] };
     for (line, (scale, multiplier)) in scales.iter_mut().zip(multipliers).enumerate() {
         if first + GROUP + line < lines.nrows() {
             prefetch(row_of(lines, first + GROUP + line));
@@ -125,10 +99,7 @@ fn encode_along<const IS_INTEGER: bool>(
         let run = row_of(group, line);
         let codes: &mut [u16] = bytemuck::cast_slice_mut(&mut words[line * ROW_STRIDE..][..pairs]);
         let (codes, padding) = codes.split_at_mut(run.len());
-        codes
-            .iter_mut()
-            .zip(run)
-            .for_each(|(code, &value)| *code = encode::<IS_INTEGER>(value, multiplier) as u16);
+        codes.iter_mut().zip(run).for_each(|(code, &value)| *code = C::encode(value, multiplier) as u16);
         if !padding.is_empty() {
             padding.fill(0);
         }
@@ -141,7 +112,7 @@ pub const MOST_LINES: usize = 192;
 
 /// For lines whose terms are each in one piece. Hands `put` the words of each pair of terms, one for each line.
 #[inline(always)]
-fn encode_across<const IS_INTEGER: bool>(
+fn encode_across<C: Code>(
     lines: MatRef<f32>,
     pairs: usize,
     scales: &mut [f32],
@@ -153,7 +124,7 @@ fn encode_across<const IS_INTEGER: bool>(
     let term = |index: usize| if index < depth { row_of(lines.transpose(), index) } else { &ZEROS[..count] };
 
     let mut multipliers = [1.0; MOST_LINES];
-    if IS_INTEGER {
+    if C::IS_SCALED {
         let mut squares = [0.0; MOST_LINES];
         let mut largest = [0.0; MOST_LINES];
         for first in (0..depth).step_by(4) {
@@ -170,7 +141,7 @@ fn encode_across<const IS_INTEGER: bool>(
         for (multiplier, (squares, largest)) in
             multipliers[..count].iter_mut().zip(squares.into_iter().zip(largest))
         {
-            *multiplier = Size { squares, largest }.multiplier();
+            *multiplier = C::multiplier(Size { squares, largest });
         }
     }
     scales.iter_mut().zip(multipliers).for_each(|(scale, multiplier)| *scale = 1.0 / multiplier);
@@ -180,8 +151,7 @@ fn encode_across<const IS_INTEGER: bool>(
         (2 * pair + AHEAD..2 * pair + AHEAD + 2).for_each(|later| prefetch(term(later)));
         let values = term(2 * pair).iter().zip(term(2 * pair + 1));
         for ((word, &multiplier), (&even, &odd)) in words.iter_mut().zip(&multipliers).zip(values) {
-            *word =
-                encode::<IS_INTEGER>(even, multiplier) & 0xffff | encode::<IS_INTEGER>(odd, multiplier) << 16;
+            *word = C::encode(even, multiplier) & 0xffff | C::encode(odd, multiplier) << 16;
         }
         put(pair, &words);
     }
@@ -190,14 +160,20 @@ fn encode_across<const IS_INTEGER: bool>(
 /// Asks for values that will soon be read, where the processor could not foresee that.
 #[inline(always)]
 pub fn prefetch<T>(values: &[T]) {
-    #[cfg(target_arch = "x86_64")]
     for line in 0..size_of_val(values).div_ceil(64) {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        let address = values.as_ptr().cast::<i8>().wrapping_add(64 * line);
+        #[cfg(target_arch = "x86_64")]
         // SAFETY: every x86-64 processor has SSE.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(values.as_ptr().cast::<i8>().wrapping_add(64 * line)) };
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T1>(address);
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: it is a hint, which cannot fault.
+        unsafe {
+            std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
+        }
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = values;
 }
 
 /// Words are made and transposed this many lines or pairs at a time.
@@ -213,19 +189,22 @@ impl Kernel {
     pub(super) fn pack_rows(&self, a: MatRef<f32>, words: &mut [u32], scales: &mut [f32]) {
         let pairs = self.pairs(a.ncols());
         match self.encoding {
-            Encoding::Int16 => pack_rows::<true>(a, pairs, words, scales),
-            Encoding::Bf16 => pack_rows::<false>(a, pairs, words, scales),
+            Encoding::Int16 => pack_rows::<Int16>(a, pairs, words, scales),
+            Encoding::Bf16 => pack_rows::<Bf16>(a, pairs, words, scales),
+            Encoding::F16 => pack_rows::<F16>(a, pairs, words, scales),
         }
     }
 
     /// Packs one run of the second factor, as a panel for each `width` columns. What lies past the last
-    /// column is left as it was, and its sums are never used.
+    /// column is stale, and its sums are never used.
     pub(super) fn pack_columns(&self, b: MatRef<f32>, words: &mut [u32], scales: &mut [f32]) {
         let pairs = self.pairs(b.nrows());
         match self.encoding {
-            Encoding::Int16 => pack_columns::<true>(b.transpose(), pairs, self.width, words, scales),
-            Encoding::Bf16 => pack_columns::<false>(b.transpose(), pairs, self.width, words, scales),
+            Encoding::Int16 => pack_columns::<Int16>(b.transpose(), pairs, self.width, words, scales),
+            Encoding::Bf16 => pack_columns::<Bf16>(b.transpose(), pairs, self.width, words, scales),
+            Encoding::F16 => pack_columns::<F16>(b.transpose(), pairs, self.width, words, scales),
         }
+        (self.arrange)(&mut words[..pairs * b.ncols().next_multiple_of(self.width)]);
     }
 }
 
@@ -233,12 +212,7 @@ fn strided(words: &[u32], rows: usize, columns: usize, stride: usize) -> MatRef<
     MatRef::from_row_major_slice(&words[..rows * stride], rows, stride).subcols(0, columns)
 }
 
-fn pack_rows<const IS_INTEGER: bool>(
-    lines: MatRef<f32>,
-    pairs: usize,
-    words: &mut [u32],
-    scales: &mut [f32],
-) {
+fn pack_rows<C: Code>(lines: MatRef<f32>, pairs: usize, words: &mut [u32], scales: &mut [f32]) {
     let count = lines.nrows();
     let scales = &mut scales[..count];
     vectorized(
@@ -247,14 +221,14 @@ fn pack_rows<const IS_INTEGER: bool>(
             if lines.col_stride() == 1 {
                 for (index, scales) in scales.chunks_mut(GROUP).enumerate() {
                     let first = index * GROUP;
-                    encode_along::<IS_INTEGER>(lines, first, pairs, &mut words[first * ROW_STRIDE..], scales);
+                    encode_along::<C>(lines, first, pairs, &mut words[first * ROW_STRIDE..], scales);
                 }
                 return;
             }
             let mut rows =
                 MatMut::from_row_major_slice_mut(&mut words[..count * ROW_STRIDE], count, ROW_STRIDE);
             let mut group = [0; GROUP * MOST_LINES];
-            encode_across::<IS_INTEGER>(
+            encode_across::<C>(
                 lines,
                 pairs,
                 scales,
@@ -272,7 +246,7 @@ fn pack_rows<const IS_INTEGER: bool>(
     );
 }
 
-fn pack_columns<const IS_INTEGER: bool>(
+fn pack_columns<C: Code>(
     lines: MatRef<f32>,
     pairs: usize,
     width: usize,
@@ -289,7 +263,7 @@ fn pack_columns<const IS_INTEGER: bool>(
         #[inline(always)]
         || {
             if lines.col_stride() != 1 {
-                return encode_across::<IS_INTEGER>(
+                return encode_across::<C>(
                     lines,
                     pairs,
                     scales,
@@ -306,7 +280,7 @@ fn pack_columns<const IS_INTEGER: bool>(
             let mut group = [0; GROUP * ROW_STRIDE];
             for (index, scales) in scales.chunks_mut(GROUP).enumerate() {
                 let (first, held) = (index * GROUP, scales.len());
-                encode_along::<IS_INTEGER>(lines, first, pairs, &mut group, scales);
+                encode_along::<C>(lines, first, pairs, &mut group, scales);
                 let panel = &mut words[first / width * panel_words..][..panel_words];
                 let place =
                     MatMut::from_row_major_slice_mut(panel, pairs, width).subcols_mut(first % width, held);

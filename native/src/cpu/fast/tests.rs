@@ -1,15 +1,17 @@
 //! Every kernel against sums in f64: those that this processor has, and models of the others' instructions.
 
 use faer::{Accum, MatMut, MatRef};
+use half::f16;
 
 use super::{
-    Encoding, KERNELS, Kernel, Part, Tile,
+    Encoding, F16_CHAIN, KERNELS, Kernel, Part, Terms, Tile,
+    blocks::MOST_COLUMNS,
     choice::choose,
     multiply,
-    packing::RUN,
+    packing::{ROW_STRIDE, RUN},
     vectors::{self, Vector},
 };
-use crate::cpu::math;
+use crate::cpu::{math, tiles::pieces};
 
 fn halves(word: u32) -> [u16; 2] {
     [word as u16, (word >> 16) as u16]
@@ -54,6 +56,7 @@ const INT16_MODEL: Kernel = Kernel {
     width: 32,
     step: 1,
     is_available: || true,
+    arrange: |_| {},
     begin: || {},
     sum: vectors::sum::<Register512<true>, 12, 2>,
     end: || {},
@@ -63,6 +66,32 @@ const BF16_MODEL: Kernel = Kernel {
     name: "a model of AVX-512 BF16",
     encoding: Encoding::Bf16,
     sum: vectors::sum::<Register512<false>, 12, 2>,
+    ..INT16_MODEL
+};
+
+/// The arithmetic of `neon-f16`, an element at a time.
+fn sum_in_f16(Tile { strip, panel, sums }: Tile) {
+    let Kernel { height, width, .. } = F16_MODEL;
+    let widen = |word: u32, term: usize| f16::from_bits(halves(word)[term % 2]).to_f32();
+    let terms = 2 * panel.len() / width;
+    for (row, column) in (0..height * width).map(|place| (place / width, place % width)) {
+        let product = |term: usize| {
+            widen(strip[row * ROW_STRIDE + term / 2], term) * widen(panel[term / 2 * width + column], term)
+        };
+        let chain = |(first, length)| {
+            (first..first + length).fold(0.0, |sum, term| f16::from_f32(sum + product(term)).to_f32())
+        };
+        sums[row * MOST_COLUMNS + column] = pieces(terms, F16_CHAIN).map(chain).sum::<f32>().to_bits();
+    }
+}
+
+const F16_MODEL: Kernel = Kernel {
+    name: "a model of NEON F16",
+    encoding: Encoding::F16,
+    height: 2,
+    width: 16,
+    step: 4,
+    sum: sum_in_f16,
     ..INT16_MODEL
 };
 
@@ -139,6 +168,7 @@ fn kernels() -> impl Iterator<Item = &'static Kernel> {
     const MODELS: &[Kernel] = &[
         INT16_MODEL,
         BF16_MODEL,
+        F16_MODEL,
         #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
         amx_model::KERNEL,
     ];
@@ -265,6 +295,30 @@ fn a_line_times_itself_does_not_overflow() {
         let both: Vec<f32> = line.iter().copied().chain(line.iter().map(|value| -value)).collect();
         let a = MatRef::from_row_major_slice(&both, 2, RUN);
         check(a, a.transpose(), None, |_| 5e-4);
+    }
+}
+
+#[test]
+fn a_hessian_with_a_massive_token_stays_positive_under_every_kernel_that_serves_it() {
+    const TOKENS: usize = 128;
+    const CHANNELS: usize = 16;
+    let mut x = noise(TOKENS * CHANNELS, 7);
+    x[..CHANNELS].iter_mut().for_each(|value| *value *= 1e3);
+    let x = MatRef::from_row_major_slice(&x, TOKENS, CHANNELS);
+    for kernel in kernels() {
+        let mut hessian: Vec<f64> =
+            product(kernel, x.transpose(), x, None).into_iter().map(f64::from).collect();
+        // Gaussian elimination, whose pivots are all positive if the matrix is positive definite.
+        let is_positive = (0..CHANNELS).all(|pivot| {
+            let (done, rest) = hessian.split_at_mut((pivot + 1) * CHANNELS);
+            let own = &done[pivot * CHANNELS..];
+            for row in rest.chunks_mut(CHANNELS) {
+                let share = row[pivot] / own[pivot];
+                row.iter_mut().zip(own).for_each(|(value, own)| *value -= share * own);
+            }
+            own[pivot] > 0.0
+        });
+        assert_eq!(is_positive, kernel.encoding.serves(usize::MAX, Terms::Tokens), "{}", kernel.name);
     }
 }
 

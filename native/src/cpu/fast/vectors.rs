@@ -1,4 +1,4 @@
-//! The loop that all kernels on vector registers share.
+//! The loop that all kernels on x86's vector registers share.
 
 use super::{Tile, blocks::MOST_COLUMNS, packing::ROW_STRIDE};
 

@@ -48,6 +48,7 @@ macro_rules! kernel {
             width: $vectors * Register::LANES,
             step: 1,
             is_available: || $(is_x86_feature_detected!($feature))&&+,
+            arrange: |_| {},
             begin: || {},
             sum,
             end: || {},
