@@ -19,6 +19,7 @@ const CAUSES: Record<string, string> = {
   EISDIR: 'it is a folder, not a file. Check the path',
   EACCES: 'permission is denied. Change the permissions, or use another place',
   EPERM: 'permission is denied. Change the permissions, or use another place',
+  EBUSY: 'another program has it open. Close that program, and try again',
   EROFS: 'the disk is read-only. Use another place',
   ENOSPC: 'the disk is full. Free some space, or write to another disk',
   EDQUOT: 'your disk quota is used up. Free some space, or write to another disk',

@@ -43,7 +43,7 @@ export class Session implements Disposable {
     // The job's memory budget has no room for a second engine.
     this.engine.rest();
     const interrupt = new AbortController();
-    for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => interrupt.abort());
+    for (const signal of ['SIGINT', 'SIGTERM', 'SIGBREAK']) process.once(signal, () => interrupt.abort());
     try {
       return await this.engine.run(name, input, {
         signal: interrupt.signal,

@@ -13,5 +13,6 @@ const stop = (): void => void responder.cancelAll().then(() => process.exit());
 
 process.on('message', (request: Request) => responder.receive(request));
 process.on('disconnect', stop);
-// A terminal sends these to its whole process group. Dying of them would leave partial output.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => void responder.cancelAll());
+// A terminal sends these to its whole process group, the last on Windows. Dying of them would leave partial output.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGBREAK'])
+  process.on(signal, () => void responder.cancelAll());

@@ -133,7 +133,7 @@ export class Spill implements Disposable {
     }
   }
 
-  /** The file has no name once it is open, so nothing is left however the job ends. */
+  /** The file is removed once it is open, so nothing is left however the job ends. */
   private open(): number {
     mkdirSync(this.folder, { recursive: true });
     const file = path.join(this.folder, `spill-${randomUUID()}`);

@@ -33,7 +33,10 @@ test('whatever is stowed, shared and freed, each tensor keeps its values, and no
       });
       for (const [tensor, values] of alive) expect(scoped(() => tensor.add(0).toArray())).toEqual(values);
       for (const [tensor] of alive) tensor[Symbol.dispose]();
-      expect([Tensor.live, readdirSync(folder)]).toEqual([before, []]);
+      expect(Tensor.live).toBe(before);
+      // Windows lists a removed file until it is closed.
+      if (process.platform !== 'win32') expect(readdirSync(folder)).toEqual([]);
     }),
   );
+  expect(readdirSync(folder)).toEqual([]);
 });

@@ -1,24 +1,14 @@
 /** Downloads into the Hub's cache, laid out and locked as huggingface_hub does. A download that stops goes on next time. */
 
 import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
-import {
-  copyFile,
-  link,
-  mkdir,
-  open,
-  readFile,
-  realpath,
-  rename,
-  rm,
-  symlink,
-  writeFile,
-} from 'node:fs/promises';
+import { createReadStream, renameSync } from 'node:fs';
+import { copyFile, link, mkdir, open, readFile, realpath, rm, symlink, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 
 import { badInput } from '../../protocol/errors';
 import { tryLock } from '../../tensor/file-lock';
 import { explained, statIfPresent, writeAt } from '../files';
+import { patiently } from '../patience';
 import type { HubAddress } from './address';
 import {
   cachedCopy,
@@ -112,7 +102,8 @@ async function fetchBlob(
     await fill(address, partial, bytes, onProgress);
     // Without locks, another download may have finished the file and moved it.
     if (!(await statIfPresent(partial)) && (await statIfPresent(target))?.size === bytes) return;
-    if (await isIntact(partial, bytes, path.basename(target))) return rename(partial, target);
+    if (await isIntact(partial, bytes, path.basename(target)))
+      return patiently(() => renameSync(partial, target));
     await rm(partial);
   }
   throw badInput(

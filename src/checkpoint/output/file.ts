@@ -43,7 +43,7 @@ export async function checkExport({ out, force }: Destination): Promise<void> {
 
 export function writeWholeFile({ out, force }: Destination, content: string | Uint8Array): Promise<void> {
   return explained('write', out, async () => {
-    await using staging = await Staging.create({ out: path.resolve(out), force });
+    await using staging = await Staging.create({ out: path.resolve(out), force }, { isExpendable: true });
     await writeFile(path.join(staging.folder, path.basename(out)), content);
     staging.publishFiles();
   });

@@ -11,6 +11,7 @@ import type { Checkpoint } from '../checkpoint';
 import { shardNames, unsplitName } from '../containers/gguf/split';
 import { type Appender, type FilePlan, FileWriter } from '../containers/writer';
 import { explained } from '../files';
+import { patiently } from '../patience';
 import { checkFileDestination, type DestinationReport } from './destination';
 import { type JobRecord, recordBeside } from './record';
 import { Staging } from './staging';
@@ -62,7 +63,8 @@ export function writeSplitFiles(
     }
     const outdated = force ? (await presentUnder(out)).filter((file) => !files.includes(file)) : [];
     staging.publishFiles();
-    for (const file of outdated) for (const own of [file, recordBeside(file)]) rmSync(own, { force: true });
+    for (const file of outdated)
+      for (const own of [file, recordBeside(file)]) patiently(() => rmSync(own, { force: true }));
   });
 }
 

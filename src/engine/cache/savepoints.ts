@@ -1,12 +1,13 @@
 /** Savepoints as files in the cache. Each is its tensors' bytes, then the rest of its value, then the length of that. */
 
-import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
-import { mkdir, readdir, rename, rm } from 'node:fs/promises';
+import { closeSync, fstatSync, openSync, readSync, renameSync } from 'node:fs';
+import { mkdir, readdir, rm } from 'node:fs/promises';
 import path from 'node:path';
 import { deserialize, serialize } from 'node:v8';
 
 import { spareBuffer } from '../../checkpoint/containers/entry';
 import { writeAt } from '../../checkpoint/files';
+import { patiently } from '../../checkpoint/patience';
 import { type Element, originalOf } from '../../formats/elements';
 import { type Part, QuantizedWeight } from '../../formats/quantized';
 import type { Savepoints } from '../../methods/savepoints';
@@ -57,7 +58,7 @@ export class SavedJob implements Savepoints {
       await mkdir(this.folder, { recursive: true });
       await (this.swept ??= this.sweep());
       write(unfinished, value);
-      await rename(unfinished, file);
+      patiently(() => renameSync(unfinished, file));
     } catch (error) {
       if (!(error instanceof Failure || (error instanceof Error && 'errno' in error))) throw error;
       await rm(unfinished, { force: true }).catch(() => undefined);

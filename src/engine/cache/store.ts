@@ -134,7 +134,7 @@ export async function remember<Notes>(
   const out = path.join(cacheFolder(), key);
   return explained('write', describeCache(), async () => {
     await mkdir(cacheFolder(), { recursive: true });
-    await using staging = await Staging.create({ out, force: true });
+    await using staging = await Staging.create({ out, force: true }, { isExpendable: true });
     let index: Index<Notes>;
     {
       using writer = new TensorCacheWriter(staging.folder);

@@ -1,10 +1,11 @@
 /** Several results that are being written at once. Each is published by itself, and whatever is not is removed. */
 
-import { mkdir, rmdir } from 'node:fs/promises';
+import { rmdir } from 'node:fs/promises';
 import path from 'node:path';
 
 import { explained } from '../../checkpoint/files';
 import type { JobRecord } from '../../checkpoint/output/record';
+import { makeFolder, nearestFolder } from '../../checkpoint/output/staging';
 import { cancelled } from '../../protocol/errors';
 import type { Destination } from '../../protocol/jobs';
 import { itemAt } from '../../protocol/lists';
@@ -62,10 +63,10 @@ export class OpenOutputs implements AsyncDisposable {
 
   private async makeParent(out: string): Promise<void> {
     const parent = path.dirname(out);
-    const outermost = await explained('write', out, () => mkdir(parent, { recursive: true }));
+    const existing = await nearestFolder(parent);
+    await explained('write', out, () => makeFolder(parent));
     const made: string[] = [];
-    for (let folder = parent; outermost && folder.startsWith(outermost); folder = path.dirname(folder))
-      made.push(folder);
+    for (let folder = parent; folder !== existing; folder = path.dirname(folder)) made.push(folder);
     this.madeFolders.unshift(...made);
   }
 }
