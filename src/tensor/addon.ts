@@ -1,12 +1,8 @@
 /** Loads the Rust addon. These declarations mirror `native/src/bindings`. */
 
-import { createRequire } from 'node:module';
-import path from 'node:path';
-
 import type { Precision } from '../protocol/engine';
-import { badInput, report } from '../protocol/errors';
 import type { Position, Shape } from '../protocol/geometry';
-import { PACKAGE_ROOT } from './package-root';
+import { loadAddon } from './loader';
 
 export type DeviceName = 'cpu' | 'gpu';
 export type Reducer = 'min' | 'max' | 'extreme' | 'norm' | 'first' | 'sum' | 'logSumExp';
@@ -243,22 +239,11 @@ let threads = 0;
 
 /** Loaded on first use, so that reading headers needs no native code. */
 export function addon(): Addon {
-  if (!loaded) (loaded = load()).startThreads(threads);
+  if (!loaded) (loaded = loadAddon() as Addon).startThreads(threads);
   return loaded;
 }
 
 /** Takes effect if the addon is not loaded yet. 0 is one per core. */
 export function useThreads(count: number): void {
   threads = count;
-}
-
-function load(): Addon {
-  const platform = `${process.platform}-${process.arch}`;
-  const file = path.join(PACKAGE_ROOT, 'dist', `quantlens.${platform}.node`);
-  try {
-    return createRequire(__filename)(file) as Addon;
-  } catch (error) {
-    const [cause] = report(error).message.split('\n');
-    throw badInput(`${file} cannot be loaded (${cause}). Install a build of Quantlens made for ${platform}.`);
-  }
 }
