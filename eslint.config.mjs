@@ -55,7 +55,7 @@ const rooms = ROOMS.map((room, index) => {
 });
 
 export default defineConfig(
-  { ignores: ['dist', '.cache', 'native'] },
+  { ignores: ['dist', '.cache', 'native', 'release'] },
   js.configs.recommended,
   typescript.configs.recommended,
   { languageOptions: { globals: globals.node } },

@@ -12,7 +12,7 @@ import {
 import { createRequire } from 'node:module';
 import path from 'node:path';
 
-import { findProgram, main, root, run, StepError } from './shell.mjs';
+import { findProgram, HOST, main, root, run, StepError } from './shell.mjs';
 
 const dist = path.join(root, 'dist');
 
@@ -33,23 +33,28 @@ function installPackages() {
   ]);
 }
 
+/** @param {string} platform */
+export const addonName = (platform) => `quantlens.${platform}.node`;
+
+/**
+ * What cargo calls the addon.
+ * @param {string} platform
+ */
+export function libraryName(platform) {
+  if (platform.startsWith('win32')) return 'quantlens.dll';
+  return platform.startsWith('darwin') ? 'libquantlens.dylib' : 'libquantlens.so';
+}
+
+export const NO_RUST = 'Building Quantlens needs Rust, and cargo is not on the PATH. See https://rustup.rs.';
+
 function buildAddon() {
-  if (!findProgram('cargo'))
-    throw new StepError(
-      'Building Quantlens needs Rust, and cargo is not on the PATH. See https://rustup.rs.',
-    );
+  if (!findProgram('cargo')) throw new StepError(NO_RUST);
   run('cargo', ['build', '--release', '--locked'], { cwd: path.join(root, 'native') });
-  const library =
-    process.platform === 'win32'
-      ? 'quantlens.dll'
-      : `libquantlens.${process.platform === 'darwin' ? 'dylib' : 'so'}`;
-  const built = path.resolve(root, 'native', process.env.CARGO_TARGET_DIR ?? 'target', 'release', library);
+  const target = path.resolve(root, 'native', process.env.CARGO_TARGET_DIR ?? 'target');
+  const built = path.join(target, 'release', libraryName(HOST));
   // Renamed into place, because overwriting a library crashes the processes that have it loaded.
   copyFileSync(built, path.join(dist, 'addon.partial'));
-  renameSync(
-    path.join(dist, 'addon.partial'),
-    path.join(dist, `quantlens.${process.platform}-${process.arch}.node`),
-  );
+  renameSync(path.join(dist, 'addon.partial'), path.join(dist, addonName(HOST)));
 }
 
 /** Large libraries that few jobs need. Each is a bundle of its own, so that the other jobs do not parse it. */
@@ -136,27 +141,37 @@ function copyRasterizer() {
     copyFileSync(path.join(root, 'node_modules', from), path.join(dist, to));
 }
 
-export async function build() {
+/** Everything in `dist` but the addon, which is the same on every platform. */
+export async function buildScripts() {
   mkdirSync(dist, { recursive: true });
   installPackages();
-  buildAddon();
   copyRasterizer();
   await Promise.all([bundle(), writeRecipeSchema()]);
 }
 
-/** Packs what is built, and gives the path of the .vsix. */
-export function packageExtension() {
-  const { name, version } = /** @type {{ name: string, version: string }} */ (
+export async function build() {
+  await buildScripts();
+  buildAddon();
+}
+
+export const readManifest = () =>
+  /** @type {{ name: string, version: string, files: string[] } & Record<string, unknown>} */ (
     JSON.parse(readFileSync(path.join(root, 'package.json'), 'utf8'))
   );
-  const target = `${process.platform}-${process.arch}`;
-  const vsix = path.join(root, `${name}-${version}-${target}.vsix`);
+
+/**
+ * Packs a folder that is built, and gives the path of the .vsix.
+ * @param {{ folder: string, platform: string, into: string }} [what]
+ */
+export function packageExtension({ folder, platform, into } = { folder: root, platform: HOST, into: root }) {
+  const { name, version } = readManifest();
+  const vsix = path.join(into, `${name}-${version}-${platform}.vsix`);
+  const vsce = path.join(root, 'node_modules/@vscode/vsce/vsce');
   const flags = ['--no-dependencies', '--allow-missing-repository', '--no-rewrite-relative-links'];
-  run(
-    process.execPath,
-    ['node_modules/@vscode/vsce/vsce', 'package', ...flags, '--target', target, '--out', vsix],
-    { stdio: ['ignore', 'ignore', 2] },
-  );
+  run(process.execPath, [vsce, 'package', ...flags, '--target', platform, '--out', vsix], {
+    cwd: folder,
+    stdio: ['ignore', 'ignore', 2],
+  });
   return vsix;
 }
 

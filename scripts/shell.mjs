@@ -1,10 +1,13 @@
 /** Running other programs. Nothing here needs a package, since it runs before any is installed. */
 
 import { spawnSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import path from 'node:path';
 
 export const root = path.resolve(import.meta.dirname, '..');
+
+/** This machine's platform, as Node and VS Code name it. */
+export const HOST = `${process.platform}-${process.arch}`;
 
 /** A failure that needs no stack trace. */
 export class StepError extends Error {}
@@ -18,9 +21,27 @@ export class StepError extends Error {}
  * @param {Options} [options]
  */
 export function succeeds(command, args, options) {
-  // On Windows, npm is a batch file.
-  const shell = process.platform === 'win32' && command === 'npm';
-  return spawnSync(command, args, { cwd: root, stdio: ['ignore', 2, 2], shell, ...options }).status === 0;
+  return spawn(command, args, { stdio: ['ignore', 2, 2], ...options }).status === 0;
+}
+
+/**
+ * What a program prints, or nothing if it fails.
+ * @param {string} command
+ * @param {string[]} args
+ * @param {Options} [options]
+ */
+export function outputOf(command, args, options) {
+  const { status, stdout } = spawn(command, args, { maxBuffer: Infinity, ...options });
+  return status === 0 ? String(stdout) : undefined;
+}
+
+/** @type {(command: string, args: string[], options: Options) => ReturnType<typeof spawnSync>} */
+function spawn(command, args, options) {
+  if (process.platform !== 'win32' || command !== 'npm')
+    return spawnSync(command, args, { cwd: root, ...options });
+  // There npm is a batch file, which takes a shell to start. No path on Windows can hold a quote.
+  const line = [command, ...args.map((argument) => `"${argument}"`)].join(' ');
+  return spawnSync(line, { cwd: root, shell: true, ...options });
 }
 
 /**
@@ -48,7 +69,9 @@ export function findProgram(...names) {
  * @param {() => unknown} work
  */
 export async function main(script, work) {
-  if (path.resolve(process.argv[1] ?? '') !== script.filename) return;
+  const [, started] = process.argv;
+  // Node follows links to a script, such as /tmp on macOS.
+  if (!started || !existsSync(started) || realpathSync(started) !== script.filename) return;
   try {
     await work();
   } catch (error) {

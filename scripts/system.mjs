@@ -1,9 +1,18 @@
-/** What the tests need beyond Node and Rust. Each function installs it, or says what is missing. */
+/** What the tests and the cross builds need beyond Node and Rust. Each function installs it, or says what is missing. */
 
-import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import path from 'node:path';
 
-import { findProgram, root, succeeds } from './shell.mjs';
+import { GLIBC } from './platforms.mjs';
+import { findProgram, root, run, StepError, succeeds } from './shell.mjs';
 
 /** VS Code 1.100 as an npm package, which runs in a browser and so needs no display. */
 const CODE_SERVER = 'code-server@4.100.3';
@@ -37,6 +46,39 @@ function needPackages(packages) {
   return missing().length > 0
     ? `these system packages could not be installed: ${missing().join(', ')}`
     : undefined;
+}
+
+/**
+ * For work that cannot be skipped.
+ * @param {Record<string, () => unknown>} packages
+ */
+export function requirePackages(packages) {
+  const obstacle = needPackages(packages);
+  if (obstacle) throw new StepError(`By their names in Debian, ${obstacle}. Install them, and try again.`);
+}
+
+/**
+ * Installs packages from conda-forge into a folder of the cache, and gives that folder.
+ * @param {string} name
+ * @param {string[]} packages
+ * @param {string} [subdir] conda's name for the platform that they run on.
+ */
+export function condaEnvironment(name, packages, subdir = 'linux-64') {
+  const folder = path.join(root, '.cache', 'toolchains', name);
+  const marker = path.join(folder, 'installed');
+  if (existsSync(marker) && readFileSync(marker, 'utf8') === packages.join(' ')) return folder;
+  const conda = findProgram('micromamba', 'mamba', 'conda');
+  if (!conda)
+    throw new StepError(
+      `This needs ${packages.join(' and ')} from conda-forge. Put micromamba, mamba or conda on the PATH, and try again.`,
+    );
+  rmSync(folder, { recursive: true, force: true });
+  const channel = ['--override-channels', '--channel', 'conda-forge'];
+  run(conda, ['create', '--quiet', '--yes', '--prefix', folder, ...channel, ...packages], {
+    env: { ...process.env, CONDA_SUBDIR: subdir, CONDA_OVERRIDE_GLIBC: GLIBC },
+  });
+  writeFileSync(marker, packages.join(' '));
+  return folder;
 }
 
 /** A software adapter, where Linux has no Vulkan driver at all. */

@@ -8,20 +8,37 @@ on:
 permissions:
   contents: read
 
+defaults:
+  run:
+    shell: bash
+
 jobs:
-  # Each addon is built where it runs, so that `npm start` tries it before it is packed.
-  package:
+  # Linux x64 builds for both kinds of Linux and for Windows x64, and tests all three as far as emulation goes.
+  cross:
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-node@v4
+        with:
+          node-version: 22
+      - uses: dtolnay/rust-toolchain@stable
+      - uses: mamba-org/setup-micromamba@v2
+      - run: npm run package:all
+      - run: npm run test:platforms
+      - uses: actions/upload-artifact@v4
+        with:
+          name: cross
+          path: release/*
+          if-no-files-found: error
+
+  native:
     strategy:
       fail-fast: false
       matrix:
         include:
-          # The oldest images, since a build needs at least the glibc that it was linked with.
-          - { target: linux-x64, runner: ubuntu-22.04 }
-          - { target: linux-arm64, runner: ubuntu-22.04-arm }
-          - { target: darwin-x64, runner: macos-15-intel }
-          - { target: darwin-arm64, runner: macos-15 }
-          - { target: win32-x64, runner: windows-2022 }
-          - { target: win32-arm64, runner: windows-11-arm }
+          - { platform: darwin-x64, runner: macos-15-intel }
+          - { platform: darwin-arm64, runner: macos-15 }
+          - { platform: win32-arm64, runner: windows-11-arm }
     runs-on: ${{ matrix.runner }}
     steps:
       - uses: actions/checkout@v4
@@ -29,16 +46,41 @@ jobs:
         with:
           node-version: 22
       - uses: dtolnay/rust-toolchain@stable
-      - run: npm start
+      - run: npm run package
+      # The command line's own package is the same everywhere, and comes from the job above.
       - uses: actions/upload-artifact@v4
         with:
-          name: ${{ matrix.target }}
-          path: quantlens-*-${{ matrix.target }}.vsix
+          name: ${{ matrix.platform }}
+          path: release/*${{ matrix.platform }}*
           if-no-files-found: error
+
+  # Each real platform installs what will be released, and quantizes the sample to the bytes of Linux x64.
+  sample:
+    needs: [cross, native]
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { platform: linux-arm64, runner: ubuntu-24.04-arm }
+          - { platform: darwin-x64, runner: macos-15-intel }
+          - { platform: darwin-arm64, runner: macos-15 }
+          - { platform: win32-x64, runner: windows-2022 }
+          - { platform: win32-arm64, runner: windows-11-arm }
+    runs-on: ${{ matrix.runner }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-node@v4
+        with:
+          node-version: 22
+      - uses: actions/download-artifact@v4
+        with:
+          path: release
+          merge-multiple: true
+      - run: npm run test:platforms -- ${{ matrix.platform }}
 
   draft:
     if: github.ref_type == 'tag'
-    needs: package
+    needs: sample
     runs-on: ubuntu-latest
     permissions:
       contents: write
@@ -46,6 +88,6 @@ jobs:
       - uses: actions/download-artifact@v4
         with:
           merge-multiple: true
-      - run: gh release create "$GITHUB_REF_NAME" *.vsix --draft --repo "$GITHUB_REPOSITORY"
+      - run: gh release create "$GITHUB_REF_NAME" ./*.vsix ./*.tgz --draft --repo "$GITHUB_REPOSITORY"
         env:
           GH_TOKEN: ${{ github.token }}
