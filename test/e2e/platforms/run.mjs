@@ -59,7 +59,7 @@ const CHECKS = {
   installed: async (platform) => runOn(machineFor(platform), 'installed.mjs', await install(platform)),
 
   /** Every kernel against plain loops, with the addon that is in the .vsix. */
-  kernels(platform, tests = ['test/tensor']) {
+  kernels(platform) {
     const folder = unpackExtension(platform);
     for (const entry of ['src', 'test', 'tsconfig.json', 'vitest.config.mjs'])
       cpSync(path.join(root, entry), path.join(folder, entry), { recursive: true });
@@ -73,7 +73,7 @@ const CHECKS = {
       '--reporter=dot',
     ];
     const options = { cwd: folder, env: { QUANTLENS_SKIP_GPU: '1' } };
-    assert.ok(machineFor(platform).vitest(['run', ...flags, ...tests], options), 'vitest failed');
+    assert.ok(machineFor(platform).vitest(['run', ...flags, 'test/tensor'], options), 'vitest failed');
   },
 
   rust: (platform) => crossCargo(platform, 'test', machineFor(platform).cargo),
