@@ -1,7 +1,5 @@
 /** The diagonal Fisher and the gradient of the loss, a layer at a time from the head down. */
 
-import { range } from 'd3-array';
-
 import {
   type Architecture,
   embeddingModules,
@@ -10,7 +8,7 @@ import {
   stateWidthOf,
 } from '../model/architecture';
 import type { Hooks } from '../model/forward';
-import type { Module } from '../model/modules';
+
 import {
   announce,
   eachInTurn,
@@ -29,21 +27,17 @@ import {
   type States,
 } from '../model/stream';
 import type { Labels } from '../protocol/saliency';
-import { scatterRows, stackRows } from '../tensor/algebra';
+import { stackRows } from '../tensor/algebra';
 import type { Precision } from '../tensor/precision';
 import { owning, scoped } from '../tensor/scope';
 import { Sums } from '../tensor/sums';
 import { differentiate, follow, observe } from '../tensor/tape';
-import { COLUMN, ROW, type Tensor } from '../tensor/tensor';
+import type { Tensor } from '../tensor/tensor';
+import { type Collector, COLLECTORS, type OfProduct, type Quantity } from './collectors';
 import { lossGradient, sampledLabels, textLabels } from './loss';
 
 export interface Backpropagation extends RunControl {
-  /**
-   * With X a weight's input and G the gradient at its output, Fisher is (G²)ᵀ X² and the gradient Gᵀ X. Fisher's sums
-   * over each row and each column need no such product, and are delivered under `sumNames`. The Fisher of the outputs
-   * is Gᵀ G, and the blocks on its diagonal are delivered under `sliceName`.
-   */
-  quantity: 'fisher' | 'fisher-sums' | 'output-fisher' | 'gradient';
+  quantity: Quantity;
   labels: Labels;
   seed: number;
   /** What the states kept for the way back may take. */
@@ -53,22 +47,6 @@ export interface Backpropagation extends RunControl {
   /** Given this, nothing is delivered. It is opened for each layer, and shown the X and G of each sequence. */
   tap?: (layer: Layer) => Promise<Tap>;
 }
-
-/** `lookups` is the part of the total that comes from reading a table by rows, as one number. */
-export const sumNames = (weight: string): Record<'rows' | 'columns' | 'lookups', string> => ({
-  rows: `${weight} rows`,
-  columns: `${weight} columns`,
-  lookups: `${weight} lookups`,
-});
-
-/** Outputs are taken in slices of so many, since the whole matrix would be larger than the weight. */
-export const OUTPUT_SLICE = 1024;
-
-export const sliceName = (weight: string, slice: number): string => `${weight} outputs ${slice}`;
-
-/** Those whose outputs are weighed. An expert sees too few tokens, and the head has too many rows. */
-export const weighedModules = ({ layers }: Pick<Architecture, 'layers'>): Module[] =>
-  layers.flatMap(layerModules).filter(({ kind, expert }) => kind === 'linear' && expert === undefined);
 
 export interface Tap extends Disposable {
   see(weight: string, x: Tensor, gradient: Tensor, sequence: number): void;
@@ -98,8 +76,8 @@ export async function backpropagate(
     }
   };
   const precision = gradientPrecision(network.architecture);
-  // Sums are small enough to keep. Added up sequence by sequence, they do not depend on the batches, and so on the memory.
-  const waitsForAll = job.quantity === 'fisher-sums';
+  // Added up sequence by sequence, sums do not depend on the batches, and so on the memory.
+  const waitsForAll = COLLECTORS[job.quantity].isSmall;
   for (let first = 0; first < sequences.length; first += size) {
     const deliver = (): Promise<void> =>
       waitsForAll ? Promise.resolve() : deliverAll(Math.min(1, (first + size) / sequences.length));
@@ -157,6 +135,11 @@ class Batch implements Disposable {
     this.kept[Symbol.dispose]();
   }
 
+  /** A tap takes its place. */
+  private get collector(): Partial<Collector> {
+    return this.job.tap ? {} : COLLECTORS[this.job.quantity];
+  }
+
   /** `first` is the index of the batch's first sequence. */
   async run(sequences: readonly Sequence[], first: number): Promise<void> {
     let gradients = await this.throughHead(sequences, first);
@@ -166,8 +149,7 @@ class Batch implements Disposable {
       gradients = await this.throughLayer(layer, above, first);
     }
     using atBottom = gradients;
-    if (!this.job.tap && this.job.quantity !== 'output-fisher')
-      await this.throughEmbedding(sequences, atBottom);
+    await this.throughEmbedding(sequences, atBottom);
     await this.job.deliver();
   }
 
@@ -193,7 +175,7 @@ class Batch implements Disposable {
     const { network, job } = this;
     using finals = await this.forward(sequences);
     using head = await loadHead(network);
-    const decoder = head.decoder(job.tap || job.quantity === 'output-fisher' ? {} : this.collecting());
+    const decoder = head.decoder(this.collecting(this.collector.atEnds));
     return await eachInTurn(finals, job, (x, index) => {
       const ids = sequences[index] ?? new Uint32Array();
       const labelling = job.labels === 'text' ? textLabels(ids) : sampledLabels(job.seed, first + index);
@@ -215,6 +197,11 @@ class Batch implements Disposable {
     const { network, job, kept } = this;
     using tap = await job.tap?.(layer);
     using segment = await loadLayer(network, layer);
+    const { inLayers, modulesOf } = this.collector;
+    const collecting = this.collecting(
+      inLayers,
+      modulesOf?.({ layers: [layer] }).map(({ weight }) => weight),
+    );
     return await eachInTurn(gradients, job, (gradient, sequence) => {
       announce(job, segment, 2 * gradient.shape.rows, nameLayer(layer));
       const recall: Hooks['recall'] = (step, compute) => {
@@ -225,7 +212,7 @@ class Batch implements Disposable {
       const tapped: Hooks = {
         output: (weight, input, y) => observe(y, (g) => tap?.see(weight, input, g, first + sequence)),
       };
-      const collecting = job.quantity === 'output-fisher' ? this.collectingOutputs(layer) : this.collecting();
+
       const decoder = segment.decoder({ ...(tap ? tapped : collecting), recall });
       const [below] = x
         ? differentiate(
@@ -244,11 +231,13 @@ class Batch implements Disposable {
     sequences: readonly Sequence[],
     gradients: readonly Tensor[],
   ): Promise<void> {
+    const { atEnds, ofLookups } = this.collector;
+    if (!ofLookups) return;
     using segment = await loadEmbedding(this.network, sequences);
     using looked = new Sums<{ weight: string; ids: Sequence }>();
     const lookup: Hooks['lookup'] = (weight, ids, rows) =>
-      observe(follow(rows), (g) => looked.add({ weight, ids }, this.term(g)));
-    const decoder = segment.decoder({ ...this.collecting(), lookup });
+      observe(follow(rows), (g) => looked.add({ weight, ids }, g));
+    const decoder = segment.decoder({ ...this.collecting(atEnds), lookup });
     sequences.forEach((ids, index) =>
       differentiate(
         [],
@@ -257,58 +246,21 @@ class Batch implements Disposable {
       ),
     );
 
-    for (const { weight: name, shape } of embeddingModules(this.network.architecture)) {
+    for (const table of embeddingModules(this.network.architecture)) {
       const lookups = looked.keys().flatMap((key) => {
-        const terms = key.weight === name && looked.get(key);
-        return terms ? { ids: key.ids, terms } : [];
+        const gradient = key.weight === table.weight && looked.get(key);
+        return gradient ? { ids: key.ids, gradient } : [];
       });
-      if (lookups.length > 0) scoped(() => this.addLookups(name, shape.rows, lookups));
+      if (lookups.length > 0) scoped(() => ofLookups(this.totals.ofLookups, table, lookups));
     }
   }
 
-  private addLookups(name: string, height: number, lookups: { ids: Sequence; terms: Tensor }[]): void {
-    const { ofLookups } = this.totals;
-    if (this.job.quantity !== 'fisher-sums') {
-      const rows = Uint32Array.from(lookups.flatMap(({ ids }) => [...ids]));
-      return ofLookups.add(name, scatterRows(stackRows(lookups.map(({ terms }) => terms)), rows, height));
-    }
-    for (const { ids, terms } of lookups) {
-      ofLookups.add(sumNames(name).rows, scatterRows(terms.pool(ROW, 'sum'), ids, height).transpose());
-      ofLookups.add(sumNames(name).columns, terms.pool(COLUMN, 'sum'));
-      ofLookups.add(sumNames(name).lookups, terms.pool(COLUMN, 'sum').pool(ROW, 'sum'));
-    }
-  }
-
-  private collecting(): Hooks {
-    const { ofProducts } = this.totals;
-    const add = (weight: string, x: Tensor, g: Tensor): void => {
-      const ofOutputs = this.term(g); // [tokens, rows]
-      const ofInputs = this.term(x); // [tokens, columns]
-      if (this.job.quantity !== 'fisher-sums') return ofProducts.addMatmul(weight, ofOutputs, ofInputs);
-      const names = sumNames(weight);
-      ofProducts.add(names.rows, ofOutputs.multiply(ofInputs.pool(ROW, 'sum')).pool(COLUMN, 'sum'));
-      ofProducts.add(names.columns, ofInputs.multiply(ofOutputs.pool(ROW, 'sum')).pool(COLUMN, 'sum'));
+  /** For all weights, or `only` those. */
+  private collecting(add?: OfProduct, only?: string[]): Hooks {
+    if (!add) return {};
+    return {
+      output: (weight, x, y) =>
+        only?.includes(weight) === false ? y : observe(y, (g) => add(this.totals.ofProducts, weight, x, g)),
     };
-    return { output: (weight, x, y) => observe(y, (g) => add(weight, x, g)) };
-  }
-
-  private collectingOutputs(layer: Layer): Hooks {
-    const weighed = new Set(weighedModules({ layers: [layer] }).map(({ weight }) => weight));
-    const add = (weight: string, g: Tensor): void => {
-      // A few tokens have huge gradients, so each counts by its norm and not by the square of it.
-      const tempered = g.divide(g.pool(ROW, 'norm').map('sqrt')).finiteOr(0);
-      const { columns } = g.shape;
-      range(0, columns, OUTPUT_SLICE).forEach((start, slice) =>
-        this.totals.ofProducts.addGram(
-          sliceName(weight, slice),
-          tempered.sliceColumns({ start, end: Math.min(columns, start + OUTPUT_SLICE) }),
-        ),
-      );
-    };
-    return { output: (weight, _, y) => (weighed.has(weight) ? observe(y, (g) => add(weight, g)) : y) };
-  }
-
-  private term(factor: Tensor): Tensor {
-    return this.job.quantity === 'gradient' ? factor : factor.map('square');
   }
 }

@@ -7,10 +7,10 @@ import type { Matrix } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import { Tensor } from '../tensor/tensor';
 import { channelFigure } from './activations';
+import type { Quantity } from './collectors';
 
 /** The ways of running the model that a metric can draw on. */
-export type CalibrationPass =
-  'fisher' | 'fisher-sums' | 'output-fisher' | 'gradient' | 'activations' | 'hessian' | 'compensation';
+export type CalibrationPass = Quantity | 'activations' | 'hessian' | 'compensation';
 
 /** Some rows of a weight. */
 export interface MetricInputs {

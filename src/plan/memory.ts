@@ -2,7 +2,8 @@
 
 import { max, sum } from 'd3-array';
 
-import { OUTPUT_SLICE, planBatches, weighedModules } from '../analysis/backpropagation';
+import { planBatches } from '../analysis/backpropagation';
+import { OUTPUT_SLICE, weighedModules } from '../analysis/collectors';
 import type { CalibrationPass } from '../analysis/metrics';
 import { refuseOnErrors } from '../loading/model';
 import type { Runnable } from '../loading/network';
@@ -23,7 +24,13 @@ import { memoryBudget } from './machine';
 import { memoryProblems, RUNNING_MEMORY } from './resources';
 import { DeviceClaim } from './video-memory';
 
-const LIGHT_PASSES: CalibrationPass[] = ['fisher-sums', 'output-fisher', 'activations', 'compensation'];
+const LIGHT_PASSES: CalibrationPass[] = [
+  'fisher-sums',
+  'sequence-fisher-sums',
+  'output-fisher',
+  'activations',
+  'compensation',
+];
 
 /** The numbers in the Fisher information of these layers' outputs. */
 export const outputFisherSize = (layers: Layer[]): number =>

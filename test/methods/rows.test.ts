@@ -2,7 +2,8 @@
 
 import { expect, test } from 'vitest';
 
-import { backpropagate, sliceName } from '../../src/analysis/backpropagation';
+import { backpropagate } from '../../src/analysis/backpropagation';
+import { sliceName } from '../../src/analysis/collectors';
 import { parseFormat } from '../../src/formats/names';
 import { runnable } from '../../src/loading/network';
 import { openWholeModel } from '../../src/loading/open';

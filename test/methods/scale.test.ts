@@ -3,7 +3,8 @@
 import { sum } from 'd3';
 import { expect, test } from 'vitest';
 
-import { backpropagate, sumNames } from '../../src/analysis/backpropagation';
+import { backpropagate } from '../../src/analysis/backpropagation';
+import { sumNames } from '../../src/analysis/collectors';
 import { parseFormat } from '../../src/formats/names';
 import { runnable } from '../../src/loading/network';
 import { openModel } from '../../src/loading/open';
@@ -86,6 +87,34 @@ test.each(['llama-tied', 'qwen3_moe'])(
     }
   },
 );
+
+test("Fisher's sums by sequence are those of each sequence's gradient, squared", async () => {
+  const NAME = 'model.layers.0.self_attn.v_proj.weight';
+  const { folder, ...reference } = referenceOf('llama');
+  const sequences = reference.sequences.map((ids) => Uint32Array.from(ids));
+  const network = runnable(await openModel(folder));
+  const run = async (quantity, ids) => {
+    const found = new Map();
+    const deliver = async (name, share) => void found.set(name, arrayOf(share));
+    await backpropagate(network, ids, { quantity, labels: 'text', seed: 0, memoryBytes: 2 ** 28, deliver });
+    return found;
+  };
+  const labelled = (ids) => ids.length - 1;
+  const squares = [];
+  for (const ids of sequences)
+    squares.push(
+      (await run('gradient', [ids]))
+        .get(NAME)
+        .map((row) => sum(row.map((mean) => (mean * labelled(ids)) ** 2))),
+    );
+  const expected = transpose(squares).map((own) => sum(own) / sum(sequences.map(labelled)));
+  const [actual] = (await run('sequence-fisher-sums', sequences)).get(sumNames(NAME).rows);
+  expectClose(
+    actual.map((value, row) => value / expected[row]),
+    expected.map(() => 1),
+    1e-3,
+  );
+});
 
 test.each([1, 2, 3])(
   'a sample of rows gives the loss of all, though a few rows hold most of it (seed %i)',

@@ -1,6 +1,6 @@
 /** Runs the model for whatever must be known before the first weight is rounded. */
 
-import { sliceName } from '../../analysis/backpropagation';
+import { sliceName } from '../../analysis/collectors';
 import { runnable } from '../../loading/network';
 import type { Allocator, Scores } from '../../methods/allocation/allocator';
 import type { Calibration } from '../../methods/calibration/quantizer';

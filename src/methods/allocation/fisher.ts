@@ -2,7 +2,7 @@
 
 import { rollup } from 'd3-array';
 
-import { sumNames } from '../../analysis/backpropagation';
+import { sumNames } from '../../analysis/collectors';
 import { nameFormat } from '../../formats/names';
 import type { FormatChoice } from '../../formats/split';
 import { countTokens, spreadOver } from '../../model/stream';
@@ -131,8 +131,12 @@ function closedForm(scores: Scores<FisherScore>, problem: AllocationProblem): Fo
 const COMPENSATION_PASSES = 1.3;
 
 /** `ofMethod` is what the other stages leave of the loss, if they compensate errors. */
-function byFisher(options: { rule: string; sequences: number }, ofMethod?: number): Allocator<FisherScore> {
-  const { rule, sequences } = options;
+function byFisher(
+  options: { rule: string; sequences: number; gradient: string },
+  ofMethod?: number,
+): Allocator<FisherScore> {
+  const { rule, sequences, gradient } = options;
+  const study = gradient === 'sequence' ? 'sequence-fisher-sums' : 'fisher-sums';
   const compensates = ofMethod !== undefined;
   return {
     cost: {
@@ -140,14 +144,14 @@ function byFisher(options: { rule: string; sequences: number }, ofMethod?: numbe
       sequences: compensates ? COMPENSATION_PASSES * sequences : 0,
       tokens: SCORING_TOKENS,
     },
-    study: 'fisher-sums',
-    basis: [sequences, ofMethod],
+    study,
+    basis: [sequences, ofMethod, gradient],
     coversTables: true,
     menu: everyWidth,
     among: (method) => byFisher(options, leftByMethod(method)),
     async score(context) {
       const text = spreadOver(context.sequences, sequences);
-      const sumOf = await context.study('fisher-sums', text);
+      const sumOf = await context.study(study, text);
       const leftOf = compensates ? await context.study('compensation', text) : undefined;
       const tokens = countTokens(context.sequences);
       return predictLosses(context, async ({ name }) => {
@@ -178,6 +182,10 @@ export const fisherAllocator = declare(
       1,
       1e6,
       'How many of the calibration sequences it scores on, spread over the text',
+    ),
+    gradient: option.choice(
+      ['position', 'sequence'],
+      "Square each position's term of a weight's gradient, or a whole sequence's gradient, as Fisher's definition does",
     ),
   },
   (options) => byFisher(options),

@@ -8,7 +8,7 @@
 
 import { groups, range } from 'd3-array';
 
-import { OUTPUT_SLICE } from '../../analysis/backpropagation';
+import { OUTPUT_SLICE } from '../../analysis/collectors';
 import { hasGlobalScale } from '../../formats/format';
 import { mapPart, type Part, QuantizedWeight, tensorsOf } from '../../formats/quantized';
 import { whole } from '../../protocol/geometry';
