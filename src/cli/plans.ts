@@ -17,6 +17,14 @@ import { TENSOR_COLUMNS } from './reports';
 import { type Column, table } from './table';
 
 const textLines = ({ calibration }: Plan): string[] => (calibration ? [`  Text     ${calibration}`] : []);
+function flowLines({ activations, staticActivations, kv }: Plan): string[] {
+  const parts = [
+    activations && `${staticActivations ? 'static ' : ''}activations in ${activations}`,
+    kv && `keys and values in ${kv}`,
+  ].filter(Boolean);
+  return parts.length > 0 ? [`  Rounds   ${parts.join('; ')}`] : [];
+}
+
 const layoutLine = ({ layout, runtimes }: Plan): string => `  Layout   ${layout}, for ${runtimes}`;
 const mmprojLines = ({ mmproj }: Pick<Plan, 'mmproj'>): string[] =>
   mmproj ? [`  mmproj   ${formatBytes(mmproj.bytes)} more, in ${mmproj.out}`] : [];
@@ -53,6 +61,7 @@ function planSummary(plan: Plan): string[] {
     ...shardLines(plan),
     ...mmprojLines(plan),
     layoutLine(plan),
+    ...flowLines(plan),
     ...textLines(plan),
     ...(plan.predictedKl
       ? [`  KL       about ${plan.predictedKl.toPrecision(2)}, as Fisher predicts it`]
@@ -119,7 +128,12 @@ const servingLines = ({ footprint }: Plan): string[] =>
 const setSummary = ({ members, mmproj }: SetPlan): string[] => [
   `  Size     ${formatBytes(members.reduce((sum, { bytes }) => sum + bytes, 0))} in all`,
   ...mmprojLines({ mmproj }),
-  ...new Set([...members.map(layoutLine), ...members.flatMap(textLines), ...members.flatMap(servingLines)]),
+  ...new Set([
+    ...members.map(layoutLine),
+    ...members.flatMap(flowLines),
+    ...members.flatMap(textLines),
+    ...members.flatMap(servingLines),
+  ]),
 ];
 
 export const setPlanLines = (plan: SetPlan): string[] => [

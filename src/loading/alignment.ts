@@ -3,13 +3,23 @@
 import { measureError, relativeError } from '../analysis/error';
 import { openValues, type OpenWeight, sumBytes } from '../checkpoint/checkpoint';
 import { readRecord } from '../checkpoint/output/record';
+import { allModules, isTied } from '../model/architecture';
 import { badInput } from '../protocol/errors';
 import { area, sameShape } from '../protocol/geometry';
 import { formatShape } from '../protocol/wording';
 import { mapMatrix, type Matrix, readAll, someRows, stacked } from '../tensor/matrix';
 import { owning, scoped } from '../tensor/scope';
 import { COLUMN, ROW, Tensor } from '../tensor/tensor';
-import { findWeight, folderName, type Model, type ModelWeight, weightNamed } from './model';
+import {
+  architectureOf,
+  canRun,
+  countParameters,
+  findWeight,
+  folderName,
+  type Model,
+  type ModelWeight,
+  weightNamed,
+} from './model';
 
 const FUSIONS = { qkv_proj: ['q_proj', 'k_proj', 'v_proj'], gate_up_proj: ['gate_proj', 'up_proj'] };
 
@@ -97,6 +107,21 @@ export function counterpart(other: Model, weight: ModelWeight, own: Model): Coun
   throw badInput(
     `${weight.name} is ${formatShape(weight.dimensions)} in ${own.path} and ${formatShape(found.weight.dimensions)} in ${other.path}. Compare checkpoints of the same model.`,
   );
+}
+
+/** Of a head that the reference has tied, and of biases that it lacks. Biases are counted, since either model may fuse them. */
+export function addedBytes(model: Model, reference: Model): number {
+  if (!canRun(model) || !canRun(reference)) return 0;
+  const biasesOf = (own: Model): ModelWeight[] =>
+    allModules(architectureOf(own)).flatMap(
+      (module) => (module.kind === 'linear' && findWeight(own, module.bias)) || [],
+    );
+  const bytesOf = (weights: ModelWeight[]): number => sumBytes(weights.flatMap(({ entries }) => entries));
+  const biases = biasesOf(model);
+  const newShare = 1 - countParameters(biasesOf(reference)) / countParameters(biases);
+  const hasNewHead = isTied(architectureOf(reference)) && !isTied(architectureOf(model));
+  const head = hasNewHead ? [weightNamed(model, architectureOf(model).head.weight)] : [];
+  return bytesOf(head) + (newShare > 0 ? newShare * bytesOf(biases) : 0);
 }
 
 /** Storing a gain in 16 bits moves it by less than this, and folding by far more. */

@@ -24,6 +24,8 @@ export interface Role {
 }
 
 export type ModelWeight = Weight & {
+  /** The source has no such weight: a method needs it. */
+  isAdded?: boolean;
   /** Its name in transformers, if its file gives it another. */
   alias?: string;
   /** Whose weight or bias it is, if the architecture is known. */

@@ -20,6 +20,7 @@ import { factor, range, shrink, signed } from './scales/ratios';
 import { search, usual } from './scales/search';
 import { loaq, qep } from './targets/correction';
 import { affine } from './transforms/affine';
+import { centre } from './transforms/centring';
 import { resq, rosaq } from './transforms/principal';
 import { dct, hadamard, rotation } from './transforms/rotations';
 import { awq, flatten, smoothquant, smoothTurn } from './transforms/scaling';
@@ -27,10 +28,10 @@ import { learnedClipping } from './tuning/clipping';
 import { distill } from './tuning/distillation';
 import { qat } from './tuning/qat';
 import { signs } from './tuning/signs';
-import { twin } from './tuning/twin';
+import { twin } from './tuning/twin/training';
 
 export const STAGES = {
-  transforms: [smoothquant, awq, hadamard, dct, rotation, rosaq, resq, flatten, smoothTurn, affine],
+  transforms: [smoothquant, awq, hadamard, dct, rotation, rosaq, resq, flatten, smoothTurn, affine, centre],
   allocator: [fisherAllocator, deltaloss, coopq, slim, cmpq, shmq, mixllm, tiles, errorAllocator],
   target: [qep, loaq],
   outliers: [largest, worst],

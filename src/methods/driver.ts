@@ -1,14 +1,14 @@
 /** The one rounding driver. Every weight goes through it, in a calibrated layer or alone, whole or a band at a time. */
 
-import { type Basis, toBasis } from '../formats/basis';
-import { type Format, hasGlobalScale } from '../formats/format';
+import { toBasis } from '../formats/basis';
+import type { Format } from '../formats/format';
 import type { InputTransform, QuantizedWeight } from '../formats/quantized';
 import type { Span } from '../protocol/geometry';
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
 import { PLAIN, quantizeWeight, type QuantSpec } from './pipeline';
-import { fitGlobalScale } from './scales/moments';
+
 import { type Method, needsHessian, type OutputErrors, stagesOf, type Task } from './stages';
 import { forRows } from './tasks';
 
@@ -79,15 +79,4 @@ export const methodWithoutHessian = (method: Method, format: Format): Method =>
 export function methodForHead(method: Method, format: Format, isTied: boolean): Method {
   if (refuses(method, format)) return PLAIN;
   return isTied ? { ...PLAIN, rounding: method.rounding } : method;
-}
-
-/** The global scale that a weight would choose alone, if its format has one. */
-export function globalScaleOf(weights: Tensor, format: Format, basis: Basis): number | undefined {
-  return hasGlobalScale(format) ? scoped(() => fitGlobalScale(toBasis(weights, basis), format)) : undefined;
-}
-
-/** Runtimes fuse q, k and v into one matrix with one global scale, and gate and up likewise. The least clips none of them. */
-export function sharedGlobalScale(scales: readonly (number | undefined)[]): number | undefined {
-  const least = Math.min(...scales.map((scale) => scale ?? Infinity));
-  return Number.isFinite(least) ? least : undefined;
 }

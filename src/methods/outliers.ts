@@ -18,6 +18,9 @@ export const worst = declare(
   'The weights that a trial rounding moves farthest.',
   {},
   (): OutlierPicker => ({
+    ignores: ({ format }) => [
+      !format.outliers && { reason: 'it has no outliers; give it the option outliers=0.0005' },
+    ],
     rank: (weights, trial) => trial().subtract(weights),
   }),
 );

@@ -10,11 +10,11 @@ import { type InputTransform, type Part, type PartOutline, QuantizedWeight } fro
 import type { ResidualOutline } from '../formats/residual';
 import { arrangementOf, type Band, outliersOf, partsOf, reorderingOf, type Split } from '../formats/split';
 import { type Region, type Span, whole } from '../protocol/geometry';
-import { matmul, OVER_COLUMNS } from '../tensor/algebra';
+
 import { allRows } from '../tensor/matrix';
 import { scoped } from '../tensor/scope';
 import type { Tensor } from '../tensor/tensor';
-import { USUAL_DAMPING } from './calibration/hessian';
+
 import { usualCodebook } from './codebooks';
 import { largest, setApart } from './outliers';
 import { inTurn } from './rounding/carry';
@@ -92,11 +92,12 @@ function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[]
     start: column,
     end: column + columns,
   });
-  const compensates = method.rounding.needs === 'hessian' && outlines.some(({ region }) => region.column > 0);
+  const { damping } = method.rounding;
   const carried =
-    compensates &&
-    inTurn(task, USUAL_DAMPING, outlines, columnsOf, (outline, weights, factor) => {
-      const hessian = task.hessian?.derive(matmul(factor, factor, OVER_COLUMNS));
+    damping &&
+    outlines.some(({ region }) => region.column > 0) &&
+    inTurn(task, damping, outlines, columnsOf, (outline, weights, root) => {
+      const hessian = task.hessian?.ofRoot(root);
       const part = roundPart({ ...within(task, outline), weights, hessian }, outline.region, method);
       return [
         part,
@@ -111,6 +112,13 @@ function roundParts(task: Task, outlines: PartOutline[], method: Method): Part[]
       scoped(() => roundPart(outlines.length > 1 ? within(task, outline) : task, outline.region, method)),
     )
   );
+}
+
+/** Why `roundPart` never asks for this format's scales, if so. */
+export function whyNoScalesAreFitted({ family, lattice }: Format): string | undefined {
+  if (family === 'grid') return 'the step of a grid follows from its rate';
+  if (family === 'colmeans') return 'its codebooks need no scales';
+  return lattice && 'its scales are searched together with its points';
 }
 
 function roundPart(task: Task, region: Region, { codebook, scales, rounding }: Method): Part {

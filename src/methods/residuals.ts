@@ -4,6 +4,7 @@ import { granule } from '../formats/format';
 import { QuantizedWeight } from '../formats/quantized';
 import { factorsOf, type ResidualOutline } from '../formats/residual';
 import type { Shape } from '../protocol/geometry';
+import { itemAt } from '../protocol/lists';
 import { matmul } from '../tensor/algebra';
 import { lowRank } from '../tensor/decompositions';
 import { allRows } from '../tensor/matrix';
@@ -28,7 +29,11 @@ export function roundFactors(
   );
 }
 
-const valuesOf = (weight: QuantizedWeight): Tensor => weight.decode(allRows(weight.shape));
+export const valuesOf = (weight: QuantizedWeight): Tensor => weight.decode(allRows(weight.shape));
+
+/** Of a pair's two factors, as they are rounded. */
+export const productOf = (factors: readonly QuantizedWeight[]): Tensor =>
+  matmul(valuesOf(itemAt(factors, 0)), valuesOf(itemAt(factors, 1)));
 
 /** From "SERQ: Saliency-Aware Low-Rank Error Reconstruction for LLM Quantization". */
 export const slab = declare(
@@ -71,8 +76,15 @@ export const slab = declare(
 export const pair = declare(
   'pair',
   'The largest singular directions as two thin factors; the main matrix holds what is left.',
-  { rank: rankOption('a power of two near one in 32 of the sides') },
-  ({ rank }): Residual => ({
+  {
+    rank: rankOption('a power of two near one in 32 of the sides'),
+    refit: option.flag(
+      true,
+      'Leave the main matrix what the rounded factors miss, and not what the exact ones do',
+    ),
+  },
+  ({ rank, refit }): Residual => ({
+    refits: refit,
     refuse: refuseWhole,
     cost: { tokens: 5000 },
     outline({ rows, columns }, format) {
@@ -81,8 +93,9 @@ export const pair = declare(
     },
     fit(task, outline, round) {
       const { up, down, singular } = lowRank(task.weights, outline.rank);
-      const rest = task.weights.subtract(matmul(up, down));
-      const [main, factors] = [round(rest), roundFactors([up, down], outline, rest.shape)];
+      const factors = roundFactors([up, down], outline, task.weights.shape);
+      const rest = task.weights.subtract(refit ? productOf(factors) : matmul(up, down));
+      const main = round(rest);
       if (isSpecimen(task)) drawSingular(task, singular, outline.rank);
       drawBranches(task, [rest, up, down], [main, ...factors].map(valuesOf), 'as decomposed');
       return { main, factors };

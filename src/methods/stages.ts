@@ -9,7 +9,8 @@ import type { Element } from '../formats/elements';
 import type { Format } from '../formats/format';
 import type { QuantizedWeight, Scales } from '../formats/quantized';
 import type { ResidualOutline } from '../formats/residual';
-import type { Branch, Layer, Site } from '../model/architecture';
+import type { Architecture, Branch, Layer, Site } from '../model/architecture';
+import type { Module, Norm } from '../model/modules';
 import { countTokens, type Network, type Sequence } from '../model/stream';
 import type { Shape } from '../protocol/geometry';
 import { relativeCosts } from '../tensor/speed';
@@ -66,6 +67,21 @@ interface Cost {
   widths?: number;
 }
 
+/** Something that a recipe may ask for, and that has no effect. */
+export interface Unused {
+  /** Another stage's, whose work this one undoes. */
+  stage?: Stage;
+  /** With none, the stage as a whole. */
+  options?: string[];
+  reason: string;
+}
+
+export interface Use {
+  format: Format;
+  method: Method;
+  hasBudget: boolean;
+}
+
 export interface Stage {
   /** What it must know of a weight: its inputs' mean squares, their Hessian, or its own Fisher. */
   needs?: 'importance' | 'hessian' | 'fisher';
@@ -75,6 +91,8 @@ export interface Stage {
   declines?: (site: Site, branch: Branch, method: Method) => string | undefined;
   /** What it lacks among the other stages. */
   lacks?: (method: Method) => string | undefined;
+  /** The plan warns of whichever of these the recipe has asked for. */
+  ignores?: (use: Use) => (Unused | false | undefined)[];
   cost?: Cost;
   /** How many factors of a Hessian it makes and holds, counted in triangles. */
   factorizations?: number;
@@ -96,11 +114,22 @@ export interface ScalingContext extends SiteContext {
   lossUnder: (scales: Tensor) => number;
 }
 
+/** A constant that is taken out of some inputs. */
+export interface Centring {
+  /** The norm whose bias takes it, if this site is centred at all. */
+  normOf: (site: Site) => Norm | undefined;
+  /** For one sequence of a branch's inputs, [tokens, channels]: that constant, as a row. */
+  centreOf: (x: Tensor, branch: Branch) => Tensor;
+}
+
 export interface Transform extends Stage {
   /** A factor for each input channel, which the weights take from the activations. */
   scale?: (context: ScalingContext) => Tensor;
   /** Whether it scales the inputs of output projections too. */
   scalesInner?: boolean;
+  centring?: Centring;
+  /** The modules that it needs a bias on. */
+  needsBiases?: (architecture: Architecture) => Module[];
   rotate?: (width: number, format: Format) => Rotation | undefined;
   basisTransform?: BasisTransform;
   modelTransform?: ModelTransform;
@@ -146,16 +175,22 @@ export interface ScaleFitter extends Stage {
   weighsPeaks?: boolean;
   /** Whether each block's scale depends on that block alone. */
   isLocal?: boolean;
+  /** How often a global scale is fitted again, to the blocks' scales that were found under it. */
+  alternations?: number;
   fit: (task: Task) => Scales;
 }
 
 export interface Rounding extends Stage {
+  /** If it compensates errors. */
+  damping?: Damping;
   /** On how many sequences it wants the Fisher information of each weight's outputs. */
   outputSequences?: number;
   round: (task: Task, fit: ScaleFitter['fit']) => Scales & { codes: Tensor };
 }
 
 export interface Residual extends Stage {
+  /** Whether the main matrix takes up the rounding errors of the factors. */
+  refits?: boolean;
   outline: (shape: Shape, format: Format) => ResidualOutline;
   /** `round` takes the main matrix through the other stages. Call it within a scope. */
   fit: (

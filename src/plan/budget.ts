@@ -36,12 +36,12 @@ export async function sizeUp(model: Model, scheme: Scheme, items: TensorPlan[]):
   return { items, writer, output: await writer.plan(model, items, scheme) };
 }
 
-/** The tensors that are given a format, which `bits` is counted over. */
+/** What `bits` is counted over: the tensors that are given a format, which also pay for those that the method adds. */
 export function givenIn({ items, output }: Omit<SizedPlan, 'writer'>): { bytes: number; parameters: number } {
-  const given = items.filter(({ kept }) => !kept);
+  const given = items.filter(({ kept, weight }) => !kept || weight.isAdded);
   return {
     bytes: sum(given.map((item) => output.bytesOf(item))),
-    parameters: countParameters(given.map(({ weight }) => weight)),
+    parameters: countParameters(given.flatMap(({ weight }) => (weight.isAdded ? [] : weight))),
   };
 }
 

@@ -3,6 +3,7 @@
 import path from 'node:path';
 
 import { isGguf } from '../checkpoint/locate';
+import { nameFormat } from '../formats/names';
 import { type Model, sizeOf } from '../loading/model';
 import { runnable } from '../loading/network';
 import { loadText, type Text } from '../loading/text';
@@ -131,6 +132,9 @@ export async function planJob(job: OpenJob, scores?: Scores): Promise<JobPlan> {
     shards,
     format: scheme.format,
     allocated: !!(scheme.method.allocator ?? scheme.recipe.tensorTypes),
+    activations: scheme.activations && nameFormat(scheme.activations),
+    staticActivations: scheme.recipe.staticActivations,
+    kv: scheme.kv && nameFormat(scheme.kv),
     method: scheme.preset.name,
     layout: output.layout,
     runtimes: planned.runtimes,

@@ -3,7 +3,7 @@
 import { refuseUndecodable } from '../checkpoint/checkpoint';
 import { bitsPer, type Model, nameParts, summarizeWeight } from '../loading/model';
 import type { Allocator, Scores } from '../methods/allocation/allocator';
-import type { Resolved } from '../methods/recipes/resolve';
+import { type Resolved, resolveRecipe } from '../methods/recipes/resolve';
 import type { Scheme } from '../methods/recipes/scheme';
 import type { Footprint } from '../protocol/fit';
 import { area } from '../protocol/geometry';
@@ -44,7 +44,38 @@ export interface FlatPlan extends SizedPlan {
   ofFormats: Problem[];
 }
 
-export async function planFlat(given: Model, resolved: Resolved, outputKind: OutputKind): Promise<FlatPlan> {
+/** With the transforms that its preset has for its activations, where the runtime loads them. */
+export async function planFlat(model: Model, resolved: Resolved, outputKind: OutputKind): Promise<FlatPlan> {
+  const plain = await planAsResolved(model, resolved, outputKind);
+  const { preset, recipe, hasUsualTransforms } = resolved;
+  const { activations } = plain.scheme;
+  if (!hasUsualTransforms || !activations || errorOf(plain)) return plain;
+
+  const remarks: Problem[] = [];
+  const withRemarks = (flat: FlatPlan): FlatPlan => ({ ...flat, lasting: [...flat.lasting, ...remarks] });
+  for (const transforms of preset.transformsFor?.(activations) ?? []) {
+    const fuller = await planAsResolved(model, resolveRecipe({ ...recipe, transforms }), outputKind);
+    const obstacle = errorOf(fuller)?.message ?? whyNotUnasked(fuller);
+    if (!obstacle) return withRemarks(fuller);
+    const { method, names } = fuller.scheme;
+    const stages = method.transforms.map((transform) => names.get(transform)).join(' and ');
+    remarks.push({
+      severity: 'warning',
+      message: `${preset.name} would do less damage with ${stages}.  ${obstacle}`,
+    });
+  }
+  return withRemarks(plain);
+}
+
+const whyNotUnasked = ({ scheme: { recipe, method } }: FlatPlan): string | undefined =>
+  !recipe.runtime && method.transforms.some(({ rotate }) => rotate)
+    ? 'Not every runtime loads a rotation. Add --runtime vllm to have it.'
+    : undefined;
+
+const errorOf = ({ lasting, ofFormats }: FlatPlan): Problem | undefined =>
+  [...lasting, ...ofFormats].find(({ severity }) => severity === 'error');
+
+async function planAsResolved(given: Model, resolved: Resolved, outputKind: OutputKind): Promise<FlatPlan> {
   // A GGUF takes only the model's parameters, which are checked as they are matched.
   if (outputKind !== 'gguf') refuseUndecodable(given.weights);
   const { model, problems: remarks } = withRoomFor(given, resolved.method);
@@ -73,8 +104,8 @@ export async function planFlat(given: Model, resolved: Resolved, outputKind: Out
 }
 
 /** The allocator, unless there is none or the recipe has a fault that it could not mend. */
-export const allocatorOf = ({ scheme, lasting, ofFormats }: FlatPlan): Allocator | undefined =>
-  hasErrors([...lasting, ...ofFormats]) ? undefined : scheme.method.allocator;
+export const allocatorOf = (flat: FlatPlan): Allocator | undefined =>
+  errorOf(flat) ? undefined : flat.scheme.method.allocator;
 
 /** Without scores, an allocator's choices only show the size. */
 export async function finishPlan(flat: FlatPlan, scores?: Scores): Promise<ModelPlan> {

@@ -14,11 +14,13 @@ import { hasBudget } from '../protocol/recipe';
 import type { TensorPlan } from '../runtimes/writer';
 import { ALL } from '../tensor/tensor';
 import { overrideOf } from './overrides';
+import { unusedProblems } from './unused';
 
 export function recipeProblems(model: Model, scheme: Scheme, items: TensorPlan[]): Problem[] {
   const { recipe, imatrix, calibration, preset } = scheme;
+  const formats = formatsThroughStages(items);
   const errors = [
-    ...stageFaults(scheme, items),
+    ...stageFaults(scheme, formats),
     ...runningFaults(model, scheme, items),
     ...combinationFaults(scheme),
     imatrix &&
@@ -40,6 +42,7 @@ export function recipeProblems(model: Model, scheme: Scheme, items: TensorPlan[]
       severity: 'warning',
       message: `The override "${pattern}" matches no matrix of ${model.path}.`,
     })),
+    ...unusedProblems(scheme, formats),
   ];
 }
 
@@ -86,7 +89,7 @@ function combinationFaults({ method, names, outputKind, recipe }: Scheme): strin
   ].filter((fault) => typeof fault === 'string');
 }
 
-function stageFaults({ method, names }: Scheme, items: TensorPlan[]): string[] {
+function formatsThroughStages(items: TensorPlan[]): Format[] {
   const formats = new Map(
     items
       .flatMap(({ outline, weight }) => (weight.role ? (outline?.parts ?? []) : []))
@@ -94,11 +97,15 @@ function stageFaults({ method, names }: Scheme, items: TensorPlan[]): string[] {
       .filter(({ format }) => format.scaling !== 'none' || format.element.name !== 'e5m10')
       .map(({ format }) => [nameFormat(format), format]),
   );
+  return [...formats.values()];
+}
+
+function stageFaults({ method, names }: Scheme, formats: Format[]): string[] {
   return stagesOf(method).flatMap((stage) =>
-    [...formats]
-      .flatMap(([name, format]) =>
+    formats
+      .flatMap((format) =>
         stage.refuse?.(format)
-          ? `The stage ${names.get(stage)} cannot work on ${name}: ${stage.refuse(format)}.`
+          ? `The stage ${names.get(stage)} cannot work on ${nameFormat(format)}: ${stage.refuse(format)}.`
           : [],
       )
       .slice(0, 1),

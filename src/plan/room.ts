@@ -1,4 +1,4 @@
-/** What a transform of the whole model needs: a head of its own if it maps the residual stream, and biases for its shifts. */
+/** What a method's transforms need: a head of its own if one maps the residual stream, and biases for shifts. */
 
 import { untied } from '../loading/head';
 import {
@@ -12,27 +12,28 @@ import {
   weightNamed,
 } from '../loading/model';
 import { runnable } from '../loading/network';
-import type { Method } from '../methods/stages';
-import { streamFolds, valueSitesOf } from '../methods/transforms/stream';
-import { allModules, isTied } from '../model/architecture';
-import { biasShapeOf, type Linear } from '../model/modules';
+import type { Method, Transform } from '../methods/stages';
+import { streamFolds } from '../methods/transforms/stream';
+import { isTied } from '../model/architecture';
+import { biasShapeOf, type Module } from '../model/modules';
 import type { Problem } from '../protocol/inspection';
 import { computed } from '../tensor/matrix';
 import { Tensor } from '../tensor/tensor';
 
 export function withRoomFor(given: Model, { transforms }: Method): { model: Model; problems: Problem[] } {
-  const transform = transforms.find(({ modelTransform }) => modelTransform)?.modelTransform;
-  if (!transform || !canRun(given)) return { model: given, problems: [] };
+  const mapsModel = transforms.some(({ modelTransform }) => modelTransform);
+  const needsRoom = mapsModel || transforms.some(({ needsBiases }) => needsBiases);
+  if (!needsRoom || !canRun(given)) return { model: given, problems: [] };
   const { architecture } = runnable(given);
-  const mapsStream = streamFolds(architecture);
+  const mapsStream = mapsModel && streamFolds(architecture);
   const needsHead = mapsStream && isTied(architecture);
   const withHead = needsHead ? withOwnHead(given) : given;
-  const model = transform.addsBiases ? withBiases(withHead, mapsStream) : withHead;
+  const model = withBiases(withHead, transforms);
 
   const towers = new Set(model.weights.flatMap(({ place }) => place?.tower?.toLowerCase() ?? []));
   const messages = [
     needsHead &&
-      `${model.name} gets a head of its own, since the final norm is folded into it. The size counts it; the bits per quantized weight do not.`,
+      `${model.name} gets a head of its own, since the final norm is folded into it. The true bits count it.`,
     mapsStream &&
       towers.size > 0 &&
       `This method changes the basis of the residual stream, and the ${[...towers].join(' and the ')} of ${model.name} ${towers.size > 1 ? 'stay' : 'stays'} in the old one. Use the result for plain text only, or choose a method such as gptq.`,
@@ -45,7 +46,7 @@ export function withRoomFor(given: Model, { transforms }: Method): { model: Mode
 
 const withWeights = (model: Model, added: ModelWeight[]): Model => ({
   ...model,
-  ...indexWeights([...model.listed, ...added]),
+  ...indexWeights([...model.listed, ...added.map((weight) => ({ ...weight, isAdded: true }))]),
 });
 
 function withOwnHead(given: Model): Model {
@@ -61,21 +62,18 @@ function withOwnHead(given: Model): Model {
   return withWeights({ ...model, architecture }, [head]);
 }
 
-function withBiases(model: Model, mapsStream: boolean): Model {
-  const architecture = architectureOf(model);
-  const aroundValues = architecture.layers
-    .flatMap(valueSitesOf)
-    .flatMap(({ folds, readers }) => (folds.rotation ? [folds.rotation.module, ...readers] : []));
-  const modules = mapsStream ? allModules(architecture) : aroundValues;
+function withBiases(model: Model, transforms: Transform[]): Model {
+  const modules = new Set(
+    transforms.flatMap(({ needsBiases }) => needsBiases?.(architectureOf(model)) ?? []),
+  );
+  const lacking = [...modules].filter(({ bias }) => bias && !findWeight(model, bias));
   return withWeights(
     model,
-    modules.flatMap((module) =>
-      module.kind === 'linear' && !findWeight(model, module.bias) ? zeroBias(model, module) : [],
-    ),
+    lacking.map((module) => zeroBias(model, module)),
   );
 }
 
-function zeroBias(model: Model, module: Linear): ModelWeight {
+function zeroBias(model: Model, module: Module): ModelWeight {
   const shape = biasShapeOf(module);
   return {
     kind: 'dense',

@@ -42,7 +42,7 @@ function presetFormats({ preset, recipe }: Resolved, runtime: Runtime): NonNulla
 }
 
 export async function makeScheme(model: Model, resolved: Resolved, outputKind: OutputKind): Promise<Scheme> {
-  const { preset, method, recipe, names } = resolved;
+  const { method, recipe, names } = resolved;
   if (method.allocator && names.get(method.allocator) === 'fisher' && !canRun(model)) {
     const scheme = await makeScheme(model, resolveRecipe({ ...recipe, allocator: 'error' }), outputKind);
     const message = `${model.path} cannot be run, so it has no Fisher. Its bits are allocated for the least squared error.`;
@@ -81,7 +81,8 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
   const [stages, folds] = [
     stagesOf(method),
     method.transforms.some(
-      ({ scale, basisTransform, modelTransform }) => scale ?? basisTransform ?? modelTransform,
+      ({ scale, centring, basisTransform, modelTransform }) =>
+        scale ?? centring ?? basisTransform ?? modelTransform,
     ),
   ];
   const imatrix = (await isImatrix(recipe.calibration?.file)) ? recipe.calibration?.file : undefined;
@@ -100,18 +101,10 @@ export async function makeScheme(model: Model, resolved: Resolved, outputKind: O
     fixesCache ||
     needsHessian(method) ||
     (weighs && method.transforms.length > 0);
-  if (recipe.calibration && !isSequential && !weighs && !scoresFirst)
-    problems.push({
-      severity: 'warning',
-      message: `${preset.name} has no use for calibration with ${format}. Add --set scales=search, or choose a method such as gptq.`,
-    });
+
   const listed = await readTensorTypes(recipe.tensorTypes, model, outputKind);
   problems.push(...listed.problems);
-  if (recipe.splitSize && outputKind !== 'gguf')
-    problems.push({
-      severity: 'warning',
-      message: 'A split size is for a GGUF, so it does nothing to this folder.',
-    });
+
   return {
     ...resolved,
     tensorTypes: listed.rules,

@@ -66,13 +66,17 @@ export interface Plan {
   format: string;
   /** Whether an allocator or a list of types chooses the formats, so that `format` is only where it starts. */
   allocated: boolean;
+  /** The formats of the layers' inputs, and of keys and values, if those are rounded. */
+  activations?: string;
+  staticActivations?: boolean;
+  kv?: string;
   method: string;
   layout: string;
   /** What loads the result. */
   runtimes: string;
   /** The words of a command that runs the result. */
   command: string[];
-  /** Over the tensors being quantized. */
+  /** Over the tensors being quantized, which also pay for any that the method adds. */
   bitsPerWeight: number;
   /** The size of the weight files, to the byte. */
   bytes: number;

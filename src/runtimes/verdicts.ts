@@ -6,7 +6,7 @@ import type { Problem } from '../protocol/inspection';
 import { readersOfLayout, runtimeOf } from './index';
 import { quantlens } from './quantlens';
 import type { Breach, Limit, Runtime, Stored } from './runtime';
-import type { TensorPlan, Writer } from './writer';
+import { addsBiases, type TensorPlan, type Writer } from './writer';
 
 /** A sentence, if the runtime cannot build the model in any format. */
 export function refusalOf({ title, refuses }: Runtime, model: Model): string | undefined {
@@ -77,7 +77,7 @@ export function whereItRuns(
   const asked = runtimeOf(scheme.recipe);
   if (asked) return { runtimes: asked.title, runner: asked, problems: [] };
   const readers = readersOfLayout(writer).filter(({ isFor }) => isFor?.(model) ?? true);
-  if (writer.outputKind === 'folder' && !items.some(({ outline }) => outline))
+  if (writer.outputKind === 'folder' && !items.some(({ outline }) => outline) && !addsBiases(items))
     return { runtimes: 'any runtime', runner: readers[0] ?? quantlens, problems: [] };
 
   const verdicts = readers.map((runtime) => ({ runtime, breach: breachesOf(runtime, model, items)[0] }));

@@ -79,3 +79,7 @@ export interface Writer {
   obstacle?(model: Model, items: readonly TensorPlan[], scheme: Scheme): string | undefined;
   plan(model: Model, items: TensorPlan[], scheme: Scheme): Output | Promise<Output>;
 }
+
+/** A runtime builds its modules from the config, and has no place for these. */
+export const addsBiases = (items: readonly TensorPlan[]): boolean =>
+  items.some(({ weight }) => weight.isAdded && weight.dimensions.length === 1);

@@ -1,6 +1,7 @@
+import { readFileSync } from 'node:fs';
 import path from 'node:path';
 
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 
 import { runnable } from '../../src/loading/network';
 import { openWholeModel } from '../../src/loading/open';
@@ -105,5 +106,28 @@ test('each effort takes longer than the last, and no other method has one', asyn
   expect(cli('quantize', SAMPLE, '--out', path.join(scratch(), 'out'), '--effort', 'quick')).toMatchObject({
     status: 2,
     stderr: expect.stringContaining('--method auto'),
+  });
+});
+
+describe('with MXFP4 weights and activations', () => {
+  const request = (more) => ({
+    path: SAMPLE,
+    out: path.join(scratch(), 'out'),
+    method: 'auto',
+    format: 'mxfp4',
+    activations: 'mxfp4',
+    calibration: { sequences: 1, length: 32 },
+    ...more,
+  });
+
+  test.each([
+    [{ runtime: 'vllm' }, true, /refuses a stored rotation under tensor parallelism/],
+    [{ runtime: 'vllm', transforms: [] }, false, /^(?!.*rotat)/],
+    [{ runtime: 'transformers' }, false, /less damage with smoothquant and hadamard.*transformers/],
+    [{}, false, /less damage with smoothquant and hadamard.*Add --runtime vllm/],
+  ])('%j rotates the inputs: %s', async (more, rotates, said) => {
+    const { out, problems } = await engine().quantize(request(more));
+    expect(/hadamard/.test(readFileSync(path.join(out, 'config.json'), 'utf8'))).toBe(rotates);
+    expect(problems.map(({ message }) => message).join(' ')).toMatch(said);
   });
 });

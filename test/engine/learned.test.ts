@@ -3,11 +3,13 @@
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
 
+import { sum } from 'd3';
 import { expect, onTestFinished, test, vi } from 'vitest';
 
 import { calibrateInto } from '../../src/engine/quantize/calibration';
 import { fromBasis } from '../../src/formats/basis';
 import { toScaleType } from '../../src/formats/scales';
+import { findWeight } from '../../src/loading/model';
 import { runnable } from '../../src/loading/network';
 import { openModel } from '../../src/loading/open';
 import { loadText } from '../../src/loading/text';
@@ -113,15 +115,29 @@ test.each([
 });
 
 test('a tensor with a rotation folded in has the error of its own basis, and no error layer', async () => {
-  const { out, relativeError } = await engine().quantize(requestFor('resq'));
+  const { out, relativeError, bitsPerWeight } = await engine().quantize(requestFor('resq'));
   const { candidates, problems } = await engine().compare({ reference: SAMPLE, candidates: [{ path: out }] });
   expectRatio(candidates[0].relativeError, relativeError, 0.1);
+  expectRatio(candidates[0].bitsPerWeight, bitsPerWeight, 1e-9);
   expect(problems[0].message).toMatch(/measured in their own basis/);
   const view = { subject: { path: out, original: SAMPLE }, tensor: 'model.layers.1.mlp.up_proj.weight' };
   expect(
     (await engine().tile({ ...view, layer: 'error', region: whole(ELEMENT), cell: ELEMENT })).reason,
   ).toMatch(/folded into this tensor/);
 });
+
+test.each(['resq', 'latmix'])(
+  'the true bits of %s count every tensor that the source lacks',
+  async (method) => {
+    const { tensors, bitsPerWeight } = await engine().plan(requestFor(method));
+    const source = await openModel(SAMPLE);
+    const quantized = tensors.filter((tensor) => tensor.quantized);
+    const added = tensors.filter(({ name }) => !findWeight(source, name));
+    const parameters = sum(quantized, ({ shape }) => shape[0] * shape[1]);
+    expect(added.map(({ name }) => name)).toContain('lm_head.weight');
+    expectRatio(bitsPerWeight, (8 * sum([...quantized, ...added], ({ bytes }) => bytes)) / parameters, 1e-9);
+  },
+);
 
 test('pqt meets a budget, and a probe finds the tile of a weight', async () => {
   const { out, bitsPerWeight } = await engine().quantize(requestFor('pqt', { bits: 6 }));
@@ -175,6 +191,7 @@ test.each([
   [{ method: 'rosaq', bits: 4 }, /takes no allocator/],
   [{ method: 'resq', residual: 'slab' }, /take no residual/],
   [{ tuning: 'twin' }, /needs residual=pair/],
+  [{ method: 'twinquant', scales: 'clip' }, /no clipping by the Hessian/],
   [{ method: 'serq', format: 'student4' }, /plain format/],
   [{ method: 'pqt', rounding: 'gptq' }, /plain scales and rounding/],
 ])('the plan refuses %o with the reason', async (request, message) => {

@@ -8,8 +8,13 @@ import { runnable } from '../../src/loading/network';
 import { openModel } from '../../src/loading/open';
 import { rms } from '../../src/methods/calibration/rounding-stats';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
-import { factorize, FORMS, matrixOf, startingMatrix } from '../../src/methods/transforms/affine';
-import { foldMaps, streamFolds, withChangedParameters } from '../../src/methods/transforms/stream';
+import { factorize, FORMS, matrixOf, startingMatrix } from '../../src/methods/transforms/affine-forms';
+import {
+  foldMaps,
+  orderByImportance,
+  streamFolds,
+  withChangedParameters,
+} from '../../src/methods/transforms/stream';
 import { divergence } from '../../src/methods/tuning/objectives';
 import { throughModel } from '../../src/methods/tuning/student';
 import { attentionsOf } from '../../src/model/architecture';
@@ -191,4 +196,31 @@ test('the gradient of the KL, carried through every folded stage, is that of fin
     };
     expectRatio(((await lossAt(2e-3)) - (await lossAt(-2e-3))) / 4e-3, norm, 2e-2);
   }
+});
+
+test('the starting blocks flip signs before they mix, so a constant input is spread out', () => {
+  const [mapped] = rowsFrom(() =>
+    f.linear(ones({ rows: 1, columns: 32 }), startingMatrix('lu', 32, 32, 0, 1)),
+  );
+  // A plain Hadamard matrix would give one channel all of it, 5.66.
+  expect(Math.max(...mapped.map(Math.abs))).toBeLessThan(3.5);
+});
+
+test('channels that the gains shrink are sorted first', async () => {
+  const { network } = await roomy('llama');
+  const SHRUNK = [3, 11, 20];
+  const load = async (name) => {
+    using value = await network.load(name);
+    const gains = value.toArray().map((gain, channel) => (SHRUNK.includes(channel) ? gain / 50 : gain));
+    return /layernorm.weight/.test(name) ? tensorOf([[...gains]]) : value.share();
+  };
+  expect(new Set((await orderByImportance({ ...network, load })).slice(0, 3))).toEqual(new Set(SHRUNK));
+});
+
+test.each([
+  ['lu', 1000],
+  ['qr', 2500],
+])("the paper's schedule trains the %s form for %i steps", (form, steps) => {
+  const { recipe } = resolveRecipe({ method: 'latmix', schedule: 'paper' }, [`form=${form}`]);
+  expect(recipe.transforms).toMatchObject([{ form, steps }, { name: 'centre' }]);
 });

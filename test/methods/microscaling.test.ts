@@ -5,6 +5,10 @@ import { expect, test } from 'vitest';
 import { fromBasis, toBasis } from '../../src/formats/basis';
 import { parseFormat } from '../../src/formats/names';
 import { fakeQuantize } from '../../src/methods/activations';
+import { quantizeWeight } from '../../src/methods/pipeline';
+import { resolveRecipe } from '../../src/methods/recipes/resolve';
+import { fitSharedScale } from '../../src/methods/scales/global';
+import { allRows } from '../../src/tensor/matrix';
 import { scoped } from '../../src/tensor/scope';
 import { Tensor } from '../../src/tensor/tensor';
 import { expectClose } from '../support/harness';
@@ -150,4 +154,31 @@ test.each(
   const rows = rowsOf(LAPLACE.subarray(0, 8192), 128);
   const errorOf = (recipe) => sumOfSquares(plus(rows, roundWith(recipe, format, rows).values, -1));
   expect(errorOf({ scales })).toBeLessThanOrEqual(errorOf({}));
+});
+
+test("fitting NVFP4's tensor scale in turn with its blocks' scales can only lower the error of the weights that share it", async () => {
+  const format = parseFormat('nvfp4');
+  const errorAfter = async (alternations, seed) => {
+    const sharers = [1, 2].map((size) => ({
+      weights: tensorOf(matrix(4, 64, seed + size, size)),
+      format,
+      basis: [],
+    }));
+    const { method } = resolveRecipe({ scales: { name: 'shrink', alternations } });
+    const globalScale = await fitSharedScale(() => sharers, method.scales);
+    const errors = sharers.map(({ weights }) =>
+      scoped(() =>
+        quantizeWeight({ name: '', weights, format, globalScale }, method)
+          .decode(allRows(weights.shape))
+          .subtract(weights)
+          .reduce('norm'),
+      ),
+    );
+    return Math.hypot(...errors);
+  };
+  const ratios = [];
+  for (const seed of [0, 10, 20, 30, 40, 50])
+    ratios.push((await errorAfter(3, seed)) / (await errorAfter(0, seed)));
+  expect(Math.max(...ratios)).toBeLessThanOrEqual(1);
+  expect(Math.min(...ratios)).toBeLessThan(1);
 });

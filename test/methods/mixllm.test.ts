@@ -7,7 +7,7 @@ import { parseFormat } from '../../src/formats/names';
 import { splitBy } from '../../src/formats/split';
 import { loadText } from '../../src/loading/text';
 import { ranksOf, sum } from '../../src/methods/allocation/allocator';
-import { weightEffects } from '../../src/methods/allocation/deltaloss';
+
 import { meanOverSequences, rowEffects } from '../../src/methods/allocation/effects';
 import { rowSalience } from '../../src/methods/allocation/mixllm';
 import { Hessian } from '../../src/methods/calibration/hessian';
@@ -41,7 +41,7 @@ async function effectsIn(sequences, term) {
   const context = await scoringContextOf(fixture('models/llama'), sequences, MENU);
   return {
     context,
-    values: [...(await meanOverSequences(context, ({ menu }) => menu[0], 'original', term)).get(NAME)],
+    values: [...(await meanOverSequences(context, ({ menu }) => menu[0], term)).get(NAME)],
   };
 }
 
@@ -50,7 +50,11 @@ test("a row's effect is the slope of the loss along its error, in either of its 
   const { context, values } = await effectsIn([ids], rowEffects);
   expectClose(
     values,
-    (await effectsIn([ids], (...parts) => weightEffects(...parts).pool(ROW, 'sum'))).values,
+    (
+      await effectsIn([ids], (x, gradient, error) =>
+        matmul(gradient, x, OVER_ROWS).multiply(error).pool(ROW, 'sum'),
+      )
+    ).values,
     1e-4,
   );
   const row = values.indexOf(Math.max(...values));

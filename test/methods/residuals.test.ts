@@ -17,7 +17,7 @@ import { activationHooks, onlineOpsOf } from '../../src/methods/activations';
 import { quantizeWeight } from '../../src/methods/pipeline';
 import { resolveRecipe } from '../../src/methods/recipes/resolve';
 import { cayley } from '../../src/methods/tuning/optimizers';
-import { mapOf, transformed, twoBranches } from '../../src/methods/tuning/twin';
+import { mapOf, transformed, twoBranches } from '../../src/methods/tuning/twin/branches';
 import { matmul } from '../../src/tensor/algebra';
 import { lowRank, randomOrthogonal } from '../../src/tensor/decompositions';
 import * as f from '../../src/tensor/differentiable';
@@ -287,6 +287,21 @@ describe('TwinQuant', () => {
       return hooks.output('w', rounded, f.linear(rounded, tensorOf(values)));
     };
     expectSame(rowsFrom(run), expected, 1e-5);
+  });
+
+  const quantized = (...set) =>
+    engine().quantize({
+      path: SAMPLE,
+      out: path.join(scratch(), 'out'),
+      method: 'twinquant',
+      set: ['twin.steps=1', ...set],
+      calibration: { sequences: 1, length: 64 },
+    });
+
+  test("the last rounding keeps the recipe's search for scales, and takes up the factors' errors", async () => {
+    const { relativeError: usual } = await quantized();
+    expect((await quantized('scales=shrink')).relativeError).toBeLessThan(0.97 * usual);
+    expect((await quantized('refit=false')).relativeError).toBeGreaterThan(1.03 * usual);
   });
 
   test('training lowers the error of the outputs, and stores the one rotation of the stream once', async () => {

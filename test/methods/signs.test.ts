@@ -13,7 +13,7 @@ import { CLIPS } from '../../src/methods/tuning/clipping';
 import { addGradients, descend } from '../../src/methods/tuning/descent';
 import { withoutLargest } from '../../src/methods/tuning/layerwise';
 import { Learning } from '../../src/methods/tuning/learners';
-import { adamW, CONSTANT, LINEAR, signDescent } from '../../src/methods/tuning/optimizers';
+import { adamW, CONSTANT, linear, signDescent } from '../../src/methods/tuning/optimizers';
 import { NUDGES } from '../../src/methods/tuning/signs';
 import { allRows } from '../../src/tensor/matrix';
 import { owning, scoped } from '../../src/tensor/scope';
@@ -98,7 +98,7 @@ async function learn(learner, format, course, lossScale = 1) {
   });
 }
 
-const SIGNS = { steps: 200, rate: 1 / 200, schedule: LINEAR, optimizer: signDescent };
+const SIGNS = { steps: 200, rate: 1 / 200, schedule: linear(0), optimizer: signDescent };
 
 test('sign descent lowers the loss, with no nudge past its reach and no code more than one from the nearest', async () => {
   const {

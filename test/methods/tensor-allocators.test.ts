@@ -5,8 +5,8 @@ import { describe, expect, test } from 'vitest';
 import { parseFormat } from '../../src/formats/names';
 import { ranksOf, sum } from '../../src/methods/allocation/allocator';
 import { objectiveOf } from '../../src/methods/allocation/coopq';
-import { weightEffects } from '../../src/methods/allocation/deltaloss';
-import { meanOverSequences, roundedNetwork } from '../../src/methods/allocation/effects';
+
+import { roundedNetwork, tapGradients } from '../../src/methods/allocation/effects';
 import { idealBits } from '../../src/methods/allocation/fisher';
 import { bitsOf, everyWidth, lossIn } from '../../src/methods/allocation/losses';
 import {
@@ -15,7 +15,9 @@ import {
   marginals,
   shapleyMoments,
 } from '../../src/methods/allocation/shapley';
-import { ALL } from '../../src/tensor/tensor';
+import { rtnValues } from '../../src/methods/pipeline';
+import { matmul, OVER_ROWS } from '../../src/tensor/algebra';
+import { scoped } from '../../src/tensor/scope';
 import { allocatorOf, scoringContextOf, lossWith, marketOf } from '../support/allocation';
 import { expectClose } from '../support/harness';
 import { plus, scaled, sumOfSquares } from '../support/linear-algebra';
@@ -68,33 +70,57 @@ describe("Fisher's closed form", () => {
 describe('DeltaLoss', () => {
   const NAME = 'model.layers.0.mlp.down_proj.weight';
 
+  /** Each weight's gradient times its error, in the model rounded to `at`. */
+  async function effectsOf(context, at, format) {
+    using original = await context.network.load(NAME);
+    let effects;
+    const see = (weight, x, gradient) => {
+      if (weight !== NAME) return;
+      const error = rtnValues(original, format).subtract(original);
+      effects = scoped(() => [...matmul(gradient, x, OVER_ROWS).multiply(error).toArray()]);
+    };
+    await tapGradients(
+      context,
+      roundedNetwork(context, () => at),
+      async () => ({ see, [Symbol.dispose]() {} }),
+    );
+    return effects;
+  }
+
+  const contextFor = (menu) => {
+    const { folder, sequences } = referenceOf('llama');
+    return scoringContextOf(folder, sequences.slice(0, 1), menu);
+  };
+
   test('before its absolute value is the slope of the loss from the rounded weights to the original ones', async () => {
-    const {
-      folder,
-      sequences: [ids],
-    } = referenceOf('llama');
-    const context = await scoringContextOf(folder, [ids], ['uint3:block=16']);
+    const context = await contextFor(['uint3:block=16']);
     const [format] = context.targets[0].menu;
-    const [signed] = (
-      await meanOverSequences(
-        context,
-        () => format,
-        'rounded',
-        (...parts) => weightEffects(...parts).pool(ALL, 'sum'),
-      )
-    ).get(NAME);
     using original = await context.network.load(NAME);
     const lossAt = (t) =>
       lossWith(
         roundedNetwork(context, () => format),
-        ids,
+        [...context.sequences[0]],
         (name, weights) =>
           name === NAME ? weights.add(original.subtract(weights).multiply(t)) : weights.share(),
       );
-    expectRatio(-signed, ((await lossAt(0.02)) - (await lossAt(-0.02))) / 0.04, 0.01);
-    expect((await allocatorOf('deltaloss').score(context))[NAME].losses[0][2]).toBeGreaterThan(
-      Math.abs(signed),
-    );
+    const slope = ((await lossAt(0.02)) - (await lossAt(-0.02))) / 0.04;
+    expectRatio(-sum(await effectsOf(context, format, format)), slope, 0.01);
+  });
+
+  test.each([
+    ['main', (target) => target.format],
+    ['each', (_, format) => format],
+    ['original', () => undefined],
+  ])('with the gradients of %s, adds up their magnitudes for every format', async (gradients, roundedTo) => {
+    const context = await contextFor(['uint2:block=16', 'uint5:block=16']);
+    const target = context.targets.find(({ name }) => name === NAME);
+    const { losses } = (await allocatorOf({ name: 'deltaloss', gradients }).score(context))[NAME];
+    for (const [index, format] of target.menu.entries())
+      expectRatio(
+        losses[index][2],
+        sum((await effectsOf(context, roundedTo(target, format), format)).map(Math.abs)),
+        1e-4,
+      );
   });
 
   test('is zero for a format that changes nothing', async () => {

@@ -1,6 +1,7 @@
 import { readdirSync } from 'node:fs';
 import path from 'node:path';
 
+import { max, mean } from 'd3';
 import { describe, expect, test } from 'vitest';
 
 import { runnable } from '../../src/loading/network';
@@ -53,6 +54,17 @@ test('SmoothQuant at one half gives each channel the same peak in the inputs and
   );
 });
 
+test('centred inputs have a mean of zero', async () => {
+  const { sequences, file, folder } = referenceOf('llama');
+  const out = path.join(scratch(), 'out');
+  await engine().quantize({ path: folder, out, format: FINE, transforms: ['centre'], calibration: { file } });
+  const largestMean = async (model) => {
+    const channels = transpose(await inputsOf(model, sequences, 'model.layers.1.mlp.up_proj.weight'));
+    return max(channels, (values) => Math.abs(mean(values)));
+  };
+  expect(await largestMean(out)).toBeLessThan(0.01 * (await largestMean(folder)));
+});
+
 test("AWQ's search starts at plain rounding, and takes the least loss", async () => {
   const request = { path: SAMPLE, format: 'uint3', calibration: { sequences: 2, length: 128 } };
   const [plain, unscaled, searched] = ['plain', 'unscaled', 'searched'].map((name) =>
@@ -72,6 +84,7 @@ test("AWQ's search starts at plain rounding, and takes the least loss", async ()
 });
 
 describe.each([
+  { transforms: ['centre'] },
   { transforms: ['rosaq'] },
   {
     transforms: [{ name: 'rosaq', salient: 1e6, head: 1 }],

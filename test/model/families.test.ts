@@ -75,6 +75,21 @@ describe.each(readdirSync(fixture('families')))('%s', (name) => {
     expectClose(await logitsOf(out, sequences), answers.logits.data, 1e-4);
   });
 
+  test('centring leaves its logits as they were', async () => {
+    const { answers, sequences, folder, file } = reference();
+    const request = {
+      path: folder,
+      out: outFor(),
+      format: 'f32',
+      transforms: ['centre'],
+      calibration: { file },
+    };
+    const { out, runtimes } = await engine().quantize(request);
+    expectClose(await logitsOf(out, sequences), answers.logits.data, 1e-4);
+    // Its norms have biases now, which no other runtime would add.
+    expect(runtimes).not.toBe('any runtime');
+  });
+
   test('its GGUF is the same model, and so is the folder made from that', async () => {
     const { folder, sequences } = reference();
     const source = withSampleTokenizer(folder);

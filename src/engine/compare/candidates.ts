@@ -4,6 +4,7 @@ import path from 'node:path';
 
 import { openValues, type OpenWeight, sumBytes } from '../../checkpoint/checkpoint';
 import {
+  addedBytes,
   counterpart,
   findCounterpart,
   isFolded,
@@ -46,6 +47,8 @@ export interface Candidate {
   bytes: number;
   /** The stored size of each tensor that is measured, by its name in the reference. */
   tensorBytes: Map<string, number>;
+  /** Of tensors that its method has added, which its true bits count too. */
+  addedBytes?: number;
   /** Its own checkpoint. Without one, it is a recipe that is applied on the fly. */
   model?: Model;
   recipe?: unknown;
@@ -151,6 +154,7 @@ async function stored(reference: Model, model: Model, name = model.name): Promis
   return {
     name,
     bytes: sizeOf(model),
+    addedBytes: addedBytes(model, reference),
     tensorBytes: new Map(
       measured.map((weight) => [weight.name, counterpart(model, weight, reference).bytes]),
     ),

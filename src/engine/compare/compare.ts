@@ -110,10 +110,13 @@ async function measureWeights(reference: Model, candidate: Candidate, meter: Met
   return measured;
 }
 
-function scoreOf({ name, bytes }: Candidate, measured: Measured[]): CandidateScore {
+function scoreOf({ name, bytes, addedBytes = 0 }: Candidate, measured: Measured[]): CandidateScore {
   return {
     name,
-    bitsPerWeight: bitsPer(sumBytes(measured), countParameters(measured.map(({ weight }) => weight))),
+    bitsPerWeight: bitsPer(
+      sumBytes(measured) + addedBytes,
+      countParameters(measured.map(({ weight }) => weight)),
+    ),
     relativeError: relativeError(measured.reduce(addErrors, NO_ERROR)),
     bytes,
     tensors: measured.map((tensor) => ({

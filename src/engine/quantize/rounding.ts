@@ -6,9 +6,10 @@ import { hasGlobalScale, roundsByRows } from '../../formats/format';
 import type { QuantizedWeight } from '../../formats/quantized';
 import { toScaleType } from '../../formats/scales';
 import type { ModelWeight } from '../../loading/model';
-import { globalScaleOf, methodWithoutHessian, quantizeTensor, sharedGlobalScale } from '../../methods/driver';
+import { methodWithoutHessian, quantizeTensor } from '../../methods/driver';
 import type { Journal } from '../../methods/journal';
 import { PLAIN, type QuantSpec } from '../../methods/pipeline';
+import { fitSharedScale, type Sharer } from '../../methods/scales/global';
 import type { Method } from '../../methods/stages';
 import { badInput } from '../../protocol/errors';
 import { sameShape } from '../../protocol/geometry';
@@ -106,28 +107,29 @@ export class Rounder {
   /** One for a fused set, or for all the bands of a weight. A whole weight that is in no set fits its own. */
   private async globalScaleFor(item: TensorPlan, values: Tensor): Promise<number | undefined> {
     const set = item.weight.role?.fusedSet;
-    if (!set && sameShape(values.shape, item.weight.shape)) return undefined;
+    const { scales } = this.method;
+    if (!set && !scales.alternations && sameShape(values.shape, item.weight.shape)) return undefined;
     const key = set ?? item;
     if (!this.globalScales.has(key)) {
       const sharers = set
         ? [...this.items.values()].filter(({ outline, weight }) => outline && weight.role?.fusedSet === set)
         : [item];
-      const scales: (number | undefined)[] = [];
-      for (const sharer of sharers) scales.push(await ownGlobalScale(sharer));
-      this.globalScales.set(key, sharedGlobalScale(scales));
+      this.globalScales.set(key, await fitSharedScale(() => readSharers(sharers), scales));
     }
     return this.globalScales.get(key);
   }
 }
 
-async function ownGlobalScale(item: TensorPlan): Promise<number | undefined> {
-  const { format, rotations } = quantSpecOf(item);
-  if (!roundsByRows(format)) {
-    using values = await loadFinite(item.weight);
-    return globalScaleOf(values, format, rotations);
+/** A band at a time, where the format allows. */
+async function* readSharers(items: readonly TensorPlan[]): AsyncGenerator<Sharer> {
+  for (const item of items) {
+    const { format, rotations: basis } = quantSpecOf(item);
+    if (roundsByRows(format)) {
+      using opened = await openValues(item.weight);
+      for await (const { band } of bands(opened.values)) yield { weights: band, format, basis };
+    } else {
+      using weights = await loadFinite(item.weight);
+      yield { weights, format, basis };
+    }
   }
-  using opened = await openValues(item.weight);
-  const scales: (number | undefined)[] = [];
-  for await (const { band } of bands(opened.values)) scales.push(globalScaleOf(band, format, rotations));
-  return sharedGlobalScale(scales);
 }

@@ -100,6 +100,11 @@ export const totalPrice = (problem: AllocationProblem, choices: readonly FormatC
 /** For a rule that has no setting of its own to fall back on: what the main format would take. */
 export const budgetOf = (problem: AllocationProblem): number => problem.budget ?? totalPrice(problem, []);
 
+/** For a rule whose `setting` is bisected if there is a budget. */
+export const settledByBudget =
+  (setting: string): Stage['ignores'] =>
+  ({ hasBudget }) => [hasBudget && { options: [setting], reason: 'the budget settles that' }];
+
 const HALVINGS = 14;
 
 /** For a rule that spends more as one setting rises: the highest setting within the budget. */

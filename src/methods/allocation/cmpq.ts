@@ -7,7 +7,7 @@ import { atWidth, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import { scoped } from '../../tensor/scope';
 import { declare, option } from '../stages';
-import { type Allocator, ranksOf, type Scores, bisectBudget } from './allocator';
+import { type Allocator, ranksOf, type Scores, bisectBudget, settledByBudget } from './allocator';
 
 /** At exactly the middle width, this share of the channels goes each way. */
 const TAILS = 0.01;
@@ -29,11 +29,14 @@ export const cmpq = declare(
   },
   ({ kept, lean }): Allocator => ({
     cost: { passes: 1.1 },
+    ignores: settledByBudget('lean'),
     splits: 'columns',
     takes: 3,
     // Single channels cannot share a block.
     refuse: (format) =>
-      granule(format) > 1 ? 'it needs a format with no blocks along a row, such as colmeans3' : undefined,
+      granule(format) > 1
+        ? 'it needs a format with no blocks along a row, such as colmeans3 or uint3:block=64x1'
+        : undefined,
     menu: (format, width) => [width - 1, width, width + 1].map((own) => atWidth(format, own)),
     async score({ targets, study }) {
       const channelsOf = await study('activations');

@@ -73,6 +73,13 @@ export const coopq = declare(
   ({ score, orders, alpha, sequences, seed }): Allocator<LayerScore> => ({
     cost: { sequences: sequences * (score === 'shapley' ? 25 * orders : 4) },
     basis: [score, orders, sequences, seed],
+    ignores: () => [
+      score !== 'shapley' && {
+        options: ['orders', 'alpha', 'seed'],
+        reason: `the score ${score} samples no orders`,
+      },
+      score === 'zd' && { options: ['sequences'], reason: 'the score zd runs no text' },
+    ],
     takes: 2,
     menu: (format, width) => [atWidth(format, width - 1), format],
     async score(given) {

@@ -4,6 +4,7 @@ import { backpropagate, type Tap } from '../../analysis/backpropagation';
 import type { Format } from '../../formats/format';
 import type { Layer } from '../../model/architecture';
 import type { Network } from '../../model/stream';
+import { itemAt } from '../../protocol/lists';
 import { matmul, OVER_COLUMNS } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
@@ -30,32 +31,22 @@ export function roundedNetwork(
 /** A weight's input, the gradient of one sequence's mean loss at its output, and its rounding error. */
 export type Term = (x: Tensor, gradient: Tensor, error: Tensor) => Tensor;
 
-/** Each weight's mean of `term` over the sequences, with gradients taken in the original or in the rounded model. */
-export async function meanOverSequences(
-  context: ScoringContext,
-  formatOf: (target: AllocationTarget) => Format | undefined,
-  at: 'original' | 'rounded',
-  term: Term,
-): Promise<Map<string, Float32Array>> {
-  const { network, sequences, targets, signal, advance, memoryBytes } = context;
-  const rounded = roundedNetwork(context, formatOf);
-  using sums = new Sums();
-  const tap = async ({ prefix }: Layer): Promise<Tap> => {
-    const errors = new Sums();
-    for (const { name } of targets.filter((target) => target.name.startsWith(prefix))) {
-      using before = await network.load(name);
-      using after = await rounded.load(name);
-      scoped(() => errors.add(name, after.subtract(before)));
-    }
+/** A backward pass through `network`, which shows each layer's tap the gradients of each sequence's mean loss. */
+export async function tapGradients(
+  { sequences, signal, advance, memoryBytes }: ScoringContext,
+  network: Network,
+  open: (layer: Layer) => Promise<Tap>,
+): Promise<void> {
+  const tap = async (layer: Layer): Promise<Tap> => {
+    const own = await open(layer);
     return {
-      see(weight, x, gradient, sequence) {
-        const [error, labelled] = [errors.get(weight), (sequences[sequence]?.length ?? 2) - 1];
-        if (error) sums.add(weight, term(x, gradient.divide(labelled), error).divide(sequences.length));
-      },
-      [Symbol.dispose]: () => errors[Symbol.dispose](),
+      ...own,
+      see: (weight, x, gradient, sequence) =>
+        own.see(weight, x, gradient.divide(itemAt(sequences, sequence).length - 1), sequence),
     };
   };
-  const job = {
+  const deliver = (): Promise<void> => Promise.resolve();
+  await backpropagate(network, sequences, {
     signal,
     advance,
     memoryBytes,
@@ -63,9 +54,34 @@ export async function meanOverSequences(
     quantity: 'gradient',
     labels: 'text',
     seed: 0,
-    deliver: () => Promise.resolve(),
-  } as const;
-  await backpropagate(at === 'rounded' ? rounded : network, sequences, job);
+    deliver,
+  });
+}
+
+/** Each weight's mean of `term` over the sequences, with gradients taken in the original. */
+export async function meanOverSequences(
+  context: ScoringContext,
+  formatOf: (target: AllocationTarget) => Format | undefined,
+  term: Term,
+): Promise<Map<string, Float32Array>> {
+  const { network, sequences, targets } = context;
+  const rounded = roundedNetwork(context, formatOf);
+  using sums = new Sums();
+  await tapGradients(context, network, async ({ prefix }) => {
+    const errors = new Sums();
+    for (const { name } of targets.filter((target) => target.name.startsWith(prefix))) {
+      using before = await network.load(name);
+      using after = await rounded.load(name);
+      scoped(() => errors.add(name, after.subtract(before)));
+    }
+    return {
+      see(weight, x, gradient) {
+        const error = errors.get(weight);
+        if (error) sums.add(weight, term(x, gradient, error).divide(sequences.length));
+      },
+      [Symbol.dispose]: () => errors[Symbol.dispose](),
+    };
+  });
   return new Map(sums.keys().map((name) => [name, sums.get(name)?.toArray() ?? new Float32Array()]));
 }
 

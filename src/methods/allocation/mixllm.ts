@@ -5,7 +5,7 @@ import { nameFormat, parseFormat } from '../../formats/names';
 import { splitBy } from '../../formats/split';
 import type { Tensor } from '../../tensor/tensor';
 import { declare, option } from '../stages';
-import { type Allocator, bisectBudget, ranksOf, sequencesOption } from './allocator';
+import { type Allocator, bisectBudget, ranksOf, sequencesOption, settledByBudget } from './allocator';
 import { meanOverSequences, onFirst, rowEffects } from './effects';
 
 /** The change in the loss to second order, under a row's own Fisher matrix. */
@@ -21,6 +21,7 @@ export const mixllm = declare(
   ({ share, sequences }): Allocator => ({
     cost: { sequences: 3.8 * sequences },
     basis: sequences,
+    ignores: settledByBudget('share'),
     splits: 'rows',
     takes: 2,
     menu: (format) => [
@@ -38,7 +39,6 @@ export const mixllm = declare(
       const means = await meanOverSequences(
         onFirst(context, sequences),
         ({ menu }) => menu[0],
-        'original',
         (...parts) => rowSalience(rowEffects(...parts)),
       );
       return Object.fromEntries(

@@ -21,6 +21,7 @@ import {
   type Score,
   type Scores,
   sequencesOption,
+  settledByBudget,
   sum,
 } from './allocator';
 import { meanOverSequences, onFirst, rowEffects } from './effects';
@@ -75,6 +76,7 @@ export const shmq = declare(
     invertsHessians: true,
     cost: { passes: 2.5, sequences: 3.8 * sequences },
     basis: [damping, sequences],
+    ignores: settledByBudget('share'),
     splits: 'columns',
     takes: 2,
     menu: (format) => [format, atWidth(nameFormat(parseFormat(format)), 8)],
@@ -82,7 +84,6 @@ export const shmq = declare(
       const means = await meanOverSequences(
         onFirst(context, sequences),
         ({ menu }) => menu[0],
-        'original',
         (...parts) =>
           rowEffects(...parts)
             .map('square')

@@ -7,7 +7,7 @@ import { area, commonDivisor, type Shape } from '../../protocol/geometry';
 import { pause } from '../../tensor/matrix';
 import { owning, scoped } from '../../tensor/scope';
 import { declare, option } from '../stages';
-import { type Allocator, bisectBudget, type Score, type Scores, sum } from './allocator';
+import { type Allocator, bisectBudget, type Score, type Scores, settledByBudget, sum } from './allocator';
 
 /** The variance of the paper's noise. */
 export const NOISE_VARIANCE = 19146 / 65536;
@@ -50,6 +50,7 @@ export const tiles = declare(
   ({ penalty, least }): Allocator<TileScore> => ({
     cost: { backwardSequences: Infinity, passes: 1 },
     splits: 'tiles',
+    ignores: settledByBudget('penalty'),
     takes: 3,
     refuse: ({ block }) =>
       block.rows === block.columns && block.rows < Infinity

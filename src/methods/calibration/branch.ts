@@ -21,6 +21,7 @@ import { owning, owningEach, scoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { fitBasis } from './bases';
 import { fitCacheScales } from './cache-scales';
+import { centreSite } from './centring';
 import { type LayerQuantizer, stowed } from './quantizer';
 import type { ActivationPair, ResidualContext } from './rounding-stats';
 import { SharedWork } from './shared-work';
@@ -159,6 +160,9 @@ class BranchRun implements Disposable {
         await apply(site, routed ?? this.#inputs);
       }
     };
+    for (const { centring } of transforms)
+      if (centring)
+        for (const site of sites) centreSite(quantizer, this.#branch, site, this.#inputs, centring);
     for (const transform of transforms)
       if (transform.scale) await eachSite((site, own) => smoothSite(quantizer, site, own, transform));
     for (const { basisTransform } of transforms)

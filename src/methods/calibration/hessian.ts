@@ -7,7 +7,7 @@ import { owning, scoped, track, unscoped } from '../../tensor/scope';
 import type { Tensor } from '../../tensor/tensor';
 import { option, type Task } from '../stages';
 
-export const USUAL_DAMPING = 0.01;
+const USUAL_DAMPING = 0.01;
 const MOST_DAMPING = 1;
 /** On held-out text, more than this did worse however few the tokens were. */
 const MOST_SHRINKAGE = 2;
@@ -33,6 +33,7 @@ interface Contents {
   matrix: Tensor;
   heldOut?: Tensor;
   channelsPerToken: number;
+  isDamped: boolean;
   factors: Map<string, Cholesky | undefined>;
   predictors: Map<Cholesky, Tensor | undefined>;
 }
@@ -51,17 +52,26 @@ export class Hessian implements Disposable {
     matrix: Tensor,
     { heldOut, tokens = Infinity }: { heldOut?: Tensor; tokens?: number } = {},
   ): Hessian {
-    return Hessian.create(matrix, matrix.shape.rows / tokens, heldOut);
+    return Hessian.create(matrix, { channelsPerToken: matrix.shape.rows / tokens, isDamped: false }, heldOut);
   }
 
-  private static create(matrix: Tensor, channelsPerToken: number, heldOut?: Tensor): Hessian {
+  private static create(
+    matrix: Tensor,
+    { channelsPerToken, isDamped }: Pick<Contents, 'channelsPerToken' | 'isDamped'>,
+    heldOut?: Tensor,
+  ): Hessian {
     const own = unscoped(() => ({ matrix: matrix.share(), heldOut: heldOut?.share() }));
-    return new Hessian({ ...own, channelsPerToken, factors: new Map(), predictors: new Map() });
+    return new Hessian({ ...own, channelsPerToken, isDamped, factors: new Map(), predictors: new Map() });
   }
 
   /** One of some of its channels, or of all in another order. It rests on the same tokens. */
   derive(matrix: Tensor): Hessian {
-    return Hessian.create(matrix, this.#contents.channelsPerToken);
+    return Hessian.create(matrix, this.#contents);
+  }
+
+  /** What is left for a run of its channels, from that run's block of a factor. The factor's damping is in it. */
+  ofRoot(root: Tensor): Hessian {
+    return Hessian.create(matmul(root, root, OVER_COLUMNS), { ...this.#contents, isDamped: true });
   }
 
   /**
@@ -69,7 +79,8 @@ export class Hessian implements Disposable {
    * into them. Other text does go there. So it is shrunk towards the identity, as a sample covariance is.
    */
   dampingFor({ damping, shrinkage }: Damping): number {
-    return damping + Math.min(MOST_SHRINKAGE, shrinkage * this.#contents.channelsPerToken);
+    const { isDamped, channelsPerToken } = this.#contents;
+    return isDamped ? 0 : damping + Math.min(MOST_SHRINKAGE, shrinkage * channelsPerToken);
   }
 
   get matrix(): Tensor {

@@ -7,7 +7,7 @@ import type { InputRounding, InputTransform, QuantizedWeight } from '../../forma
 import { reorderingOf } from '../../formats/split';
 import type { Architecture, Site } from '../../model/architecture';
 import { Decoder, type Hooks } from '../../model/forward';
-import { type Linear, type Module, parameterNames } from '../../model/modules';
+import { type Linear, type Module, type Norm, parameterNames } from '../../model/modules';
 import { readSlot, withSlot } from '../../model/state';
 import type { Network, Sequence } from '../../model/stream';
 
@@ -18,12 +18,13 @@ import type { Spill } from '../../tensor/spill';
 import type { Tensor } from '../../tensor/tensor';
 import { activationHooks, fixBlockScales, fixInput, type OnlineOps, onlineOpsOf } from '../activations';
 import { quantizeInBands } from '../bands';
-import { globalScaleOf, type RoundingJob, sharedGlobalScale } from '../driver';
+import type { RoundingJob } from '../driver';
 import { isSpecimen } from '../journal';
 import type { QuantSpec } from '../pipeline';
 import type { Job } from '../savepoints';
+import { fitSharedScale } from '../scales/global';
 import type { Method } from '../stages';
-import { foldAtSite } from '../transforms/folding';
+import { foldAtSite, foldShift } from '../transforms/folding';
 import { drawNoise } from './basis-pictures';
 import { drawResult } from './pictures';
 import {
@@ -121,16 +122,31 @@ export class LayerQuantizer implements Disposable {
 
   /** `inputs` are the mixer's, and change in place with their norm. */
   fold(site: Site, step: Fitted, inputs: ActivationPair[]): void {
-    for (const [name, value] of scoped(() => foldAtSite(site, this.parameters, step))) {
+    const changed = scoped(() => foldAtSite(site, this.parameters, step));
+    if (step.kind !== 'scaling') for (const name of changed.keys()) this.job.journal.entries.turned.add(name);
+    this.change(site, changed, inputs, (x) => inputsToBasis(x, [step]));
+  }
+
+  /** Likewise, for a row that is added to what `norm` gives the site. */
+  shift(site: Site, norm: Norm, shift: Tensor, inputs: ActivationPair[]): void {
+    const changed = scoped(() => foldShift(site, norm, this.parameters, shift));
+    this.change(site, changed, inputs, (x) => x.add(shift));
+  }
+
+  private change(
+    site: Site,
+    changed: Map<string, Tensor>,
+    inputs: ActivationPair[],
+    move: (x: Tensor) => Tensor,
+  ): void {
+    for (const [name, value] of changed) {
       this.unrounded.get(name)?.[Symbol.dispose]();
       for (const parameters of [this.unrounded, this.current]) parameters.set(name, value);
       this.changed.add(name);
-      if (step.kind !== 'scaling') this.job.journal.entries.turned.add(name);
     }
     // A slot that follows the stream stays as it is.
     const stream = { start: 0, width: site.width };
-    const moved = (x: Tensor): Tensor =>
-      scoped(() => withSlot(x, stream, inputsToBasis(readSlot(x, stream), [step])));
+    const moved = (x: Tensor): Tensor => scoped(() => withSlot(x, stream, move(readSlot(x, stream))));
     for (const pair of site.kind === 'stream' ? inputs : []) {
       using before = owning({ ...pair });
       Object.assign(
@@ -181,8 +197,9 @@ export class LayerQuantizer implements Disposable {
       signal,
     );
 
-    const globalScale = sharedGlobalScale(
-      members.map(({ weights, spec }) => globalScaleOf(weights, spec.format, basis)),
+    const globalScale = await fitSharedScale(
+      () => members.map(({ weights, spec: { format } }) => ({ weights, format, basis })),
+      method.scales,
     );
     const x = inputs[0]?.quantized;
 

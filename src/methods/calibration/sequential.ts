@@ -3,7 +3,7 @@
  * The members of a set go through the layers side by side, each with a quantized model of its own.
  */
 
-import { headModules, isTied, type Layer, layerModules } from '../../model/architecture';
+import { type Architecture, headModules, isTied, type Layer, layerModules } from '../../model/architecture';
 import type { Module } from '../../model/modules';
 import { loadEmbedding, nameLayer, type Network, requireFinite, type Sequence } from '../../model/stream';
 import { itemAt } from '../../protocol/lists';
@@ -42,6 +42,9 @@ export async function calibrateSequentially(
   const resumed = await resumption.resume();
   skip(architecture.layers.slice(0, resumed?.depth ?? 0), false);
 
+  const end = depthToReach(architecture, jobs);
+  skip(architecture.layers.slice(end), false);
+
   using streams = owning(resumed?.streams ?? (await firstStreams(network, jobs)));
   const newQuantizers = (): LayerQuantizer[] & Disposable =>
     owningEach(jobs.map((job, index) => new LayerQuantizer(network, job, index > 0)));
@@ -52,7 +55,7 @@ export async function calibrateSequentially(
     };
     return { quantizer, states: itemAt(streams, index), handOver };
   };
-  for (const [depth, layer] of [...architecture.layers.entries()].slice(resumed?.depth)) {
+  for (const [depth, layer] of [...architecture.layers.entries()].slice(resumed?.depth, end)) {
     for (const { journal } of jobs) journal.depth = depth;
     using quantizers = newQuantizers();
     await calibrateLayer(network, quantizers.map(memberOf), layer);
@@ -61,6 +64,13 @@ export async function calibrateSequentially(
   using quantizers = newQuantizers();
   await calibrateHead(quantizers.map(memberOf));
   await resumption.finish();
+}
+
+/** Layers past the last weight that is quantized need not be run. With none at all, a job is there for its transforms. */
+function depthToReach({ layers, head }: Architecture, jobs: readonly Calibration[]): number {
+  const isQuantized = ({ weight }: Module): boolean => jobs.some(({ specs }) => specs.has(weight));
+  const last = layers.findLastIndex((layer) => layerModules(layer).some(isQuantized));
+  return last < 0 || isQuantized(head) ? layers.length : last + 1;
 }
 
 async function firstStreams(network: Network, jobs: readonly Calibration[]): Promise<ActivationPair[][]> {

@@ -6,6 +6,8 @@ import { type Preset, withSignedScales } from './preset';
 /** Far more than the papers': what is left of the KL comes from rare tokens, whose inputs the Hessian has not seen. */
 const DAMPING = { damping: 0.05, shrinkage: 1.25 };
 
+const SMOOTHING = { name: 'smoothquant', inner: true };
+
 /** The benchmark's section `stages` measures what each of these adds. */
 export const auto: Preset = {
   name: 'auto',
@@ -18,6 +20,11 @@ export const auto: Preset = {
   formats: { format: 'int4' },
   adapt: withSignedScales,
   remixes: true,
+  transformsFor({ scale, element }) {
+    if (element.bits > 4) return [];
+    // A power of two is so coarse a scale that one outlier costs its whole block.
+    return scale === 'e8m0' ? [[SMOOTHING, 'hadamard'], [SMOOTHING]] : [[SMOOTHING]];
+  },
   // What compressed-tensors holds.
   menu: (format) => [
     format,

@@ -1,6 +1,12 @@
 import type { Format } from '../../formats/format';
-import type { Effort, Recipe } from '../../protocol/recipe';
+import type { Effort, Recipe, StageChoice } from '../../protocol/recipe';
 import type { Slot } from '../catalogue';
+
+/** A stage by its name, with some of its options. */
+export type Chosen = { name: string } & Record<string, unknown>;
+
+/** Stages or their options, and the amount of text. */
+export type Variant = Pick<Recipe, Slot | 'calibration'>;
 
 /** A paper, as a choice of stages. */
 export interface Preset {
@@ -14,8 +20,10 @@ export interface Preset {
   /** Whether that allocator also spends the size of a GGUF mix, and what it chooses from in a folder. */
   remixes?: boolean;
   menu?: (format: Format) => Format[];
-  /** What an effort, or the schedule of its paper, changes: stages or their options, and the amount of text. */
-  variants?: Partial<Record<'paper' | Effort, Pick<Recipe, Slot | 'calibration'>>>;
+  /** What an effort, or the schedule of its paper, changes. That may depend on the options that were chosen. */
+  variants?: Partial<Record<'paper' | Effort, Variant | ((chosen: Record<Slot, Chosen[]>) => Variant)>>;
+  /** Lists of transforms that pay with these activations, the best first. A recipe with no word on transforms gets the first that its runtime loads. */
+  transformsFor?: (activations: Format) => StageChoice[][];
   /** For a method that brings a format of its own kind. */
   adapt?: (format: Format) => Format;
 }

@@ -11,13 +11,11 @@ import { didYouMean } from '../../protocol/wording';
 import type { Allocator } from '../allocation/allocator';
 import { type Slot, SLOTS, STAGES } from '../catalogue';
 import { presetNamed } from '../presets';
-import type { Preset } from '../presets/preset';
+import type { Chosen, Preset, Variant } from '../presets/preset';
 import type { Declared, Method, Stage } from '../stages';
 import { RECIPE, type RecipeFile } from './schema';
 
 z.config(en());
-
-type Chosen = { name: string } & Record<string, unknown>;
 
 export interface Resolved {
   preset: Preset;
@@ -26,6 +24,10 @@ export interface Resolved {
   recipe: Recipe;
   /** The name of each stage of the method. */
   names: Map<Stage, string>;
+  /** For each stage, the options that are not as the preset has them. */
+  changedOptions: Map<Stage, string[]>;
+  /** Whether the transforms were left to the preset. */
+  hasUsualTransforms: boolean;
 }
 
 const USUAL: Recipe = { outliers: 'largest', codebook: 'usual', scales: 'usual', rounding: 'nearest' };
@@ -74,26 +76,37 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     ...(recipe.runtime && USUAL_IN[recipe.runtime]),
     allocator: spends ? (preset.spends ?? 'fisher') : undefined,
   };
-  const variant = preset.variants?.[recipe.schedule === 'paper' ? 'paper' : (recipe.effort ?? 'normal')];
-  const defaults = (slot: Slot): Chosen[] =>
+  const defaultsUnder = (slot: Slot, variant?: Variant): Chosen[] =>
     choose(slot, variant?.[slot], preset.stages[slot] ?? usual[slot]);
-  const chosen = Object.fromEntries(
-    SLOTS.map((slot) => [slot, choose(slot, recipe[slot], defaults(slot))]),
-  ) as Record<Slot, Chosen[]>;
-  for (const pair of pairs.filter((own) => !isField(own))) setOption(chosen, ...pair);
+  const chosenUnder = (variant?: Variant): Record<Slot, Chosen[]> => {
+    const stages = Object.fromEntries(
+      SLOTS.map((slot) => [slot, choose(slot, recipe[slot], defaultsUnder(slot, variant))]),
+    ) as Record<Slot, Chosen[]>;
+    for (const pair of pairs.filter((own) => !isField(own))) setOption(stages, ...pair);
+    return stages;
+  };
+  const offered =
+    (recipe.schedule === 'paper' ? preset.variants?.paper : undefined) ??
+    preset.variants?.[recipe.effort ?? 'normal'];
+  const variant = typeof offered === 'function' ? offered(chosenUnder()) : offered;
+  const chosen = chosenUnder(variant);
   const names = new Map<Stage, string>();
+  const changedOptions = new Map<Stage, string[]>();
   const make = <Kind extends Stage>(slot: Slot, known: Declared<Kind>[]): Kind[] =>
     chosen[slot].map((choice) => {
-      const [{ name, ...given }, declared] = [choice, declaredAs(slot, choice.name, known)];
-      const options = parseWith(
-        z.strictObject(declared.options),
-        given,
-        Object.keys(declared.options),
-        `The stage ${name}`,
-      );
+      const { name } = choice;
+      const declared = declaredAs(slot, name, known);
+      const options = optionsOf(choice, declared);
+      const ofPreset = defaultsUnder(slot, variant).find((own) => own.name === name);
+      const usualOptions = optionsOf(ofPreset ?? { name }, declared);
+
       const stage = declared.make(options);
       Object.assign(choice, options);
       names.set(stage, name);
+      changedOptions.set(
+        stage,
+        Object.keys(options).filter((key) => options[key] !== usualOptions[key]),
+      );
       return stage;
     });
   const one = <Kind extends Stage>(slot: Slot, known: Declared<Kind>[]): Kind => {
@@ -118,13 +131,25 @@ export function resolveRecipe(given: Recipe, settings: readonly string[] = []): 
     method.allocator = allocator.among(method);
     names.set(method.allocator, itemAt(chosen.allocator, 0).name);
     names.delete(allocator);
+    changedOptions.set(method.allocator, changedOptions.get(allocator) ?? []);
   }
   const spelled = Object.fromEntries(
     SLOTS.map((slot) => [slot, slot === 'transforms' ? chosen[slot] : (chosen[slot][0] ?? 'none')]),
   );
   const text = variant?.calibration && { calibration: { ...variant.calibration, ...recipe.calibration } };
-  return { preset, method, names, recipe: { ...recipe, ...spelled, ...text, method: preset.name } };
+  return {
+    preset,
+    method,
+    names,
+    changedOptions,
+    hasUsualTransforms: !recipe.transforms,
+    recipe: { ...recipe, ...spelled, ...text, method: preset.name },
+  };
 }
+
+/** All of them, with their defaults. */
+const optionsOf = ({ name, ...given }: Chosen, { options }: Declared<Stage>): Record<string, unknown> =>
+  parseWith(z.strictObject(options), given, Object.keys(options), `The stage ${name}`);
 
 function declaredAs<Kind extends Stage>(slot: Slot, name: string, known: Declared<Kind>[]): Declared<Kind> {
   const [found, names] = [

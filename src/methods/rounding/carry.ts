@@ -5,6 +5,7 @@ import { matmul } from '../../tensor/algebra';
 import { invertUpper, upperFactor } from '../../tensor/cholesky';
 import { scoped } from '../../tensor/scope';
 import { Tensor } from '../../tensor/tensor';
+import type { Damping } from '../calibration/hessian';
 import type { Task } from '../stages';
 
 /**
@@ -14,13 +15,13 @@ import type { Task } from '../stages';
  */
 export function inTurn<Run, Result>(
   task: Task,
-  damping: number,
+  damping: Damping,
   runs: readonly Run[],
   columnsOf: (run: Run) => Span,
   round: (run: Run, target: Tensor, factor: Tensor) => [Result, Tensor],
 ): Result[] | undefined {
   const { weights, hessian } = task;
-  const found = hessian?.factorize(task, damping, { reorder: false });
+  const found = hessian?.factorize(task, hessian.dampingFor(damping), { reorder: false });
   if (!found) return undefined;
   const upper = upperFactor(found);
   const errors = Tensor.zeros(weights.shape);

@@ -7,7 +7,7 @@ import { asOneTile, LATTICE_ORDER } from '../../tensor/cholesky';
 import { allRows } from '../../tensor/matrix';
 import { Tensor } from '../../tensor/tensor';
 import { type Damping, dampingOption, shrinkageOption } from '../calibration/hessian';
-import { improveOn, isSearchable } from '../scales/compensated';
+import { improveOn, isSearchable, LONGEST_BLOCK, searchesBlocksOf } from '../scales/compensated';
 import { fitGlobalScale } from '../scales/moments';
 import { declare, type Method, option, type Rounding, type ScaleFitter, type Task } from '../stages';
 import { within } from '../tasks';
@@ -48,6 +48,13 @@ export const gptq = declare(
   },
   ({ outputs, ...options }): Rounding => ({
     needs: 'hessian',
+    damping: options,
+    ignores: ({ format }) => [
+      !searchesBlocksOf(format) && {
+        options: ['search'],
+        reason: `that needs blocks of at most ${LONGEST_BLOCK} single weights along a row`,
+      },
+    ],
     cost: options.search ? { tokens: 7000, widths: 1 } : { tokens: 1300, widths: 0.5 },
     factorizations: options.search ? 2 : 1,
     outputSequences: outputs,
@@ -104,11 +111,13 @@ export const gptqBlocks = declare(
   'A block of columns at a time, with its scales taken from the weights as the earlier blocks left them.',
   {
     damping: dampingOption(),
+    shrinkage: shrinkageOption(),
     blocks: option.count(1, 1, 1e6, "How many of the format's blocks are rounded together"),
     inside: option.flag(false, 'Also compensate column by column inside each block'),
   },
-  ({ damping, blocks, inside }): Rounding => ({
+  ({ blocks, inside, ...damping }): Rounding => ({
     needs: 'hessian',
+    damping,
     cost: { tokens: 2500 },
     factorizations: 3,
     refuse: ({ block, lattice }) =>

@@ -28,6 +28,11 @@ function blockLosses(error: Tensor, hessian: Tensor, block: number): Tensor {
   return losses;
 }
 
+/** Nested scales are not chosen one block at a time. */
+const ignores: ScaleFitter['ignores'] = ({ format: { nested, block } }) => [
+  (!!nested || block.rows > 1) && { reason: 'it clips plain blocks along a row, so these get scales=search' },
+];
+
 export const clip = declare(
   'clip',
   "AWQ's clipping: each block's range is cut to where its share of the output errs least.",
@@ -35,10 +40,10 @@ export const clip = declare(
   (): ScaleFitter => ({
     needs: 'hessian',
     cost: { tokens: 1500 },
+    ignores,
     fit: (task) =>
       scoped(() => {
         const { weights, format, hessian, isQueryOrKey } = task;
-        // Nested scales are not chosen one block at a time.
         if (format.nested || !hessian || !liesInRows(format, weights)) return searchScales(task);
         const plain = fitByMoments(weights, format, task.globalScale);
         // A score is a product of two outputs, which the error of one says little about.
@@ -64,6 +69,7 @@ export const narrow = declare(
   (): ScaleFitter => ({
     needs: 'hessian',
     cost: { tokens: 3000 },
+    ignores,
     fit: (task) =>
       scoped(() => {
         const { weights, format, hessian } = task;

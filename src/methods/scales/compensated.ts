@@ -18,12 +18,15 @@ import { effective, sharedScalesOf, storable } from './storable';
 import { liesInRows } from './trials';
 
 /** Each candidate runs the loop within a block, whose work grows with the square of its length. */
-const LONGEST_BLOCK = 128;
+export const LONGEST_BLOCK = 128;
 /** In steps of the grid, off each end of a block's range. */
 const TRIMS = spaced(-0.5, 0.7, 7);
 
+export const searchesBlocksOf = ({ block, lattice }: Format): boolean =>
+  !lattice && block.rows === 1 && block.columns <= LONGEST_BLOCK;
+
 export const isSearchable = (format: Format, weights: Tensor): boolean =>
-  liesInRows(format, weights) && format.block.columns <= LONGEST_BLOCK;
+  searchesBlocksOf(format) && liesInRows(format, weights);
 
 const mapCandidate = (
   { scales, offsets }: ScaleCandidate,

@@ -1,6 +1,7 @@
 /** Searches that try a fixed list of ratios to the plain scales. */
 
 import { lowest } from '../../formats/elements';
+import type { Format } from '../../formats/format';
 import type { Scales } from '../../formats/quantized';
 import { ones } from '../../tensor/algebra';
 import { scoped } from '../../tensor/scope';
@@ -11,6 +12,7 @@ import { lossOf } from '../tasks';
 import { fitByMoments, idealScales } from './moments';
 import { SEARCH_TOKENS, searchScales, spaced, times } from './search';
 import { effective, sharedScalesFor, storable } from './storable';
+import { hasFreeGlobalScale } from './global';
 import { importanceOf } from './importance';
 import { leastError } from './trials';
 
@@ -20,9 +22,23 @@ export const shrink = declare(
   {
     steps: option.count(100, 1, 1000, 'How many scales to try'),
     stride: option.number(0.008, 0, 0.5, 'How far apart they are, as a share of the first'),
+    alternations: option.count(
+      0,
+      0,
+      100,
+      "How often NVFP4's tensor scale is fitted again, in turn with its blocks' scales",
+    ),
   },
-  ({ steps, stride }): ScaleFitter => ({
-    cost: { tokens: SEARCH_TOKENS },
+  ({ steps, stride, alternations }): ScaleFitter => ({
+    cost: { tokens: SEARCH_TOKENS * (alternations > 0 ? 2 + alternations : 1) },
+    alternations,
+    ignores: ({ format }) => [
+      format.scale === 'e8m0' && {
+        options: ['steps', 'stride'],
+        reason: 'a power of two is only tried halved and doubled',
+      },
+      !hasFreeGlobalScale(format) && { options: ['alternations'], reason: 'it has no tensor scale to fit' },
+    ],
     refuse: ({ nested }) => nested && 'it cannot choose nested scales; use scales=search',
     fit: (task) =>
       scoped(() => {
@@ -98,6 +114,9 @@ export const range = declare(
   }),
 );
 
+const hasSignedScales = ({ scaling, element, nested }: Format): boolean =>
+  scaling === 'signmax' && element.family === 'signed' && !nested;
+
 /** From "SignRoundV2: Closing the Performance Gap in Extremely Low-Bit Post-Training Quantization for LLMs". */
 export const signed = declare(
   'signed',
@@ -110,12 +129,17 @@ export const signed = declare(
     needs: 'importance',
     weighsPeaks: weigh === 'peak',
     cost: { tokens: 8 * SEARCH_TOKENS },
+    ignores: ({ format }) => [
+      !hasSignedScales(format) && {
+        options: ['steps'],
+        reason: 'only signed integers take this search, and others get scales=search',
+      },
+    ],
     fit: (given) =>
       scoped(() => {
         const task = weigh === 'peak' ? { ...given, importance: given.peaks?.map('square') } : given;
         const { weights, format } = task;
-        if (format.scaling !== 'signmax' || format.element.family !== 'signed' || format.nested)
-          return searchScales(task);
+        if (!hasSignedScales(format)) return searchScales(task);
         const [extremes, end] = [weights.pool(format.block, 'extreme'), lowest(format.element)];
         const candidates = [0, ...(steps > 1 ? spaced(-0.9, 0.9, steps) : [])].map((shift) => ({
           scales: extremes.divide(end - shift),

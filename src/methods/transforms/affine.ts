@@ -2,24 +2,20 @@
 
 import * as z from 'zod/mini';
 
-import { type Rotation, rotationMatrix } from '../../formats/basis';
+import type { Rotation } from '../../formats/basis';
 import { parseFormat } from '../../formats/names';
+import { allModules, type Architecture, branchesOf, readersOf } from '../../model/architecture';
+import type { Hooks } from '../../model/forward';
+import type { Module } from '../../model/modules';
 import type { Network } from '../../model/stream';
-import { bellNoise, diagonal, matmul, ones, OVER_ROWS } from '../../tensor/algebra';
-import {
-  belowDiagonal,
-  blockDiagonal,
-  identity,
-  orthonormalize,
-  outsideBlocks,
-  pivotedLu,
-  randomOrthogonal,
-} from '../../tensor/decompositions';
+import { itemAt } from '../../protocol/lists';
+import { gatherRows, matmul, ones, OVER_COLUMNS } from '../../tensor/algebra';
+import { identity } from '../../tensor/decompositions';
 import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
 import { Sums } from '../../tensor/sums';
 import { differentiateAll } from '../../tensor/tape';
-import { ELEMENT, Tensor } from '../../tensor/tensor';
+import { ELEMENT, type Tensor } from '../../tensor/tensor';
 import { activationHooks } from '../activations';
 import type { Calibration } from '../calibration/quantizer';
 import { onceOnly } from '../savepoints';
@@ -28,6 +24,7 @@ import { addGradients, descend, type TrainConfig, type Variables } from '../tuni
 import { divergence } from '../tuning/objectives';
 import { adamW, cosine } from '../tuning/optimizers';
 import { PASSES_PER_STEP, prepareBatches, type Student, throughModel } from '../tuning/student';
+import { type Factored, factorize, FORMS, matrixOf, penaltyOf, startingMatrix } from './affine-forms';
 import { drawDrift, drawMap } from './affine-pictures';
 import { sizeFor } from './rotations';
 import {
@@ -35,99 +32,29 @@ import {
   foldMaps,
   type Maps,
   NO_STREAM,
+  orderByImportance,
   streamFolds,
   valueSitesOf,
   withChangedParameters,
 } from './stream';
 
 const WARM_UP_SHARE = 0.1;
-/** On how far the logarithm of each pivot has moved. */
-const DIAGONAL_PENALTY = 1e-3;
+
 /** Folding the maps anew makes a step about this many times the work. */
 const FOLDING = 1.8;
 const STREAM = 'stream';
 
-export const FORMS = ['lu', 'qr'] as const;
-
-/** A = left × first × (upper + diag(signs × exp(logs))), where `first` is unit lower triangular, or a rotation. */
-export interface Factored {
-  form: (typeof FORMS)[number];
-  fixed: { left: Tensor; signs: Tensor; logs: Tensor };
-  learned: Record<'first' | 'upper' | 'logs' | 'shift', Tensor>;
-}
-
-/** Blocks that mix their inputs, and a little noise between them. Call these within a scope. */
-export function startingMatrix(
-  form: Factored['form'],
-  size: number,
-  block: number,
-  noise: number,
-  seed: number,
-): Tensor {
-  const mixing = (index: number): Tensor =>
-    form === 'lu'
-      ? rotationMatrix({ kind: 'hadamard', size: block, seed: seed + index })
-      : randomOrthogonal(block, seed + 4 * index);
-  const blocks = Array.from({ length: size / block }, (_, index) => mixing(index));
-  return blockDiagonal(blocks).add(
-    bellNoise({ rows: size, columns: size }, ~seed >>> 0)
-      .multiply(outsideBlocks(size, block))
-      .multiply(noise),
-  );
-}
-
-export function factorize(form: Factored['form'], matrix: Tensor): Factored {
-  const byQr = (left: Tensor): ReturnType<typeof pivotedLu> => ({
-    permutation: left,
-    lower: Tensor.zeros(matrix.shape),
-    upper: matmul(left, matrix, OVER_ROWS),
-  });
-  const {
-    permutation: left,
-    lower: first,
-    upper,
-  } = form === 'lu' ? pivotedLu(matrix) : byQr(orthonormalize(matrix));
-  const pivots = diagonal(upper).transpose();
-  const logs = pivots.abs().map('log');
-  return {
-    form,
-    fixed: { left, signs: pivots.divide(pivots.abs()), logs: logs.share() },
-    learned: { first, upper, logs, shift: Tensor.zeros(logs.shape) },
-  };
-}
-
-/** It can be differentiated. */
-export function matrixOf({ form, fixed, learned }: Factored): Tensor {
-  const size = learned.logs.shape.columns;
-  const [unit, below] = [identity(size), belowDiagonal(size)];
-  const first =
-    form === 'lu'
-      ? f.add(unit, f.multiply(learned.first, below))
-      : f.matrixExponential(f.scale(f.subtract(learned.first, f.transpose(learned.first)), 0.5));
-  const triangle = f.add(
-    f.multiply(learned.upper, below.transpose()),
-    f.multiply(unit, f.multiply(f.exp(learned.logs), fixed.signs)),
-  );
-  return f.matmul(f.matmul(fixed.left, first), triangle);
-}
-
-/** Keeps the volume, and the pivots near where they began. */
-function penaltyOf({ fixed, learned }: Factored, volume: number): Tensor {
-  const [logDeterminant, moved] = [f.sum(learned.logs), f.subtract(learned.logs, fixed.logs)];
-  return f.add(
-    f.scale(f.multiply(logDeterminant, logDeterminant), volume),
-    f.scale(f.sum(f.multiply(moved, moved)), DIAGONAL_PENALTY),
-  );
-}
-
 const FIELDS = ['first', 'upper', 'logs', 'shift'] as const;
 
+/** A map, and the fixed permutation of the channels that comes before it. */
+type Learnable = Factored & { sorting?: Tensor };
+
 /** Each map's matrix, inverse and shift, by `MAP FIELD`. */
-function affinesOf(maps: ReadonlyMap<string, Factored>, variables: Variables): Map<string, Tensor> {
+function affinesOf(maps: ReadonlyMap<string, Learnable>, variables: Variables): Map<string, Tensor> {
   return new Map(
     [...maps].flatMap(([name, map]): [string, Tensor][] => {
       const own = at(map, name, variables);
-      const matrix = matrixOf(own);
+      const matrix = map.sorting ? f.matmul(matrixOf(own), map.sorting) : matrixOf(own);
       return [
         [`${name} matrix`, matrix],
         [`${name} inverse`, f.inverse(matrix)],
@@ -158,9 +85,14 @@ function mapsIn(affines: Variables): Maps & { stream?: Affine } {
 
 const OPTIONS = {
   form: option.choice(FORMS, 'How each matrix is factored'),
+  sort: option.flag(
+    true,
+    "Start with the stream's channels sorted by the size of the weights that read them, so that each block mixes like with like",
+  ),
   steps: option.count(32, 0, 1e9, 'Optimizer steps'),
   batch: option.count(1, 1, 1e6, 'Sequences in each'),
   rate: option.number(1e-4, 0, 1, 'The peak learning rate'),
+  decay: option.number(0.01, 0, 1e6, "AdamW's weight decay"),
   temperature: option.number(1, 0.01, 100, 'Of the KL'),
   volume: option.number(0.01, 0, 1e6, "The penalty on the square of each determinant's logarithm"),
   noise: option.number(1e-4, 0, 1, 'Between the blocks of each starting matrix'),
@@ -174,7 +106,7 @@ export const affine = declare(
   "Affine maps of the residual stream and of attention's values, trained on KL with the activations rounded, and folded.",
   OPTIONS,
   (options): Transform => ({
-    cost: { passes: 1, sequences: FOLDING * PASSES_PER_STEP * options.steps * options.batch },
+    cost: { passes: 0.3, sequences: FOLDING * PASSES_PER_STEP * options.steps * options.batch },
     declines: ({ kind, folds }) =>
       kind === 'heads' && !folds.rotation
         ? 'no map of its heads folds through their gate, so its input gets a fixed Hadamard rotation'
@@ -187,8 +119,8 @@ export const affine = declare(
         return kind === 'stream' || folds.rotation ? {} : { rotations };
       },
     },
+    needsBiases: shiftedModules,
     modelTransform: {
-      addsBiases: true,
       async apply(network, job) {
         const { affines } = await onceOnly(job, 'maps', async () => ({
           affines: await train(network, options, job),
@@ -203,6 +135,39 @@ export const affine = declare(
   }),
 );
 
+function shiftedModules(architecture: Architecture): Module[] {
+  if (streamFolds(architecture)) return allModules(architecture).filter(({ kind }) => kind === 'linear');
+  return architecture.layers
+    .flatMap(valueSitesOf)
+    .flatMap(({ folds, readers }) => (folds.rotation ? [folds.rotation.module, ...readers] : []));
+}
+
+/** Rounds activations as the result will. Where a later stage centres them, each sequence's own centre stands in for the text's. */
+function roundingHooks(architecture: Architecture, { specs, method }: Calibration): Hooks {
+  const hooks = activationHooks((name) => ({
+    basis: specs.get(name)?.rotations,
+    input: specs.get(name)?.input,
+  }));
+  const { centring } = method.transforms.find((transform) => transform.centring) ?? {};
+  const centredIn = new Map(
+    branchesOf(architecture).flatMap((branch) =>
+      branch.sites
+        .filter((site) => centring?.normOf(site))
+        .flatMap(readersOf)
+        .map((name) => [name, branch]),
+    ),
+  );
+  return {
+    input(weights, x) {
+      const round = (own: Tensor): Tensor => hooks.input?.(weights, own) ?? own;
+      const branch = centredIn.get(itemAt(weights, 0));
+      if (!centring || !branch) return round(x);
+      const centre = centring.centreOf(x, branch);
+      return f.straightThrough(x, round(x.subtract(centre)).add(centre));
+    },
+  };
+}
+
 async function train(network: Network, options: Options, job: Calibration): Promise<Map<string, Tensor>> {
   const [{ architecture }, { form, steps, rate, noise, seed }] = [network, options];
   const [spec] = job.specs.values();
@@ -213,10 +178,13 @@ async function train(network: Network, options: Options, job: Calibration): Prom
       valueSitesOf(layer).map(({ heads }) => [layer.prefix, heads.headDim] as const),
     ),
   ];
-  const startOf = (size: number, index: number): Factored =>
-    factorize(form, startingMatrix(form, size, sizeFor(0, size, format), noise, seed + 4096 * index));
+  const order = options.sort && streamFolds(architecture) ? await orderByImportance(network) : undefined;
+  const startOf = (name: string, size: number, index: number): Learnable => ({
+    ...factorize(form, startingMatrix(form, size, sizeFor(0, size, format), noise, seed + 4096 * index)),
+    sorting: name === STREAM && order ? gatherRows(identity(size), order) : undefined,
+  });
   using maps = owning(
-    new Map(sizes.map(([name, size], index) => [name, scoped(() => startOf(size, index))])),
+    new Map(sizes.map(([name, size], index) => [name, scoped(() => startOf(name, size, index))])),
   );
   const start = new Map(
     [...maps].flatMap(([name, { learned }]) => FIELDS.map((field) => [`${name} ${field}`, learned[field]])),
@@ -225,12 +193,11 @@ async function train(network: Network, options: Options, job: Calibration): Prom
   // The weights stay unrounded.
   const student: Student = {
     architecture,
-    hooks: activationHooks((name) => ({
-      basis: job.specs.get(name)?.rotations,
-      input: job.specs.get(name)?.input,
-    })),
+    hooks: roundingHooks(architecture, job),
     derive: (parameters, affines) => foldMaps(architecture, parameters, mapsIn(affines)),
   };
+  const sorting = maps.get(STREAM)?.sorting;
+  const unsorted = (matrix: Tensor): Tensor => (sorting ? matmul(matrix, sorting, OVER_COLUMNS) : matrix);
   const objective = divergence(options.temperature);
   using batches = await prepareBatches(network, options, job);
   const lossAndGradients: TrainConfig['lossAndGradients'] = async (variables, step, gradients) => {
@@ -256,7 +223,9 @@ async function train(network: Network, options: Options, job: Calibration): Prom
     );
     const { stream } = mapsIn(affines);
     if (stream && step % Math.ceil(steps / 32) === 0)
-      scoped(() => drawDrift(job.journal, step, stream.matrix, sizeFor(0, architecture.hiddenSize, format)));
+      scoped(() =>
+        drawDrift(job.journal, step, unsorted(stream.matrix), sizeFor(0, architecture.hiddenSize, format)),
+      );
     return loss;
   };
   const config = {
@@ -265,7 +234,7 @@ async function train(network: Network, options: Options, job: Calibration): Prom
     steps,
     rate,
     schedule: cosine(WARM_UP_SHARE),
-    optimizer: adamW(),
+    optimizer: adamW(options.decay),
     lossAndGradients,
     work: FOLDING * batches.work,
   };

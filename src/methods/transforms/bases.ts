@@ -75,8 +75,6 @@ export interface BasisTransform {
 
 /** Changes a whole model before its first layer is quantized. */
 export interface ModelTransform {
-  /** Whether it gives biases to the layers that it changes. */
-  addsBiases?: boolean;
   apply: (network: Network, job: Calibration) => Promise<Network & Disposable>;
 }
 

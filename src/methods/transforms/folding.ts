@@ -34,11 +34,20 @@ export class Folding {
 
   /** The module undoes the map. A shift needs a bias. */
   intoReader(module: Linear, { compensate, shift }: ChannelMap): void {
-    const weight = this.change(module.weight, compensate);
-    if (weight && shift)
+    this.change(module.weight, compensate);
+    if (shift) this.undoShift(module, shift);
+  }
+
+  undoShift(module: Linear, shift: Tensor): void {
+    const weight = this.current(module.weight);
+    if (weight)
       this.change(module.bias, (bias) =>
         f.subtract(bias, f.linear(repeated(shift, weight.shape.columns), weight)),
       );
+  }
+
+  addShift({ bias }: Norm, shift: Tensor): void {
+    this.change(bias, (values) => f.add(values, shift));
   }
 
   /** These outputs apply the map. A norm can take only a scale. */
@@ -67,10 +76,13 @@ export class Folding {
     for (const reader of readers) this.change(reader.weight, (values) => values.multiply(gain));
   }
 
-  private change(name: string, change: (value: Tensor) => Tensor): Tensor | undefined {
-    const value = this.changed.get(name) ?? this.parameters.get(name);
+  private current(name: string): Tensor | undefined {
+    return this.changed.get(name) ?? this.parameters.get(name);
+  }
+
+  private change(name: string, change: (value: Tensor) => Tensor): void {
+    const value = this.current(name);
     if (value) this.changed.set(name, change(value));
-    return this.changed.get(name);
   }
 }
 
@@ -144,5 +156,18 @@ export function foldAtSite(
   const written = step.kind === 'scaling' ? channelScaling(perWriter(site, Tensor.of(step.factors))) : step;
   for (const reader of site.readers) folding.intoReader(reader, basisMap(step));
   for (const writer of writers) folding.intoWriter(writer, basisMap(written));
+  return folding.changed;
+}
+
+/** The parameters that change if `shift`, a row, is added to what a norm gives the site. Each needs a bias. */
+export function foldShift(
+  site: Site,
+  norm: Norm,
+  parameters: ReadonlyMap<string, Tensor>,
+  shift: Tensor,
+): Map<string, Tensor> {
+  const folding = new Folding(parameters);
+  for (const reader of site.readers) folding.undoShift(reader, shift);
+  folding.addShift(norm, shift);
   return folding.changed;
 }

@@ -22,16 +22,21 @@ export function sizeFor(asked: number, width: number, { block }: Format): number
 
 const blockwise =
   (kind: 'hadamard' | 'dct') =>
-  ({ size: asked }: { size: number }): Transform => ({
-    cost: { passes: 0.3 },
-    rotate(width, format) {
-      const size =
-        asked > 0 && width % asked === 0 && (kind === 'dct' || paleyFactor(asked))
-          ? asked
-          : sizeFor(asked, width, format);
-      return size > 1 ? { kind, size } : undefined;
-    },
-  });
+  ({ size: asked }: { size: number }): Transform => {
+    const fits = (width: number): boolean =>
+      asked > 0 && width % asked === 0 && (kind === 'dct' || !!paleyFactor(asked));
+    return {
+      cost: { passes: 0.3 },
+      declines: ({ width }) =>
+        asked > 0 && !fits(width)
+          ? `no rotation of ${asked} fits its width of ${width}, so it gets the largest power of two under that which does`
+          : undefined,
+      rotate(width, format) {
+        const size = fits(width) ? asked : sizeFor(asked, width, format);
+        return size > 1 ? { kind, size } : undefined;
+      },
+    };
+  };
 
 export const hadamard = declare(
   'hadamard',

@@ -1,6 +1,6 @@
 /** Moving range from a layer's inputs into its weights, channel by channel. */
 
-import { type BlockRotation, blockRotation, toBasis } from '../../formats/basis';
+import { type BlockRotation, blockRotation, type Rotation, toBasis } from '../../formats/basis';
 import { largestHadamard } from '../../formats/hadamard';
 import type { Site } from '../../model/architecture';
 import { ascending, stackRows } from '../../tensor/algebra';
@@ -9,8 +9,9 @@ import { scoped } from '../../tensor/scope';
 import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { spaced } from '../scales/search';
 import { declare, isSmoothed, option, type Stage, type Transform } from '../stages';
-import { type BasisStep, refuseWhole, searchScaling } from './bases';
+import { type BasisStep, type Formats, refuseWhole, searchScaling } from './bases';
 import { scalingObstacle } from './folding';
+import { sizeFor } from './rotations';
 
 /** Keeps a dead channel from asking for an endless scale. */
 const LEAST_MAGNITUDE = 1e-4;
@@ -105,16 +106,26 @@ export const flatten = declare(
 export const smoothTurn = declare(
   'smooth-turn',
   'Smoothing by the best power for each input, then a stored rotation of the stream and of each head, for tuning to learn.',
-  { steps: option.count(5, 2, 200, 'How many powers from 0 to 1 to try') },
-  ({ steps }): Transform => {
-    const sizeAt = ({ kind, heads }: Site): number[] => (kind === 'hidden' ? [] : [heads.headDim]);
+  {
+    steps: option.count(5, 2, 200, 'How many powers from 0 to 1 to try'),
+    turn: option.choice(
+      ['all', 'learned', 'none'],
+      "Which inputs are rotated: the down projection's too, by a fixed Hadamard matrix; only those whose rotation is learned, as in the paper; or none",
+    ),
+  },
+  ({ steps, turn }): Transform => {
+    const fixedAt = ({ kind, width }: Site, { format }: Formats): Rotation[] =>
+      kind === 'hidden' && turn === 'all' ? [{ kind: 'hadamard', size: sizeFor(0, width, format) }] : [];
+    const sizeAt = ({ kind, heads }: Site): number[] =>
+      kind === 'hidden' || turn === 'none' ? [] : [heads.headDim];
     const start = (size: number): BlockRotation =>
       blockRotation(toBasis(identity(size), [{ kind: 'hadamard', size: largestHadamard(size), seed: 0 }]));
     return {
       cost: { passes: 1.5, tokens: 1500 * steps },
       refuse: refuseWhole,
       basisTransform: {
-        shape: (site) => ({
+        shape: (site, formats) => ({
+          rotations: fixedAt(site, formats),
           steps: [
             { kind: 'scaling' },
             ...sizeAt(site).map((size): BasisStep => ({
@@ -131,7 +142,10 @@ export const smoothTurn = declare(
           const turns = sizeAt(site).map(start);
           const scalesAt = (alpha: number): Tensor =>
             centred(power(stats.absMax(), alpha).divide(power(columnPeaks(weights), 1 - alpha)));
-          return [searchScaling(context, spaced(0, 1, steps), scalesAt, turns), ...turns];
+          return [
+            searchScaling(context, spaced(0, 1, steps), scalesAt, [...turns, ...fixedAt(site, context)]),
+            ...turns,
+          ];
         },
       },
     };

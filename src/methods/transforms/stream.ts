@@ -11,9 +11,11 @@ import {
 } from '../../model/architecture';
 import { type Linear, type Module, type Norm, outputsOf, parameterNames } from '../../model/modules';
 import { loadSegment, type Network } from '../../model/stream';
+import { ascending } from '../../tensor/algebra';
 import * as f from '../../tensor/differentiable';
 import { owning, scoped } from '../../tensor/scope';
-import type { Tensor } from '../../tensor/tensor';
+import { Sums } from '../../tensor/sums';
+import { COLUMN, type Tensor } from '../../tensor/tensor';
 import { type ChannelMap, Folding } from './folding';
 
 /** x Aᵀ + v */
@@ -55,6 +57,32 @@ export function streamNormsOf(architecture: Architecture): StreamNorm[] {
     ),
     ...(finalNorm ? [{ norm: finalNorm, readers: [head], writers: [] }] : []),
   ];
+}
+
+/**
+ * The stream's channels, from the least weight on them to the most, with the norms' gains folded in. A huge channel
+ * is one that its gains shrink. Mixed with the others, its rounding error would meet their larger weights.
+ */
+export async function orderByImportance(network: Network): Promise<Uint32Array> {
+  using totals = new Sums();
+  for (const { norm, readers } of streamNormsOf(network.architecture).filter(
+    ({ writers }) => writers.length > 0,
+  )) {
+    using squares = new Sums();
+    for (const reader of readers) {
+      using weights = await network.load(reader.weight);
+      scoped(() => squares.add('', weights.pool(COLUMN, 'norm').map('square')));
+    }
+    using gain = await network.load(norm.weight);
+    scoped(() => {
+      const own = gain
+        .add(norm.gainOffset)
+        .map('square')
+        .multiply(squares.get('') ?? 1);
+      totals.add('', own.divide(own.reduce('sum') || 1));
+    });
+  }
+  return ascending(totals.get('')?.toArray() ?? []);
 }
 
 /** The sites into whose values a matrix on each head folds. */

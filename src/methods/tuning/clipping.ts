@@ -7,7 +7,7 @@ import { idealScales } from '../scales/moments';
 import { storable } from '../scales/storable';
 import { declare, option, type Tuning } from '../stages';
 import { PASSES_PER_LAYER_STEP, tuneLayer } from './layerwise';
-import { canLearn, type Learner, roundWithSlopes } from './learners';
+import { canLearn, type Learner, movesWeights, roundWithSlopes } from './learners';
 import { adamW, CONSTANT } from './optimizers';
 
 /** Its sigmoid is 0.98. */
@@ -68,6 +68,12 @@ export const learnedClipping = declare(
   },
   ({ epochs, rate, auxiliary }): Tuning => ({
     cost: { passes: 3 + PASSES_PER_LAYER_STEP * epochs },
+    ignores: ({ method }) => [
+      !movesWeights(method) && {
+        stage: method.scales,
+        reason: "learned clipping starts again from each block's whole range",
+      },
+    ],
     refuse: ({ nested, family, scale }) =>
       nested || family || scale === 'e8m0' ? 'it needs plain scales that can move a little' : undefined,
     async tuneLayer(quantizer, layer, entering, leaving) {

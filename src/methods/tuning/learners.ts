@@ -34,6 +34,9 @@ export interface Learner {
 
 type Parameters = ReadonlyMap<string, Tensor>;
 
+/** Whether its stages round towards other values than the weights' own. */
+export const movesWeights = ({ target, rounding }: Method): boolean => !!(target ?? rounding.needs);
+
 /** The variables of a part are named `WEIGHT PART FIELD`. */
 export class Learning {
   private readonly fields = new Map<string, string[]>();
@@ -127,7 +130,7 @@ export class Learning {
 
   /** Where other stages have moved the weights on purpose, learning goes on from their result. */
   private within(parameters: Parameters): { name: string; result: QuantizedWeight; pieces: Piece[] }[] {
-    const wereMoved = this.method.target ?? this.method.rounding.needs;
+    const wereMoved = movesWeights(this.method);
     return [...parameters].flatMap(([name, value]) => {
       const result = this.results.get(name);
       if (!(result instanceof QuantizedWeight)) return [];

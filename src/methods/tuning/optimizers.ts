@@ -66,11 +66,13 @@ export type Schedule = (step: number, steps: number) => number;
 
 export const CONSTANT: Schedule = () => 1;
 
-export const LINEAR: Schedule = (step, steps) => 1 - step / steps;
-
-/** It rises over a share of the steps, and falls as half a cosine to `last`. */
-export const cosine =
+/** It rises over a share of the steps, and falls to `last` by a curve from one to zero. */
+const falling =
+  (curve: (progress: number) => number) =>
   (warmUp: number, last = 0): Schedule =>
   (step, steps) =>
-    Math.min(1, (step + 1) / (warmUp * steps)) *
-    (last + ((1 - last) * (1 + Math.cos((Math.PI * step) / steps))) / 2);
+    Math.min(1, (step + 1) / (warmUp * steps)) * (last + (1 - last) * curve(step / steps));
+
+export const linear = falling((progress) => 1 - progress);
+
+export const cosine = falling((progress) => (1 + Math.cos(Math.PI * progress)) / 2);

@@ -16,7 +16,7 @@ import { tileFor } from '../allocation/tiles';
 import type { Job } from '../savepoints';
 import { addGradients, descend, type TrainConfig, type Variables } from './descent';
 import { drawNoises, penaltyOn, type Widths, widthsFrom, withNoise } from './noise';
-import { adamW, cosine, type Optimizer } from './optimizers';
+import { adamW, cosine, linear, type Optimizer } from './optimizers';
 
 const INITIAL_SPREAD = 0.02;
 const WEIGHT_DECAY = 0.1;
@@ -130,7 +130,9 @@ export async function pretrain(
     lossAndGradients,
     work: 1,
   };
-  using learned = await descend(start, { ...config, schedule: cosine(WARM_UP_SHARE, FINAL_RATE_SHARE) }, job);
+  // Widths are learned on their paper's schedule.
+  const schedule = (widths ? linear : cosine)(WARM_UP_SHARE, FINAL_RATE_SHARE);
+  using learned = await descend(start, { ...config, schedule }, job);
   const parameters = new Map(
     [...learned].flatMap(([name, value]) => (names.includes(name) ? [[name, value.share()]] : [])),
   );

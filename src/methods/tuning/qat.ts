@@ -5,7 +5,7 @@ import { Tensor } from '../../tensor/tensor';
 import { PLAIN, quantizeWeight } from '../pipeline';
 import { declare, type Method, option, type Tuning } from '../stages';
 import { tuneModel } from './end-to-end';
-import type { Learner } from './learners';
+import { type Learner, movesWeights } from './learners';
 import { divergence } from './objectives';
 import { cosine } from './optimizers';
 import { PASSES_PER_STEP } from './student';
@@ -21,6 +21,13 @@ export const qat = declare(
   },
   ({ steps, batch, rate, warmup }): Tuning => ({
     cost: { passes: 1, sequences: PASSES_PER_STEP * steps * batch },
+    ignores: ({ method }) => [
+      !!method.scales.needs &&
+        !movesWeights(method) && {
+          stage: method.scales,
+          reason: 'qat fits the scales again at each step, and knows nothing of the inputs then',
+        },
+    ],
     tune(original, results, job) {
       const config = {
         title: 'Quantization-aware training',

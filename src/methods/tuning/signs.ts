@@ -9,7 +9,7 @@ import { effective, storable } from '../scales/storable';
 import { declare, option, type Tuning } from '../stages';
 import { PASSES_PER_LAYER_STEP, tuneLayer } from './layerwise';
 import { canLearn, type Learner, roundWithSlopes, stepOf } from './learners';
-import { LINEAR, type Optimizer, signDescent } from './optimizers';
+import { linear, type Optimizer, signDescent } from './optimizers';
 
 /** Each weight has a nudge of its rounding, and each block a stretch of its scale. */
 export const NUDGES: Learner = {
@@ -73,8 +73,9 @@ export const signs = declare(
     batch: option.count(4, 1, 1e6, 'Sequences in each'),
     reach: option.number(1, 0, 100, 'The first learning rate, times the steps'),
     dropped: option.number(0.001, 0, 0.5, 'The share of the errors, the largest, that do not count'),
+    keep: option.choice(['best', 'last'], "The step whose batch had the least loss, or the paper's last"),
   },
-  ({ steps, batch, reach, dropped }): Tuning => {
+  ({ steps, batch, reach, dropped, keep }): Tuning => {
     const optimizer: Optimizer = (move) => {
       const { value } = signDescent(move);
       return { value: move.name.endsWith('stretch') ? value.max(0.5).min(1.5) : value };
@@ -85,9 +86,9 @@ export const signs = declare(
       batch,
       dropped,
       rate: reach / steps,
-      schedule: LINEAR,
+      schedule: linear(0),
       optimizer,
-      keepsBest: true,
+      keepsBest: keep === 'best',
     };
     return {
       cost: { passes: 2, sequences: PASSES_PER_LAYER_STEP * steps * batch },

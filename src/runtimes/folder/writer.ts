@@ -14,7 +14,7 @@ import { nameFormat } from '../../formats/names';
 import { canRun, type Model, nameParts } from '../../loading/model';
 import type { Scheme } from '../../methods/recipes/scheme';
 import type { Problem } from '../../protocol/inspection';
-import type { Output, TensorPlan, Writer } from '../writer';
+import { addsBiases, type Output, type TensorPlan, type Writer } from '../writer';
 import { moduleNamesIn } from './module-patterns';
 import { folderOutput } from './output';
 import { restacked } from './stacks';
@@ -45,14 +45,10 @@ export const packedFolder: Writer = {
   },
 };
 
-function formatsObstacle(
-  items: readonly TensorPlan[],
-  { kv, fixesCache, method }: Scheme,
-): string | undefined {
+function formatsObstacle(items: readonly TensorPlan[], { kv, fixesCache }: Scheme): string | undefined {
   if (kv && !fixesCache)
     return `compressed-tensors has no place for keys and values in ${nameFormat(kv)}, only for --kv fp8`;
-  if (method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases))
-    return 'the method adds biases that the model does not have';
+  if (addsBiases(items)) return 'the method adds biases that the model does not have';
   const unheld = items.find(({ outline }) => outline && !compressedTensorsHolds(outline))?.outline;
   return (
     unheld &&

@@ -151,6 +151,7 @@ function beyondGguf({ method, activations, kv }: Scheme): Problem[] {
   const asked = [
     method.transforms.some(({ rotate }) => rotate) && 'a rotation of the inputs',
     method.transforms.some(({ basisTransform }) => basisTransform) && 'a fitted basis of the inputs',
+    method.transforms.some(({ centring }) => centring) && 'a shift of the inputs',
     method.residual && 'a residual',
     activations && 'a format for activations',
     kv && 'a format for keys and values',

@@ -17,7 +17,7 @@ import { itemAt } from '../../protocol/lists';
 import { mapMatrix, type Matrix } from '../../tensor/matrix';
 import { folderOutput } from '../folder/output';
 import { writeMatrix, writeUnquantized } from '../folder/unquantized';
-import type { Output, TensorPlan, Writer } from '../writer';
+import { addsBiases, type Output, type TensorPlan, type Writer } from '../writer';
 import { departuresOf, mlxConfig } from './config';
 import { mlxFamilyOf } from './families';
 
@@ -36,12 +36,12 @@ function methodObstacle({ kv, activations, method, names }: Scheme): string | un
     return `it quantizes weights only, and this recipe rounds activations to ${nameFormat(activations)}`;
   if (method.allocator?.splits)
     return `it has one format for each module, and ${names.get(method.allocator)} mixes several within one`;
-  if (method.transforms.some(({ modelTransform }) => modelTransform?.addsBiases))
-    return 'the method adds biases that the model does not have';
+
   return undefined;
 }
 
 function firstObstacle(items: readonly TensorPlan[]): string | undefined {
+  if (addsBiases(items)) return 'the method adds biases that the model does not have';
   for (const { outline, name } of items) {
     const obstacle = outline && whyNotHeld(outline, name);
     if (obstacle) return obstacle;
