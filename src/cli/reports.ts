@@ -1,5 +1,7 @@
 /** Results as lines for a person to read. */
 
+import { pairs } from 'd3-array';
+
 import { ANSWER_COLUMNS } from '../protocol/answers';
 import type { Queries } from '../protocol/engine';
 import type { Explored } from '../protocol/exploration';
@@ -15,7 +17,7 @@ import type {
 } from '../protocol/jobs';
 import type { Blamed, BlameResult, SaliencyResult } from '../protocol/saliency';
 import { scoreColumns } from '../protocol/scores';
-import type { SweepOutcome } from '../protocol/sweep';
+import type { SweepOutcome, Verdict } from '../protocol/sweep';
 import {
   formatBits,
   formatBytes,
@@ -176,10 +178,20 @@ export const explorationLines = (explored: Explored[]): string[] =>
     },
   ]);
 
-export function sweepLines({ out, reference, tokens, points, skipped }: SweepOutcome): string[] {
+const verdictLines = ({ says, order, kls, holds }: Verdict): string[] => [
+  `${holds ? 'Holds' : 'Does not hold'}: ${says}`,
+  ...pairs(kls).map(([own, next], index) => {
+    const change = `${Math.abs(100 * (1 - own / next)).toFixed(0)}% ${own < next ? 'less' : 'more'}`;
+    return `  ${order[index]} has ${change} KL than ${order[index + 1]}`;
+  }),
+  '',
+];
+
+export function sweepLines({ out, reference, tokens, points, skipped, verdicts }: SweepOutcome): string[] {
   const candidates = points.flatMap(({ score }) => score ?? []);
   return [
     ...(reference ? [...comparisonLines({ reference, tokens, candidates, problems: [] }), ''] : []),
+    ...verdicts.flatMap(verdictLines),
     `Wrote ${out}: ${plural(candidates.length, 'point')}, of which ${skipped} had been measured before.`,
   ];
 }

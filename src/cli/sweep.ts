@@ -4,7 +4,7 @@ import type { Command } from 'commander';
 
 import { hasErrors } from '../protocol/inspection';
 import type { CompareRequest } from '../protocol/jobs';
-import { POINT_MARK } from '../protocol/sweep';
+import { POINT_MARK, type SweepRequest } from '../protocol/sweep';
 import { wholeNumber } from './options';
 import { sweepLines } from './reports';
 import type { Session } from './session';
@@ -18,9 +18,7 @@ const RAY_GPU_VARIABLES = [
   'ZE_AFFINITY_MASK',
 ];
 
-interface SweepOptions {
-  adapter?: string;
-  force?: boolean;
+interface SweepOptions extends Omit<SweepRequest, 'file' | 'ray'> {
   ray?: string;
   rayCommand?: string;
   rayJobs: number;
@@ -31,8 +29,12 @@ export function addSweepCommands(program: Command, start: () => Session): void {
   program
     .command('sweep')
     .description('measure a grid of recipes; run it again to go on where it stopped')
-    .argument('<sweep>', 'a JSON file with a model and a grid')
+    .argument('<sweep>', "a JSON file with a grid, or the name of a paper's sweep, such as qep")
+    .option('--model <checkpoint>', "in place of the file's")
     .option(...ADAPTER)
+    .option('--text <file>', 'what KL is measured on')
+    .option('--calibration <file>', 'what all points are calibrated on')
+    .option('--out <file>', 'where the results go')
     .option('--ray <url>', "run each point as a job on a Ray cluster, by its dashboard's address")
     .option('--ray-command <command>', 'what starts Quantlens on a worker (default: this very installation)')
     .option('--ray-jobs <count>', 'the most jobs submitted at once', wholeNumber(1, 10_000), 16)
@@ -41,13 +43,12 @@ export function addSweepCommands(program: Command, start: () => Session): void {
     .action(
       async (
         file: string,
-        { adapter, force, ray: url, rayCommand: command, rayJobs: jobs, retries }: SweepOptions,
+        { ray: url, rayCommand: command, rayJobs: jobs, retries, ...options }: SweepOptions,
       ) => {
         using session = start();
         const outcome = await session.run('sweep', {
+          ...options,
           file,
-          adapter,
-          force,
           ray: url === undefined ? undefined : { url, command, jobs, retries },
         });
         session.print(outcome, sweepLines);

@@ -20,9 +20,14 @@ export interface RayOptions {
 }
 
 export interface SweepRequest {
+  /** Or the name of a bundled sweep. */
   file: string;
-  /** Outranks the file's. */
+  /** These outrank the file's. `text` and `calibration` are files. */
+  model?: string;
   adapter?: string;
+  out?: string;
+  text?: string;
+  calibration?: string;
   force?: boolean;
   ray?: RayOptions;
 }
@@ -34,6 +39,20 @@ export interface SweepPoint {
   recipe: RecipeRequest;
   score?: CandidateScore;
   failure?: string;
+  /** Of making and measuring it, less whatever the cache had. On a cluster, its wait counts too. */
+  seconds?: number;
+}
+
+/** That some points have more KL, each than the one before. */
+export interface Claim {
+  says: string;
+  order: string[];
+}
+
+export interface Verdict extends Claim {
+  /** In that order. A point that has failed leaves no verdict. */
+  kls: number[];
+  holds: boolean;
 }
 
 export interface SweepResults {
@@ -54,5 +73,6 @@ export interface SweepOutcome extends SweepResults {
   out: string;
   /** How many points were there already. */
   skipped: number;
+  verdicts: Verdict[];
   problems: Problem[];
 }

@@ -1,91 +1,170 @@
-/** Each preset, and the baselines that it is judged by. */
+/** Each preset with its defaults beside the baseline that it must beat, and each paper's own claims. All are sweeps, so a kept folder resumes them. */
 
-import { rmSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import path from 'node:path';
 
-import { peer, quantlens, score, showRow, timed, withError } from './measure.mjs';
+import { least, pairs, range } from 'd3';
 
-const W4A4 = '--format mxfp4 --activations mxfp4';
+import { put, readJson, root } from '../support/files.mjs';
+import { asRatio, quantlens, showRow, timed, withError } from './measure.mjs';
 
-/** What follows `quantlens quantize MODEL`. */
-const ROWS = [
-  '--format uint4:block=64',
-  '--method gptq --format uint4:block=64',
-  '--method awq --format uint4:block=64',
-  '--method gptq --format uint3:block=64',
-  '--method qep --format uint3:block=64',
-  '--method loaq --format uint3:block=64',
-  '--method neuqi --format uint3:block=64',
-  `--method gptq ${W4A4}`,
-  `--method mr-gptq ${W4A4}`,
-  '--format mxint4 --activations mxint8',
-  '--method mx-ptq',
-  '--format int8 --activations int8',
-  '--method smoothquant',
-  '--format nf4',
-  '--format uint3:block=64',
-  '--format int4:block=32,scale=f16',
-  '--method rosaq',
-  '--method resq',
-  '--format int4:block=row --activations uint4:block=row,scale=f32 --kv uint4:block=row,scale=f16',
-  '--method serq',
-  '--format int4 --activations uint4:scale=f32',
-  W4A4,
-  '--method twinquant',
-  '--format int4 --activations int4:scale=f32',
-  '--method latmix',
-  '--method signround-v2 --format int4:block=64',
-  '--format int4:block=64',
-  '--method slim-llm-plus',
-  '--method pqt',
+/** The formats of a plan, as a recipe. */
+const formatsOf = ({ format, activations, staticActivations, kv }) => ({
+  format,
+  activations,
+  staticActivations,
+  kv,
+});
+
+const nearest = (change) => (plan) => ['rtn', { ...formatsOf(plan), ...change }];
+const by = (method) => (plan) => [method, { ...formatsOf(plan), method }];
+
+/** For a preset that stores its format in a form of its own, such as with a real offset. */
+const asStored = (plan) => ({ ...plan, format: plan.tensors.find(({ quantized }) => quantized).format });
+
+/** From a preset's plan to its baseline's name and recipe. */
+const BASELINES = {
+  gptq: nearest(),
+  awq: nearest(),
+  smoothquant: nearest(),
+  'mx-ptq': nearest(),
+  deltaloss: nearest(),
+  coopq: (plan) => nearest({ format: plan.format.replace('uint4', 'uint3') })(plan),
+  cmpq: nearest({ format: 'uint3:block=64' }),
+  shmq: nearest(),
+  resq: nearest(),
+  twinquant: nearest(),
+  pqt: nearest({ format: 'fp8' }),
+  'optimal-formats': nearest(),
+  qep: by('gptq'),
+  neuqi: (plan) => by('gptq')(asStored(plan)),
+  'slim-llm': by('gptq'),
+  'mr-gptq': by('gptq'),
+  mixllm: by('gptq'),
+  serq: by('gptq'),
+  'signround-v2': (plan) => by('gptq')(asStored(plan)),
+  loaq: by('qep'),
+  rosaq: by('awq'),
+  latmix: by('mr-gptq'),
+};
+
+/** A preset that spends so many more bits than its baseline is also set beside plain rounding at its own bits. */
+const MORE_BITS = 0.05;
+
+/** Integers with a 16-bit scale and a zero point, and beyond 8 bits, floats. */
+const PLAIN_FORMATS = [
+  ...range(2, 9).flatMap((width) => [
+    { format: `uint${width}:block=row`, bits: width },
+    ...[64, 32, 16].map((block) => ({
+      format: `uint${width}:block=${block}`,
+      bits: width + (16 + width) / block,
+    })),
+  ]),
+  ...range(4, 9).map((mantissa) => ({ format: `e4m${mantissa}:block=row`, bits: 5 + mantissa })),
 ];
 
-/** Each is followed by the flat grid of the same true bits, rounded to nearest. */
-const ALLOCATORS = [
-  'optimal-formats --bits 4.25',
-  'slim-llm',
-  'cmpq',
-  'shmq',
-  'mixllm',
-  'coopq',
-  'deltaloss',
-].map((own) => `--method ${own}`);
+const textFlags = ({ text, calibration }) => [
+  ...(text ? ['--text', text] : []),
+  ...(calibration ? ['--calibration', calibration] : []),
+];
 
-export async function methods({ model, text, calibration, python, folder, rows }) {
-  const measure = async (label, command) => {
-    const out = path.join(folder, label.replace(/\W+/g, '-').replace(/^-/, ''));
-    // With a cache of its own, no row gains by the runs of another.
-    const { seconds } = await timed(command(out), { QUANTLENS_CACHE: `${out}-cache` });
-    rmSync(`${out}-cache`, { recursive: true, force: true });
-    const scored = await score(model, out, text);
-    showRow(label, scored.bitsPerWeight.toFixed(2), withError(scored), `${seconds.toFixed(0)} s`);
-    return scored;
-  };
-  const ours = (row) => {
-    const calibrated = calibration && row.includes('--method') ? ['--calibration', calibration] : [];
-    return measure(row, (out) =>
-      quantlens('quantize', model, ...row.split(' '), ...calibrated, '--out', out, '--force'),
-    );
-  };
-  showRow('Recipe', 'True bits', 'KL', 'Time');
-  for (const row of [...ROWS, ...ALLOCATORS].filter((own) => rows.test(own))) {
-    const { bitsPerWeight } = await ours(row);
-    if (ALLOCATORS.includes(row)) await ours(`--format grid${Number(bitsPerWeight.toFixed(2))}`);
-  }
-  if (!python || !calibration || !rows.test('llm-compressor')) return;
-  // Its usual BF16 is far slower than F32 on a processor with no instructions for it.
-  await measure('llm-compressor GPTQ, uint4:block=64', (out) =>
-    peer(
-      python,
-      'llm_compressor.py',
-      model,
-      out,
-      'W4A16_ASYM',
-      'gptq',
-      '--text',
-      calibration,
-      '--dtype',
-      'float32',
-    ),
+async function runSweep(options, sweep, name) {
+  const out = path.join(options.folder, `${name}.quantlens-results.json`);
+  const command = quantlens(
+    'sweep',
+    sweep,
+    '--model',
+    options.model,
+    ...textFlags(options),
+    '--out',
+    out,
+    '--json',
   );
+  return JSON.parse((await timed(command)).stdout);
+}
+
+/** Its score, with the seconds that it took when it was first measured. */
+async function measure(options, recipe, name = 'methods') {
+  const file = put(path.join(options.folder, `${name}.quantlens-sweep.json`), { points: [recipe] });
+  const { points } = await runSweep(options, file, name);
+  return { ...points[0].score, seconds: points[0].seconds };
+}
+
+async function planOf({ model, folder }, method) {
+  const command = quantlens(
+    'quantize',
+    model,
+    '--method',
+    method,
+    '--out',
+    path.join(folder, 'none'),
+    '--dry-run',
+    '--json',
+  );
+  return JSON.parse((await timed(command)).stdout);
+}
+
+const atBits = (plan, bitsPerWeight) => ({
+  ...formatsOf(plan),
+  format: least(PLAIN_FORMATS, ({ bits }) => Math.abs(bits - bitsPerWeight)).format,
+});
+
+const cellsOf = (score) => [score.bitsPerWeight.toFixed(2), withError(score)];
+
+async function showContest(options, method, change = {}, name) {
+  const plan = await planOf(options, method);
+  const [baseline, recipe] = BASELINES[method](plan);
+  const theirs = await measure(options, { ...recipe, ...change }, name);
+  const ours = await measure(options, { method, ...change }, name);
+  const spendsMore = ours.bitsPerWeight > theirs.bitsPerWeight + MORE_BITS;
+  const plain =
+    spendsMore && (await measure(options, { ...atBits(plan, ours.bitsPerWeight), ...change }, name));
+  showRow(
+    method,
+    ...cellsOf(ours),
+    `${ours.seconds.toFixed(0)} s`,
+    baseline,
+    ...cellsOf(theirs),
+    asRatio(ours.kl / theirs.kl, 1),
+    ...(plain ? cellsOf(plain) : ['', '']),
+  );
+}
+
+const HEADINGS = ['Preset', 'Bits', 'KL', 'Time', 'Baseline', 'Bits', 'KL', 'Ratio', 'Plain: bits', 'KL'];
+
+export async function methods(options) {
+  showRow(...HEADINGS);
+  for (const method of Object.keys(BASELINES).filter((own) => options.rows.test(own)))
+    await showContest(options, method);
+}
+
+const WIDE_LAYERS = 3;
+
+/** The same on the first layers of a large model, with all the others kept, for a gain that needs real widths. */
+export async function firstLayers(options) {
+  const { num_hidden_layers: depth } = readJson(path.join(options.model, 'config.json'));
+  const overrides = range(WIDE_LAYERS, depth).map((layer) => ({
+    pattern: `layers.${layer}.`,
+    format: 'keep',
+  }));
+  showRow(...HEADINGS);
+  for (const method of Object.keys(BASELINES).filter((own) => options.rows.test(own)))
+    await showContest(options, method, { overrides }, 'first-layers');
+}
+
+export async function papers(options) {
+  const names = readdirSync(path.join(root, 'media/sweeps')).map((file) => file.split('.')[0]);
+  showRow('Sweep', 'Order', 'KL', 'Less than the next', 'Holds');
+  for (const name of names.filter((own) => options.rows.test(own))) {
+    for (const { order, kls, holds } of (await runSweep(options, name, name)).verdicts) {
+      const margins = pairs(kls, (own, next) => `${(100 * (1 - own / next)).toFixed(0)}%`);
+      showRow(
+        name,
+        order.join(' < '),
+        kls.map((kl) => kl.toPrecision(3)).join(', '),
+        margins.join(', '),
+        holds ? 'yes' : 'NO',
+      );
+    }
+  }
 }

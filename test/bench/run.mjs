@@ -19,7 +19,7 @@ const { auto, prediction, autoFolder, stages } = await import('./auto.mjs');
 const { depth, memory } = await import('./size.mjs');
 const { layers, whole, sets } = await import('./scale.mjs');
 const { gguf, iq, encoding } = await import('./gguf.mjs');
-const { methods } = await import('./methods.mjs');
+const { methods, firstLayers, papers } = await import('./methods.mjs');
 const { families } = await import('./families.mjs');
 const { models } = await import('./models.mjs');
 const { repinning } = await import('./repinning.mjs');
@@ -46,6 +46,8 @@ const BENCHMARKS = {
   whole,
   sets,
   methods,
+  'first-layers': firstLayers,
+  papers,
   families,
   models,
   repinning,

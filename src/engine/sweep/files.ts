@@ -10,8 +10,18 @@ import { RECIPE } from '../../methods/recipes/schema';
 import { readVersioned } from '../../plan/recipe-file';
 import { badInput, report } from '../../protocol/errors';
 import type { Recipe, RecipeRequest, TextChoice } from '../../protocol/recipe';
-import { RESULTS_SUFFIX, SWEEP_VERSION, type SweepPoint, type SweepResults } from '../../protocol/sweep';
+import {
+  type Claim,
+  RESULTS_SUFFIX,
+  SWEEP_VERSION,
+  type SweepPoint,
+  type SweepRequest,
+  type SweepResults,
+} from '../../protocol/sweep';
 import { modelKeys, withAdapter } from '../../protocol/merged';
+import { nameCandidate } from '../../protocol/wording';
+import { locateSweep } from './bundled';
+import { checkClaims } from './claims';
 
 const MOST_POINTS = 10_000;
 
@@ -24,13 +34,16 @@ const fields = z.record(z.string(), z.unknown());
 
 const SWEEP = z.strictObject({
   version: z.optional(z.literal(SWEEP_VERSION)),
-  model: z.string(),
+  model: z.optional(z.string()),
   adapter: z.optional(z.string()),
   out: z.optional(z.string()),
   text: z.optional(text),
   recipe: z.optional(fields),
   grid: z.optional(z.record(z.string(), z.array(z.unknown()).check(z.minLength(1)))),
-  points: z.optional(z.array(fields)),
+  points: z.optional(z.array(z.looseObject({ name: z.optional(z.string()) }))),
+  claims: z.optional(
+    z.array(z.strictObject({ says: z.string(), order: z.array(z.string()).check(z.minLength(2)) })),
+  ),
 });
 
 export interface Sweep {
@@ -38,6 +51,7 @@ export interface Sweep {
   out: string;
   text: TextChoice;
   points: Pick<SweepPoint, 'name' | 'recipe'>[];
+  claims: Claim[];
 }
 
 type Setting = [key: string, value: unknown];
@@ -70,8 +84,18 @@ function recipeOf(settings: Setting[], beside: (file: string) => string): Recipe
   };
 }
 
+const gridOf = (axes: [string, unknown[]][]): Setting[][] =>
+  axes.length === 0
+    ? []
+    : axes.reduce<Setting[][]>(
+        (sofar, [key, values]) =>
+          sofar.flatMap((settings) => values.map((own): Setting[] => [...settings, [key, own]])),
+        [[]],
+      );
+
 /** Its paths are resolved, and each of its recipes is checked. */
-export async function readSweep(file: string): Promise<Sweep> {
+export async function readSweep(request: SweepRequest): Promise<Sweep> {
+  const file = await locateSweep(request.file);
   const value = await readVersioned(file, 'sweep', SWEEP_VERSION);
   const beside = (own: string): string => path.resolve(path.dirname(file), own);
   try {
@@ -83,6 +107,7 @@ export async function readSweep(file: string): Promise<Sweep> {
       recipe = {},
       grid = {},
       points = [],
+      claims = [],
     } = parseWith(SWEEP, value, Object.keys(SWEEP.shape), 'The sweep');
     const axes = Object.entries(grid);
     if (axes.length + points.length === 0)
@@ -91,20 +116,35 @@ export async function readSweep(file: string): Promise<Sweep> {
       );
     if (axes.reduce((count, [, values]) => count * values.length, 1) > MOST_POINTS)
       throw badInput(`its grid has over ${MOST_POINTS} points. Split it.`);
-    const crossed = axes.reduce<Setting[][]>(
-      (sofar, [key, values]) =>
-        sofar.flatMap((settings) => values.map((own): Setting[] => [...settings, [key, own]])),
-      [[]],
+    const base = request.model ? path.resolve(request.model) : model && beside(model);
+    if (!base) throw badInput('it names no "model". Give one with --model.');
+    const calibration: Setting[] = request.calibration
+      ? [['calibration.file', path.resolve(request.calibration)]]
+      : [];
+    const pointOf = (
+      settings: Setting[],
+      name = nameOf(settings) || 'the recipe',
+    ): Sweep['points'][number] => ({
+      name,
+      recipe: recipeOf([...Object.entries(recipe), ...settings, ...calibration], beside),
+    });
+    const all = [
+      ...gridOf(axes).map((settings) => pointOf(settings)),
+      ...points.map(({ name, ...settings }) => pointOf(Object.entries(settings), name)),
+    ];
+    checkClaims(
+      claims,
+      all.map(({ name }) => name),
     );
-    const all = [...(axes.length > 0 ? crossed : []), ...points.map((point) => Object.entries(point))];
+    const results = path.basename(file).replace(/(\.quantlens-sweep)?\.\w+$/i, '') + RESULTS_SUFFIX;
+    // The file's own place for results is for the file's own model.
+    const usualOut = request.model ? `${nameCandidate({ path: base })}-${results}` : beside(out ?? results);
     return {
-      model: withAdapter(beside(model), adapter && beside(adapter)),
-      out: beside(out ?? path.basename(file).replace(/(\.quantlens-sweep)?\.\w+$/i, '') + RESULTS_SUFFIX),
-      text: movedText(choice, beside) ?? {},
-      points: all.map((settings) => ({
-        name: nameOf(settings) || 'the recipe',
-        recipe: recipeOf([...Object.entries(recipe), ...settings], beside),
-      })),
+      model: withAdapter(base, adapter && !request.model ? beside(adapter) : undefined),
+      out: path.resolve(request.out ?? usualOut),
+      text: { ...movedText(choice, beside), ...(request.text && { file: path.resolve(request.text) }) },
+      points: all,
+      claims,
     };
   } catch (error) {
     throw badInput(`${file}: ${report(error).message.replace(/^(The sweep|A recipe|--set): /, '')}`);
@@ -135,6 +175,7 @@ const RESULTS = z.looseObject({
       recipe: fields,
       score: z.optional(score),
       failure: z.optional(z.string()),
+      seconds: figure,
     }),
   ),
 });

@@ -23,6 +23,7 @@ import { digestFile, digestOf } from '../cache/digest';
 import { hashOf, resultHashOf } from '../cache/store';
 import { compare } from '../compare/compare';
 import { type JobCall, Meter } from '../progress';
+import { judgeClaims } from './claims';
 import { readResults, readSweep, writeResults } from './files';
 import { connectToRay } from './ray';
 import { memoryOfPoint } from './reservation';
@@ -43,7 +44,7 @@ export async function sweep(
   settings: EngineSettings,
   call: JobCall,
 ): Promise<SweepOutcome> {
-  const { out, ...asked } = await readSweep(request.file);
+  const { out, ...asked } = await readSweep(request);
   const model = withAdapter(asked.model, request.adapter && (await openAdapter(request.adapter)).path);
   const { signal } = call;
   const network = runnable(await openWholeModel(model));
@@ -58,6 +59,8 @@ export async function sweep(
     );
 
   const points = new Map<string, SweepPoint>();
+  // Two names may mean one recipe.
+  const keys = new Map<string, string>();
   for (const point of asked.points) {
     const { recipe } = await resolveRequest(point.recipe);
     const file = await digestFile(recipe.calibration?.file ?? bundledText('calibration'), signal);
@@ -66,8 +69,10 @@ export async function sweep(
       { ...recipe, calibration: { ...recipe.calibration, file } },
       settings.seed ?? 0,
     );
-    const { score } = earlier?.points.find((own) => own.key === key) ?? {};
-    if (!points.has(key)) points.set(key, { ...point, key, score: score && { ...score, name: point.name } });
+    keys.set(point.name, key);
+    const { score, seconds } = earlier?.points.find((own) => own.key === key) ?? {};
+    if (!points.has(key))
+      points.set(key, { ...point, key, seconds, score: score && { ...score, name: point.name } });
   }
   const waiting = [...points.values()].filter(({ score }) => !score);
   const skipped = points.size - waiting.length;
@@ -98,6 +103,7 @@ export async function sweep(
     memoryWithin: (mostBytes) => memoryOfPoint(network, text, recipe, settings, mostBytes),
   });
   const measure = async (point: SweepPoint): Promise<void> => {
+    const start = performance.now();
     let done = 0;
     const advance = (share: number): void => {
       meter.advance(Math.max(0, share - done), point.name);
@@ -110,6 +116,7 @@ export async function sweep(
         tokens,
       } = await run(taskOf(point), advance);
       point.score = score && { ...score, name: point.name, path: undefined };
+      point.seconds = Math.round(performance.now() - start) / 1000;
       Object.assign(results, { reference, tokens });
     } catch (error) {
       if (!(error instanceof Failure) || isCancellation(error)) throw error;
@@ -128,5 +135,6 @@ export async function sweep(
   const problems = results.points.flatMap(({ name, failure }): Problem[] =>
     failure ? [{ severity: 'error', message: `${name}: ${failure}` }] : [],
   );
-  return { ...results, out, skipped, problems };
+  const verdicts = judgeClaims(asked.claims, (name) => points.get(keys.get(name) ?? '')?.score?.kl);
+  return { ...results, out, skipped, verdicts, problems };
 }
