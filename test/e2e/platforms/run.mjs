@@ -73,7 +73,10 @@ const CHECKS = {
       '--reporter=dot',
     ];
     const options = { cwd: folder, env: { QUANTLENS_SKIP_GPU: '1' } };
-    assert.ok(machineFor(platform).vitest(['run', ...flags, 'test/tensor'], options), 'vitest failed');
+    assert.ok(
+      machineFor(platform).vitest(['run', ...flags, 'test/tensor', 'test/methods/lattice'], options),
+      'vitest failed',
+    );
   },
 
   rust: (platform) => crossCargo(platform, 'test', machineFor(platform).cargo),
