@@ -60,8 +60,11 @@ function sweep(folder, name, fields, ...options) {
       stdio: ['ignore', 'ignore', 'inherit'],
     },
   );
+  // Times differ from run to run.
   const points = () =>
-    JSON.parse(readFileSync(path.join(folder, `${name}.quantlens-results.json`), 'utf8')).points;
+    JSON.parse(readFileSync(path.join(folder, `${name}.quantlens-results.json`), 'utf8')).points.map(
+      (point) => ({ ...point, seconds: undefined }),
+    );
   return { child, ended: once(child, 'close').then(([status]) => ({ status, points: points() })) };
 }
 

@@ -192,7 +192,7 @@ describe('recipe files', () => {
 
 test.each([
   [{ method: 'neuqi', format: 'nf4' }, /stage neuqi cannot work on nf4/],
-  [{ method: 'mx-ptq', format: 'int8' }, /blocks that are shorter than a row/],
+  [{ method: 'mx-ptq', format: 'int8', activations: 'none' }, /blocks that are shorter than a row/],
   [{ activations: 'int8', staticActivations: true }, /int8:block=tensor/],
   [{ kv: 'int4:block=64' }, /does not divide the 32 channels of an attention head/],
 ])('the plan refuses %o with the reason', async (request, message) => {

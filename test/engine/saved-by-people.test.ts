@@ -34,9 +34,9 @@ describe.each(SAVERS)('with %s', (_, save) => {
 
   test('a sweep', async () => {
     const folder = scratch();
-    const sweep = await readSweep(
-      put(path.join(folder, 'A.JSON'), save(spelled({ model: NAME, grid: { format: ['nf4'] } }))),
-    );
+    const sweep = await readSweep({
+      file: put(path.join(folder, 'A.JSON'), save(spelled({ model: NAME, grid: { format: ['nf4'] } }))),
+    });
     expect(sweep).toMatchObject({ model: path.join(folder, NAME), points: [{ name: 'nf4' }] });
   });
 

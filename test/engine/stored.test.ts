@@ -58,7 +58,7 @@ describe.each(VERSIONS)('version %s', (version) => {
 
   test('the sweep asks for the points that its results hold', async () => {
     const [sweep, results] = [
-      await readSweep(stored('sweep.json')),
+      await readSweep({ file: stored('sweep.json') }),
       await readResults(stored('sweep.quantlens-results.json')),
     ];
     expect(results.points).toMatchObject(
