@@ -23,8 +23,7 @@ import { bitsOf, chooseByLoss, type Losses, lossIn } from './losses';
 const WIDTHS = [2, 3, 4, 5, 6, 8];
 
 /** A weight's input and the gradient at its output give the magnitude of its own gradient. */
-export const gradientMagnitudes = (x: Tensor, gradient: Tensor): Tensor =>
-  matmul(gradient, x, OVER_ROWS).abs();
+const gradientMagnitudes = (x: Tensor, gradient: Tensor): Tensor => matmul(gradient, x, OVER_ROWS).abs();
 
 /**
  * Adds Σ |gradient| |error| for some formats of each target, under the key `NAME FORMAT`. The gradients are those of
