@@ -14,6 +14,9 @@ import path from 'node:path';
 import { GLIBC } from './platforms.mjs';
 import { findProgram, root, run, StepError, succeeds } from './shell.mjs';
 
+/** Where the cross builds and their tests keep what they install. */
+export const TOOLCHAINS = path.join(root, '.cache', 'toolchains');
+
 /** VS Code 1.100 as an npm package, which runs in a browser and so needs no display. */
 const CODE_SERVER = 'code-server@4.100.3';
 export const EDITOR_FOLDER = path.join(root, '.cache', CODE_SERVER);
@@ -64,7 +67,7 @@ export function requirePackages(packages) {
  * @param {string} [subdir] conda's name for the platform that they run on.
  */
 export function condaEnvironment(name, packages, subdir = 'linux-64') {
-  const folder = path.join(root, '.cache', 'toolchains', name);
+  const folder = path.join(TOOLCHAINS, name);
   const marker = path.join(folder, 'installed');
   if (existsSync(marker) && readFileSync(marker, 'utf8') === packages.join(' ')) return folder;
   const conda = findProgram('micromamba', 'mamba', 'conda');

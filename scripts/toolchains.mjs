@@ -6,14 +6,13 @@ import path from 'node:path';
 import { libraryName, NO_RUST } from './build.mjs';
 import { GLIBC, RUST_TARGETS } from './platforms.mjs';
 import { findProgram, HOST, outputOf, root, run, StepError, succeeds } from './shell.mjs';
-import { condaEnvironment, requirePackages } from './system.mjs';
+import { condaEnvironment, requirePackages, TOOLCHAINS } from './system.mjs';
 
 /** @typedef {import('./platforms.mjs').Platform} Platform */
 
 const native = path.join(root, 'native');
-const FOLDER = path.join(root, '.cache', 'toolchains');
 /** Apart from the usual one, so that neither build undoes the other. */
-const TARGET_FOLDER = path.join(FOLDER, 'target');
+const TARGET_FOLDER = path.join(TOOLCHAINS, 'target');
 
 const GCC_VERSION = '14.3.0';
 const MINGW = 'x86_64-w64-mingw32-';
@@ -66,7 +65,7 @@ function requireStandardLibrary(target) {
 
 /** napi's build script asks MinGW for a libnode.dll. An empty one will do: symbols are found at run time. */
 function emptyLibnode() {
-  const folder = path.join(FOLDER, 'libnode');
+  const folder = path.join(TOOLCHAINS, 'libnode');
   mkdirSync(folder, { recursive: true });
   run(cTool('win32-x64', 'gcc'), ['-shared', '-xc', '/dev/null', '-o', path.join(folder, 'libnode.dll')]);
   return folder;

@@ -116,7 +116,7 @@ export function addedBytes(model: Model, reference: Model): number {
     allModules(architectureOf(own)).flatMap(
       (module) => (module.kind === 'linear' && findWeight(own, module.bias)) || [],
     );
-  const bytesOf = (weights: ModelWeight[]): number => sumBytes(weights.flatMap(({ entries }) => entries));
+  const bytesOf = (weights: ModelWeight[]): number => sumBytes(weights.map(itself));
   const biases = biasesOf(model);
   const newShare = 1 - countParameters(biasesOf(reference)) / countParameters(biases);
   const hasNewHead = isTied(architectureOf(reference)) && !isTied(architectureOf(model));

@@ -4,10 +4,9 @@ import { closeSync, existsSync, mkdirSync, openSync, readFileSync, writeFileSync
 import path from 'node:path';
 
 import { findProgram, HOST, outputOf, root, run, succeeds } from '../../../scripts/shell.mjs';
-import { condaEnvironment, requirePackages } from '../../../scripts/system.mjs';
+import { condaEnvironment, requirePackages, TOOLCHAINS } from '../../../scripts/system.mjs';
 import { cTool, linuxToolchain } from '../../../scripts/toolchains.mjs';
 
-const FOLDER = path.join(root, '.cache', 'toolchains');
 const VITEST = path.join(root, 'node_modules/vitest/vitest.mjs');
 
 /**
@@ -32,7 +31,7 @@ export const thisMachine = {
 
 /** Installs packages from npm whatever platform they are for, and gives their `node_modules`. */
 function foreignPackages(...packages) {
-  const folder = path.join(FOLDER, packages.join('+').replace(/[^\w.@+-]/g, '-'));
+  const folder = path.join(TOOLCHAINS, packages.join('+').replace(/[^\w.@+-]/g, '-'));
   const marker = path.join(folder, 'installed');
   if (!existsSync(marker)) {
     mkdirSync(folder, { recursive: true });
@@ -45,7 +44,7 @@ function foreignPackages(...packages) {
 
 /** A Linux whose programs are started by `runner`. The processes that its Node forks must start so too. */
 function linuxThrough(platform, runner, node) {
-  const script = path.join(FOLDER, `node-${platform}.sh`);
+  const script = path.join(TOOLCHAINS, `node-${platform}.sh`);
   const words = [...runner, node].map((word) => `'${word.replaceAll("'", `'\\''`)}'`);
   writeFileSync(script, `#!/bin/sh\nexec ${words.join(' ')} "$@"\n`, { mode: 0o755 });
   const env = {
@@ -90,7 +89,7 @@ const PROCESS_PRNG = `
 
 function wine() {
   requirePackages({ wine: () => findProgram('wine'), wine64: () => findProgram('wineserver') });
-  const prefix = path.join(FOLDER, 'wine');
+  const prefix = path.join(TOOLCHAINS, 'wine');
   // Without the overrides, Wine would download .NET and a browser.
   const env = { WINEPREFIX: prefix, WINEDEBUG: '-all', WINEDLLOVERRIDES: 'mscoree=;mshtml=' };
   const library = path.join(prefix, 'drive_c/windows/system32/bcryptprimitives.dll');
@@ -105,7 +104,7 @@ function wine() {
   const program = path.join(condaEnvironment('node-win32-x64', ['nodejs=20'], 'win-64'), 'node.exe');
   const node = (args, options) => {
     // Under Wine, Node cannot write to a pipe of Linux's.
-    const log = path.join(FOLDER, 'wine.log');
+    const log = path.join(TOOLCHAINS, 'wine.log');
     const output = openSync(log, 'w');
     const ok = succeeds(
       'wine',
