@@ -113,9 +113,7 @@ export function counterpart(other: Model, weight: ModelWeight, own: Model): Coun
 export function addedBytes(model: Model, reference: Model): number {
   if (!canRun(model) || !canRun(reference)) return 0;
   const biasesOf = (own: Model): ModelWeight[] =>
-    allModules(architectureOf(own)).flatMap(
-      (module) => (module.kind === 'linear' && findWeight(own, module.bias)) || [],
-    );
+    allModules(architectureOf(own)).flatMap(({ bias }) => (bias && findWeight(own, bias)) || []);
   const bytesOf = (weights: ModelWeight[]): number => sumBytes(weights.map(itself));
   const biases = biasesOf(model);
   const newShare = 1 - countParameters(biasesOf(reference)) / countParameters(biases);

@@ -61,7 +61,7 @@ export async function planFlat(model: Model, resolved: Resolved, outputKind: Out
     const stages = method.transforms.map((transform) => names.get(transform)).join(' and ');
     remarks.push({
       severity: 'warning',
-      message: `${preset.name} would do less damage with ${stages}.  ${obstacle}`,
+      message: `${preset.name} would do less damage with ${stages}. ${obstacle}`,
     });
   }
   return withRemarks(plain);

@@ -139,6 +139,12 @@ test.each(['resq', 'latmix'])(
   },
 );
 
+test('compare counts the biases that centring gives to norms, as the plan does', async () => {
+  const { out, bitsPerWeight } = await engine().quantize(requestFor('rtn', { transforms: ['centre'] }));
+  const { candidates } = await engine().compare({ reference: SAMPLE, candidates: [{ path: out }] });
+  expectRatio(candidates[0].bitsPerWeight, bitsPerWeight, 1e-9);
+});
+
 test('pqt meets a budget, and a probe finds the tile of a weight', async () => {
   const { out, bitsPerWeight } = await engine().quantize(requestFor('pqt', { bits: 6 }));
   expect([bitsPerWeight <= 6, bitsPerWeight > 5.9]).toEqual([true, true]);
